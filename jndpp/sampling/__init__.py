@@ -1,0 +1,1 @@
+"""Exact samplers: `prepare` and `sample` are the front door, and each algorithm has a file."""

@@ -1,0 +1,88 @@
+"""The canonical form that every sampler is prepared from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp import linalg
+from jndpp.canonical import Frame
+from jndpp.devices import compiled
+from jndpp.kernel import Kernel
+from jndpp.sizes import log_size_weights
+from jndpp.spectral import log_expected_proposals, proposal_core
+
+
+class Diagonalization(NamedTuple):
+    """A = vectors · Λ · dualᵀ, with Λ as in `Blocks`. Both matrices are None if A is Λ already."""
+
+    real: jax.Array
+    imag: jax.Array
+    vectors: jax.Array | None
+    dual: jax.Array | None
+
+
+class ProposalSpectrum(NamedTuple):
+    """The eigenvalues `[r]` of L̂, and the log of the expected number of proposals."""
+
+    eigenvalues: jax.Array
+    log_expected: jax.Array
+
+
+class CanonicalForm(NamedTuple):
+    """L = U A Uᵀ. For a concrete kernel r is the rank; for a traced one it is min(M, d), with zeros beyond the rank.
+
+    Attributes:
+        basis: U, `[M, r]`. Where there is a `proposal`, these are the eigenvectors of L̂.
+        core: A, `[r, r]`.
+        marginal: A (I + A)⁻¹.
+        rank: the rank of L.
+        log_size_weights: `[r + 1]`, the log of det(L_Y) summed over each size.
+        proposal: None if it was not asked for.
+        diagonalization: None if the kernel is traced, or cannot be diagonalised accurately.
+        symmetric: whether L is known to be symmetric.
+    """
+
+    basis: jax.Array
+    core: jax.Array
+    marginal: jax.Array
+    rank: jax.Array
+    log_size_weights: jax.Array
+    proposal: ProposalSpectrum | None
+    diagonalization: Diagonalization | None
+    symmetric: bool
+
+
+def traced_form(kernel: Kernel, frame: Frame, with_proposal: bool) -> CanonicalForm:
+    width = min(kernel.features.shape)
+    core, turn, proposal = frame.core()[:width, :width], jnp.eye(width, dtype=kernel.inner.dtype), None
+    if with_proposal:
+        core, turn, proposal = _in_proposal_basis(core, frame.rank)
+    basis = rotated_basis(frame, turn, clean_rows=True)
+    weights = log_size_weights(kernel, frame)[: width + 1]
+    return CanonicalForm(basis, core, _marginal(core), frame.rank, weights, proposal, None, False)
+
+
+@compiled
+def rotated_basis(frame: Frame, turn: jax.Array, *, clean_rows: bool) -> jax.Array:
+    """The first columns of U, times `turn`. With `clean_rows`, items outside the range of L get rows of exact zeros."""
+    used = jnp.arange(len(turn)) < frame.rank
+    basis = frame.columns @ ((frame.rotation[:, : len(turn)] * used) @ turn)
+    if not clean_rows:
+        return basis
+    floor = linalg.noise_level(basis) * jnp.linalg.norm(frame.columns, axis=1)
+    return jnp.where((jnp.linalg.norm(basis, axis=1) > floor)[:, None], basis, 0)
+
+
+@compiled
+def _in_proposal_basis(core: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array, ProposalSpectrum]:
+    eigenvalues, turn = linalg.eigh(proposal_core(core))
+    eigenvalues = jnp.where(jnp.arange(len(core)) < rank, jnp.maximum(eigenvalues, 0), 0)
+    symmetric, skew = (turn.T @ part(core) @ turn for part in (linalg.symmetric_part, linalg.skew_part))
+    turned = linalg.symmetric_part(symmetric) + linalg.skew_part(skew)
+    return turned, turn, ProposalSpectrum(eigenvalues, log_expected_proposals(core))
+
+
+@compiled
+def _marginal(core: jax.Array) -> jax.Array:
+    return linalg.inverse(linalg.identity_like(core) + core) @ core

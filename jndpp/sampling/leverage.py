@@ -1,0 +1,145 @@
+"""Rejection from L̂ with a tree-free proposal.
+
+The draw from a projection is that of Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete Determinantal
+Point Processes" (AISTATS 2023): candidates come in proportion to their squared norm on the chosen eigenvectors, and
+each is accepted with the share of it that the items chosen so far leave.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp import linalg
+from jndpp.devices import compiled, while_loop
+from jndpp.sampling import rejection
+from jndpp.sampling.form import CanonicalForm
+from jndpp.sampling.randomness import Table, build_table, pick, uniform
+from jndpp.sampling.rejection import Proposal
+from jndpp.sampling.result import Sample
+from jndpp.subsets import PADDING, size_of
+
+# The table picks a run of this many items and the basis itself picks within it, which keeps the table small.
+_RUN = 4
+# A proposal of k items needs about k ln k candidates. It gives up after this many batches of at least 2k.
+_PATIENCE = 50
+
+
+class Leverage(NamedTuple):
+    """The proposal kernel and the tables to draw from it.
+
+    Attributes:
+        proposal: L̂, whose basis is `[M, r]`.
+        table: for each eigenvector, the distribution of its squared entries over runs of items.
+        keep_probs: `[r, r + 1]`, for choosing a fixed number of eigenvectors.
+        log_expected_by_size: `[r + 1]`, the log of the expected number of proposals at each fixed size.
+    """
+
+    proposal: Proposal
+    table: Table
+    keep_probs: jax.Array
+    log_expected_by_size: jax.Array
+
+
+class _Projection(NamedTuple):
+    """Loop state. `query` projects out the items chosen so far."""
+
+    query: jax.Array
+    items: jax.Array
+    size: jax.Array
+    batches: jax.Array
+
+
+class _Batch(NamedTuple):
+    """Inner loop state. `residuals` holds the projected candidates, followed by the rows of the query."""
+
+    residuals: jax.Array
+    slots: jax.Array
+    size: jax.Array
+    next_slot: jax.Array
+
+
+def prepare(form: CanonicalForm) -> Leverage:
+    proposal = rejection.prepare(form)
+    return Leverage(proposal, *_tables(proposal.basis, proposal.eigenvalues, form.log_size_weights))
+
+
+def draw(key: jax.Array, sampler: Leverage, size: jax.Array | None, proposal_width: int, width: int) -> Sample:
+    def choose_eigenvectors(key: jax.Array) -> jax.Array:
+        if size is None:
+            return rejection.choose_independently(key, sampler.proposal.eigenvalues)
+        return rejection.choose_exactly(key, sampler.keep_probs, size)
+
+    log_expected = sampler.proposal.log_expected
+    if size is not None:
+        by_size = sampler.log_expected_by_size
+        log_expected = by_size.at[size].get(mode="fill", fill_value=jnp.inf, wrap_negative_indices=False)
+    return rejection.draw(
+        key,
+        sampler.proposal,
+        choose_eigenvectors,
+        lambda key, eigenvectors: _draw_projection(key, sampler, eigenvectors),
+        log_expected,
+        proposal_width if size is None else width,
+        width,
+    )
+
+
+@compiled
+def _tables(
+    basis: jax.Array, eigenvalues: jax.Array, log_size_weights: jax.Array
+) -> tuple[Table, jax.Array, jax.Array]:
+    squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
+    table = build_table(sum(squares[offset::_RUN] for offset in range(1, _RUN)).T + squares[::_RUN].T)
+    log_bounds = rejection.log_polynomials(eigenvalues)[0]
+    by_size = jnp.where(log_size_weights > -jnp.inf, jnp.maximum(log_bounds - log_size_weights, 0), jnp.inf)
+    return table, rejection.keep_probabilities(eigenvalues), by_size
+
+
+def _candidates(sampler: Leverage, columns: jax.Array, u: jax.Array) -> jax.Array:
+    """One item for each of `columns`, in proportion to the squares in that column of the basis."""
+    runs = sampler.table.draw(columns, u[1:])
+    members = _RUN * runs[:, None] + jnp.arange(_RUN, dtype=jnp.int32)
+    squares = sampler.proposal.basis.at[members, columns[:, None]].get(mode="fill", fill_value=0) ** 2
+    return _RUN * runs + pick(squares, u[0])
+
+
+def _draw_projection(key: jax.Array, sampler: Leverage, eigenvectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    basis, wanted, width = sampler.proposal.basis, size_of(eigenvectors), len(eigenvectors)
+    batch = 16 * math.ceil(width / 8)
+    index = jnp.arange(batch, dtype=jnp.int32)
+
+    def use_batch(state: _Projection) -> _Projection:
+        u = uniform(jax.random.fold_in(key, state.batches), (sampler.table.depth + 3, batch), basis.dtype)
+        columns = eigenvectors[jnp.minimum((u[0] * wanted).astype(jnp.int32), wanted - 1)]
+        candidates = _candidates(sampler, columns, u[2:])
+        rows = basis.at[candidates].get(mode="clip")[:, jnp.maximum(eigenvectors, 0)] * (eigenvectors >= 0)
+        thresholds = jnp.maximum(u[1], linalg.noise_level(basis) ** 1.5) * (rows**2).sum(axis=1)
+
+        # Residuals only shrink, so a candidate once rejected stays rejected and the first that passes is the next.
+        def first_accepted(residuals: jax.Array) -> jax.Array:
+            return jnp.where((residuals[:batch] ** 2).sum(axis=1) > thresholds, index, batch).min()
+
+        def accept(inner: _Batch) -> _Batch:
+            direction = inner.residuals[inner.next_slot]
+            residuals = inner.residuals - jnp.outer(inner.residuals @ direction, direction / (direction**2).sum())
+            slots = inner.slots.at[inner.size].set(inner.next_slot)
+            return _Batch(residuals, slots, inner.size + 1, first_accepted(residuals))
+
+        residuals = jnp.concatenate([rows @ state.query, state.query])
+        end = while_loop(
+            lambda inner: (inner.size < wanted) & (inner.next_slot < batch),
+            accept,
+            _Batch(residuals, jnp.full_like(eigenvectors, PADDING), state.size, first_accepted(residuals)),
+        )
+        items = jnp.where(end.slots >= 0, candidates[end.slots], state.items)
+        return _Projection(end.residuals[batch:], items, end.size, state.batches + 1)
+
+    query = jnp.diag(eigenvectors >= 0).astype(basis.dtype)
+    end = while_loop(
+        lambda state: (state.size < wanted) & (state.batches < _PATIENCE),
+        use_batch,
+        _Projection(query, jnp.full_like(eigenvectors, PADDING), jnp.int32(0), jnp.int32(0)),
+    )
+    return end.items, end.size == wanted

@@ -1,0 +1,64 @@
+"""Random draws that stay unbiased in float32, however many outcomes there are and however rare.
+
+A float32 uniform has 23 bits. Comparing one with a probability near 1e-7, or searching for one in a cumulative sum
+over a million items, is visibly biased.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp import linalg
+
+# Each level of a table picks among at most this many outcomes, with a uniform of its own.
+_FAN_OUT = 16
+
+
+def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Uniform on (0, 1], from 64 bits, so that `u <= p` has probability p even for a tiny p."""
+    high, low = jax.random.bits(key, (2, *shape), jnp.uint32).astype(dtype)
+    return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def pick(weights: jax.Array, u: jax.Array) -> jax.Array:
+    """An index along the last axis, in proportion to `weights`, from uniforms `u` `[...]`. For short axes only."""
+    return pick_cumulative(jnp.cumsum(weights, axis=-1), u)
+
+
+def pick_cumulative(cumulative: jax.Array, u: jax.Array) -> jax.Array:
+    return (cumulative < u[..., None] * cumulative[..., -1:]).sum(axis=-1, dtype=jnp.int32)
+
+
+class Table(NamedTuple):
+    """Several distributions over the same outcomes, each as a shallow tree. Unlike an alias table, it is traceable.
+
+    Attributes:
+        levels: from the root down, `[distributions, nodes, fan-out]`: running sums of the children's weights.
+    """
+
+    levels: tuple[jax.Array, ...]
+
+    @property
+    def depth(self) -> int:
+        return len(self.levels)
+
+    def draw(self, distribution: Any, u: jax.Array) -> jax.Array:
+        """Outcomes `[n]` from the distributions `[n]`, given uniforms `[depth, n]`."""
+        node = jnp.zeros(u.shape[1], jnp.int32)
+        for level, uniforms in zip(self.levels, u, strict=True):
+            node = node * level.shape[-1] + pick_cumulative(level.at[distribution, node].get(mode="clip"), uniforms)
+        return node
+
+
+def build_table(weights: jax.Array) -> Table:
+    """The table of `weights` `[distributions, outcomes]`. It takes little more memory than they do."""
+    levels: list[jax.Array] = []
+    while not levels or weights.shape[1] > 1:
+        num_nodes = math.ceil(weights.shape[1] / _FAN_OUT)
+        padded = jnp.pad(weights, ((0, 0), (0, num_nodes * _FAN_OUT - weights.shape[1])))
+        children = padded.reshape(len(weights), num_nodes, _FAN_OUT)
+        weights = children.sum(axis=-1)
+        levels.append(jnp.cumsum(children / linalg.positive_or_one(weights)[..., None], axis=-1))
+    return Table(tuple(reversed(levels)))

@@ -1,0 +1,152 @@
+"""Rejection from the symmetric proposal L̂ (the paper's Algorithm 2), shared by the tree and leverage samplers.
+
+A proposal is drawn in two steps: choose a set E of eigenvectors of L̂, then draw |E| items from the projection on them.
+The two samplers differ only in that second step.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp import linalg
+from jndpp.checks import is_traced
+from jndpp.devices import compiled, scan, while_loop
+from jndpp.minors import row_basis, with_unit_padding
+from jndpp.sampling.form import CanonicalForm
+from jndpp.sampling.randomness import uniform
+from jndpp.sampling.result import Sample, finish
+from jndpp.subsets import PADDING, compact, rows_of, size_of
+
+# Kernels that need more proposals than this for one sample are refused.
+MAX_EXPECTED_PROPOSALS = 1e5
+# A draw gives up after this many times the expected number, which happens with probability e⁻⁴⁰.
+_PATIENCE = 40
+# Theorem 1 bounds the log of the acceptance ratio by 0. Beyond this, rounding has spoilt the proposal.
+_SLACK = 0.05
+
+# From a key and the chosen eigenvectors `[width]`, padded with -1, to as many items and whether all went well.
+DrawProjection = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+
+
+class Proposal(NamedTuple):
+    """L̂ = basis · diag(eigenvalues) · basisᵀ, and how L differs from it.
+
+    Attributes:
+        basis: `[M, r]`, orthonormal.
+        eigenvalues: `[r]`.
+        relative: `[r, r]`, with L = F · relative · Fᵀ where L̂ = F Fᵀ. None if L is symmetric, so that L̂ = L.
+        log_expected: the log of the expected number of proposals.
+    """
+
+    basis: jax.Array
+    eigenvalues: jax.Array
+    relative: jax.Array | None
+    log_expected: jax.Array
+
+
+class _Attempt(NamedTuple):
+    items: jax.Array
+    count: jax.Array
+    accepted: jax.Array
+    ok: jax.Array
+
+
+def prepare(form: CanonicalForm) -> Proposal:
+    assert form.proposal is not None
+    eigenvalues, log_expected = form.proposal
+    if not is_traced(form) and float(log_expected) > math.log(MAX_EXPECTED_PROPOSALS):
+        raise too_many_proposals(float(log_expected))
+    relative = None if form.symmetric else _relative(form.core, eigenvalues)
+    return Proposal(form.basis, eigenvalues, relative, log_expected)
+
+
+def too_many_proposals(log_expected: float) -> ValueError:
+    exponent, fraction = divmod(log_expected / math.log(10), 1)
+    return ValueError(
+        f"rejection would need about {10**fraction:.1f}e{int(exponent):+03d} proposals a sample on this kernel, and "
+        f'the limit is {MAX_EXPECTED_PROPOSALS:.0e}; use method="thinning", which needs none, or "auto"'
+    )
+
+
+def draw(
+    key: jax.Array,
+    proposal: Proposal,
+    choose_eigenvectors: Callable[[jax.Array], jax.Array],
+    draw_projection: DrawProjection,
+    log_expected: jax.Array,
+    proposal_width: int,
+    width: int,
+) -> Sample:
+    """Propose until one is accepted. `choose_eigenvectors` maps a key to a mask `[r]`."""
+    expected = jnp.exp(log_expected)
+
+    def attempt(state: _Attempt) -> _Attempt:
+        choice_key, items_key, accept_key = jax.random.split(jax.random.fold_in(key, state.count), 3)
+        mask = choose_eigenvectors(choice_key)
+        chosen = compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), proposal_width)
+        items, ok = draw_projection(items_key, chosen)
+        log_ratio = _log_acceptance(proposal, items)
+        accepted = jnp.log(uniform(accept_key, (), expected.dtype)) <= log_ratio
+        return _Attempt(items, state.count + 1, accepted, ok & (mask.sum() <= proposal_width) & (log_ratio <= _SLACK))
+
+    feasible = expected <= MAX_EXPECTED_PROPOSALS
+    end = _Attempt(jnp.full(proposal_width, PADDING, jnp.int32), jnp.int32(0), jnp.array(False), feasible)
+    end = while_loop(lambda state: state.ok & ~state.accepted & (state.count < _PATIENCE * expected), attempt, end)
+    return finish(end.items, size_of(end.items), end.count, end.ok & end.accepted, width)
+
+
+def choose_independently(key: jax.Array, eigenvalues: jax.Array) -> jax.Array:
+    """Keep each eigenvector with probability λ / (1 + λ)."""
+    u = uniform(key, eigenvalues.shape, eigenvalues.dtype)
+    return jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
+
+
+def log_polynomials(eigenvalues: jax.Array) -> jax.Array:
+    """`[r + 1, r + 1]`: at [n, k], the log of the kth elementary symmetric polynomial of the eigenvalues from n on."""
+
+    def include(later: jax.Array, log_value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = jnp.logaddexp(later, log_value + jnp.pad(later[:-1], (1, 0), constant_values=-jnp.inf))
+        return row, row
+
+    none = jnp.full(len(eigenvalues) + 1, -jnp.inf, eigenvalues.dtype).at[0].set(0)
+    return jnp.concatenate([scan(include, none, jnp.log(eigenvalues[::-1]))[1][::-1], none[None]])
+
+
+def keep_probabilities(eigenvalues: jax.Array) -> jax.Array:
+    """`[r, r + 1]`: at [n, k], the probability of keeping eigenvector n when k more are wanted."""
+    # Dividing by the geometric mean changes no probability, and keeps the logarithms small and so precise.
+    eigenvalues = eigenvalues / jnp.exp(jnp.log(linalg.positive_or_one(eigenvalues)).mean())
+    later = log_polynomials(eigenvalues)[1:]
+    kept = jnp.log(eigenvalues)[:, None] + jnp.pad(later[:, :-1], ((0, 0), (1, 0)), constant_values=-jnp.inf)
+    return jnp.where(kept == -jnp.inf, 0, jax.nn.sigmoid(kept - later))
+
+
+def choose_exactly(key: jax.Array, keep_probs: jax.Array, size: jax.Array) -> jax.Array:
+    """Keep `size` eigenvectors, with probability in proportion to the product of their eigenvalues."""
+
+    def decide(wanted: jax.Array, entry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        probs, u = entry
+        keep = u <= probs[wanted]
+        return wanted - keep, keep
+
+    return scan(decide, size, (keep_probs, uniform(key, (len(keep_probs),), keep_probs.dtype)))[1]
+
+
+@compiled
+def _relative(core: jax.Array, eigenvalues: jax.Array) -> jax.Array:
+    roots = jnp.sqrt(linalg.positive_or_one(eigenvalues))
+    return core / roots[:, None] / roots
+
+
+def _log_acceptance(proposal: Proposal, items: jax.Array) -> jax.Array:
+    """log det(L_Y) − log det(L̂_Y). In an orthonormal basis of the rows of F, the second determinant is 1."""
+    if proposal.relative is None:
+        return jnp.zeros((), proposal.eigenvalues.dtype)
+    rows = rows_of(proposal.basis, items) * jnp.sqrt(proposal.eigenvalues)
+    basis = row_basis(rows, items >= 0).mixing @ rows
+    both = jnp.stack([basis @ proposal.relative @ basis.T, basis @ basis.T])
+    target, bound = (linalg.log_det(with_unit_padding(matrix, items >= 0)) for matrix in both)
+    return target - bound

@@ -1,0 +1,58 @@
+"""W(s) = sA (I + sA)⁻¹, the marginal kernel of NDPP(sL) in the canonical basis, which thinning needs at every step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp import linalg
+
+
+class Resolvent(NamedTuple):
+    """W at one level: `times` maps rows to rows · W, `transposed_times` maps them to rows · Wᵀ."""
+
+    times: Callable[[jax.Array], jax.Array]
+    transposed_times: Callable[[jax.Array], jax.Array]
+    trace: jax.Array
+
+
+class Blocks(NamedTuple):
+    """A in real block diagonal form, where W is elementwise in the eigenvalues `real` + i·`imag`, each `[r]`.
+
+    A conjugate pair sits at mirrored positions j and r − 1 − j, so that A = diag(real) + diag(imag) · (the reversal).
+    Reversing an axis is free in a fused loop, where a gather is not.
+    """
+
+    real: jax.Array
+    imag: jax.Array
+
+    def has_symmetric_part(self) -> jax.Array:
+        return self.real.any()
+
+    def at(self, level: jax.Array) -> Resolvent:
+        x, y = level * self.real, level * self.imag
+        # (x + iy) / (1 + x + iy), with both scaled down so that no square overflows.
+        shrink = 1 / (1 + x + jnp.abs(y))
+        x, y = x * shrink, y * shrink
+        denominator = (shrink + x) ** 2 + y**2
+        real, imag = (x * (shrink + x) + y**2) / denominator, y * shrink / denominator
+        return Resolvent(
+            lambda rows: rows * real - rows[..., ::-1] * imag,
+            lambda rows: rows * real + rows[..., ::-1] * imag,
+            real.sum(),
+        )
+
+
+class Dense(NamedTuple):
+    """A `[r, r]` as it is, for a traced kernel or one that cannot be diagonalised accurately. Each W costs O(r³)."""
+
+    core: jax.Array
+
+    def has_symmetric_part(self) -> jax.Array:
+        return linalg.symmetric_part(self.core).any()
+
+    def at(self, level: jax.Array) -> Resolvent:
+        scaled = level * self.core
+        matrix = linalg.inverse(linalg.identity_like(scaled) + scaled) @ scaled
+        return Resolvent(lambda rows: rows @ matrix, lambda rows: rows @ matrix.T, jnp.trace(matrix))

@@ -1,0 +1,125 @@
+"""The paper's sublinear sampler (Algorithms 2 and 3): each item of a proposal is found by descending a binary tree."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp import linalg
+from jndpp.devices import compiled, while_loop
+from jndpp.sampling import rejection
+from jndpp.sampling.form import CanonicalForm
+from jndpp.sampling.randomness import pick, uniform
+from jndpp.sampling.rejection import Proposal
+from jndpp.sampling.result import Sample
+from jndpp.subsets import PADDING, size_of
+
+# Rounding can lead a descent to an item that has no weight left. It is then repeated, at most this often in a proposal.
+_SPARE_DESCENTS = 16
+
+
+class Tree(NamedTuple):
+    """A binary tree over runs of consecutive items.
+
+    A leaf holds r items and only left children are stored, so the tree is smaller than the basis.
+
+    Attributes:
+        proposal: L̂, whose basis is `[M, r]`.
+        levels: from the root down, `[nodes with two children, r, r]`: Σ uⱼ uⱼᵀ over the items of each left child.
+    """
+
+    proposal: Proposal
+    levels: tuple[jax.Array, ...]
+
+
+class _Projection(NamedTuple):
+    """Loop state. `query` is the paper's Q^Y, which projects out the items chosen so far."""
+
+    query: jax.Array
+    items: jax.Array
+    size: jax.Array
+    descents: jax.Array
+
+
+def prepare(form: CanonicalForm) -> Tree:
+    return Tree(rejection.prepare(form), _levels(form.basis))
+
+
+def draw(key: jax.Array, tree: Tree, proposal_width: int, width: int) -> Sample:
+    return rejection.draw(
+        key,
+        tree.proposal,
+        lambda key: rejection.choose_independently(key, tree.proposal.eigenvalues),
+        lambda key, eigenvectors: _draw_projection(key, tree, eigenvectors),
+        tree.proposal.log_expected,
+        proposal_width,
+        width,
+    )
+
+
+def _leaf_size(basis: jax.Array) -> int:
+    return min(basis.shape)
+
+
+def _leaf(basis: jax.Array, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows and numbers of a leaf's items. The last leaf is filled up with zero rows."""
+    size = _leaf_size(basis)
+    numbers = jnp.minimum(leaf * size, len(basis) - size) + jnp.arange(size, dtype=jnp.int32)
+    return lax.dynamic_slice_in_dim(basis, numbers[0], size) * (numbers >= leaf * size)[:, None], numbers
+
+
+@compiled
+def _levels(basis: jax.Array) -> tuple[jax.Array, ...]:
+    def gram(leaf: jax.Array) -> jax.Array:
+        rows, _ = _leaf(basis, leaf)
+        return rows.T @ rows
+
+    # Going through the leaves in pairs spares memory: the right ones are never all held at once.
+    num_leaves = math.ceil(len(basis) / _leaf_size(basis))
+    if num_leaves == 1:
+        return ()
+    left = lax.map(gram, jnp.arange(0, num_leaves, 2, dtype=jnp.int32))
+    sums = left + lax.map(gram, jnp.arange(1, num_leaves + num_leaves % 2, 2, dtype=jnp.int32))
+    levels = [left[: num_leaves // 2]]
+    while len(sums) > 1:
+        num_pairs = len(sums) // 2
+        levels.append(sums[: 2 * num_pairs : 2])
+        sums = jnp.concatenate([levels[-1] + sums[1::2], sums[2 * num_pairs :]])
+    return tuple(reversed(levels))
+
+
+def _draw_projection(key: jax.Array, tree: Tree, eigenvectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    basis, wanted = tree.proposal.basis, size_of(eigenvectors)
+    columns = jnp.maximum(eigenvectors, 0)
+
+    def add_item(state: _Projection) -> _Projection:
+        u = uniform(jax.random.fold_in(key, state.descents), (len(tree.levels) + 1,), basis.dtype)
+        node, weight = jnp.int32(0), (wanted - state.size).astype(basis.dtype)
+        for level, threshold in zip(tree.levels, u[1:], strict=True):
+            left_child = lax.dynamic_index_in_dim(level, node, keepdims=False)
+            left_weight = jnp.where(node < len(level), (left_child[columns][:, columns] * state.query).sum(), weight)
+            go_right = threshold * weight > left_weight
+            node, weight = 2 * node + go_right, jnp.where(go_right, weight - left_weight, left_weight)
+
+        rows, numbers = _leaf(basis, node)
+        rows = rows[:, columns]
+        residuals = rows @ state.query
+        weights = (residuals**2).sum(axis=1)
+        weights = jnp.where(weights > linalg.noise_level(basis) ** 1.5 * (rows**2).sum(axis=1), weights, 0)
+        slot = pick(weights, u[0])
+        found = weights[slot] > 0
+        # Projecting a second time removes what rounding left of the earlier items.
+        direction = residuals[slot] @ state.query
+        direction = found * direction / linalg.positive_or_one(jnp.linalg.norm(direction))
+        items = state.items.at[state.size].set(jnp.where(found, numbers[slot], PADDING))
+        return _Projection(state.query - jnp.outer(direction, direction), items, state.size + found, state.descents + 1)
+
+    query = jnp.diag(eigenvectors >= 0).astype(basis.dtype)
+    end = while_loop(
+        lambda state: (state.size < wanted) & (state.descents < wanted + _SPARE_DESCENTS),
+        add_item,
+        _Projection(query, jnp.full_like(eigenvectors, PADDING), jnp.int32(0), jnp.int32(0)),
+    )
+    return end.items, end.size == wanted
