@@ -1,0 +1,62 @@
+"""Keeping a model within `max_proposals`.
+
+Training holds the model at the limit by shrinking every σ by one factor. The penalty γ is then the constraint's Lagrange
+multiplier: the value at which the objective no longer gains from undoing that shrinkage.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.canonical import find_frame
+from jndpp.devices import compiled, scan
+from jndpp.learning.loss import log_proposals
+from jndpp.learning.params import Params, to_kernel
+from jndpp.spectral import log_expected_proposals
+
+# log σ is lowered by at most this much at once, and the search for the amount halves it this often.
+_MAX_SHIFT = 32.0
+_SEARCH_STEPS = 22
+# Room for rounding between this estimate of the log of the proposals and anyone else's.
+_MARGIN = 1e-3
+
+
+def extra_penalty(params: Params, gradient: Params, log_budget: jax.Array) -> tuple[jax.Array, Params]:
+    """How much γ must rise to hold the limit, and the gradient with that penalty added."""
+    value, slope = jax.value_and_grad(lambda log_sigma: log_proposals(jnp.exp(log_sigma)))(params.log_sigma)
+    binding = (value > 0.9 * (log_budget - _MARGIN)) & (slope.sum() > 0)
+    extra = jnp.where(binding, jnp.maximum(-gradient.log_sigma.sum() / slope.sum(), 0), 0)
+    return extra, dataclasses.replace(gradient, log_sigma=gradient.log_sigma + extra * slope)
+
+
+@compiled
+def within_budget(params: Params, log_budget: jax.Array) -> Params:
+    """Shrink σ until Theorem 2 meets the limit, which for an ONDPP is exact."""
+
+    def too_many(shift: jax.Array) -> jax.Array:
+        return log_proposals(jnp.exp(params.log_sigma - shift)) > jnp.maximum(log_budget - _MARGIN, 1e-9)
+
+    def halve(shift: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(too_many(shift - step), shift, shift - step), None
+
+    dtype = params.log_sigma.dtype
+    shift, _ = scan(halve, jnp.asarray(_MAX_SHIFT, dtype), _MAX_SHIFT / 2 ** jnp.arange(1, _SEARCH_STEPS, dtype=dtype))
+    return dataclasses.replace(params, log_sigma=params.log_sigma - jnp.where(too_many(jnp.zeros(())), shift, 0))
+
+
+def within_true_budget(params: Params, log_budget: float) -> Params:
+    """Shrink σ further where V is not orthogonal to B, and Theorem 2 is only an estimate."""
+    if params.model != "ndpp":
+        return params
+    estimate = log_budget
+    for _ in range(_SEARCH_STEPS):
+        actual = float(true_log_proposals(find_frame(to_kernel(params)).core()))
+        if not actual > max(log_budget - _MARGIN / 2, 1e-6):
+            break
+        estimate *= 0.9 * log_budget / actual
+        params = within_budget(params, jnp.asarray(estimate))
+    return params
+
+
+true_log_proposals = compiled(log_expected_proposals)

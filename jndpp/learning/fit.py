@@ -1,0 +1,144 @@
+"""`fit`: the training loop, on the host."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from jndpp.archive import PathLike
+from jndpp.catalog import Catalog, without_oversized
+from jndpp.checks import as_count, as_key, as_real, require_memory, seed_from
+from jndpp.devices import require_mesh
+from jndpp.learning import checkpoint as checkpoints
+from jndpp.learning.batching import Batches
+from jndpp.learning.budget import within_budget
+from jndpp.learning.checkpoint import Row, Run
+from jndpp.learning.data import hold_out, read_data
+from jndpp.learning.loss import as_penalties
+from jndpp.learning.params import capacity_of, start_params, to_kernel
+from jndpp.learning.result import Fit
+from jndpp.learning.step import Problem, default_optimizer
+from jndpp.learning.trainer import Trainer
+
+# Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.
+_PARAMETER_COPIES = 10
+
+
+def fit(
+    key: jax.Array,
+    baskets: Any,
+    *,
+    num_items: int | None = None,
+    catalog: Catalog | None = None,
+    rank: int = 100,
+    model: str = "ondpp",
+    validation: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_proposals: float | None = None,
+    alpha: float = 0.01,
+    beta: float = 0.01,
+    gamma: float = 0.15,
+    batch_size: int = 800,
+    max_steps: int | None = None,
+    patience: int = 5,
+    min_count: int = 1,
+    errors: str = "raise",
+    checkpoint: PathLike | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Learn a kernel from baskets by minimising `loss`. The same key gives the same result.
+
+    A step costs O(MK²), and O(size² K) a basket. An empty basket counts like any other. A basket of more items than the
+    rank allows (2K, or K for `"symmetric"`) has probability zero, and is left out with a warning. If training diverges
+    or is interrupted, `fit` warns and returns the best parameters so far.
+
+    Args:
+        key: a PRNG key.
+        baskets: lists of item numbers or labels, a padded array, a basket-by-item matrix (scipy.sparse, or a boolean
+            array), or an order column with an item column (a two-column pandas or polars table, or a tuple of two
+            series). An item repeated in a basket counts once.
+        num_items: M, for item numbers; by default the largest number plus one.
+        catalog: the labels. It is built from the data for strings and tables, and must be passed for lists of integer
+            labels.
+        rank: K.
+        model: `"ondpp"`, `"ndpp"` or `"symmetric"`, as in `init_params`.
+        validation: baskets to stop early on. By default a tenth of `baskets` is held out, and at most 1,000.
+        optimizer: any Optax optimiser; by default Adam at 0.1 with cosine decay.
+        max_proposals: raise γ as far as needed for `expected_proposals` to be at most this.
+        alpha: as in `loss`.
+        beta: as in `loss`.
+        gamma: as in `loss`. A small one improves held-out likelihood even where rejection is never used.
+        batch_size: about how many baskets a step sees.
+        max_steps: by default ten passes over the data, and between 200 and 2,000.
+        patience: stop after this many validations without a new best. There is one every 20 steps.
+        min_count: cut the labels that are in fewer baskets.
+        errors: `"drop"` drops missing values and unknown labels, and counts them, instead of raising.
+        checkpoint: a file to keep the run in. Calling `fit` again with the same arguments resumes from it.
+        mesh: split each batch across this mesh's devices.
+        progress: show a progress bar.
+
+    >>> fit = jndpp.fit(jax.random.key(0), [[0, 1], [0, 1, 2], [3]], rank=2, max_steps=5, progress=False)
+    >>> fit.kernel.features.shape
+    (4, 4)
+    """
+    params_key, data_key = jax.random.split(as_key(key))
+    seed, batch_size, patience = (
+        seed_from(data_key),
+        as_count("batch_size", batch_size, 1),
+        as_count("patience", patience, 1),
+    )
+    if mesh is not None:
+        require_mesh(mesh)
+        mesh = Mesh(mesh.devices.reshape(-1), "baskets")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
+    if max_proposals is not None and float(as_real("max_proposals", max_proposals, 0)) < 1:
+        raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
+
+    data = read_data(baskets, validation, num_items, catalog, min_count, errors)
+    capacity = capacity_of(data.num_items, rank, model)
+    require_memory(
+        f"fitting num_items={data.num_items:,} at rank={rank:,}", _PARAMETER_COPIES * 8 * rank * data.num_items
+    )
+    training, oversized = without_oversized("baskets", data.training, capacity)
+    if data.validation is None:
+        training, held_out = hold_out(training, seed)
+    else:
+        held_out, more = without_oversized("validation", data.validation, capacity)
+        oversized += more
+
+    counts = np.bincount(training.items, minlength=data.num_items).astype(float)
+    # The paper's jitter of 1e-5 would outweigh the rare items of a large data set, so it shrinks with the data.
+    penalties = as_penalties(alpha=alpha, beta=beta, gamma=gamma, jitter=min(1e-5, 0.01 / len(training)))
+    log_budget = None if max_proposals is None or model == "symmetric" else math.log(max_proposals)
+    problem = Problem(counts, float(len(training)), penalties, log_budget)
+    if max_steps is None:
+        max_steps = min(max(200, 10 * len(training) // batch_size), 2000)
+    max_steps = as_count("max_steps", max_steps, 1)
+    trainer = Trainer(
+        problem=problem,
+        optimizer=default_optimizer(0.1, max_steps) if optimizer is None else optimizer,
+        batches=Batches(training, batch_size, seed, multiple_of=1 if mesh is None else mesh.size),
+        validation=held_out,
+        max_steps=max_steps,
+        patience=patience,
+        mesh=mesh,
+        checkpoint=checkpoint,
+        identity=checkpoints.fingerprint(
+            vars(training), vars(held_out), problem, seed, model, rank, batch_size, max_steps, optimizer is None
+        ),
+    )
+
+    params = start_params(params_key, data.num_items, rank, model, counts, training.sizes.mean())
+    if log_budget is not None:
+        params = within_budget(params, log_budget)
+    run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
+    history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
+    history["step"] = history["step"].astype(np.int64)
+    return Fit(
+        to_kernel(run.best), run.best, history, data.catalog, stopped, data.dropped._replace(oversized=oversized)
+    )

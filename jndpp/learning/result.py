@@ -1,0 +1,37 @@
+"""What `fit` returns."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jndpp.catalog import Catalog, Dropped
+from jndpp.kernel import Kernel
+from jndpp.learning.params import Params
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """A learned model. A frozen pytree, which `save` can write.
+
+    Attributes:
+        kernel: the kernel with the best validation log-likelihood.
+        params: its parameters, an opaque pytree for `to_kernel` and `loss`.
+        history: NumPy columns with one row a validation: `step`, `loss` (the mean since the last row), `validation`
+            (the exact mean log-likelihood), `gamma`, and `log_proposals` (the log of `expected_proposals`).
+        catalog: the labels, or None if the baskets held item numbers.
+        stopped: why training ended: `"converged"`, `"max_steps"`, `"diverged"` or `"interrupted"`.
+        dropped: counts of the `missing` values, `unknown` or rare labels and `oversized` baskets left out.
+
+    >>> fit = jndpp.fit(jax.random.key(0), [["tea", "jam"], ["tea"], ["egg"]], max_steps=5, progress=False)
+    >>> fit.catalog.labels, fit.stopped
+    (('egg', 'jam', 'tea'), 'max_steps')
+    """
+
+    kernel: Kernel
+    params: Params
+    history: dict[str, np.ndarray]
+    catalog: Catalog | None = dataclasses.field(metadata={"static": True})
+    stopped: str = dataclasses.field(metadata={"static": True})
+    dropped: Dropped = dataclasses.field(metadata={"static": True})

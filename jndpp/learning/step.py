@@ -1,0 +1,62 @@
+"""One training step, as a compiled function."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+
+from jndpp.devices import compiled
+from jndpp.learning.budget import extra_penalty, within_budget
+from jndpp.learning.loss import Group, Penalties, objective
+from jndpp.learning.params import PSEUDO_COUNT, Params, factors_of
+
+
+class Problem(NamedTuple):
+    """What stays the same at every step. `log_budget` is None without `max_proposals`."""
+
+    counts: Any
+    num_baskets: Any
+    penalties: Penalties
+    log_budget: Any
+
+
+class Stepped(NamedTuple):
+    params: Params
+    optimizer_state: Any
+    loss: jax.Array
+    gamma: jax.Array
+    finite: jax.Array
+
+
+@functools.lru_cache(maxsize=8)
+def default_optimizer(learning_rate: float, max_steps: int) -> optax.GradientTransformation:
+    """Cached, so that a second `fit` with the same settings finds its step compiled."""
+    return optax.adam(optax.cosine_decay_schedule(learning_rate, max_steps))
+
+
+@compiled
+def train_step(
+    params: Params, optimizer_state: Any, groups: list[Group], problem: Problem, *, optimizer: Any, mesh: Mesh | None
+) -> Stepped:
+    def value_of(params: Params) -> jax.Array:
+        factors = factors_of(params)
+        # As if every item had been seen alone half a time more, so that none is driven to probability zero.
+        prior = PSEUDO_COUNT / problem.num_baskets * jnp.log((factors.V**2).sum(axis=1) + 1e-30).sum()
+        return objective(factors, groups, problem.counts, problem.penalties, mesh) - prior
+
+    value, gradient = jax.value_and_grad(value_of)(params)
+    gamma = problem.penalties.gamma
+    if problem.log_budget is not None:
+        extra, gradient = extra_penalty(params, gradient, problem.log_budget)
+        gamma = gamma + extra
+    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+        gradient, optimizer_state, params, value=value, grad=gradient, value_fn=value_of
+    )
+    params = optax.apply_updates(params, updates)
+    if problem.log_budget is not None:
+        params = within_budget(params, problem.log_budget)
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((value, params))]).all()
+    return Stepped(params, optimizer_state, value, gamma, finite)

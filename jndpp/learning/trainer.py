@@ -1,0 +1,117 @@
+"""The training loop, on the host: steps, validation, early stopping and checkpoints."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from jndpp.archive import PathLike
+from jndpp.baskets import Baskets
+from jndpp.canonical import frame_of
+from jndpp.checks import warn
+from jndpp.learning import checkpoint as checkpoints
+from jndpp.learning.batching import Batches
+from jndpp.learning.budget import true_log_proposals, within_true_budget
+from jndpp.learning.checkpoint import Row, Run
+from jndpp.learning.params import to_kernel
+from jndpp.learning.step import Problem, train_step
+from jndpp.metrics import log_probs
+
+_VALIDATE_EVERY = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    problem: Problem
+    optimizer: Any
+    batches: Batches
+    validation: Baskets
+    max_steps: int
+    patience: int
+    mesh: Mesh | None
+    checkpoint: PathLike | None
+    identity: str
+
+    def train(self, run: Run, progress: bool) -> tuple[Run, str]:
+        """The finished run, and why it stopped."""
+        if self.checkpoint is not None:
+            run = checkpoints.resume(self.checkpoint, run, self.identity)
+        bar = tqdm(desc="fit", total=self.max_steps, initial=run.step, unit="step", disable=not progress)
+        try:
+            while True:
+                if self._is_due(run):
+                    run = self._validated(run)
+                    self._keep(run)
+                    bar.set_postfix(validation=f"{run.history[-1].validation:.2f}", refresh=False)
+                if not run.recent and (stopped := self._reason_to_stop(run)):
+                    return self._diverged(run) if _has_collapsed(run.history) else (run, stopped)
+                if (stepped := self._stepped(run)) is None:
+                    return self._diverged(run)
+                run = stepped
+                bar.update()
+        except KeyboardInterrupt:
+            self._keep(run)
+            return self._stop_early(run, "interrupted", "Call fit again to resume." * (self.checkpoint is not None))
+        finally:
+            bar.close()
+
+    def _is_due(self, run: Run) -> bool:
+        return not run.history or (bool(run.recent) and (run.step % _VALIDATE_EVERY == 0 or run.step == self.max_steps))
+
+    def _reason_to_stop(self, run: Run) -> str | None:
+        if len(run.history) - 1 - _best_row(run.history) >= self.patience:
+            return "converged"
+        return "max_steps" if run.step >= self.max_steps else None
+
+    def _diverged(self, run: Run) -> tuple[Run, str]:
+        return self._stop_early(run, "diverged", "Try a lower learning rate.")
+
+    def _stop_early(self, run: Run, reason: str, advice: str) -> tuple[Run, str]:
+        warn(f"fit {reason} after step {run.step}, and returns the best parameters so far. {advice}".strip())
+        return self._validated(run) if run.recent or not run.history else run, reason
+
+    def _stepped(self, run: Run) -> Run | None:
+        """The run one step on, or None if that step met a NaN or an infinity."""
+        arguments = (run.params, run.optimizer_state, self.batches.at(run.step), self.problem)
+        if self.mesh is None:
+            new = train_step(*arguments, optimizer=self.optimizer, mesh=None)
+        else:
+            whole, split = (NamedSharding(self.mesh, PartitionSpec(*axes)) for axes in ((), self.mesh.axis_names))
+            with jax.set_mesh(self.mesh):
+                placed = jax.device_put(arguments, (whole, whole, split, whole))
+                new = train_step(*placed, optimizer=self.optimizer, mesh=self.mesh)
+        if not new.finite:
+            return None
+        recent = (*run.recent, (float(new.loss), float(new.gamma)))
+        return run._replace(params=new.params, optimizer_state=new.optimizer_state, step=run.step + 1, recent=recent)
+
+    def _validated(self, run: Run) -> Run:
+        # Each process validates its own copy, and the result is an ordinary array whatever the mesh.
+        params = run.params if self.mesh is None else jax.device_put(jax.device_get(run.params))
+        if self.problem.log_budget is not None:
+            params = within_true_budget(params, self.problem.log_budget)
+        kernel = to_kernel(params)
+        frame = frame_of(kernel)
+        score = log_probs(kernel, frame, self.validation).mean()
+        loss, gamma = np.mean(run.recent, axis=0) if run.recent else (np.nan, self.problem.penalties.gamma)
+        row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, true_log_proposals(frame.core()))
+        history = (*run.history, Row(*map(float, row)))
+        return run._replace(
+            best=params if _best_row(history) == len(run.history) else run.best, recent=(), history=history
+        )
+
+    def _keep(self, run: Run) -> None:
+        if self.checkpoint is not None:
+            checkpoints.write(self.checkpoint, run, self.identity)
+
+
+def _has_collapsed(history: tuple[Row, ...]) -> bool:
+    """Whether training ended far below where it started, which is divergence that never quite overflowed."""
+    return history[-1].validation < 3 * history[0].validation - 10
+
+
+def _best_row(history: tuple[Row, ...]) -> int:
+    return max(range(len(history)), key=lambda row: (history[row].validation, row))

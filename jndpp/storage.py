@@ -1,0 +1,93 @@
+"""`save` and `load`. docs/file-format.md lists the entries of each kind of file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jndpp import archive
+from jndpp.catalog import Catalog, Dropped
+from jndpp.checks import require_choice, warn
+from jndpp.kernel import Kernel, require_kernel
+from jndpp.learning.params import MODELS, Params
+from jndpp.learning.result import Fit
+
+_PARAMS = ("log_lengths", "symmetric", "skew", "log_sigma")
+
+
+def save(path: archive.PathLike, obj: Kernel | Fit) -> None:
+    """Write a `Kernel` or a `Fit` to exactly `path`, as one `.npz` file. It is atomic, and uses no pickle.
+
+    >>> jndpp.save(folder / "kernel.npz", jndpp.from_features(jnp.eye(3)))
+    """
+    if not isinstance(obj, Kernel | Fit):
+        raise TypeError(f"obj must be a Kernel or a Fit, got {type(obj).__name__}; a Sampler is cheap to prepare again")
+    kernel = obj.kernel if isinstance(obj, Fit) else obj
+    require_kernel(kernel)
+    metadata: dict[str, Any] = {"kind": "kernel"}
+    arrays: dict[str, Any] = {"features": np.asarray(kernel.features), "inner": np.asarray(kernel.inner)}
+    _require_sound_kernel(**arrays)  # A file that cannot be loaded must not replace one that can.
+    if isinstance(obj, Fit):
+        metadata = {
+            "kind": "fit",
+            "model": obj.params.model,
+            "labels": None if obj.catalog is None else obj.catalog.labels,
+            "history": list(obj.history),
+            "stopped": obj.stopped,
+            "dropped": obj.dropped._asdict(),
+        }
+        arrays |= {f"params.{name}": getattr(obj.params, name) for name in _PARAMS}
+        arrays |= {f"history.{name}": column for name, column in obj.history.items()}
+    archive.write(path, metadata, arrays)
+
+
+def load(path: archive.PathLike) -> Any:
+    """Read the `Kernel` or `Fit` that `save` wrote, bit for bit.
+
+    A file that is cut, foreign or from a newer format raises a ValueError that names it and the cause.
+
+    >>> jndpp.save(folder / "kernel.npz", jndpp.from_features(jnp.eye(3)))
+    >>> jndpp.load(folder / "kernel.npz").num_items
+    3
+    """
+    with archive.read(path) as (metadata, arrays):
+        if metadata["kind"] == "checkpoint":
+            raise ValueError("it is a training checkpoint; pass it to fit as checkpoint= to resume")
+        require_choice("its kind", metadata["kind"], ("kernel", "fit"))
+        _require_sound_kernel(arrays["features"], arrays["inner"])
+        kernel = Kernel._unchecked(_restored(arrays["features"]), _restored(arrays["inner"]))
+        loaded = kernel if metadata["kind"] == "kernel" else _fit_from(kernel, metadata, arrays)
+    if isinstance(kernel.features, np.ndarray):
+        warn(f"{path} holds float64, which is kept, but JAX computes in float32 until jax_enable_x64 is set")
+    return loaded
+
+
+def _restored(array: np.ndarray) -> Any:
+    """A JAX array, unless JAX would round it."""
+    return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+
+
+def _require_sound_kernel(features: np.ndarray, inner: np.ndarray) -> None:
+    if features.ndim != 2 or not features.size or inner.shape != features.shape[1:] * 2:
+        raise ValueError(f"the kernel's features {features.shape} and inner matrix {inner.shape} do not match")
+    for array in (features, inner):
+        if array.dtype not in (np.float32, np.float64) or not np.isfinite(array).all():
+            raise ValueError(f"the kernel must hold finite float32 or float64, but has NaN, infinity or {array.dtype}")
+
+
+def _fit_from(kernel: Kernel, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:
+    require_choice("its model", metadata["model"], MODELS)
+    params = Params(**{name: _restored(arrays[f"params.{name}"]) for name in _PARAMS}, model=metadata["model"])
+    catalog = None if metadata["labels"] is None else Catalog(metadata["labels"])
+    lengths = {
+        len(params.log_lengths),
+        len(params.symmetric),
+        len(params.skew),
+        len(kernel.features if catalog is None else catalog),
+    }
+    if lengths != {kernel.num_items}:
+        raise ValueError(f"its kernel has {kernel.num_items} items, but its parameters or labels do not")
+    history = {name: arrays[f"history.{name}"] for name in metadata["history"]}
+    return Fit(kernel, params, history, catalog, str(metadata["stopped"]), Dropped(**metadata["dropped"]))
