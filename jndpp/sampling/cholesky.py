@@ -54,7 +54,7 @@ def draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
         numbers = jnp.minimum(first, num_items - block) + jnp.arange(block, dtype=jnp.int32)
         rows = lax.dynamic_slice_in_dim(sampler.features, numbers[0], block) * (numbers >= first)[:, None]
         left, right = rows @ state.inner, state.inner @ rows.T
-        thresholds = uniform(jax.random.fold_in(key, first), (block,), rows.dtype)
+        thresholds = uniform(jax.random.fold_in(key, first), (block,), rows.dtype, fine=True)
         chosen, probs, inverse = _decide(left @ rows.T, thresholds)
 
         # Over millions of items a single update can fall below the last digit of Q.

@@ -16,8 +16,10 @@ from jndpp import linalg
 _FAN_OUT = 16
 
 
-def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Uniform on (0, 1], from 64 bits, so that `u <= p` has probability p even for a tiny p."""
+def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = False) -> jax.Array:
+    """Uniform on (0, 1], with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64."""
+    if not fine and dtype == jnp.float32:
+        return (jax.random.bits(key, shape, jnp.uint32).astype(dtype) + 0.5) * 2.0**-32
     high, low = jax.random.bits(key, (2, *shape), jnp.uint32).astype(dtype)
     return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
 

@@ -73,7 +73,7 @@ def _require_possible_size(sampler: Sampler, state: Any, size: np.ndarray) -> No
         raise ValueError(f"size {size.max()} has probability zero: it is above the kernel's rank, {int(sampler._rank)}")
     if isinstance(state, thinning.Thinning):
         with jax.core.eval_context():
-            impossible = (size % 2 == 1) & (not state.core.has_symmetric_part())
+            impossible = (size % 2 == 1) & (not state.process.core.has_symmetric_part())
     else:
         log_expected = np.asarray(state.log_expected_by_size)[size]
         impossible = np.isinf(log_expected)

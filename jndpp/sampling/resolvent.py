@@ -10,10 +10,15 @@ from jndpp import linalg
 
 
 class Resolvent(NamedTuple):
-    """W at one level: `times` maps rows to rows · W, `transposed_times` maps them to rows · Wᵀ."""
+    """W at one level.
+
+    `times` maps rows to rows · W, and `transposed_times` to rows · Wᵀ. `between` maps rows l and r to each l · W · rᵀ,
+    where an r of None stands for l.
+    """
 
     times: Callable[[jax.Array], jax.Array]
     transposed_times: Callable[[jax.Array], jax.Array]
+    between: Callable[[jax.Array, jax.Array | None], jax.Array]
     trace: jax.Array
 
 
@@ -37,9 +42,14 @@ class Blocks(NamedTuple):
         x, y = x * shrink, y * shrink
         denominator = (shrink + x) ** 2 + y**2
         real, imag = (x * (shrink + x) + y**2) / denominator, y * shrink / denominator
+
+        def between(left: jax.Array, right: jax.Array | None) -> jax.Array:
+            return (left * left) @ real if right is None else (left * right) @ real - (left[:, ::-1] * right) @ imag
+
         return Resolvent(
-            lambda rows: rows * real - rows[..., ::-1] * imag,
-            lambda rows: rows * real + rows[..., ::-1] * imag,
+            lambda rows: rows * real - rows[:, ::-1] * imag,
+            lambda rows: rows * real + rows[:, ::-1] * imag,
+            between,
             real.sum(),
         )
 
@@ -55,4 +65,9 @@ class Dense(NamedTuple):
     def at(self, level: jax.Array) -> Resolvent:
         scaled = level * self.core
         matrix = linalg.inverse(linalg.identity_like(scaled) + scaled) @ scaled
-        return Resolvent(lambda rows: rows @ matrix, lambda rows: rows @ matrix.T, jnp.trace(matrix))
+        return Resolvent(
+            lambda rows: rows @ matrix,
+            lambda rows: rows @ matrix.T,
+            lambda left, right: ((left @ matrix) * (left if right is None else right)).sum(axis=1),
+            jnp.trace(matrix),
+        )

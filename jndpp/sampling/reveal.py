@@ -1,0 +1,221 @@
+"""The heart of the thinning sampler: revealing one sample, item by item.
+
+Give each item of Y ~ NDPP(cL) a uniform label in (0, c), and reveal the items from the highest label down. With S
+revealed at level s, the rest is NDPP(sL) given S ⊆ Y, whose marginal kernel is U H Uᵀ for
+
+    H = W − W U_Sᵀ (U_S W U_Sᵀ)⁻¹ U_S W,    W = sA (I + sA)⁻¹.
+
+In the time −log s, item j arrives at rate uⱼᵀ H uⱼ. The total rate h = tr H only falls between arrivals and rises by at
+most 1 at an arrival, so there is always a bound to thin from. docs/samplers.md has the argument in full.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp import linalg
+from jndpp.devices import while_loop
+from jndpp.minors import with_unit_padding
+from jndpp.sampling.randomness import Table, uniform
+from jndpp.sampling.resolvent import Blocks, Dense, Resolvent
+from jndpp.subsets import PADDING
+
+# Candidates are drawn a pool at a time and tested a window at a time. Drawing in bulk spares each step the overhead.
+_POOL = 256
+_WINDOW = 32
+# Steps work on only this many rows of S while it is small enough.
+_STAGES = (16, 32)
+# Below this level, relative to 1/‖A‖, no further item can be expected.
+_LOWEST_LEVEL = 1e-25
+# A rate this far below zero shows a solve that rounding has spoilt.
+_SLACK = 0.1
+
+
+class Process(NamedTuple):
+    """L ∝ left · A · rightᵀ, where rightᵀ · left = I.
+
+    Attributes:
+        left: `[M, r]`.
+        right: `[M, r]`, or None where it equals `left`.
+        core: A, of norm about 1.
+        rank: the rank of L.
+        table: the distribution of candidates, in proportion to leftⱼ · rightⱼ = ‖uⱼ‖².
+    """
+
+    left: jax.Array
+    right: jax.Array | None
+    core: Blocks | Dense
+    rank: jax.Array
+    table: Table
+
+
+class Revealed(NamedTuple):
+    """S: `items` `[width]` with the padding last, and orthonormal bases `[width, r]` of the spans of their rows.
+
+    H depends on the spans alone, and orthonormal bases keep the solve well conditioned.
+    """
+
+    items: jax.Array
+    left: jax.Array
+    right: jax.Array | None
+
+
+class Conditional(NamedTuple):
+    """H = W − `across`ᵀ · `solved`, which is never formed, and its trace `rate`."""
+
+    resolvent: Resolvent
+    across: jax.Array
+    solved: jax.Array
+    rate: jax.Array
+
+
+class Walk(NamedTuple):
+    """Loop state.
+
+    Attributes:
+        revealed: S.
+        size: the number of items in S.
+        level: s.
+        bound: at least the rate at every lower level, until the next arrival. Zero once the sample is complete.
+        searching: whether an item has arrived at this level and the pool ran out before it was found.
+        cursor: the first entry of the pool that has not been used.
+        ok: False after a failure.
+    """
+
+    revealed: Revealed
+    size: jax.Array
+    level: jax.Array
+    bound: jax.Array
+    searching: jax.Array
+    cursor: jax.Array
+    ok: jax.Array
+
+
+class _Pool(NamedTuple):
+    """Independent randomness, `[_POOL, ...]`. Each entry is used once at most, as a candidate or to time a step."""
+
+    items: jax.Array
+    left: jax.Array
+    right: jax.Array | None
+    thresholds: jax.Array
+    log_waits: jax.Array
+    coins: jax.Array
+
+
+class _Search(NamedTuple):
+    cursor: jax.Array
+    found: jax.Array
+
+
+def conditional(process: Process, revealed: Revealed, level: jax.Array) -> Conditional:
+    resolvent = process.core.at(level)
+    right = revealed.left if revealed.right is None else revealed.right
+    along, across = resolvent.times(revealed.left), resolvent.transposed_times(right)
+    solved = linalg.inverse(with_unit_padding(along @ right.T, revealed.items >= 0)) @ along
+    return Conditional(resolvent, across, solved, resolvent.trace - jnp.vdot(across, solved))
+
+
+def start(process: Process, given: Revealed, level: jax.Array, possible: jax.Array, width: int) -> Walk:
+    """The walk that has `given` revealed at `level`, with room for `width` items."""
+    first = conditional(process, given, level)
+    # Given items can be so unlikely that conditioning on them leaves no correct digit.
+    resolvable = jnp.abs(first.solved).max() * linalg.noise_level(level) < 0.1
+    rows = jax.tree.map(lambda rows: jnp.zeros((width, rows.shape[1]), rows.dtype), (given.left, given.right))
+    revealed = _overwrite(Revealed(jnp.full(width, PADDING, jnp.int32), *rows), given)
+    size = (given.items >= 0).sum(dtype=jnp.int32)
+    return Walk(revealed, size, level, first.rate, jnp.array(False), jnp.int32(0), possible & resolvable)
+
+
+def reveal(key: jax.Array, process: Process, walk: Walk, most: jax.Array | int) -> Walk:
+    """Reveal the rest of a sample. It fails as soon as it has more than `most` items."""
+    width, num_features = walk.revealed.left.shape
+    # An item needs at most r candidates on average, and a sample has few more steps than items.
+    max_pools = (width + 50) * math.ceil(2 * num_features / (_POOL - _WINDOW)) + 10
+
+    def unfinished(walk: Walk) -> jax.Array:
+        return walk.ok & (walk.bound > 0) & (walk.size < process.rank) & (walk.size <= most)
+
+    def in_stage(capacity: int, walk: Walk) -> jax.Array:
+        # The last stage goes on when it is full, to find out whether the sample overflows.
+        return unfinished(walk) & (walk.size < capacity + (capacity == width)) & (walk.cursor < _POOL - _WINDOW)
+
+    def use_pool(state: tuple[Walk, jax.Array]) -> tuple[Walk, jax.Array]:
+        walk, count = state
+        pool, walk = _draw_pool(jax.random.fold_in(key, count), process), walk._replace(cursor=jnp.int32(0))
+        for capacity in (*(stage for stage in _STAGES if 1.4 * stage <= width), width):
+            running = functools.partial(in_stage, capacity)
+            narrow = walk._replace(revealed=jax.tree.map(lambda rows, end=capacity: rows[:end], walk.revealed))
+            narrow = while_loop(running, lambda walk, on=running: _step(process, pool, walk, on(walk)), narrow)
+            walk = narrow._replace(revealed=_overwrite(walk.revealed, narrow.revealed))
+        return walk, count + 1
+
+    end, _ = while_loop(lambda state: unfinished(state[0]) & (state[1] < max_pools), use_pool, (walk, jnp.int32(0)))
+    return end._replace(ok=end.ok & ~unfinished(end) & (end.size <= most))
+
+
+def _overwrite(revealed: Revealed, first_rows: Revealed) -> Revealed:
+    return jax.tree.map(lambda rows, first: lax.dynamic_update_slice_in_dim(rows, first, 0, 0), revealed, first_rows)
+
+
+def _draw_pool(key: jax.Array, process: Process) -> _Pool:
+    u = uniform(key, (process.table.depth + 1, _POOL), process.left.dtype)
+    items = process.table.draw(0, u[1:])
+    left, right = jax.tree.map(lambda rows: rows.at[items].get(mode="clip"), (process.left, process.right))
+    squared_norms = (left * (left if right is None else right)).sum(axis=1)
+    return _Pool(items, left, right, u[0] * squared_norms, jnp.log(u[0]), u[1])
+
+
+def _step(process: Process, pool: _Pool, walk: Walk, active: jax.Array) -> Walk:
+    """Lower the level to the next possible arrival, decide whether there is one, and if so find its item."""
+    lower = jnp.where(walk.searching, walk.level, walk.level * jnp.exp(pool.log_waits[walk.cursor] / walk.bound))
+    alive = lower > _LOWEST_LEVEL
+    now = conditional(process, walk.revealed, jnp.where(alive, lower, walk.level))
+    # A rate within the rounding error of the subtraction that gave it is zero.
+    rate = jnp.where(alive & (now.rate > jnp.finfo(lower.dtype).eps * now.resolvent.trace), now.rate, 0)
+    # Under `vmap` a finished lane keeps stepping, and must not hold the others up with a search.
+    arrives = active & (walk.searching | (pool.coins[walk.cursor] * walk.bound <= rate))
+
+    search = while_loop(
+        lambda search: arrives & ~search.found & (search.cursor <= _POOL - _WINDOW),
+        lambda search: _test_window(pool, walk.revealed, now, search.cursor),
+        _Search(walk.cursor + 1, jnp.array(False)),
+    )
+    return Walk(
+        revealed=_with_candidate(walk.revealed, walk.size, pool, search.cursor - 1, search.found),
+        size=walk.size + search.found,
+        level=lower,
+        bound=rate + arrives,
+        searching=arrives & ~search.found,
+        cursor=search.cursor,
+        ok=now.rate > -_SLACK,
+    )
+
+
+def _test_window(pool: _Pool, revealed: Revealed, now: Conditional, cursor: jax.Array) -> _Search:
+    """Accept a candidate with probability uⱼᵀ H uⱼ / (‖uⱼ‖² min(1, h)), and move the cursor past the first accepted.
+
+    That is at most 1, since ‖H‖ ≤ 1 and the symmetric part of H is positive semidefinite with trace h.
+    """
+    window = jax.tree.map(lambda entries: lax.dynamic_slice_in_dim(entries, cursor, _WINDOW), pool)
+    right = window.left if window.right is None else window.right
+    alone = now.resolvent.between(window.left, window.right)
+    rates = alone - ((window.left @ now.across.T) * (right @ now.solved.T)).sum(axis=1)
+    accepted = rates > window.thresholds * jnp.minimum(1, now.rate) + linalg.noise_level(rates) * jnp.abs(alone)
+    accepted &= (window.items[:, None] != revealed.items).all(axis=1)
+    first = jnp.where(accepted, jnp.arange(_WINDOW, dtype=jnp.int32), _WINDOW).min()
+    return _Search(cursor + jnp.minimum(first + 1, _WINDOW), first < _WINDOW)
+
+
+def _with_candidate(revealed: Revealed, size: jax.Array, pool: _Pool, entry: jax.Array, found: jax.Array) -> Revealed:
+    is_new = (jnp.arange(len(revealed.items)) == size) & found
+
+    def extend(basis: jax.Array, rows: jax.Array) -> jax.Array:
+        row = rows[entry] - (basis @ rows[entry]) @ basis
+        return jnp.where(is_new[:, None], row * lax.rsqrt(row @ row), basis)
+
+    left, right = jax.tree.map(extend, (revealed.left, revealed.right), (pool.left, pool.right))
+    return Revealed(jnp.where(is_new, pool.items[entry], revealed.items), left, right)
