@@ -49,7 +49,7 @@ def write(path: PathLike, metadata: Mapping[str, Any], arrays: Mapping[str, Any]
 
 @contextlib.contextmanager
 def read(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    """The metadata and the arrays. Any fault in them, also one that the block finds, is a ValueError naming the file."""
+    """The metadata and the arrays. Any fault in them, also one the block finds, is a ValueError naming the file."""
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

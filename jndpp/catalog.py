@@ -182,7 +182,6 @@ def without_oversized(name: str, baskets: Baskets, capacity: int) -> tuple[Baske
     if not fits.any():
         raise ValueError(f"every basket in {name} has {problem}; fit with a higher rank")
     if not fits.all():
-        warn(
-            f"left out {(~fits).sum():,} of {len(baskets):,} baskets in {name} that have {problem}; a higher rank keeps them"
-        )
+        count = f"{(~fits).sum():,} of {len(baskets):,}"
+        warn(f"left out {count} baskets in {name} that have {problem}; a higher rank keeps them")
     return baskets.select(fits), int((~fits).sum())

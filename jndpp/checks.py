@@ -65,7 +65,7 @@ def as_key(key: Any) -> jax.Array:
     """Convert either kind of PRNG key to a typed key."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
-            key = jax.random.wrap_key_data(key)
+            key = jax.random.wrap_key_data(jnp.asarray(key))
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
             return key
     found = f"an array of shape {key.shape} and dtype {key.dtype}" if hasattr(key, "dtype") else type(key).__name__

@@ -167,5 +167,5 @@ def _require_exists(name: str, items: Any, exists: jax.Array) -> None:
     subset = np.broadcast_to(items, (*exists.shape, items.shape[-1]))[~np.asarray(exists)][0]
     raise ValueError(
         f"cannot condition on {name} {subset[subset >= 0].tolist()}: det L over them is zero, so they have probability "
-        "zero as a basket of their own. sample(given=...) and greedy_map(given=...) can complete a possible part of one."
+        "zero as a basket of their own. sample(given=...) and greedy_map(given=...) can complete a part of one."
     )

@@ -99,7 +99,7 @@ def from_features(Z: ArrayLike, X: ArrayLike | None = None) -> Kernel:
     [[1.0, 1.0], [1.0, 2.0]]
     """
     if X is None:
-        return _from_blocks(as_real("Z", Z, 2), None, None, "Z")
+        return _with_identity("Z", as_real("Z", Z, 2))
     features, inner = _checked_factors(Z, X, "Z", "X")
     return Kernel._unchecked(features, checked_inner("X", inner))
 
@@ -117,15 +117,15 @@ def from_factors(V: ArrayLike | None, B: ArrayLike | None = None, D: ArrayLike |
     """
     if (B is None) != (D is None):
         raise ValueError(f"B and D must be given together, but {'B' if B is None else 'D'} is None")
-    if V is None and B is None:
-        raise ValueError("V and B are both None; a kernel needs at least one of them")
     symmetric = None if V is None else as_real("V", V, 2)
     if B is None:
-        return _from_blocks(symmetric, None, None, "V")
+        if symmetric is None:
+            raise ValueError("V and B are both None; a kernel needs at least one of them")
+        return _with_identity("V", symmetric)
     skew, mixing = _checked_factors(B, D, "B", "D")
     if symmetric is not None and len(symmetric) != len(skew):
         raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {skew.shape}")
-    return _from_blocks(symmetric, skew, mixing, "B")
+    return Kernel._unchecked(*_joined(symmetric, skew, mixing))
 
 
 def from_dense(L: ArrayLike) -> Kernel:
@@ -237,12 +237,9 @@ def _converted(array: jax.Array, *, dtype: Any) -> jax.Array:
     return array.astype(dtype)
 
 
-def _from_blocks(V: jax.Array | None, B: jax.Array | None, D: jax.Array | None, name: str) -> Kernel:
-    if B is not None:
-        return Kernel._unchecked(*_joined(V, B, D))
-    assert V is not None
-    _require_usable_shape(name, V)
-    return Kernel._unchecked(*_checked_factors(V, np.eye(V.shape[1], dtype=V.dtype), name, name))
+def _with_identity(name: str, features: jax.Array) -> Kernel:
+    _require_usable_shape(name, features)
+    return Kernel._unchecked(*_checked_factors(features, np.eye(features.shape[1], dtype=features.dtype), name, name))
 
 
 @compiled

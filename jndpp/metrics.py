@@ -130,7 +130,7 @@ def percentile_rank(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> ja
 
 
 @compiled
-def _percentile_ranks(kernel: Kernel, rest: jax.Array, hidden: jax.Array) -> jax.Array:
+def _percentile_ranks(kernel: Kernel, rest: Any, hidden: Any) -> jax.Array:
     return map_scores(percentile_rank, kernel, rest, hidden)[0]
 
 

@@ -1,5 +1,7 @@
 """Probabilities of subsets and of items."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -72,7 +74,7 @@ def log_marginal(kernel: Kernel, items: Subsets) -> jax.Array:
 
 
 @compiled
-def log_prob_in_frame(kernel: Kernel, frame: Frame, items: jax.Array, *, fixed_size: bool) -> jax.Array:
+def log_prob_in_frame(kernel: Kernel, frame: Frame, items: Any, *, fixed_size: bool) -> jax.Array:
     minors = _log_minors(kernel, frame.rank, items)
     if fixed_size:
         normalizers = log_size_weights(kernel, frame).at[size_of(items)].get(mode="clip")

@@ -78,7 +78,8 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
             items = jnp.clip(items, max(bounds.min, -2), min(bounds.max, _LARGEST)).astype(jnp.int32)
         return items if items.shape[-1] else jnp.full((*items.shape[:-1], 1), PADDING, jnp.int32)
     if isinstance(items, jax.Array) and items.dtype == jnp.int32 and items.ndim and items.size:
-        _require_in_range(name, *map(int, _extremes(items)), num_items)  # Leaves the array on its devices.
+        lowest, highest = map(int, _extremes(items))  # Leaves the array on its devices.
+        _require_in_range(name, lowest, highest, num_items)
         return items
     return _widened(_host_subsets(name, items, num_items), 1)
 

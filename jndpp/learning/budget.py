@@ -1,7 +1,7 @@
 """Keeping a model within `max_proposals`.
 
-Training holds the model at the limit by shrinking every σ by one factor. The penalty γ is then the constraint's Lagrange
-multiplier: the value at which the objective no longer gains from undoing that shrinkage.
+Training holds the model at the limit by shrinking every σ by one factor. The penalty γ is then the constraint's
+Lagrange multiplier: the value at which the objective no longer gains from undoing that shrinkage.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ def extra_penalty(params: Params, gradient: Params, log_budget: jax.Array) -> tu
 
 
 @compiled
-def within_budget(params: Params, log_budget: jax.Array) -> Params:
+def within_budget(params: Params, log_budget: jax.Array | float) -> Params:
     """Shrink σ until Theorem 2 meets the limit, which for an ONDPP is exact."""
 
     def too_many(shift: jax.Array) -> jax.Array:
@@ -55,7 +55,7 @@ def within_true_budget(params: Params, log_budget: float) -> Params:
         if not actual > max(log_budget - _MARGIN / 2, 1e-6):
             break
         estimate *= 0.9 * log_budget / actual
-        params = within_budget(params, jnp.asarray(estimate))
+        params = within_budget(params, estimate)
     return params
 
 

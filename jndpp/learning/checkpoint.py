@@ -95,5 +95,5 @@ def _plain(leaf: Any) -> np.ndarray:
 
 def _like(stored: np.ndarray, template: Any) -> Any:
     if _is_key(template):
-        return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(template))
+        return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(template))
     return jnp.asarray(stored, jnp.result_type(template))

@@ -189,7 +189,7 @@ def _orthonormalize(matrix: jax.Array) -> jax.Array:
     """The Q of a QR factorisation, through Gram matrices, which are faster than QR and do not gather sharded rows."""
     # A small matrix of full rank is added, so that there is a Q even for columns that are equal or zero.
     matrix = matrix / linalg.positive_or_one(jnp.abs(matrix).max())
-    matrix += _ANCHOR * jnp.sqrt(1 + (matrix**2).sum()) * jnp.eye(*matrix.shape, dtype=matrix.dtype)
+    matrix += _ANCHOR * jnp.sqrt(1 + (matrix**2).sum()) * jnp.eye(len(matrix), matrix.shape[1], dtype=matrix.dtype)
     constant = lax.stop_gradient(matrix)
 
     def improve(state: _Conditioning) -> _Conditioning:
@@ -199,7 +199,7 @@ def _orthonormalize(matrix: jax.Array) -> jax.Array:
         spread = jnp.trace(gram) * (factor**2).sum() / len(gram) ** 2
         return _Conditioning(state.triangle @ factor.T, spread < 100, state.passes + 1)
 
-    # Q is the same after any upper triangular change of columns, so a constant one can first make them well conditioned.
+    # Q is the same after any upper triangular change of columns, so a constant one can make them well conditioned.
     start = improve(_Conditioning(jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.array(False), jnp.array(0)))
     columns = matrix @ while_loop(lambda state: ~state.done & (state.passes < 4), improve, start).triangle
     return columns @ linalg.inverse_cholesky(columns.T @ columns).T

@@ -61,14 +61,15 @@ def sample(
     shape = _full_shape(shape, given, size)
     require_memory(f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9))
 
-    inputs, settings = (key, state, given, size), {"shape": shape, "widths": (sampler._proposal_width, width)}
+    inputs, widths = (key, state, given, size), (sampler._proposal_width, width)
     if mesh is None:
-        draws = _draw_all(*inputs, **settings)
+        draws = _draw_all(*inputs, shape=shape, widths=widths)
     else:
         require_mesh(mesh)
         if not shape or shape[0] % mesh.size:
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
-        draws = _draw_on_mesh(jax.device_put(inputs, NamedSharding(mesh, PartitionSpec())), mesh=mesh, **settings)
+        inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
+        draws = _draw_on_mesh(inputs, mesh=mesh, shape=shape, widths=widths)
 
     if size is not None and not is_traced(draws) and not _all_ok(draws):
         raise ValueError("size has probability zero for this kernel and these given items, or one too small to sample")
@@ -103,7 +104,7 @@ def _full_shape(shape: Any, given: Any, size: Any) -> tuple[int, ...]:
 def _draw_rows(
     first_row: Any, num_rows: int, inputs: tuple[Any, ...], shape: tuple[int, ...], widths: tuple[int, int]
 ) -> Sample:
-    """Some consecutive rows of the draws. Each draw's key comes from its position, so any split gives the same draws."""
+    """Some consecutive rows of the draws. A draw's key comes from its position, so any split gives the same draws."""
     key, state, given, size = inputs
     state = lax.stop_gradient(state)
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.

@@ -91,7 +91,7 @@ def _tables(
     basis: jax.Array, eigenvalues: jax.Array, log_size_weights: jax.Array
 ) -> tuple[Table, jax.Array, jax.Array]:
     squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
-    table = build_table(sum(squares[offset::_RUN] for offset in range(1, _RUN)).T + squares[::_RUN].T)
+    table = build_table(sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN]).T)
     log_bounds = rejection.log_polynomials(eigenvalues)[0]
     by_size = jnp.where(log_size_weights > -jnp.inf, jnp.maximum(log_bounds - log_size_weights, 0), jnp.inf)
     return table, rejection.keep_probabilities(eigenvalues), by_size

@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
 
 class _Attempt(NamedTuple):
     items: jax.Array
-    count: jax.Array
+    number: jax.Array
     accepted: jax.Array
     ok: jax.Array
 
@@ -84,18 +84,18 @@ def draw(
     expected = jnp.exp(log_expected)
 
     def attempt(state: _Attempt) -> _Attempt:
-        choice_key, items_key, accept_key = jax.random.split(jax.random.fold_in(key, state.count), 3)
+        choice_key, items_key, accept_key = jax.random.split(jax.random.fold_in(key, state.number), 3)
         mask = choose_eigenvectors(choice_key)
         chosen = compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), proposal_width)
         items, ok = draw_projection(items_key, chosen)
         log_ratio = _log_acceptance(proposal, items)
         accepted = jnp.log(uniform(accept_key, (), expected.dtype)) <= log_ratio
-        return _Attempt(items, state.count + 1, accepted, ok & (mask.sum() <= proposal_width) & (log_ratio <= _SLACK))
+        return _Attempt(items, state.number + 1, accepted, ok & (mask.sum() <= proposal_width) & (log_ratio <= _SLACK))
 
     feasible = expected <= MAX_EXPECTED_PROPOSALS
     end = _Attempt(jnp.full(proposal_width, PADDING, jnp.int32), jnp.int32(0), jnp.array(False), feasible)
-    end = while_loop(lambda state: state.ok & ~state.accepted & (state.count < _PATIENCE * expected), attempt, end)
-    return finish(end.items, size_of(end.items), end.count, end.ok & end.accepted, width)
+    end = while_loop(lambda state: state.ok & ~state.accepted & (state.number < _PATIENCE * expected), attempt, end)
+    return finish(end.items, size_of(end.items), end.number, end.ok & end.accepted, width)
 
 
 def choose_independently(key: jax.Array, eigenvalues: jax.Array) -> jax.Array:

@@ -57,9 +57,9 @@ def _state_for(sampler: Sampler, has_given: bool, has_size: bool) -> Any:
     if sampler.method == "thinning" or not (has_given or has_size):
         return sampler._state
     # At a fixed size, a nonsymmetric kernel may need far more proposals than "auto" reckoned with.
-    if sampler.method == "leverage" and not has_given:
-        if sampler._fallback is None or sampler._state.proposal.relative is None:
-            return sampler._state
+    by_leverage = sampler.method == "leverage" and not has_given
+    if by_leverage and (sampler._fallback is None or sampler._state.proposal.relative is None):
+        return sampler._state
     if sampler._fallback is None:
         argument, others = (
             ("given", '"auto" or "thinning"') if has_given else ("size", '"auto", "thinning" or "leverage"')

@@ -9,7 +9,6 @@ In the time −log s, item j arrives at rate uⱼᵀ H uⱼ. The total rate h = 
 most 1 at an arrival, so there is always a bound to thin from. docs/samplers.md has the argument in full.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -139,18 +138,20 @@ def reveal(key: jax.Array, process: Process, walk: Walk, most: jax.Array | int) 
     def unfinished(walk: Walk) -> jax.Array:
         return walk.ok & (walk.bound > 0) & (walk.size < process.rank) & (walk.size <= most)
 
-    def in_stage(capacity: int, walk: Walk) -> jax.Array:
-        # The last stage goes on when it is full, to find out whether the sample overflows.
-        return unfinished(walk) & (walk.size < capacity + (capacity == width)) & (walk.cursor < _POOL - _WINDOW)
+    def run_stage(capacity: int, pool: _Pool, walk: Walk) -> Walk:
+        def running(walk: Walk) -> jax.Array:
+            # The last stage goes on when it is full, to find out whether the sample overflows.
+            return unfinished(walk) & (walk.size < capacity + (capacity == width)) & (walk.cursor < _POOL - _WINDOW)
+
+        narrow = walk._replace(revealed=jax.tree.map(lambda rows: rows[:capacity], walk.revealed))
+        narrow = while_loop(running, lambda walk: _step(process, pool, walk, running(walk)), narrow)
+        return narrow._replace(revealed=_overwrite(walk.revealed, narrow.revealed))
 
     def use_pool(state: tuple[Walk, jax.Array]) -> tuple[Walk, jax.Array]:
         walk, count = state
         pool, walk = _draw_pool(jax.random.fold_in(key, count), process), walk._replace(cursor=jnp.int32(0))
         for capacity in (*(stage for stage in _STAGES if 1.4 * stage <= width), width):
-            running = functools.partial(in_stage, capacity)
-            narrow = walk._replace(revealed=jax.tree.map(lambda rows, end=capacity: rows[:end], walk.revealed))
-            narrow = while_loop(running, lambda walk, on=running: _step(process, pool, walk, on(walk)), narrow)
-            walk = narrow._replace(revealed=_overwrite(walk.revealed, narrow.revealed))
+            walk = run_stage(capacity, pool, walk)
         return walk, count + 1
 
     end, _ = while_loop(lambda state: unfinished(state[0]) & (state[1] < max_pools), use_pool, (walk, jnp.int32(0)))

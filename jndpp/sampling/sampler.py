@@ -125,8 +125,8 @@ def _widths(form: CanonicalForm) -> tuple[int, int]:
     """Room for a sample and for a proposal. Multiples of 4 let similar kernels share a compiled program."""
 
     def width(probs: np.ndarray, overflow: float) -> int:
-        needed = np.count_nonzero(np.cumsum(probs[::-1]) > overflow) - 1
-        return int(min(len(form.core), max(4, -(-needed // 4) * 4)))
+        needed = int(np.count_nonzero(np.cumsum(probs[::-1]) > overflow)) - 1
+        return min(len(form.core), max(4, -(-needed // 4) * 4))
 
     assert form.proposal is not None
     sample_probs, proposal_probs = _size_probs(form)

@@ -34,7 +34,7 @@ class Thinning(NamedTuple):
 
 class _Try(NamedTuple):
     items: jax.Array
-    count: jax.Array
+    number: jax.Array
     matched: jax.Array
 
 
@@ -43,7 +43,7 @@ def prepare(form: CanonicalForm) -> Thinning:
     if form.diagonalization is not None:
         real, imag, vectors, dual = form.diagonalization
         blocks = Blocks(real, imag)
-        if vectors is not None:
+        if vectors is not None and dual is not None:
             left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
     core, scale, weakest = _normalized(form.core, blocks, form.rank)
     return Thinning(Process(left, right, core, form.rank, _leverage_table(form.basis)), scale, weakest)
@@ -61,15 +61,15 @@ def draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.A
     walk = start(process, revealed, level, possible & reachable & (size <= width), width)
 
     def attempt(state: _Try) -> _Try:
-        end = reveal(jax.random.fold_in(key, state.count), process, walk, size)
-        return _Try(end.revealed.items, state.count + 1, end.ok & (end.size == size))
+        end = reveal(jax.random.fold_in(key, state.number), process, walk, size)
+        return _Try(end.revealed.items, state.number + 1, end.ok & (end.size == size))
 
     last = while_loop(
-        lambda state: walk.ok & ~state.matched & (state.count < _MAX_TRIES),
+        lambda state: walk.ok & ~state.matched & (state.number < _MAX_TRIES),
         attempt,
         _Try(walk.revealed.items, jnp.int32(0), jnp.array(False)),
     )
-    return finish(last.items, size, last.count, last.matched, width)
+    return finish(last.items, size, last.number, last.matched, width)
 
 
 @compiled
