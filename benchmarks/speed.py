@@ -1,0 +1,111 @@
+"""Print the speed tables and draw the plots, on whichever device JAX finds.
+
+python -m benchmarks.speed --data FOLDER --fits build/fits
+"""
+
+import argparse
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jndpp
+from benchmarks import kernels, learned, sweep
+from benchmarks.peers import dppy_draws, numpy_cholesky_draw
+from benchmarks.timing import KEY, Job, drawing, duration, hardware, print_table, race, times
+
+PARTS = ("peers", "operations", "memory", "learned", "sweep")
+
+
+def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
+    basis = kernels.orthonormal_features(num_items)
+    symmetric, hard = kernels.symmetric(basis), kernels.hard(basis)
+    fastest, general = jndpp.prepare(symmetric), jndpp.prepare(hard)
+    gram, linear_draws = jax.jit(lambda features: features.T @ features), math.ceil(200 * draws / num_items)
+    jobs = {
+        "dppy": dppy_draws(np.diagonal(kernels.SYMMETRIC_INNER), basis, linear_draws),
+        "symmetric": drawing(fastest, 4 * draws),
+        "tree": drawing(jndpp.prepare(symmetric, "tree"), draws // 2),
+        "hard": drawing(general, draws),
+        "cholesky": drawing(jndpp.prepare(hard, "cholesky"), linear_draws),
+        "prepare": Job(lambda: jndpp.prepare(hard)),
+        "gram": Job(lambda: gram(hard.features)),
+    }
+    if num_items < 100_000:
+        jobs["numpy"] = numpy_cholesky_draw(hard)
+    time = {name: timing.warm for name, timing in race(jobs, rounds).items()}
+
+    def beside(name: str, peer: str, title: str) -> str:
+        return duration(time[name]) + (f", {times(time[peer] / time[name])} {title}" if peer in time else "")
+
+    return {
+        "DPPy, symmetric": duration(time["dppy"]),
+        f'`"auto"`, symmetric ({fastest.method})': beside("symmetric", "dppy", "DPPy"),
+        '`"tree"`, symmetric': beside("tree", "dppy", "DPPy"),
+        f'`"auto"`, hard ({general.method})': beside("hard", "dppy", "DPPy"),
+        '`"cholesky"`, hard': beside("cholesky", "numpy", "NumPy"),
+        '`"cholesky"`, hard, for each item': f"{1e6 * time['cholesky'] / num_items:.2f} µs",
+        "`prepare`, hard": f"{duration(time['prepare'])}, or {time['prepare'] / time['gram']:.1f} ZᵀZ products",
+    }
+
+
+def operations(num_items: int, draws: int, rounds: int) -> dict[str, str]:
+    basis = kernels.orthonormal_features(num_items)
+    symmetric, hard = jndpp.prepare(kernels.symmetric(basis)), kernels.hard(basis)
+    jax.clear_caches()
+    preparing = race({"`prepare`": Job(lambda: jndpp.prepare(hard))}, rounds)
+    sampler, single = jndpp.prepare(hard), jax.jit(jndpp.sample)
+    baskets = jndpp.sample(KEY, jndpp.prepare(hard, "thinning"), 8, size=10).items[:, :10]
+    keys = list(jax.random.split(KEY, draws // 4))
+    jobs = {
+        "a draw in a batch": drawing(sampler, draws),
+        "a single draw under `jit`": Job(lambda: [single(key, sampler).ok.item() for key in keys], len(keys)),
+        "a single draw without `jit`": Job(lambda: [jndpp.sample(key, sampler).ok.item() for key in keys], len(keys)),
+        "`given=` 10 items": drawing(sampler, draws, given=baskets[0]),
+        "`size=20`": drawing(sampler, draws // 4, size=20),
+        "`size=20`, symmetric": drawing(symmetric, draws, size=20),
+        "`recommend` 10 for a basket of 10, in a batch of 8": Job(lambda: jndpp.recommend(hard, baskets, 10), 8),
+        "`greedy_map` of 20": Job(lambda: jndpp.greedy_map(hard, 20)),
+    }
+    timings = preparing | race(jobs, rounds)
+    return {name: f"{duration(timing.warm)} ({timing.compile:.1f} s)" for name, timing in timings.items()}
+
+
+def print_by_size(title: str, columns: dict[int, dict[str, str]]) -> None:
+    names = dict.fromkeys(name for column in columns.values() for name in column)
+    rows = [[name, *(column.get(name, "") for column in columns.values())] for name in names]
+    print_table([title, *(f"M = {num_items:,}" for num_items in columns)], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that everything runs")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--data", type=Path, help="a folder of baskets, to time a training step on")
+    parser.add_argument("--fits", type=Path, help="the folder that benchmarks.prediction saved its fits in")
+    parser.add_argument("--plots", type=Path, default=Path("build"), help="where the plots go")
+    arguments = parser.parse_args()
+    sizes, draws, rounds = ([1024], 8, 1) if arguments.quick else ([3941, 2**20], 400, 7)
+
+    print(hardware())
+    if "peers" in arguments.parts:
+        print_by_size("time a sample", {size: against_peers(size, draws, rounds) for size in sizes})
+    if "operations" in arguments.parts:
+        print_by_size("hard kernel: time (compile time)", {size: operations(size, draws, rounds) for size in sizes})
+    if "memory" in arguments.parts:  # A process of its own, which holds nothing else.
+        subprocess.run([sys.executable, "-m", "benchmarks.memory", str(sizes[-1])], check=True)
+    if "learned" in arguments.parts and arguments.data:
+        learned.print_training_step(arguments.data, rounds)
+    if "learned" in arguments.parts and arguments.fits:
+        learned.print_samplers(arguments.fits, draws, rounds)
+    if "sweep" in arguments.parts:
+        sweep.run(
+            sizes if arguments.quick else [2**power for power in range(12, 21, 2)], min(rounds, 3), arguments.plots
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+import dataclasses
+import io
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jndpp
+from tests.kernels import general
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def assert_identical(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        assert one.dtype == other.dtype and np.asarray(one).tobytes() == np.asarray(other).tobytes()
+
+
+def test_files_of_format_1_open():
+    kernel = jndpp.load(FIXTURES / "kernel-v1.npz")
+    assert jndpp.to_dense(kernel).tolist() == [[1, 2, 0], [-2, 1, 0], [0, 0, 0]]
+    fit = jndpp.load(FIXTURES / "fit-v1.npz")
+    assert fit.catalog.labels == (7, "007", "7", "NA", "茶")
+    assert fit.history["step"].tolist() == [0, 5] and fit.stopped == "max_steps" and fit.dropped == (0, 0, 0)
+    assert_allclose(jndpp.to_kernel(fit.params).features, fit.kernel.features, atol=1e-5)
+
+
+def test_a_fit_returns_bit_for_bit(tmp_path):
+    labels = ["a\0", "\ud800", "שלום", 2**70, "🍞\n"]
+    fit = dataclasses.replace(jndpp.load(FIXTURES / "fit-v1.npz"), catalog=jndpp.Catalog(labels))
+    jndpp.save(str(tmp_path / "no suffix"), fit)
+    assert_identical(jndpp.load(tmp_path / "no suffix"), fit)
+    assert [path.name for path in tmp_path.iterdir()] == ["no suffix"]
+
+
+def test_float64_survives_where_x64_is_off(tmp_path):
+    with jax.enable_x64(True):
+        kernel = jndpp.from_features(np.full((3, 1), 1 / 3))
+        jndpp.save(tmp_path / "k.npz", kernel)
+    with pytest.warns(UserWarning, match="float64"):
+        loaded = jndpp.load(tmp_path / "k.npz")
+    assert_identical(loaded, kernel)
+    assert_allclose(jndpp.expected_size(loaded), 0.25, rtol=1e-5)
+    assert jndpp.sample(jax.random.key(0), loaded).ok
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    jndpp.save(tmp_path / "k.npz", general())
+
+    def fail(file, **_):
+        file.write(b"PK")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jndpp.save(tmp_path / "k.npz", jndpp.from_features(np.eye(2)))
+    assert_identical(jndpp.load(tmp_path / "k.npz"), general())
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_cut_and_damaged_files_raise_or_are_unharmed(tmp_path):
+    whole, path = (FIXTURES / "kernel-v1.npz").read_bytes(), tmp_path / "broken.npz"
+    original = jndpp.load(FIXTURES / "kernel-v1.npz")
+    for position in range(len(whole)):
+        path.write_bytes(whole[:position])
+        with pytest.raises(ValueError, match=r"broken\.npz.*cut short"):
+            jndpp.load(path)
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x5A]) + whole[position + 1 :])
+        try:
+            assert_identical(jndpp.load(path), original)
+        except ValueError as error:
+            assert "broken.npz" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": None}, "not saved by jndpp"),
+        ({"format_version": 2}, "version 2 is newer"),
+        ({"inner": None}, "lacks the entry 'inner'"),
+        ({"inner": np.eye(5, dtype=np.float32)}, "do not match"),
+        ({"inner": np.full((2, 2), np.nan)}, "NaN"),
+        ({"inner": np.array([print], object)}, "pickled"),
+    ],
+)
+def test_foreign_files(tmp_path, changes, message):
+    with np.load(FIXTURES / "kernel-v1.npz") as original:
+        np.savez(tmp_path / "odd.npz", **{k: v for k, v in {**original, **changes}.items() if v is not None})
+    with pytest.raises(ValueError, match=rf"odd\.npz.*{message}"):
+        jndpp.load(tmp_path / "odd.npz")
+
+
+def test_a_file_that_declares_an_absurd_shape(tmp_path):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f4", "fortran_order": False, "shape": (10**12, 200)})
+    np.savez(tmp_path / "huge.npz", format_version=1)
+    with zipfile.ZipFile(tmp_path / "huge.npz", "a") as archive:
+        archive.writestr("features.npy", header.getvalue())
+    with pytest.raises(ValueError, match=r"huge\.npz.*declares shape"):
+        jndpp.load(tmp_path / "huge.npz")
+
+
+def test_only_kernels_and_fits_are_saved(tmp_path):
+    with pytest.raises(TypeError, match="Kernel or a Fit"):
+        jndpp.save(tmp_path / "x.npz", np.eye(2))
