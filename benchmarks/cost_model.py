@@ -89,6 +89,4 @@ if __name__ == "__main__":
     rows, regrets = zip(*map(compare, CASES), strict=True)
     print(hardware())
     print_table([*Case._fields, *METHODS, "picked", "picked / fastest"], rows)
-    print(
-        f"The pick is the fastest in {regrets.count(1.0)} of {len(CASES)} cases, and at worst {max(regrets):.2f}× slower."
-    )
+    print(f"The pick is the fastest in {regrets.count(1.0)} of {len(CASES)} cases, at worst {max(regrets):.2f}× slower")

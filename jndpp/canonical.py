@@ -132,7 +132,7 @@ def frame_of(kernel: Kernel) -> Frame:
     features, inner = lax.stop_gradient((kernel.features, kernel.inner))
     index, noise = jnp.arange(len(inner)), linalg.noise_level(inner)
     norms = jnp.linalg.norm(features, axis=0)
-    finite = jnp.isfinite(norms).all()
+    finite = jnp.isfinite(norms).all() & jnp.isfinite(inner).all()
     norms = linalg.positive_or_one(norms)
     white = _whiten(features / norms)
 

@@ -87,14 +87,12 @@ def map_scores(function: Callable[..., Any], kernel: Kernel, items: jax.Array, *
     def apply(arrays: tuple[jax.Array, ...]) -> Any:
         subset = arrays[0]
         schur = _schur(kernel, subset)
-        if 2 * width < num_features:
-            correction = ((features @ schur.left) * (features @ schur.right.T)).sum(axis=1)
-        else:
-            correction = ((features @ (schur.left @ schur.right)) * features).sum(axis=1)
+        drops = (features @ schur.left) * (features @ schur.right.T)
+        scores = alone - drops.sum(axis=1)
         # What is within the rounding error of the subtraction is zero, as when the subset has used up the rank.
-        real = alone - correction > linalg.noise_level(features) * alone
+        real = scores > linalg.noise_level(features) * jnp.maximum(alone, jnp.abs(drops).sum(axis=1))
         real &= ~membership(subset, kernel.num_items) & (size_of(subset) < num_features)
-        scores = jnp.where(real, alone - correction, 0 * lax.stop_gradient(alone))
+        scores = jnp.where(real, scores, 0 * lax.stop_gradient(alone))
         return function(jnp.where(schur.exists, scores, jnp.nan), *arrays), schur.exists
 
     return map_in_chunks(apply, (items, *extras), items.shape[:-1], 8 * kernel.num_items * (width + 1))

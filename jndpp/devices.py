@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -50,6 +51,12 @@ def compiled(function: Function) -> Function:
             return jitted(tuple(static.items()), arrays)
 
     return cast(Function, wrapped)
+
+
+def constant(value: Any, dtype: Any) -> jax.Array:
+    """A host value as a JAX array that stays concrete inside a caller's `jit`."""
+    with jax.core.eval_context():
+        return jax.device_put(np.asarray(value, dtype))
 
 
 def _with_inferred_sharding(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:

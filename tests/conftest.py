@@ -1,5 +1,12 @@
+import os
+
 import jax
 import pytest
+
+# The tests spend most of their time compiling, which these flags make three times faster. XLA aborts on a flag that it
+# does not know, hence the version. Run `XLA_FLAGS= pytest` to test with the compiler's defaults.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
 
 
 @pytest.fixture

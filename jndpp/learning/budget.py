@@ -9,7 +9,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jndpp.canonical import find_frame
+from jndpp.canonical import frame_of
 from jndpp.devices import compiled, scan
 from jndpp.learning.loss import log_proposals
 from jndpp.learning.params import Params, to_kernel
@@ -42,21 +42,28 @@ def within_budget(params: Params, log_budget: jax.Array | float) -> Params:
 
     dtype = params.log_sigma.dtype
     shift, _ = scan(halve, jnp.asarray(_MAX_SHIFT, dtype), _MAX_SHIFT / 2 ** jnp.arange(1, _SEARCH_STEPS, dtype=dtype))
-    return dataclasses.replace(params, log_sigma=params.log_sigma - jnp.where(too_many(jnp.zeros(())), shift, 0))
+    return _shrunk(params, jnp.where(too_many(jnp.zeros(())), shift, 0))
 
 
 def within_true_budget(params: Params, log_budget: float) -> Params:
     """Shrink σ further where V is not orthogonal to B, and Theorem 2 is only an estimate."""
     if params.model != "ndpp":
         return params
-    estimate = log_budget
-    for _ in range(_SEARCH_STEPS):
-        actual = float(true_log_proposals(find_frame(to_kernel(params)).core()))
-        if not actual > max(log_budget - _MARGIN / 2, 1e-6):
-            break
-        estimate *= 0.9 * log_budget / actual
-        params = within_budget(params, estimate)
-    return params
+
+    def too_many(params: Params) -> bool:
+        return float(true_log_proposals(frame_of(to_kernel(params)).core())) > max(log_budget - _MARGIN / 2, 1e-6)
+
+    if not too_many(params):
+        return params
+    shift = _MAX_SHIFT
+    for halving in range(1, _SEARCH_STEPS // 2):
+        step = _MAX_SHIFT / 2**halving
+        shift -= 0 if too_many(_shrunk(params, shift - step)) else step
+    return _shrunk(params, shift)
+
+
+def _shrunk(params: Params, shift: jax.Array | float) -> Params:
+    return dataclasses.replace(params, log_sigma=params.log_sigma - shift)
 
 
 true_log_proposals = compiled(log_expected_proposals)

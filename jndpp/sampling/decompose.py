@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 
 from jndpp import linalg
 from jndpp.canonical import Frame
+from jndpp.devices import constant
 from jndpp.kernel import Kernel
 from jndpp.sampling.form import CanonicalForm, Diagonalization, ProposalSpectrum, rotated_basis
 from jndpp.sizes import log_size_weights
@@ -25,7 +25,7 @@ def concrete_form(kernel: Kernel, frame: Frame) -> CanonicalForm:
         raise ValueError(f"kernel contains NaN or infinity, or its eigenvalues overflow {dtype}")
 
     def on_device(array: Any) -> Any:
-        return None if array is None else jax.device_put(np.asarray(array, dtype))
+        return None if array is None else constant(array, dtype)
 
     normal = _block_diagonalize(core, tolerance=5 * linalg.noise_level(frame.inner))
     if normal is not None:
@@ -45,7 +45,7 @@ def concrete_form(kernel: Kernel, frame: Frame) -> CanonicalForm:
         basis=rotated_basis(frame, on_device(turn), clean_rows=rank < int(frame.span)),
         core=on_device(core),
         marginal=on_device(np.linalg.solve(identity + core, core)),
-        rank=jax.device_put(np.int32(rank)),
+        rank=constant(rank, np.int32),
         log_size_weights=on_device(np.asarray(log_size_weights(kernel, frame))[: width + 1]),
         proposal=ProposalSpectrum(on_device(eigenvalues), on_device(log_expected)),
         diagonalization=None if diagonalization is None else Diagonalization(*map(on_device, diagonalization)),

@@ -177,8 +177,9 @@ def _step(process: Process, pool: _Pool, walk: Walk, active: jax.Array) -> Walk:
     now = conditional(process, walk.revealed, jnp.where(alive, lower, walk.level))
     # A rate within the rounding error of the subtraction that gave it is zero.
     rate = jnp.where(alive & (now.rate > jnp.finfo(lower.dtype).eps * now.resolvent.trace), now.rate, 0)
-    # Under `vmap` a finished lane keeps stepping, and must not hold the others up with a search.
-    arrives = active & (walk.searching | (pool.coins[walk.cursor] * walk.bound <= rate))
+    # Under `vmap` a finished lane keeps stepping, and must not hold the others up with a search. The comparison is
+    # strict because its left side can underflow, and nothing may arrive at rate zero.
+    arrives = active & (walk.searching | (pool.coins[walk.cursor] * walk.bound < rate))
 
     search = while_loop(
         lambda search: arrives & ~search.found & (search.cursor <= _POOL - _WINDOW),

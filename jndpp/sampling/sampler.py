@@ -10,7 +10,7 @@ from jax import lax
 
 from jndpp.canonical import find_frame
 from jndpp.checks import as_count, is_traced, require_choice
-from jndpp.devices import compiled
+from jndpp.devices import compiled, constant
 from jndpp.kernel import Kernel, MarginalKernel, checked_inner, require_kernel
 from jndpp.sampling import cholesky, costs, leverage, thinning, tree
 from jndpp.sampling.decompose import concrete_form
@@ -104,7 +104,7 @@ def _prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | Non
                 "and all must lie within 1/2 of 1/2"
             )
     largest = min(marginal.features.shape)
-    state = cholesky.Cholesky(marginal.features, marginal.inner, jax.device_put(np.int32(largest)))
+    state = cholesky.Cholesky(marginal.features, marginal.inner, constant(largest, np.int32))
     return Sampler(state, None, state.rank, "cholesky", marginal.num_items, max_size or largest, largest, largest)
 
 

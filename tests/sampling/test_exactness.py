@@ -24,6 +24,12 @@ def test_samples_follow_the_enumerated_distribution(key, kind, method):
         assert abs(float(draws.num_proposals.mean()) - expected) < 4.5 * error
 
 
+def test_thinning_never_fails_where_its_rate_underflows(key):
+    """A skew kernel's rate falls with the square of the level, so about one draw in 10⁴ meets the smallest floats."""
+    draws = jndpp.sample(key, jndpp.prepare(KINDS["skew only with d > M"](), "thinning"), 60_000)
+    assert draws.ok.all() and not (draws.size % 2).any()
+
+
 def test_the_chi_square_test_catches_a_slightly_wrong_sampler(key):
     kernel = general()
     wrong = jndpp.Kernel(kernel.features, 1.15 * kernel.inner)
