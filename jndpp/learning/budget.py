@@ -5,6 +5,7 @@ Lagrange multiplier: the value at which the objective no longer gains from undoi
 """
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,13 @@ _MAX_SHIFT = 32.0
 _SEARCH_STEPS = 22
 # Room for rounding between this estimate of the log of the proposals and anyone else's.
 _MARGIN = 1e-3
+_TIGHTENING_STEPS = 100
+
+
+def loosened(log_budget: float, params: Params, step: int, max_steps: int) -> float:
+    """The limit that a step is held to. It starts wide open, or σ would collapse before B has found any attraction."""
+    progress = min(1, step / min(_TIGHTENING_STEPS, max_steps / 2))
+    return log_budget + (1 - progress) ** 2 * len(params.log_sigma) * math.log(2)
 
 
 def extra_penalty(params: Params, gradient: Params, log_budget: jax.Array) -> tuple[jax.Array, Params]:
@@ -46,9 +54,9 @@ def within_budget(params: Params, log_budget: jax.Array | float) -> Params:
 
 
 def within_true_budget(params: Params, log_budget: float) -> Params:
-    """Shrink σ further where V is not orthogonal to B, and Theorem 2 is only an estimate."""
+    """Shrink σ until the limit holds, also where V is not orthogonal to B and Theorem 2 is only an estimate."""
     if params.model != "ndpp":
-        return params
+        return within_budget(params, log_budget)
 
     def too_many(params: Params) -> bool:
         return float(true_log_proposals(frame_of(to_kernel(params)).core())) > max(log_budget - _MARGIN / 2, 1e-6)

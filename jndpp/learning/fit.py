@@ -14,7 +14,6 @@ from jndpp.checks import as_count, as_key, as_real, require_memory, seed_from
 from jndpp.devices import require_mesh
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
-from jndpp.learning.budget import within_budget
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.data import hold_out, read_data
 from jndpp.learning.loss import as_penalties
@@ -134,8 +133,6 @@ def fit(
     )
 
     params = start_params(params_key, data.num_items, rank, model, counts, training.sizes.mean())
-    if log_budget is not None:
-        params = within_budget(params, log_budget)
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)

@@ -14,7 +14,7 @@ from jndpp.canonical import frame_of
 from jndpp.checks import warn
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
-from jndpp.learning.budget import true_log_proposals, within_true_budget
+from jndpp.learning.budget import loosened, true_log_proposals, within_true_budget
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.params import to_kernel
 from jndpp.learning.step import Problem, train_step
@@ -75,7 +75,10 @@ class Trainer:
 
     def _stepped(self, run: Run) -> Run | None:
         """The run one step on, or None if that step met a NaN or an infinity."""
-        arguments = (run.params, run.optimizer_state, self.batches.at(run.step), self.problem)
+        problem = self.problem
+        if problem.log_budget is not None:
+            problem = problem._replace(log_budget=loosened(problem.log_budget, run.params, run.step, self.max_steps))
+        arguments = (run.params, run.optimizer_state, self.batches.at(run.step), problem)
         if self.mesh is None:
             new = train_step(*arguments, optimizer=self.optimizer, mesh=None)
         else:
