@@ -132,9 +132,10 @@ def _condition(
         included, excluded = (membership(subset, kernel.num_items) for subset in named)
         schur, disjoint = _schur(kernel, named[0]), ~(included & excluded).any()
         inner = kernel.inner - schur.left @ schur.right
-        # The included rows are null vectors of the result. Clear the rounding error there, or it would count as rank.
-        complement = linalg.identity_like(unit) - schur.basis.T @ schur.basis
-        clean = bilinear(complement, inner / scales[:, None] / scales)
+        # The same matrix as a congruence of X, which rounding cannot make indefinite. The included rows are its null
+        # vectors, and are projected out once more so that no rounding error counts as rank.
+        oblique = linalg.identity_like(unit) - schur.left / scales[:, None] @ schur.basis
+        clean = bilinear(oblique - schur.basis.T @ (schur.basis @ oblique), unit)
         real = jnp.maximum(jnp.abs(clean).max(axis=0), jnp.abs(clean).max(axis=1)) > linalg.noise_level(unit)
         inner = linalg.with_tangent(clean * (real * scales)[:, None] * (real * scales), inner)
         valid = schur.exists & disjoint & in_range(named[1], kernel.num_items)

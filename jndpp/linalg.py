@@ -35,7 +35,7 @@ def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     magnitudes = jnp.abs(lax.stop_gradient(matrix))
     largest = jnp.maximum(magnitudes.max(axis=0), magnitudes.max(axis=1))
     scales = jnp.sqrt(jnp.where(largest > 0, largest, positive_or_one(largest.max())))
-    return scales, matrix / scales[:, None] / scales
+    return scales, matrix / jnp.outer(scales, scales)  # One symmetric divisor keeps a skew matrix exactly skew.
 
 
 @jax.custom_jvp

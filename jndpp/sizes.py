@@ -19,7 +19,7 @@ _SEARCH_STEPS = 26
 
 
 def size_probs(kernel: Kernel) -> jax.Array:
-    """P(|Y| = k) for k = 0..d, as `[d + 1]`. Costs O(Md² + d³).
+    """P(|Y| = k) for k = 0..d, as `[d + 1]`. Costs O(Md² + d³). An impossible size has a gradient of zero.
 
     >>> jndpp.size_probs(jndpp.from_features(jnp.eye(2))).round(3).tolist()
     [0.25, 0.5, 0.25]
@@ -61,7 +61,10 @@ def log_size_weights(kernel: Kernel, frame: Frame) -> jax.Array:
 
 @compiled
 def _size_probs(kernel: Kernel, frame: Frame) -> jax.Array:
-    return jax.nn.softmax(log_size_weights(kernel, frame))
+    weights, core = log_size_weights(kernel, frame), compress(kernel, frame)[1]
+    # The determinant's derivative includes the sizes of weight zero, whose logarithms have none.
+    total = linalg.with_tangent(jax.nn.logsumexp(weights), linalg.log_det(linalg.identity_like(core) + core))
+    return jnp.exp(weights - total)
 
 
 def _mean_size(matrix: jax.Array) -> jax.Array:

@@ -160,7 +160,8 @@ def factors_of(params: Params) -> Factors:
         return Factors(V, params.skew, params.log_sigma)
     B = _orthonormalize(lengths * params.skew)
     if params.model == "ondpp":
-        V = V - B @ (B.T @ V)
+        V -= B @ (B.T @ V)
+        V -= lax.stop_gradient(B @ (B.T @ V))  # What rounding left, which matters where V was nearly in B's span.
     return Factors(V, B, jnp.exp(params.log_sigma))
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
@@ -83,6 +84,8 @@ class Trainer:
             new = train_step(*arguments, optimizer=self.optimizer, mesh=None)
         else:
             whole, split = (NamedSharding(self.mesh, PartitionSpec(*axes)) for axes in ((), self.mesh.axis_names))
+            # Processes compare the host values that they place, and float64 would differ from its own rounded copy.
+            arguments = jax.tree.map(jnp.asarray, arguments)
             with jax.set_mesh(self.mesh):
                 placed = jax.device_put(arguments, (whole, whole, split, whole))
                 new = train_step(*placed, optimizer=self.optimizer, mesh=self.mesh)

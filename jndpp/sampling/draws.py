@@ -68,7 +68,9 @@ def sample(
         require_mesh(mesh)
         if not shape or shape[0] % mesh.size:
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
-        inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
+        # A typed key cannot be placed across processes, but its bits can.
+        bits, *rest = jax.device_put((jax.random.key_data(key), *inputs[1:]), NamedSharding(mesh, PartitionSpec()))
+        inputs = (jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key)), *rest)
         draws = _draw_on_mesh(inputs, mesh=mesh, shape=shape, widths=widths)
 
     if size is not None and not is_traced(draws) and not _all_ok(draws):
