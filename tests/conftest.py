@@ -7,6 +7,8 @@ import pytest
 # does not know, hence the version. Run `XLA_FLAGS= pytest` to test with the compiler's defaults.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+# The workers inherit this. OpenBLAS's threads spin while they wait, so two busy workers would starve each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

@@ -1,0 +1,56 @@
+"""The examples in the README, the docs and the docstrings run, and the docs cover the public names."""
+
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jndpp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in code_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert namespace["jndpp"] is jndpp
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.parametrize("name", jndpp.__all__)
+def test_each_public_name_is_in_the_reference_and_has_an_example(name, tmp_path):
+    assert re.search(rf"^\|[^|]*`{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    namespace, runner = {"jax": jax, "jnp": jnp, "jndpp": jndpp, "folder": tmp_path}, doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(getattr(jndpp, name), globs=namespace):
+        runner.run(example)
+    assert runner.tries and not runner.failures
+
+
+def test_importing_changes_no_setting_and_loads_no_optional_library():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jndpp
+assert before == {name: jax.config.values[name] for name in before}
+assert not {"pandas", "polars", "matplotlib", "flax", "dppy"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # Fails once a backend has started.
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
