@@ -16,9 +16,11 @@ from jndpp.devices import scan
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import uniform
 from jndpp.sampling.result import Sample, finish
-from jndpp.subsets import PADDING
+from jndpp.subsets import PADDING, compact, size_of
 
 _BLOCK = 32
+# Over more items than this, an update of Q comes so near its last digit that the sum must be compensated.
+_MAX_UNCOMPENSATED = 2**16
 # A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded.
 _SLACK = 1e-2
 
@@ -35,10 +37,17 @@ class _Scan(NamedTuple):
     """Loop state. `inner` is the paper's Q, and `lost` is what rounding took from its updates (Kahan summation)."""
 
     inner: jax.Array
-    lost: jax.Array
-    items: jax.Array
-    size: jax.Array
-    ok: jax.Array
+    lost: jax.Array | None
+
+
+class _Elimination(NamedTuple):
+    """Inner loop state: a matrix and its next pivot. Read a step ahead, the pivot lets the update vectorise."""
+
+    matrix: jax.Array
+    column: jax.Array
+    row: jax.Array
+    others: jax.Array
+    prob: jax.Array
 
 
 def prepare(form: CanonicalForm) -> Cholesky:
@@ -48,46 +57,56 @@ def prepare(form: CanonicalForm) -> Cholesky:
 def draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
     num_items = len(sampler.features)
     block = min(_BLOCK, num_items)
+    firsts = block * jnp.arange(math.ceil(num_items / block), dtype=jnp.int32)
+    # The last block is moved back to stay inside the array, and ignores the items that it meets again.
+    starts = jnp.minimum(firsts, num_items - block)
 
-    def visit(state: _Scan, first: jax.Array) -> tuple[_Scan, None]:
-        # The last block is moved back to stay inside the array, and ignores the items that it meets again.
-        numbers = jnp.minimum(first, num_items - block) + jnp.arange(block, dtype=jnp.int32)
-        rows = lax.dynamic_slice_in_dim(sampler.features, numbers[0], block) * (numbers >= first)[:, None]
+    def visit(state: _Scan, entry: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
+        start, first, thresholds = entry
+        rows = lax.dynamic_slice_in_dim(sampler.features, start, block) * (start + jnp.arange(block) >= first)[:, None]
         left, right = rows @ state.inner, state.inner @ rows.T
-        thresholds = uniform(jax.random.fold_in(key, first), (block,), rows.dtype, fine=True)
-        chosen, probs, inverse = _decide(left @ rows.T, thresholds)
+        probs, inverse = _decide(left @ rows.T, thresholds)
+        return _subtract(state, right @ (inverse @ left)), probs
 
-        # Over millions of items a single update can fall below the last digit of Q.
-        update = -(right @ inverse) @ left - state.lost
-        inner = state.inner + update
-        # Once the rank is used up, only rounding error could choose another item.
-        slots = state.size + jnp.cumsum(chosen) - 1
-        chosen &= slots < sampler.rank
-        items = state.items.at[jnp.where(chosen, slots, width)].set(numbers, mode="drop")
-        ok = state.ok & (jnp.abs(probs - 0.5) <= 0.5 + _SLACK).all()
-        return _Scan(inner, (inner - state.inner) - update, items, state.size + chosen.sum(dtype=jnp.int32), ok), None
+    # Rounding must not reject an item that is certain.
+    thresholds = uniform(key, (len(firsts), block), sampler.inner.dtype, fine=True)
+    thresholds = jnp.minimum(thresholds, 1 - linalg.noise_level(thresholds))
+    lost = jnp.zeros_like(sampler.inner) if num_items > _MAX_UNCOMPENSATED else None
+    _, probs = scan(visit, _Scan(sampler.inner, lost), (starts, firsts, thresholds))
 
-    nothing = jnp.full(width, PADDING, jnp.int32)
-    start = _Scan(sampler.inner, jnp.zeros_like(sampler.inner), nothing, jnp.int32(0), jnp.array(True))
-    end, _ = scan(visit, start, block * jnp.arange(math.ceil(num_items / block), dtype=jnp.int32))
-    return finish(end.items, end.size, 1, end.ok, width)
+    numbers = starts[:, None] + jnp.arange(block, dtype=jnp.int32)
+    chosen = jnp.where(thresholds <= probs, numbers, PADDING).reshape(-1)
+    # Once the rank is used up, only rounding error could choose another item.
+    size = jnp.minimum(size_of(chosen), sampler.rank)
+    items = jnp.where(jnp.arange(width) < size, compact(chosen, width), PADDING)
+    return finish(items, size, 1, (jnp.abs(probs - 0.5) <= 0.5 + _SLACK).all(), width)
 
 
-def _decide(kernel: jax.Array, thresholds: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _subtract(state: _Scan, update: jax.Array) -> _Scan:
+    if state.lost is None:
+        return _Scan(state.inner - update, None)
+    update += state.lost
+    inner = state.inner - update
+    return _Scan(inner, (inner - state.inner) + update)
+
+
+def _decide(kernel: jax.Array, thresholds: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Decide the items of a dense marginal kernel K in order.
 
-    Returns the decisions, the probabilities behind them, and (K − diag(not chosen))⁻¹: the algorithm's updates are
+    Returns the probability behind each decision, and (K − diag(not chosen))⁻¹: the algorithm's updates are
     Gaussian elimination, so carrying them out on the decided rows too yields that inverse.
     """
-    # Rounding must not reject an item that is certain.
-    thresholds = jnp.minimum(thresholds, 1 - linalg.noise_level(kernel))
     index = jnp.arange(len(kernel))
 
-    def eliminate(matrix: jax.Array, item: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def pivot_on(matrix: jax.Array, item: jax.Array) -> _Elimination:
         prob, here = matrix[item, item], index == item
         pivot = jnp.where(thresholds[item] <= prob, prob, prob - 1)
         column, row = jnp.where(here, -1, matrix[:, item]), jnp.where(here, 1, matrix[item]) / pivot
-        return jnp.where(here[:, None] | here, 0, matrix) - column[:, None] * row, prob
+        return _Elimination(matrix, column, row, 1 - here.astype(matrix.dtype), prob)
 
-    inverse, probs = scan(eliminate, kernel, index)
-    return thresholds <= probs, probs, inverse
+    def eliminate(state: _Elimination, following: jax.Array) -> tuple[_Elimination, jax.Array]:
+        matrix = state.matrix * state.others[:, None] * state.others - state.column[:, None] * state.row
+        return pivot_on(matrix, following), state.prob
+
+    end, probs = scan(eliminate, pivot_on(kernel, index[0]), jnp.roll(index, -1))
+    return probs, end.matrix

@@ -25,9 +25,10 @@ from jndpp.subsets import PADDING
 
 # Candidates are drawn a pool at a time and tested a window at a time. Drawing in bulk spares each step the overhead.
 _POOL = 256
-_WINDOW = 32
-# Steps work on only this many rows of S while it is small enough.
-_STAGES = (16, 32)
+_WINDOW = 16
+# Steps work on only this many rows of S while it is small enough. From 32 on, OpenBLAS spreads a solve over threads,
+# which at that size costs more than it saves.
+_STAGES = (16, 24, 31)
 # Below this level, relative to 1/‖A‖, no further item can be expected.
 _LOWEST_LEVEL = 1e-25
 # A rate this far below zero shows a solve that rounding has spoilt.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jndpp
-from jndpp.sampling.draws import draw_one
+from jndpp.sampling.spread import Job, Layout, draw_one
 from tests import reference
 from tests.kernels import blocks, general
 
@@ -36,10 +36,20 @@ def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
     chex.assert_trees_all_equal(expected, *transformed(keys, jndpp.prepare(general(), method)))
 
 
+@pytest.mark.parametrize("double", [False, True])
+def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, double):
+    monkeypatch.setattr("jndpp.sampling.spread._num_cores", lambda: 3)
+    given = np.arange(50, dtype=np.int32).reshape(25, 2, 1) % 7
+    with jax.enable_x64(double):
+        sampler = jndpp.prepare(general(), "thinning")
+        expected = jax.jit(jndpp.sample)(key, sampler, given=given)
+        chex.assert_trees_all_equal(jndpp.sample(key, sampler, given=given), expected)
+
+
 def test_a_second_eager_call_compiles_nothing(key, caplog):
     def use(scale):
         kernel = jndpp.from_features(scale * np.arange(21.0).reshape(7, 3) ** 0.5)
-        return jndpp.sample(key, kernel, (3,), given=[1]), jndpp.log_prob(kernel, [[0, 1], [2]])
+        return jndpp.sample(key, kernel, (30,), given=[1]), jndpp.log_prob(kernel, [[0, 1], [2]])
 
     use(1.0)
     with jax.log_compiles():
@@ -53,7 +63,7 @@ def test_the_lockstep_batching_of_accelerators_is_exact(key, method):
     sampler = jndpp.prepare(kernel, method)
     requests = [(None, None)] + [(jnp.array([3]), None), (jnp.array([3]), jnp.int32(3))] * (method == "thinning")
     for given, size in requests + [(None, jnp.int32(2))] * (method == "leverage"):
-        draw = lambda key: draw_one(key, sampler._state, given, size, widths=(4, 4))  # noqa: B023, E731
+        draw = lambda key: draw_one(Job(key, sampler._state, given, size), layout=Layout((), 4, 4))  # noqa: B023, E731
         draws = jax.jit(lambda keys: jax.lax.map(draw, keys, batch_size=50))(jax.random.split(key, 5000))  # noqa: B023
         expected = reference.distribution(reference.dense(kernel), () if given is None else [3], size and int(size))
         reference.assert_exact(draws, expected)

@@ -1,0 +1,144 @@
+"""Spreading many draws over the lanes of one device, the cores of a CPU or the devices of a mesh."""
+
+import functools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jndpp.checks import is_traced
+from jndpp.devices import compiled, full_precision, in_turn_on_cpu, map_in_chunks
+from jndpp.sampling import cholesky, leverage, thinning, tree
+from jndpp.sampling.resolvent import Blocks
+from jndpp.sampling.result import Sample
+
+# Starting a thread is worth it for this many rows of draws.
+_ROWS_PER_THREAD = 8
+# At this width, thinning rarely meets a solve large enough for OpenBLAS to start threads of its own.
+_MAX_THREADED_WIDTH = 64
+
+
+class Job(NamedTuple):
+    """The arrays behind a batch of draws. A draw's key comes from its position, so any split gives the same draws."""
+
+    key: jax.Array
+    state: Any
+    given: Any
+    size: Any
+
+
+class Layout(NamedTuple):
+    """The static sizes of a batch of draws."""
+
+    shape: tuple[int, ...]
+    proposal_width: int
+    width: int
+
+
+def draw_one(job: Job, *, layout: Layout) -> Sample:
+    key, state, given, size = job
+    match state:
+        case cholesky.Cholesky():
+            return cholesky.draw(key, state, layout.width)
+        case tree.Tree():
+            return tree.draw(key, state, layout.proposal_width, layout.width)
+        case leverage.Leverage():
+            return leverage.draw(key, state, size, layout.proposal_width, layout.width)
+        case _:
+            return thinning.draw(key, state, given, size, layout.width)
+
+
+def draw_on_device(job: Job, layout: Layout) -> Sample:
+    """XLA runs a loop of small operations on one core, so concrete draws on a CPU are split between threads."""
+    num_rows = layout.shape[0] if layout.shape else 1
+    num_threads = min(_num_cores(), num_rows // _ROWS_PER_THREAD)
+    if num_threads < 2 or is_traced(job) or not _gains_from_threads(job, layout):
+        return _draw_all(job, layout=layout, num_rows=num_rows)
+    share = math.ceil(num_rows / num_threads)
+    with jax.core.eval_context():
+        # Compiled here, since the caller's JAX settings do not reach other threads.
+        draw_share = _draw_share.lower(job, np.int32(0), layout=layout, num_rows=share).compile()
+    with ThreadPoolExecutor(num_threads) as pool:
+        firsts = np.arange(0, num_rows, share, dtype=np.int32)
+        shares = list(pool.map(lambda first: jax.block_until_ready(draw_share(job, first)), firsts))
+    return _joined(shares, num_rows=num_rows)
+
+
+def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
+    # A typed key cannot be placed across processes, but its bits can.
+    placed = jax.device_put(job._replace(key=jax.random.key_data(job.key)), NamedSharding(mesh, PartitionSpec()))
+    key = jax.random.wrap_key_data(placed.key, impl=jax.random.key_impl(job.key))
+    return _draw_sharded(placed._replace(key=key), layout=layout, mesh=mesh)
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _gains_from_threads(job: Job, layout: Layout) -> bool:
+    """Only on a single CPU device, and only for draws that leave OpenBLAS on one thread, or the two would compete."""
+    devices = {device for leaf in jax.tree.leaves(job) if isinstance(leaf, jax.Array) for device in leaf.devices()}
+    if [device.platform for device in devices] != ["cpu"]:
+        return False
+    match job.state:
+        case cholesky.Cholesky():
+            return True
+        case tree.Tree() | leverage.Leverage():
+            return job.state.proposal.relative is None
+        case _:
+            narrow = job.size is None and layout.width <= _MAX_THREADED_WIDTH
+            return narrow and isinstance(job.state.process.core, Blocks)
+
+
+@full_precision
+def _draw_rows(job: Job, first_row: Any = 0, *, layout: Layout, num_rows: int) -> Sample:
+    """Some consecutive rows of the draws."""
+    state, shape = lax.stop_gradient(job.state), layout.shape
+    # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
+    draw = in_turn_on_cpu(functools.partial(_draw_one, layout=layout._replace(shape=())))
+
+    def draw_at(position: jax.Array) -> Sample:
+        index = jnp.unravel_index(position, shape)
+
+        def entry(array: Any, trailing: int) -> Any:
+            if array is None:
+                return None
+            leading = array.shape[: array.ndim - trailing]
+            axes = zip(index[len(index) - len(leading) :], leading, strict=True)
+            return array[tuple(at if length > 1 else 0 for at, length in axes)]
+
+        return draw(Job(jax.random.fold_in(job.key, position), state, entry(job.given, 1), entry(job.size, 0)))
+
+    own_shape = (num_rows, *shape[1:]) if shape else ()
+    positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
+    num_items, rank = jax.tree.leaves(state)[0].shape
+    elements = 2 * rank * (rank + max(layout.width, layout.proposal_width))
+    elements += 8 * num_items * isinstance(state, cholesky.Cholesky)
+    return map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, elements)
+
+
+_draw_one = compiled(draw_one)
+_draw_all = compiled(_draw_rows)
+_draw_share = jax.jit(_draw_rows, static_argnames=("layout", "num_rows"))
+
+
+@compiled
+def _joined(shares: list[Sample], *, num_rows: int) -> Sample:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:num_rows], *shares)
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "mesh"))
+def _draw_sharded(job: Job, *, layout: Layout, mesh: Mesh) -> Sample:
+    num_rows = layout.shape[0] // mesh.size
+
+    def draw_own_rows(job: Job) -> Sample:
+        return _draw_rows(job, lax.axis_index(mesh.axis_names) * num_rows, layout=layout, num_rows=num_rows)
+
+    split = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(draw_own_rows, mesh=mesh, in_specs=PartitionSpec(), out_specs=split, check_vma=False)(job)
