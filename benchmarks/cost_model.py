@@ -70,7 +70,7 @@ def compare(case: Case) -> tuple[list[str], float]:
     # The tree has no estimate. Methods expected to be a hundred times slower than the best are not worth waiting for.
     budgets = {method: estimates.get(method, 10 * estimates["leverage"]) for method in METHODS}
     jobs = {
-        method: drawing(jndpp.prepare(kernel, method), max(3, int(1e5 / budget)))
+        method: drawing(jndpp.prepare(kernel, method), max(3, int(1e5 / budget)), under_jit=True)
         for method, budget in budgets.items()
         if budget < 100 * min(budgets.values())
     }

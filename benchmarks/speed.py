@@ -23,31 +23,35 @@ PARTS = ("peers", "operations", "memory", "learned", "sweep")
 def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
     basis = kernels.orthonormal_features(num_items)
     symmetric, hard = kernels.symmetric(basis), kernels.hard(basis)
-    fastest, general = jndpp.prepare(symmetric), jndpp.prepare(hard)
+    samplers = {
+        '`"auto"`, symmetric': jndpp.prepare(symmetric),
+        '`"tree"`, symmetric': jndpp.prepare(symmetric, "tree"),
+        '`"auto"`, hard': jndpp.prepare(hard),
+        '`"cholesky"`, hard': jndpp.prepare(hard, "cholesky"),
+    }
     gram, linear_draws = jax.jit(lambda features: features.T @ features), math.ceil(200 * draws / num_items)
     jobs = {
-        "dppy": dppy_draws(np.diagonal(kernels.SYMMETRIC_INNER), basis, linear_draws),
-        "symmetric": drawing(fastest, 4 * draws),
-        "tree": drawing(jndpp.prepare(symmetric, "tree"), draws // 2),
-        "hard": drawing(general, draws),
-        "cholesky": drawing(jndpp.prepare(hard, "cholesky"), linear_draws),
+        "DPPy": dppy_draws(np.diagonal(kernels.SYMMETRIC_INNER), basis, linear_draws),
         "prepare": Job(lambda: jndpp.prepare(hard)),
         "gram": Job(lambda: gram(hard.features)),
     }
     if num_items < 100_000:
-        jobs["numpy"] = numpy_cholesky_draw(hard)
+        jobs["NumPy"] = numpy_cholesky_draw(hard)
+    for name, sampler in samplers.items():
+        count = {"cholesky": linear_draws, "leverage": 4 * draws}.get(sampler.method, draws)
+        jobs |= {name: drawing(sampler, count), f"{name}, under `jit`": drawing(sampler, count, under_jit=True)}
     time = {name: timing.warm for name, timing in race(jobs, rounds).items()}
 
-    def beside(name: str, peer: str, title: str) -> str:
-        return duration(time[name]) + (f", {times(time[peer] / time[name])} {title}" if peer in time else "")
+    def beside_its_peer(name: str) -> str:
+        if "cholesky" not in name:
+            return f"{duration(time[name])}, {times(time['DPPy'] / time[name])} DPPy"
+        ratio = f", {times(time['NumPy'] / time[name])} NumPy" if "NumPy" in time else ""
+        return f"{duration(time[name])}, {1e6 * time[name] / num_items:.1f} µs an item{ratio}"
 
+    print(f"At M = {num_items:,} the methods are", ", ".join(sampler.method for sampler in samplers.values()))
     return {
-        "DPPy, symmetric": duration(time["dppy"]),
-        f'`"auto"`, symmetric ({fastest.method})': beside("symmetric", "dppy", "DPPy"),
-        '`"tree"`, symmetric': beside("tree", "dppy", "DPPy"),
-        f'`"auto"`, hard ({general.method})': beside("hard", "dppy", "DPPy"),
-        '`"cholesky"`, hard': beside("cholesky", "numpy", "NumPy"),
-        '`"cholesky"`, hard, for each item': f"{1e6 * time['cholesky'] / num_items:.2f} µs",
+        "DPPy, symmetric": duration(time["DPPy"]),
+        **{name: beside_its_peer(name) for name in time if name.startswith("`")},
         "`prepare`, hard": f"{duration(time['prepare'])}, or {time['prepare'] / time['gram']:.1f} ZᵀZ products",
     }
 

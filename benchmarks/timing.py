@@ -49,15 +49,12 @@ def race(jobs: Mapping[str, Job], rounds: int) -> dict[str, Timing]:
     return {name: Timing(warm[name] / job.count, max(0.0, first[name] - warm[name])) for name, job in jobs.items()}
 
 
-def timed(job: Job, rounds: int) -> Timing:
-    return race({"": job}, rounds)[""]
-
-
-def drawing(sampler: jndpp.Sampler, count: int, **request: Any) -> Job:
+def drawing(sampler: jndpp.Sampler, count: int, under_jit: bool = False, **request: Any) -> Job:
     """A batched call of `count` draws. Failed draws are quick, so they must not be timed."""
+    sample = jax.jit(jndpp.sample, static_argnums=2) if under_jit else jndpp.sample
 
     def run() -> None:
-        if not np.asarray(jndpp.sample(KEY, sampler, count, **request).ok).all():
+        if not np.asarray(sample(KEY, sampler, count, **request).ok).all():
             raise RuntimeError(f"a draw by {sampler.method} failed")
 
     return Job(run, count)

@@ -50,15 +50,29 @@ def _with_tangent_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array,
 
 
 @jax.custom_jvp
+@full_precision
+def gram(rows: jax.Array) -> jax.Array:
+    """rows · rowsᵀ, with a derivative that takes one product instead of two."""
+    return rows @ rows.mT
+
+
+@gram.defjvp
+@full_precision
+def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    half = tangents[0] @ primals[0].mT
+    return gram(*primals), half + half.mT
+
+
+@jax.custom_jvp
 @in_turn_on_cpu
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Both from one LU factorisation. The logarithm is −inf for a determinant ≤ 0."""
-    lu, pivots, _ = lax.linalg.lu(matrix)
+    lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK reads by column, so the transposes save two copies.
     diagonal = jnp.diagonal(lu)
     num_sign_flips = (pivots != jnp.arange(len(matrix))).sum() + (diagonal < 0).sum()
     value = jnp.log(jnp.abs(diagonal)).sum()
     impossible = ((num_sign_flips % 2 == 1) | (diagonal == 0).any()) & jnp.isfinite(matrix).all()
-    return jnp.where(impossible, -jnp.inf, value), lu_solve((lu, pivots), identity_like(matrix))
+    return jnp.where(impossible, -jnp.inf, value), lu_solve((lu, pivots), identity_like(matrix)).T
 
 
 @log_det_and_inverse.defjvp

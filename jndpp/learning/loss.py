@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
@@ -12,7 +13,7 @@ from jndpp import linalg
 from jndpp.checks import as_real
 from jndpp.devices import compiled
 from jndpp.learning.params import Factors, Params, as_item_counts, factors_of, non_negative, require_params
-from jndpp.subsets import Subsets, as_subsets, has_repeat, in_range, rows_of, size_of
+from jndpp.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
 
 
 class Group(NamedTuple):
@@ -80,7 +81,7 @@ def objective(
     factors: Factors, groups: Sequence[Group], counts: jax.Array, penalties: Penalties, mesh: Mesh | None = None
 ) -> jax.Array:
     """The loss over several groups of baskets whose weights sum to one, and which may be split across a mesh."""
-    V, B, sigma = factors
+    V, B, sigma = factors.V, factors.B, factors.sigma
     if mesh is None:
         log_minors = _mean_log_minor(factors, groups, penalties.jitter)
     else:
@@ -110,24 +111,33 @@ def _loss(params: Params, items: jax.Array, weights: Any, counts: jax.Array, pen
 
 
 def _mean_log_minor(factors: Factors, groups: Sequence[Group], jitter: jax.Array) -> jax.Array:
-    features = jnp.concatenate([factors.V, factors.B], axis=1)
-    terms = [(weights, _log_minors(rows_of(features, items), items, factors, jitter)) for items, weights in groups]
+    V, B, sigma = factors.V, factors.B, factors.sigma
+    # Splitting the features before the gather, which repeats their rows many times, spares most of the copying.
+    parts = V, B[:, : len(sigma)] * sigma, B[:, len(sigma) : 2 * len(sigma)]
+    # One gather for all groups, since the gradient of each gather is an array as large as the features.
+    every = jnp.concatenate([items.reshape(-1) for items, _ in groups])
+    gathered = (part.at[every].get(mode="clip", wrap_negative_indices=False) for part in parts)
+    by_group = zip(*(lax.split(rows, [items.size for items, _ in groups]) for rows in gathered), strict=True)
+    terms = [
+        (weights, _log_minors(rows, items, jitter)) for (items, weights), rows in zip(groups, by_group, strict=True)
+    ]
     return jnp.stack([jnp.where(weights > 0, weights * values, 0).sum() for weights, values in terms]).sum()
 
 
-def _log_minors(rows: jax.Array, items: jax.Array, factors: Factors, jitter: jax.Array) -> jax.Array:
+def _log_minors(parts: Sequence[jax.Array], items: jax.Array, jitter: jax.Array) -> jax.Array:
     """log det(L_Y + jitter · I), formed directly: learned kernels do not need the slower care of `log_prob`."""
-    rank, num_pairs = factors.V.shape[1], len(factors.sigma)
-    v, first, second, _ = jnp.split(rows, [rank, rank + num_pairs, rank + 2 * num_pairs], axis=-1)
-    links = (first * factors.sigma) @ second.mT
-    symmetric = v @ v.mT
+    v, first, second = (part.reshape(*items.shape, part.shape[1]) for part in parts)
+    symmetric, links, present = linalg.gram(v), first @ second.mT, items >= 0
     # A few units in the last place keep rounding from making a nearly singular determinant negative.
-    rounding = 4 * jnp.finfo(rows.dtype).eps * jnp.diagonal(symmetric, axis1=1, axis2=2)
-    ridge = jnp.where(items >= 0, jitter + jax.lax.stop_gradient(rounding), 1)
-    minors = symmetric + links - links.mT + ridge[..., None] * jnp.eye(items.shape[1], dtype=rows.dtype)
-    return jax.vmap(linalg.log_det)(minors)
+    rounding = 4 * jnp.finfo(v.dtype).eps * jnp.diagonal(lax.stop_gradient(symmetric), axis1=1, axis2=2)
+    ridge = jnp.where(present, jitter + rounding, 1)[..., None] * jnp.eye(items.shape[1], dtype=v.dtype)
+    minors = jnp.where(present[..., None] & present[:, None], symmetric + links - links.mT, 0)
+    return jax.vmap(linalg.log_det)(minors + ridge)
 
 
 def _log_normalizer(factors: Factors) -> jax.Array:
+    if factors.orthogonal:  # The two parts of L then have a determinant each.
+        gram = linalg.gram(factors.V.T)
+        return linalg.log_det(linalg.identity_like(gram) + gram) + jnp.log1p(factors.sigma**2).sum()
     kernel = factors.kernel()
-    return linalg.log_det(linalg.identity_like(kernel.inner) + kernel.inner @ (kernel.features.T @ kernel.features))
+    return linalg.log_det(linalg.identity_like(kernel.inner) + kernel.inner @ linalg.gram(kernel.features.T))

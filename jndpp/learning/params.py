@@ -51,12 +51,16 @@ class Params:
         return capacity_of(self.num_items, self.symmetric.shape[1], self.model)
 
 
-class Factors(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factors:
     """L = V Vᵀ + B (D − Dᵀ) Bᵀ, where D links columns j and j + len(sigma) of B with weight `sigma[j]`."""
 
     V: jax.Array
     B: jax.Array
     sigma: jax.Array
+    # Whether VᵀB = 0.
+    orthogonal: bool = dataclasses.field(metadata={"static": True})
 
     def kernel(self) -> Kernel:
         width, num_pairs = self.B.shape[1], len(self.sigma)
@@ -157,12 +161,12 @@ def factors_of(params: Params) -> Factors:
     lengths = jnp.exp(params.log_lengths)[:, None]
     V = lengths * params.symmetric
     if not params.skew.size:
-        return Factors(V, params.skew, params.log_sigma)
+        return Factors(V, params.skew, params.log_sigma, orthogonal=True)
     B = _orthonormalize(lengths * params.skew)
     if params.model == "ondpp":
         V -= B @ (B.T @ V)
         V -= lax.stop_gradient(B @ (B.T @ V))  # What rounding left, which matters where V was nearly in B's span.
-    return Factors(V, B, jnp.exp(params.log_sigma))
+    return Factors(V, B, jnp.exp(params.log_sigma), orthogonal=params.model == "ondpp")
 
 
 @compiled
@@ -203,4 +207,4 @@ def _orthonormalize(matrix: jax.Array) -> jax.Array:
     # Q is the same after any upper triangular change of columns, so a constant one can make them well conditioned.
     start = improve(_Conditioning(jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.array(False), jnp.array(0)))
     columns = matrix @ while_loop(lambda state: ~state.done & (state.passes < 4), improve, start).triangle
-    return columns @ linalg.inverse_cholesky(columns.T @ columns).T
+    return columns @ linalg.inverse_cholesky(linalg.gram(columns.T)).T

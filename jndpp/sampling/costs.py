@@ -23,7 +23,7 @@ def estimates(work: Workload) -> dict[str, float]:
 
 
 def _cholesky(work: Workload) -> float:
-    return 5 + work.num_items * (0.3 + 1e-4 * work.rank**2)
+    return 5 + work.num_items * (0.8 + 1e-4 * work.rank**2)
 
 
 def _leverage(work: Workload) -> float:

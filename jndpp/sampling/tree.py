@@ -23,7 +23,7 @@ _SPARE_DESCENTS = 16
 class Tree(NamedTuple):
     """A binary tree over runs of consecutive items.
 
-    A leaf holds r items and only left children are stored, so the tree is smaller than the basis.
+    A leaf holds 2r items and only left children are stored, so the tree is half the size of the basis.
 
     Attributes:
         proposal: L̂, whose basis is `[M, r]`.
@@ -60,7 +60,7 @@ def draw(key: jax.Array, tree: Tree, proposal_width: int, width: int) -> Sample:
 
 
 def _leaf_size(basis: jax.Array) -> int:
-    return min(basis.shape)
+    return min(len(basis), 2 * basis.shape[1])
 
 
 def _leaf(basis: jax.Array, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:

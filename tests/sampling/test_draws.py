@@ -105,7 +105,7 @@ def test_auto_picks_by_cost():
 def test_the_tree_is_no_larger_than_the_features():
     kernel = jndpp.from_features(np.random.default_rng(0).normal(size=(1003, 10)))
     levels = jndpp.prepare(kernel, "tree")._state.levels
-    assert len(levels) == 7 and sum(level.nbytes for level in levels) <= kernel.features.nbytes
+    assert len(levels) == 6 and sum(level.nbytes for level in levels) <= kernel.features.nbytes
 
 
 def test_many_draws_need_only_the_output_and_a_chunk(key):
