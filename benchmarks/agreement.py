@@ -62,15 +62,16 @@ def main() -> None:
     parser.add_argument("file", help="a saved Kernel or Fit, such as those that benchmarks.prediction writes")
     parser.add_argument("--draws", type=int, default=50_000)
     parser.add_argument("--method", default="auto")
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
 
     saved = jndpp.load(arguments.file)
     kernel = saved.kernel if isinstance(saved, jndpp.Fit) else saved
     sampler = jndpp.prepare(kernel, arguments.method)
-    report = agreement(kernel, jndpp.sample(jax.random.key(0), sampler, arguments.draws))
+    report = agreement(kernel, jndpp.sample(jax.random.key(arguments.seed), sampler, arguments.draws))
     print(f"{arguments.draws:,} draws by {sampler.method} in {kernel.features.dtype}, {report.failed} failed")
     print(f"p-values: items {report.items:.2f}, most correlated pairs {report.pairs:.2f}, sizes {report.sizes:.2f}")
-    sys.exit(report.failed > 0 or min(report[1:]) < 1e-3)
+    sys.exit(int(report.failed > 0 or min(report[1:]) < 1e-3))
 
 
 if __name__ == "__main__":

@@ -36,12 +36,12 @@ attracting = jndpp.from_factors(None, features, np.diag(np.exp(-np.linspace(0, 3
 samples = {
     "independent": np.asarray(jax.random.choice(key, side**2, (size,), replace=False)),
     "symmetric DPP: items repel": jndpp.unpad(jndpp.sample(key, repelling, size=size).items),
-    "nonsymmetric DPP: items also attract": jndpp.unpad(jndpp.sample(key, attracting, size=size).items),
+    "nonsymmetric DPP: pairs attract": jndpp.unpad(jndpp.sample(key, attracting, size=size).items),
 }
-figure = Figure(figsize=(9.6, 3.4), layout="constrained")
+figure = Figure(figsize=(9.6, 3.7), layout="constrained")
 for axes, (title, items), colour in zip(figure.subplots(1, 3), samples.items(), ("0.4", "C0", "C3"), strict=True):
     axes.scatter(*points[items].T, s=22, color=colour)
     axes.set(title=title, xticks=[], yticks=[], xlim=(-2, side + 1), ylim=(-2, side + 1), aspect=1)
 arguments.output.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(arguments.output, dpi=100)
+figure.savefig(arguments.output, dpi=100, bbox_inches="tight")
 print(f"wrote {arguments.output}")

@@ -118,10 +118,9 @@ def _mean_log_minor(factors: Factors, groups: Sequence[Group], jitter: jax.Array
     every = jnp.concatenate([items.reshape(-1) for items, _ in groups])
     gathered = (part.at[every].get(mode="clip", wrap_negative_indices=False) for part in parts)
     by_group = zip(*(lax.split(rows, [items.size for items, _ in groups]) for rows in gathered), strict=True)
-    terms = [
-        (weights, _log_minors(rows, items, jitter)) for (items, weights), rows in zip(groups, by_group, strict=True)
-    ]
-    return jnp.stack([jnp.where(weights > 0, weights * values, 0).sum() for weights, values in terms]).sum()
+    values = [_log_minors(rows, group.items, jitter) for group, rows in zip(groups, by_group, strict=True)]
+    weights = jnp.concatenate([group.weights for group in groups])
+    return jnp.where(weights > 0, weights * jnp.concatenate(values), 0).sum()
 
 
 def _log_minors(parts: Sequence[jax.Array], items: jax.Array, jitter: jax.Array) -> jax.Array:

@@ -23,18 +23,18 @@ def estimates(work: Workload) -> dict[str, float]:
 
 
 def _cholesky(work: Workload) -> float:
-    return 5 + work.num_items * (0.8 + 1e-4 * work.rank**2)
+    return work.num_items * (1.25 + 9e-5 * work.rank**2)
 
 
 def _leverage(work: Workload) -> float:
     size, width = work.proposal_size, work.width * max(1, work.proposal_size / max(work.size, 1))
-    proposal = 15 + 1.5 * width + size * (1 + 1e-3 * width**2)
-    acceptance = 0 if work.symmetric else 10 + 4e-4 * width**2 * work.rank
+    proposal = 10 + 1.5 * width + size * (1.5 + 2e-3 * width**2)
+    acceptance = 0 if work.symmetric else 10 + 0.05 * width**2 + 7e-4 * width**2 * work.rank
     return (proposal + acceptance) * math.exp(min(work.log_proposals, 100))
 
 
 def _thinning(work: Workload) -> float:
     steps = work.size + 2 + 2.5 * math.log1p(work.size)
-    step = 10 + 0.05 * work.rank + 3e-4 * work.size**2 * work.rank
+    step = 13 + 0.08 * work.rank + 0.015 * work.size**2 + 2e-4 * work.size**2 * work.rank
     solve = 0 if work.diagonalized else 5 + 0.01 * work.rank**2 + 8e-5 * work.rank**3
     return steps * (step + solve)
