@@ -17,7 +17,7 @@ from benchmarks import kernels, learned, sweep
 from benchmarks.peers import dppy_draws, numpy_cholesky_draw
 from benchmarks.timing import KEY, Job, drawing, duration, hardware, print_table, race, times
 
-PARTS = ("peers", "operations", "memory", "learned", "sweep")
+PARTS = ("peers", "growth", "operations", "memory", "learned", "sweep")
 
 
 def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
@@ -54,6 +54,20 @@ def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
         **{name: beside_its_peer(name) for name in time if name.startswith("`")},
         "`prepare`, hard": f"{duration(time['prepare'])}, or {time['prepare'] / time['gram']:.1f} ZᵀZ products",
     }
+
+
+def print_growth(sizes: tuple[int, int], draws: int, rounds: int) -> None:
+    """Both sizes in one race, since the machine's speed drifts between races."""
+    jobs = {}
+    for num_items in sizes:
+        basis = kernels.orthonormal_features(num_items)
+        for method, kernel in (("thinning", kernels.hard(basis)), ("leverage", kernels.symmetric(basis))):
+            jobs[f"{method} {num_items}"] = drawing(jndpp.prepare(kernel, method), draws, under_jit=True)
+    timings, rows = race(jobs, rounds), []
+    for method in ("thinning", "leverage"):
+        small, large = (timings[f"{method} {num_items}"].warm for num_items in sizes)
+        rows.append([f'`"{method}"`', duration(small), duration(large), times(large / small)])
+    print_table(["time a sample under `jit`", *(f"M = {num_items:,}" for num_items in sizes), "growth"], rows)
 
 
 def operations(num_items: int, draws: int, rounds: int) -> dict[str, str]:
@@ -97,6 +111,8 @@ def main() -> None:
     print(hardware())
     if "peers" in arguments.parts:
         print_by_size("time a sample", {size: against_peers(size, draws, rounds) for size in sizes})
+    if "growth" in arguments.parts:
+        print_growth((512, 1024) if arguments.quick else (2**12, 2**20), draws, rounds)
     if "operations" in arguments.parts:
         print_by_size("hard kernel: time (compile time)", {size: operations(size, draws, rounds) for size in sizes})
     if "memory" in arguments.parts:  # A process of its own, which holds nothing else.
