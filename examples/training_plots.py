@@ -15,9 +15,9 @@ import jndpp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--baskets", type=Path, help="the text file")
-parser.add_argument("--gammas", type=float, nargs="+", default=[0, 0.05, 0.15, 0.3, 0.5, 0.75, 1])
+parser.add_argument("--gammas", type=float, nargs="+", default=[0, 0.15, 0.3, 0.4, 0.5, 0.6, 1])
 parser.add_argument("--rank", type=int, default=100)
-parser.add_argument("--steps", type=int, default=200)
+parser.add_argument("--steps", type=int, default=300)
 parser.add_argument("--output", type=Path, default=Path("build/training.png"))
 arguments = parser.parse_args()
 
@@ -32,13 +32,12 @@ curves, trade_off = figure.subplots(1, 2)
 for gamma in arguments.gammas:
     # The same key holds out the same baskets for every γ.
     history = jndpp.fit(jax.random.key(0), baskets, gamma=gamma, rank=arguments.rank, max_steps=arguments.steps).history
-    (line,) = curves.plot(history["step"][1:], history["validation"][1:], label=f"γ = {gamma:g}")
-    best = history["validation"].argmax()
-    point = np.exp(history["log_proposals"][best]), history["validation"][best]
+    (line,) = curves.plot(history["step"], history["validation"], label=f"γ = {gamma:g}")
+    point = np.exp(history["log_proposals"][-1]), history["validation"][-1]
     trade_off.semilogx(*point, "o", color=line.get_color())
 
 curves.set(xlabel="step", ylabel="held-out log-likelihood")
-trade_off.set(xlabel="proposals that rejection needs for a sample", ylabel="best held-out log-likelihood")
+trade_off.set(xlabel="proposals that rejection needs for a sample", ylabel="final held-out log-likelihood")
 figure.legend(loc="outside right center", frameon=False)
 arguments.output.parent.mkdir(parents=True, exist_ok=True)
 figure.savefig(arguments.output, dpi=100)

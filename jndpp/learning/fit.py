@@ -24,6 +24,8 @@ from jndpp.learning.trainer import Trainer
 
 # Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.
 _PARAMETER_COPIES = 10
+# This much γ only curbs overfitting. More of it trades likelihood for fewer proposals.
+_DEFAULT_GAMMA = 0.15
 
 
 def fit(
@@ -39,7 +41,7 @@ def fit(
     max_proposals: float | None = None,
     alpha: float = 0.01,
     beta: float = 0.01,
-    gamma: float = 0.15,
+    gamma: float = _DEFAULT_GAMMA,
     batch_size: int = 800,
     max_steps: int | None = None,
     patience: int = 5,
@@ -70,7 +72,8 @@ def fit(
         max_proposals: raise γ as far as needed for `expected_proposals` to be at most this.
         alpha: as in `loss`.
         beta: as in `loss`.
-        gamma: as in `loss`. A small one improves held-out likelihood even where rejection is never used.
+        gamma: as in `loss`. The default improves held-out likelihood even where rejection is never used. Any excess
+            over it asks for fewer proposals, and so also counts in choosing the best validation.
         batch_size: about how many baskets a step sees.
         max_steps: by default ten passes over the data, and between 200 and 2,000.
         patience: stop after this many validations without a new best. There is one every 20 steps.
@@ -125,6 +128,7 @@ def fit(
         validation=held_out,
         max_steps=max_steps,
         patience=patience,
+        proposal_cost=max(0.0, gamma - _DEFAULT_GAMMA),
         mesh=mesh,
         checkpoint=checkpoint,
         identity=checkpoints.fingerprint(

@@ -16,7 +16,7 @@ class Fit:
     """A learned model. A frozen pytree, which `save` can write.
 
     Attributes:
-        kernel: the kernel with the best validation log-likelihood.
+        kernel: the kernel of the best validation.
         params: its parameters, an opaque pytree for `to_kernel` and `loss`.
         history: NumPy columns with one row a validation: `step`, `loss` (the mean since the last row), `validation`
             (the exact mean log-likelihood), `gamma`, and `log_proposals` (the log of `expected_proposals`).

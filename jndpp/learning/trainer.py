@@ -32,6 +32,8 @@ class Trainer:
     validation: Baskets
     max_steps: int
     patience: int
+    # The nats of validation likelihood that a nat of proposals is worth.
+    proposal_cost: float
     mesh: Mesh | None
     checkpoint: PathLike | None
     identity: str
@@ -63,9 +65,15 @@ class Trainer:
         return not run.history or (bool(run.recent) and (run.step % _VALIDATE_EVERY == 0 or run.step == self.max_steps))
 
     def _reason_to_stop(self, run: Run) -> str | None:
-        if len(run.history) - 1 - _best_row(run.history) >= self.patience:
+        # The first steps can fall below a good start, which is no reason to stop while they are catching up.
+        trained = run.history[1:]
+        if trained and len(trained) - 1 - self._best_row(trained) >= self.patience:
             return "converged"
         return "max_steps" if run.step >= self.max_steps else None
+
+    def _best_row(self, history: tuple[Row, ...]) -> int:
+        scores = [row.validation - self.proposal_cost * np.nan_to_num(row.log_proposals) for row in history]
+        return max(range(len(history)), key=lambda row: (scores[row], row))
 
     def _diverged(self, run: Run) -> tuple[Run, str]:
         return self._stop_early(run, "diverged", "Try a lower learning rate.")
@@ -106,7 +114,7 @@ class Trainer:
         row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, true_log_proposals(frame.core()))
         history = (*run.history, Row(*map(float, row)))
         return run._replace(
-            best=params if _best_row(history) == len(run.history) else run.best, recent=(), history=history
+            best=params if self._best_row(history) == len(run.history) else run.best, recent=(), history=history
         )
 
     def _keep(self, run: Run) -> None:
@@ -117,7 +125,3 @@ class Trainer:
 def _has_collapsed(history: tuple[Row, ...]) -> bool:
     """Whether training ended far below where it started, which is divergence that never quite overflowed."""
     return history[-1].validation < 3 * history[0].validation - 10
-
-
-def _best_row(history: tuple[Row, ...]) -> int:
-    return max(range(len(history)), key=lambda row: (history[row].validation, row))

@@ -51,6 +51,11 @@ def test_max_proposals(fitted, model):
     assert limited.history["gamma"][-1] > fitted.history["gamma"][-1]
 
 
+def test_a_large_gamma_is_not_undone_by_returning_the_start():
+    result = fit(validation=[[23, 22], [21, 23]], gamma=20)
+    assert result.history["validation"].argmax() == 0 and jndpp.expected_proposals(result.kernel) < 1.5
+
+
 def test_every_input_form_gives_the_same_kernel(fitted):
     labels = [[NAMES[item] for item in basket] for basket in BASKETS]
     rows = [(f"order {order}", label) for order, basket in enumerate(labels) for label in basket * 2]
