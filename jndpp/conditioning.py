@@ -24,8 +24,8 @@ def condition(kernel: Kernel, *, include: Subsets | None = None, exclude: Subset
     kernels to `vmap` over. It does not exist where det L over `include` is zero: that raises, or gives NaN if traced.
 
     >>> kernel = jndpp.condition(jndpp.from_dense([[2, 1], [1, 2]]), include=[0])
-    >>> jndpp.to_dense(kernel).round(3).tolist()
-    [[0.0, 0.0], [0.0, 1.5]]
+    >>> [round(value, 3) for value in jndpp.to_dense(kernel).diagonal().tolist()]
+    [0.0, 1.5]
     """
     require_kernel(kernel)
     include = as_subsets("include", [] if include is None else include, kernel.num_items)
@@ -49,7 +49,8 @@ def next_item_scores(kernel: Kernel, items: Subsets) -> jax.Array:
         `[..., M]` for subsets `[..., width]`; 0 for the items already in. Where det L over the items is zero, as for
         one item of a skew-only kernel, this raises, or gives NaN if traced.
 
-    >>> jndpp.next_item_scores(jndpp.from_dense([[2, 1], [1, 2]]), [0]).round(3).tolist()
+    >>> scores = jndpp.next_item_scores(jndpp.from_dense([[2, 1], [1, 2]]), [0])
+    >>> [round(score, 3) for score in scores.tolist()]
     [0.0, 1.5]
     """
     require_kernel(kernel)

@@ -22,6 +22,13 @@ def x64():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def keep_compiled_programs_on_disk(tmp_path_factory):
+    """Many modules compile the same programs."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""

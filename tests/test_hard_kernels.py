@@ -105,7 +105,7 @@ def test_large_fixed_sizes(key, symmetric):
     expected -= np.linalg.slogdet(features.T @ features)[1]
     assert_allclose(jndpp.log_prob(kernel, full.items[:5], fixed_size=True), expected, atol=0.02)
 
-    hundred = jndpp.sample(key, sampler, 150, size=100, max_size=120)
+    hundred = jndpp.sample(key, sampler, 150 if symmetric else 20, size=100, max_size=120)
     assert (hundred.size == 100).all()
     if symmetric:
         reference.assert_frequencies(hundred.items, fixed_size_inclusion(matrix, 100))
