@@ -30,6 +30,12 @@ def keep_compiled_programs_on_disk(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True, scope="module")
+def optimise_only_what_runs_long(request):
+    runs_long = any(word in request.module.__name__ for word in ("sampling", "hard_kernels", "fit", "scripts"))
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
+
+
+@pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield

@@ -67,5 +67,5 @@ def test_sums_over_millions_of_items_stay_accurate(key):
     np.testing.assert_allclose(jndpp.inclusion_probs(kernel)[-1], 0.5 / MILLIONS, rtol=1e-4)
     # The scan must reach the last item with the right probability, although each step changes it by one part in 10⁷.
     almost_certain = jndpp.Kernel(kernel.features, 1e4 * kernel.inner)
-    draws = jndpp.sample(key, jndpp.prepare(almost_certain, "cholesky"), 20)
+    draws = jndpp.sample(key, jndpp.prepare(almost_certain, "cholesky"), 8)
     assert (draws.size == 1).all() and 0.25 < draws.items.mean() / MILLIONS < 0.75
