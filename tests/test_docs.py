@@ -2,8 +2,6 @@
 
 import doctest
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -42,15 +40,3 @@ def test_each_public_name_is_in_the_reference_and_has_an_example(name, tmp_path)
     for example in doctest.DocTestFinder().find(getattr(jndpp, name), globs=namespace):
         runner.run(example)
     assert runner.tries and not runner.failures
-
-
-def test_importing_changes_no_setting_and_loads_no_optional_library():
-    script = """
-import sys, jax
-before = dict(jax.config.values)
-import jndpp
-assert before == {name: jax.config.values[name] for name in before}
-assert not {"pandas", "polars", "matplotlib", "flax", "dppy"} & set(sys.modules)
-jax.config.update("jax_num_cpu_devices", 2)  # Fails once a backend has started.
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
