@@ -10,7 +10,7 @@ import scipy.linalg
 
 import jndpp
 from benchmarks.timing import METHODS, drawing, duration, hardware, print_table, race
-from jndpp.canonical import find_frame
+from jndpp.kernels.canonical import find_frame
 from jndpp.sampling import costs
 from jndpp.sampling.decompose import concrete_form
 from jndpp.sampling.sampler import workload

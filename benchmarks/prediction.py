@@ -15,11 +15,11 @@ import numpy as np
 import jndpp
 from benchmarks.data import Splits, read_splits
 from benchmarks.timing import hardware, print_table
-from jndpp.baskets import Baskets
-from jndpp.catalog import to_baskets
-from jndpp.checks import seed_from
-from jndpp.inputs import read_entries
-from jndpp.metrics import measure, percentile_rank
+from jndpp.data.baskets import Baskets
+from jndpp.data.catalog import to_baskets
+from jndpp.data.inputs import read_entries
+from jndpp.learning.metrics import measure, percentile_rank
+from jndpp.numerics.checks import seed_from
 
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "symmetric": ("symmetric DPP", {"model": "symmetric"}),

@@ -3,23 +3,26 @@
 The names in `__all__` are public. The modules that they come from are not.
 """
 
-from jndpp.catalog import Catalog
-from jndpp.conditioning import condition, next_item_scores, recommend
-from jndpp.greedy import greedy_map
-from jndpp.kernel import Kernel, MarginalKernel, from_dense, from_factors, from_features, to_dense
+import sys as _sys
+
+from jndpp.data.catalog import Catalog
+from jndpp.inference.conditioning import condition, next_item_scores, recommend
+from jndpp.inference.greedy import greedy_map
+from jndpp.inference.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
+from jndpp.inference.sizes import expected_size, rescale, size_probs
+from jndpp.kernels.kernel import Kernel, MarginalKernel, from_dense, from_factors, from_features, to_dense
+from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
+from jndpp.kernels.subsets import pad, to_mask, unpad
 from jndpp.learning.fit import fit
 from jndpp.learning.loss import loss
+from jndpp.learning.metrics import Metrics, evaluate
 from jndpp.learning.params import init_params, to_kernel
 from jndpp.learning.result import Fit
-from jndpp.metrics import Metrics, evaluate
-from jndpp.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
+from jndpp.pickles import pin_names as _pin_names
 from jndpp.sampling.draws import sample
 from jndpp.sampling.result import Sample
 from jndpp.sampling.sampler import Sampler, prepare
-from jndpp.sizes import expected_size, rescale, size_probs
-from jndpp.spectral import expected_proposals, proposal_kernel, youla
 from jndpp.storage import load, save
-from jndpp.subsets import pad, to_mask, unpad
 
 __all__ = [
     "Catalog",
@@ -61,3 +64,5 @@ __all__ = [
     "unpad",
     "youla",
 ]
+
+_pin_names(_sys.modules[__name__])

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp import archive
-from jndpp.catalog import Catalog, Dropped
-from jndpp.checks import require_choice, warn
-from jndpp.kernel import Kernel, require_kernel
+from jndpp.data import archive
+from jndpp.data.catalog import Catalog, Dropped
+from jndpp.kernels.kernel import Kernel, require_kernel
 from jndpp.learning.params import MODELS, Params
 from jndpp.learning.result import Fit
+from jndpp.numerics.checks import require_choice, warn
 
 _PARAMS = ("log_lengths", "symmetric", "skew", "log_sigma")
 

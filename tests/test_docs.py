@@ -37,6 +37,6 @@ def test_links_lead_somewhere():
 def test_each_public_name_is_in_the_reference_and_has_an_example(name, tmp_path):
     assert re.search(rf"^\|[^|]*`{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     namespace, runner = {"jax": jax, "jnp": jnp, "jndpp": jndpp, "folder": tmp_path}, doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(getattr(jndpp, name), globs=namespace):
+    for example in doctest.DocTestFinder().find(getattr(jndpp, name), module=False, globs=namespace):
         runner.run(example)
     assert runner.tries and not runner.failures

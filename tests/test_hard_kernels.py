@@ -8,9 +8,7 @@ from scipy.special import logsumexp
 
 import jndpp
 from tests import reference
-from tests.kernels import KINDS, attracting_inner, spread_features
-
-METHODS = ["cholesky", "tree", "leverage", "thinning"]
+from tests.cases import KINDS, METHODS, attracting_inner, spread_features
 
 
 def rbf(lengthscale, dtype):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks import prediction
-from tests.kernels import planted_baskets
+from tests.cases import planted_baskets
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
-from tests.kernels import general
+from tests.cases import general
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -1,1 +1,1 @@
-"""Learning a kernel from baskets."""
+"""Learning from baskets: the models, their loss, the trainer and the metrics."""

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jndpp.baskets import Baskets
+from jndpp.data.baskets import Baskets
 from jndpp.learning.loss import Group
 
 # Narrower groups waste less on padding, and each one adds to the compile time.

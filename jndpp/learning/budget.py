@@ -10,11 +10,11 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jndpp.canonical import frame_of
-from jndpp.devices import compiled, scan
+from jndpp.kernels.canonical import frame_of
+from jndpp.kernels.spectral import log_expected_proposals
 from jndpp.learning.loss import log_proposals
 from jndpp.learning.params import Params, to_kernel
-from jndpp.spectral import log_expected_proposals
+from jndpp.numerics.devices import compiled, scan
 
 # log σ is lowered by at most this much at once, and the search for the amount halves it this often.
 _MAX_SHIFT = 32.0

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp import archive
+from jndpp.data import archive
 from jndpp.learning.params import Params
 
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jndpp.baskets import Baskets
-from jndpp.catalog import Catalog, Dropped, collect, drops, require_catalog, to_baskets
-from jndpp.checks import as_count
-from jndpp.inputs import Entries, read_entries
+from jndpp.data.baskets import Baskets
+from jndpp.data.catalog import Catalog, Dropped, collect, drops, require_catalog, to_baskets
+from jndpp.data.inputs import Entries, read_entries
+from jndpp.numerics.checks import as_count
 
 # Without `validation`, this share of the baskets is held out, up to this many.
 _HELD_OUT_SHARE = 0.1

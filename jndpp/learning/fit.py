@@ -8,10 +8,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jndpp.archive import PathLike
-from jndpp.catalog import Catalog, without_oversized
-from jndpp.checks import as_count, as_key, as_real, require_memory, seed_from
-from jndpp.devices import require_mesh
+from jndpp.data.archive import PathLike
+from jndpp.data.catalog import Catalog, without_oversized
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
 from jndpp.learning.checkpoint import Row, Run
@@ -21,6 +19,8 @@ from jndpp.learning.params import capacity_of, start_params, to_kernel
 from jndpp.learning.result import Fit
 from jndpp.learning.step import Problem, default_optimizer
 from jndpp.learning.trainer import Trainer
+from jndpp.numerics.checks import as_count, as_key, as_real, require_memory, seed_from
+from jndpp.numerics.devices import require_mesh
 
 # Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.
 _PARAMETER_COPIES = 10

@@ -9,11 +9,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from jndpp import linalg
-from jndpp.checks import as_real
-from jndpp.devices import compiled
+from jndpp.kernels.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
 from jndpp.learning.params import Factors, Params, as_item_counts, factors_of, non_negative, require_params
-from jndpp.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import as_real
+from jndpp.numerics.devices import compiled
 
 
 class Group(NamedTuple):

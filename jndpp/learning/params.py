@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jndpp import linalg
-from jndpp.checks import as_count, as_key, as_real, is_traced, require_choice, require_memory
-from jndpp.devices import compiled, while_loop
-from jndpp.kernel import Kernel, from_factors
+from jndpp.kernels.kernel import Kernel, from_factors
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import as_count, as_key, as_real, is_traced, require_choice, require_memory
+from jndpp.numerics.devices import compiled, while_loop
 
 MODELS = ("ondpp", "ndpp", "symmetric")
 

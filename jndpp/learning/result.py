@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from jndpp.catalog import Catalog, Dropped
-from jndpp.kernel import Kernel
+from jndpp.data.catalog import Catalog, Dropped
+from jndpp.kernels.kernel import Kernel
 from jndpp.learning.params import Params
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 
-from jndpp.devices import compiled
 from jndpp.learning.budget import extra_penalty, within_budget
 from jndpp.learning.loss import Group, Penalties, objective
 from jndpp.learning.params import PSEUDO_COUNT, Params, factors_of
+from jndpp.numerics.devices import compiled
 
 
 class Problem(NamedTuple):

@@ -9,17 +9,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jndpp.archive import PathLike
-from jndpp.baskets import Baskets
-from jndpp.canonical import frame_of
-from jndpp.checks import warn
+from jndpp.data.archive import PathLike
+from jndpp.data.baskets import Baskets
+from jndpp.kernels.canonical import frame_of
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
 from jndpp.learning.budget import loosened, true_log_proposals, within_true_budget
 from jndpp.learning.checkpoint import Row, Run
+from jndpp.learning.metrics import log_probs
 from jndpp.learning.params import to_kernel
 from jndpp.learning.step import Problem, train_step
-from jndpp.metrics import log_probs
+from jndpp.numerics.checks import warn
 
 _VALIDATE_EVERY = 20
 

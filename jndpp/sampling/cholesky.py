@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp import linalg
-from jndpp.devices import scan
+from jndpp.kernels.subsets import PADDING, compact, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import scan
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import uniform
 from jndpp.sampling.result import Sample, finish
-from jndpp.subsets import PADDING, compact, size_of
 
 _BLOCK = 32
 # Over more items than this, an update of Q comes so near its last digit that the sum must be compensated.

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from jndpp import linalg
-from jndpp.canonical import Frame
-from jndpp.devices import constant
-from jndpp.kernel import Kernel
+from jndpp.inference.sizes import log_size_weights
+from jndpp.kernels.canonical import Frame
+from jndpp.kernels.kernel import Kernel
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import constant
 from jndpp.sampling.form import CanonicalForm, Diagonalization, ProposalSpectrum, rotated_basis
-from jndpp.sizes import log_size_weights
 
 # Eigenvectors are used while the rounding error that they amplify stays below this, and their condition below that.
 _MAX_ERROR = 5e-5

@@ -9,14 +9,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jndpp.checks import as_count, as_key, is_traced, require_memory
-from jndpp.devices import compiled, require_mesh
-from jndpp.kernel import Kernel, MarginalKernel
+from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.subsets import Subsets
+from jndpp.numerics.checks import as_count, as_key, is_traced, require_memory
+from jndpp.numerics.devices import compiled, require_mesh
 from jndpp.sampling.request import resolve
 from jndpp.sampling.result import Sample
 from jndpp.sampling.sampler import Sampler, prepare
 from jndpp.sampling.spread import Job, Layout, draw_on_device, draw_on_mesh
-from jndpp.subsets import Subsets
 
 
 def sample(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp import linalg
-from jndpp.canonical import Frame
-from jndpp.devices import compiled
-from jndpp.kernel import Kernel
-from jndpp.sizes import log_size_weights
-from jndpp.spectral import log_expected_proposals, proposal_core
+from jndpp.inference.sizes import log_size_weights
+from jndpp.kernels.canonical import Frame
+from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.spectral import log_expected_proposals, proposal_core
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled
 
 
 class Diagonalization(NamedTuple):

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp import linalg
-from jndpp.devices import compiled, while_loop
+from jndpp.kernels.subsets import PADDING, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled, while_loop
 from jndpp.sampling import rejection
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import Table, build_table, pick, uniform
 from jndpp.sampling.rejection import Proposal
 from jndpp.sampling.result import Sample
-from jndpp.subsets import PADDING, size_of
 
 # The table picks a run of this many items and the basis itself picks within it, which keeps the table small.
 _RUN = 4

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp import linalg
+from jndpp.numerics import linalg
 
 # Each level of a table picks among at most this many outcomes, with a uniform of its own.
 _FAN_OUT = 16

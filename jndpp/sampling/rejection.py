@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp import linalg
-from jndpp.checks import is_traced
-from jndpp.devices import compiled, scan, while_loop
-from jndpp.minors import row_basis, with_unit_padding
+from jndpp.kernels.minors import row_basis, with_unit_padding
+from jndpp.kernels.subsets import PADDING, compact, rows_of, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
+from jndpp.numerics.devices import compiled, scan, while_loop
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import uniform
 from jndpp.sampling.result import Sample, finish
-from jndpp.subsets import PADDING, compact, rows_of, size_of
 
 # Kernels that need more proposals than this for one sample are refused.
 MAX_EXPECTED_PROPOSALS = 1e5

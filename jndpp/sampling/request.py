@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.checks import as_count, is_traced
+from jndpp.kernels.subsets import as_subsets
+from jndpp.numerics.checks import as_count, is_traced
 from jndpp.sampling import rejection, thinning
 from jndpp.sampling.sampler import Sampler
-from jndpp.subsets import as_subsets
 
 
 class Request(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp import linalg
+from jndpp.numerics import linalg
 
 
 class Resolvent(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp.subsets import PADDING, ascending, compact, has_repeat
+from jndpp.kernels.subsets import PADDING, ascending, compact, has_repeat
 
 
 class Sample(NamedTuple):

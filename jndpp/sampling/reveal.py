@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp import linalg
-from jndpp.devices import while_loop
-from jndpp.minors import with_unit_padding
+from jndpp.kernels.minors import with_unit_padding
+from jndpp.kernels.subsets import PADDING
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import while_loop
 from jndpp.sampling.randomness import Table, uniform
 from jndpp.sampling.resolvent import Blocks, Dense, Resolvent
-from jndpp.subsets import PADDING
 
 # Candidates are drawn a pool at a time and tested a window at a time. Drawing in bulk spares each step the overhead.
 _POOL = 256

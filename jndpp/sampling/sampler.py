@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import lax
 
-from jndpp.canonical import find_frame
-from jndpp.checks import as_count, is_traced, require_choice
-from jndpp.devices import compiled, constant
-from jndpp.kernel import Kernel, MarginalKernel, checked_inner, require_kernel
+from jndpp.kernels.canonical import find_frame
+from jndpp.kernels.kernel import Kernel, MarginalKernel, checked_inner, require_kernel
+from jndpp.numerics.checks import as_count, is_traced, require_choice
+from jndpp.numerics.devices import compiled, constant
 from jndpp.sampling import cholesky, costs, leverage, thinning, tree
 from jndpp.sampling.decompose import concrete_form
 from jndpp.sampling.form import CanonicalForm, traced_form

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jndpp.checks import is_traced
-from jndpp.devices import compiled, full_precision, in_turn_on_cpu, map_in_chunks
+from jndpp.numerics.checks import is_traced
+from jndpp.numerics.devices import compiled, full_precision, in_turn_on_cpu, map_in_chunks
 from jndpp.sampling import cholesky, leverage, thinning, tree
 from jndpp.sampling.resolvent import Blocks
 from jndpp.sampling.result import Sample

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp import linalg
-from jndpp.devices import compiled, map_in_chunks, scan, while_loop
-from jndpp.minors import row_basis
+from jndpp.kernels.minors import row_basis
+from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled, map_in_chunks, scan, while_loop
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import Table, build_table
 from jndpp.sampling.resolvent import Blocks, Dense
 from jndpp.sampling.result import Sample, finish
 from jndpp.sampling.reveal import Process, Revealed, conditional, reveal, start
-from jndpp.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
 
 # Tries for a fixed size. Each succeeds with probability about 0.4 / (the standard deviation of the size).
 _MAX_TRIES = 2000

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp import linalg
-from jndpp.devices import compiled, while_loop
+from jndpp.kernels.subsets import PADDING, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled, while_loop
 from jndpp.sampling import rejection
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import pick, uniform
 from jndpp.sampling.rejection import Proposal
 from jndpp.sampling.result import Sample
-from jndpp.subsets import PADDING, size_of
 
 # Rounding can lead a descent to an item that has no weight left. It is then repeated, at most this often in a proposal.
 _SPARE_DESCENTS = 16

@@ -13,7 +13,7 @@ import scipy.sparse
 import jndpp
 from jndpp.learning.trainer import Trainer
 from tests import reference
-from tests.kernels import planted_baskets
+from tests.cases import planted_baskets
 
 BASKETS = [basket for basket in planted_baskets(1500) if basket]
 NAMES = [f"item {number:02}" for number in range(24)]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
-from jndpp.baskets import Baskets
+from jndpp.data.baskets import Baskets
 from jndpp.learning.batching import Batches
 from tests import reference
 

@@ -7,7 +7,7 @@ import pytest
 import jndpp
 from benchmarks.agreement import agreement
 from tests import reference
-from tests.kernels import attracting_inner
+from tests.cases import attracting_inner
 
 MILLIONS = 3_000_000
 

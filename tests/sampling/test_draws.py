@@ -9,9 +9,7 @@ import pytest
 import jndpp
 from jndpp.sampling.spread import Job, Layout, draw_one
 from tests import reference
-from tests.kernels import blocks, general
-
-METHODS = ["cholesky", "tree", "leverage", "thinning"]
+from tests.cases import METHODS, blocks, general
 
 
 def hard_kernel():

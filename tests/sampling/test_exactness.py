@@ -6,9 +6,8 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.kernels import KINDS, general
+from tests.cases import KINDS, METHODS, general
 
-METHODS = ["cholesky", "tree", "leverage", "thinning"]
 DRAWS = (10_000,)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.kernels import KINDS, general
+from tests.cases import KINDS, general
 
 DRAWS = (5_000,)
 

@@ -1,0 +1,1 @@
+"""Tables, labels and archives. Host code, which is never traced."""

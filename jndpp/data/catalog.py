@@ -1,0 +1,187 @@
+"""`Catalog`: labels to item numbers and back."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jndpp.data.baskets import Baskets
+from jndpp.data.inputs import Entries, Label, as_label, read_entries, sort_key, table_columns
+from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_collection, unpad
+from jndpp.numerics.checks import as_count, require_choice, warn
+
+
+class Dropped(NamedTuple):
+    """What was left out: `missing` values, entries with an `unknown` (or too rare) label, and `oversized` baskets."""
+
+    missing: int = 0
+    unknown: int = 0
+    oversized: int = 0
+
+    def report(self, name: str) -> None:
+        if self.missing or self.unknown:
+            warn(
+                f"dropped {self.missing:,} missing values and {self.unknown:,} entries with unknown labels from {name}"
+            )
+
+
+class Catalog:
+    """An immutable list of labels, in which a label's position is its item number. It lives on the host.
+
+    Labels are strings or integers and stay as given: "007", "7" and 7 are three items, and "NA" is a label.
+    A catalogue has a length, can be iterated and indexed, and supports `in`.
+
+    >>> catalog = jndpp.Catalog(["bread", "jam", "tea"])
+    >>> catalog.encode([["tea", "bread"], ["jam"]]).tolist()
+    [[2, 0], [1, -1]]
+    >>> catalog.decode([2, 0])
+    ['tea', 'bread']
+    """
+
+    __slots__ = ("_labels", "_numbers")
+
+    def __init__(self, labels: Iterable[Label]) -> None:
+        if not is_collection(labels):
+            raise TypeError(f"labels must be a list of strings or integers, got {labels!r}")
+        self._numbers: dict[Label, int] = {}
+        for number, value in enumerate(labels.tolist() if hasattr(labels, "tolist") else labels):
+            if (label := as_label("labels", value)) is None:
+                raise ValueError(f"labels has a missing value ({value!r}) at position {number}")
+            if self._numbers.setdefault(label, number) != number:
+                raise ValueError(f"labels holds {label!r} twice; Catalog.from_baskets collects the distinct labels")
+        self._labels = tuple(self._numbers)
+
+    @classmethod
+    def from_baskets(cls, baskets: Any, *, min_count: int = 1, errors: str = "raise") -> "Catalog":
+        """The labels in at least `min_count` baskets, sorted, so that the order of the rows does not matter.
+
+        `baskets` is lists of labels or an order table, as for `fit`. With `errors="drop"`, missing values are dropped
+        with a warning that counts them.
+
+        >>> jndpp.Catalog.from_baskets([["tea", "jam"], ["tea", "bread"], ["jam"]], min_count=2).labels
+        ('jam', 'tea')
+        """
+        entries = read_entries("baskets", baskets, drops(errors))
+        Dropped(entries.num_missing).report("baskets")
+        return collect([entries], min_count)
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        """The labels, in the order of their item numbers."""
+        return self._labels
+
+    def encode(self, baskets: Any, *, errors: str = "raise") -> np.ndarray:
+        """Labels to item numbers: one basket gives `[width]`, and lists of baskets or an order table `[n, width]`.
+
+        A repeated label counts once, and a table's orders come in sorted order. A missing value or an unknown label
+        raises; with `errors="drop"` it is dropped, with a warning that gives the counts.
+        """
+        single = False
+        if is_collection(baskets) and not scipy.sparse.issparse(baskets) and not table_columns("baskets", baskets):
+            baskets = baskets if hasattr(baskets, "__len__") else list(baskets)
+            single = getattr(baskets, "ndim", 1) == 1 and not any(is_collection(entry) for entry in baskets)
+        entries = read_entries("baskets", [baskets] if single else baskets, drops(errors))
+        owners, numbers, dropped = to_numbers("baskets", entries, self, drops(errors))
+        dropped.report("baskets")
+        firsts = np.sort(np.unique(owners.astype(np.int64) << 32 | numbers, return_index=True)[1])
+        firsts = firsts[np.argsort(owners[firsts], kind="stable")]
+        packed = Baskets(numbers[firsts], np.bincount(owners[firsts], minlength=entries.num_baskets))
+        subsets = packed.padded(int(packed.sizes.max(initial=0)))
+        return subsets[0] if single else subsets
+
+    def decode(self, items: Subsets) -> list[Any]:
+        """Subsets `[..., width]` to nested lists of labels, without the padding."""
+
+        def lookup(entry: Any) -> Any:
+            return [lookup(part) for part in entry] if isinstance(entry, list) else self._labels[entry]
+
+        return lookup(unpad(as_subsets("items", items, len(self))))
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self._labels)
+
+    def __getitem__(self, number: int) -> Label:
+        if not 0 <= number < len(self):  # A negative index would turn padding into the last item.
+            raise IndexError(f"item number {number} is out of range for a catalogue of {len(self)} items")
+        return self._labels[number]
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._numbers
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Catalog) and self._labels == other._labels
+
+    def __hash__(self) -> int:
+        return hash(self._labels)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(map(repr, self._labels[:3])) + (", ..." if len(self) > 3 else "")
+        return f"Catalog([{shown}], {len(self):,} items)"
+
+
+def drops(errors: str) -> bool:
+    require_choice("errors", errors, ("raise", "drop"))
+    return errors == "drop"
+
+
+def require_catalog(catalog: Any) -> None:
+    if catalog is not None and not isinstance(catalog, Catalog):
+        raise TypeError(f"catalog must be a Catalog, got {type(catalog).__name__}; wrap labels as Catalog(labels)")
+
+
+def collect(sources: Iterable[Entries], min_count: int) -> Catalog:
+    """The catalogue of the values that are in at least `min_count` baskets."""
+    min_count = as_count("min_count", min_count, 1)
+    counts: Counter[Label] = Counter()
+    for entries in sources:
+        codes = Baskets.from_pairs(entries.owners, entries.codes, entries.num_baskets).items
+        counts.update(dict(zip(entries.values, np.bincount(codes).tolist(), strict=True)))
+    return Catalog(sorted((label for label, count in counts.items() if count >= min_count), key=sort_key))
+
+
+def to_baskets(name: str, entries: Entries, items: Catalog | int, drop_unknown: bool) -> tuple[Baskets, Dropped]:
+    """`items` is the catalogue that the values are labels of, or else the number of items."""
+    owners, numbers, dropped = to_numbers(name, entries, items, drop_unknown)
+    return Baskets.from_pairs(owners, numbers, entries.num_baskets).in_canonical_order(), dropped
+
+
+def to_numbers(
+    name: str, entries: Entries, items: Catalog | int, drop_unknown: bool
+) -> tuple[np.ndarray, np.ndarray, Dropped]:
+    """The basket and the item number of each entry that is kept."""
+    num_items = len(items) if isinstance(items, Catalog) else items
+    if entries.num_columns not in (None, num_items):
+        raise ValueError(f"{name} has {entries.num_columns:,} columns, but there are {num_items:,} items")
+    if isinstance(items, Catalog) and entries.num_columns is None:
+        by_code = np.array([items._numbers.get(label, PADDING) for label in entries.values], np.int32)
+        unknown = by_code[entries.codes] < 0
+    elif entries.labelled:
+        raise TypeError(f"{name} holds labels, such as {entries.values[:1]}, so it needs catalog=, as in Fit.catalog")
+    else:
+        by_code, unknown = as_subsets(name, entries.values, num_items), np.zeros(0, bool)
+    if unknown.any() and not drop_unknown:
+        raise ValueError(
+            f"{name} holds the unknown label {entries.values[entries.codes[unknown.argmax()]]!r}, one of "
+            f'{(by_code < 0).sum():,} that are not in the catalogue; pass errors="drop" to drop and count them'
+        )
+    numbers = by_code[entries.codes]
+    return entries.owners[numbers >= 0], numbers[numbers >= 0], Dropped(entries.num_missing, int(unknown.sum()))
+
+
+def without_oversized(name: str, baskets: Baskets, capacity: int) -> tuple[Baskets, int]:
+    """Leave out, with a warning, the baskets that no kernel of this rank can give a positive probability."""
+    if not len(baskets):
+        raise ValueError(f"{name} holds no baskets")
+    fits = baskets.sizes <= capacity
+    problem = f"more than the {capacity} items that the kernel's rank allows (the largest has {baskets.sizes.max()})"
+    if not fits.any():
+        raise ValueError(f"every basket in {name} has {problem}; fit with a higher rank")
+    if not fits.all():
+        count = f"{(~fits).sum():,} of {len(baskets):,}"
+        warn(f"left out {count} baskets in {name} that have {problem}; a higher rank keeps them")
+    return baskets.select(fits), int((~fits).sum())

@@ -1,0 +1,1 @@
+"""Questions with an exact answer: probabilities, sizes, conditioning, recommendations and greedy sets."""

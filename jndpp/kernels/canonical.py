@@ -1,0 +1,179 @@
+"""The canonical form L = U A Uᵀ, with orthonormal U, from which every global quantity is computed.
+
+Working on Z and X directly would square the condition number of Z, and would mistake rounding error for rank once the
+kernel is large. Here the rank is decided on scale-free quantities, and A runs from strong directions to weak ones, an
+order in which factorisations keep the weak ones accurate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced, warn
+from jndpp.numerics.devices import compiled, while_loop
+
+# One pass through ZᵀZ loses about this factor in orthogonality. Worse conditioned features get another pass.
+_ONE_PASS_CONDITION = 30
+_MAX_PASSES = 4
+# The estimated relative error in a probability above which the caller is warned.
+_ALARMING_ERROR = 5e-3
+
+
+class Frame(NamedTuple):
+    """A constant change of feature basis. Directions come in the order: used by L, spanned by Z, neither.
+
+    Attributes:
+        columns: `[M, d]`; U is `columns @ rotation`, left unmultiplied so that a further rotation costs nothing.
+        rotation: `[d, d]`.
+        forward: `[d, d]`, invertible, with U = Z · forward.
+        backward: `[d, d]`, the inverse of `forward`.
+        inner: `[d, d]`, X in this basis and free of rounding noise. NaN if the kernel is not finite.
+        span: the rank of Z. Later columns of U are zero.
+        rank: the rank of L.
+        condition: the factor by which the factors' rounding error grows in a probability.
+    """
+
+    columns: jax.Array
+    rotation: jax.Array
+    forward: jax.Array
+    backward: jax.Array
+    inner: jax.Array
+    span: jax.Array
+    rank: jax.Array
+    condition: jax.Array
+
+    def basis(self) -> jax.Array:
+        """U."""
+        return self.columns @ self.rotation
+
+    def core(self) -> jax.Array:
+        """A, which is zero outside its first `rank` rows and columns."""
+        used = jnp.arange(len(self.inner)) < self.rank
+        return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used), self.inner, 0)
+
+
+def find_frame(kernel: Kernel) -> Frame:
+    """The frame of a kernel, in O(Md² + d³). Warns if the kernel is concrete and too ill conditioned for its dtype."""
+    require_kernel(kernel)
+    frame = frame_of(kernel)
+    if not is_traced(frame) and float(frame.condition) * jnp.finfo(frame.inner.dtype).eps > _ALARMING_ERROR:
+        remedy = "Remove nearly dependent features."
+        if frame.inner.dtype == jnp.float32:
+            remedy = 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
+        warn(
+            f"kernel is too ill conditioned for {frame.inner.dtype} (its factors have condition number "
+            f"{float(frame.condition):.0e}): probabilities of large subsets may be inaccurate. {remedy}"
+        )
+    return frame
+
+
+def rebase(kernel: Kernel, frame: Frame) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Features, inner matrix and the features' Gram matrix in the frame, differentiable to any order.
+
+    The frame is a constant invertible map, so these are the same kernel for every value of Z and X.
+    """
+    features = linalg.with_tangent(frame.basis(), kernel.features @ frame.forward)
+    inner = linalg.with_tangent(frame.inner, frame.backward @ kernel.inner @ frame.backward.T)
+    spanned = jnp.arange(len(inner)) < frame.span
+    return features, inner, linalg.with_tangent(jnp.diag(spanned).astype(inner.dtype), features.T @ features)
+
+
+def compress(kernel: Kernel, frame: Frame) -> tuple[jax.Array, jax.Array]:
+    """U and A for functions of the spectrum. Differentiable once, along a path on which U stays orthonormal."""
+    basis = frame.basis()
+    coordinates = basis.T @ kernel.features
+    drift = (kernel.features - basis @ coordinates) @ frame.forward
+    core = linalg.with_tangent(frame.core(), coordinates @ kernel.inner @ coordinates.T)
+    return linalg.with_tangent(basis, basis + drift), core
+
+
+class _Whitening(NamedTuple):
+    """Loop state: `columns` is the unit-column features times `forward`; those not `alive` are rounding error."""
+
+    columns: jax.Array
+    forward: jax.Array
+    backward: jax.Array
+    alive: jax.Array
+    done: jax.Array
+    passes: jax.Array
+
+
+def _whiten(features: jax.Array) -> _Whitening:
+    """Orthonormalise columns of unit norm through their Gram matrix, which a sharded Z gives without a gather."""
+    width, eps = features.shape[1], jnp.finfo(features.dtype).eps
+    row_norms = linalg.positive_or_one(jnp.linalg.norm(features, axis=1, keepdims=True))
+
+    def refine(state: _Whitening) -> _Whitening:
+        gram = jnp.where(state.alive[:, None] & state.alive, state.columns.T @ state.columns, 0)
+        # Distinct negative eigenvalues keep dead directions out of the live ones, and out of each other.
+        values, vectors = linalg.eigh(gram - jnp.diag(~state.alive * jnp.linspace(1, 2, width, dtype=gram.dtype)))
+        was_alive = values > -0.5
+        stretch = jnp.where(was_alive, lax.rsqrt(jnp.maximum(values, eps * jnp.maximum(values[0], 1))), 1)
+        columns = state.columns @ (vectors * stretch * state.alive[:, None])
+        forward = state.forward @ (vectors * stretch)
+        # A direction is real if some item has more of it than rounding that item's own row could give.
+        signal = (jnp.abs(columns) / row_norms).max(axis=0)
+        alive = was_alive & (signal > linalg.noise_level(features) * jnp.linalg.norm(forward, axis=0))
+        done = (~alive | (values * _ONE_PASS_CONDITION > values[0])).all()
+        return _Whitening(columns, forward, (vectors / stretch).T @ state.backward, alive, done, state.passes + 1)
+
+    identity = jnp.eye(width, dtype=features.dtype)
+    start = _Whitening(features, identity, identity, jnp.ones(width, bool), jnp.array(False), jnp.array(0))
+    return while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), refine, start)
+
+
+@compiled
+def frame_of(kernel: Kernel) -> Frame:
+    """`find_frame` without the checks."""
+    features, inner = lax.stop_gradient((kernel.features, kernel.inner))
+    index, noise = jnp.arange(len(inner)), linalg.noise_level(inner)
+    norms = jnp.linalg.norm(features, axis=0)
+    finite = jnp.isfinite(norms).all() & jnp.isfinite(inner).all()
+    norms = linalg.positive_or_one(norms)
+    white = _whiten(features / norms)
+
+    # Put the live directions first, and undo the stretch that the dead ones took on the way.
+    span = white.alive.sum(dtype=jnp.int32)
+    spanned = index < span
+    order = jnp.eye(len(inner), dtype=inner.dtype)[:, jnp.argsort(~white.alive, stable=True)]
+    stretch = jnp.linalg.norm(white.forward, axis=0)
+    forward = (white.forward / jnp.where(white.alive, 1, stretch)) @ order / norms[:, None]
+    backward = order.T @ (white.backward * jnp.where(white.alive, 1, stretch)[:, None]) * norms
+
+    # L = columns · factor · unit · factorᵀ · columnsᵀ. All scale is in `factor`, so the rank of L shows in `unit`.
+    scales, unit = linalg.equilibrate(inner)
+    factor = backward * scales
+    row_space, triangle = linalg.qr((factor * spanned[:, None]).T / jnp.abs(factor).max())
+    visible = (row_space * spanned).T @ unit @ (row_space * spanned)
+    strengths, directions = linalg.left_svd(visible)
+    used = strengths > noise * jnp.maximum(strengths[0], 1)
+    rank = used.sum(dtype=jnp.int32)
+
+    # Sort the range of L by strength. A large weight on the dead directions keeps them out of it.
+    root = triangle.T @ (directions * jnp.sqrt(strengths) * used)
+    _, turn = linalg.left_svd(root + jnp.diag(~spanned) * 2 * linalg.positive_or_one(jnp.linalg.norm(root)))
+    turn = turn[:, (index - span) % len(inner)] * (spanned[:, None] == spanned)
+
+    factor = turn.T @ factor
+    has_symmetric_part = jnp.abs(linalg.symmetric_part(visible)).max() > noise
+    symmetric = linalg.symmetric_part(factor @ linalg.symmetric_part(unit) @ factor.T)
+    skew = linalg.skew_part(factor @ linalg.skew_part(unit) @ factor.T)
+    in_span, in_range = spanned[:, None] & spanned, used[:, None] & used
+    cleaned = symmetric * (~in_span | (in_range & has_symmetric_part)) + skew * (~in_span | in_range)
+
+    feature_condition = jnp.where(white.alive, stretch, 0).max() * jnp.linalg.norm(white.backward, axis=1).max()
+    inner_condition = strengths[0] / jnp.where(used, strengths, jnp.inf).min()
+    return Frame(
+        columns=white.columns,
+        rotation=(order * spanned) @ turn,
+        forward=forward @ turn,
+        backward=turn.T @ backward,
+        inner=jnp.where(finite & jnp.isfinite(cleaned).all(), cleaned, jnp.nan),
+        span=span,
+        rank=rank,
+        condition=jnp.maximum(feature_condition, inner_condition),
+    )

@@ -1,0 +1,102 @@
+"""The Youla decomposition, and the symmetric proposal kernel that the paper builds from it."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jndpp.kernels.canonical import Frame, compress, find_frame
+from jndpp.kernels.kernel import Kernel, from_factors
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled, full_precision
+
+
+def youla(B: ArrayLike, D: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """Write B (D − Dᵀ) Bᵀ as Σⱼ σⱼ (yⱼ y′ⱼᵀ − y′ⱼ yⱼᵀ): the paper's Algorithm 4. Costs O(MK² + K³).
+
+    Args:
+        B: `[M, K]`.
+        D: `[K, K]`.
+
+    Returns:
+        `sigma` `[n]` in descending order, where n = min(M, K) // 2, and `vectors` `[M, 2n]`, whose columns 2j and
+        2j + 1 are yⱼ and y′ⱼ. They are orthonormal even where σ repeats or vanishes. They are not unique, so only
+        `sigma` carries a gradient.
+
+    >>> sigma, vectors = jndpp.youla(jnp.eye(2), [[0, 3], [0, 0]])
+    >>> round(float(sigma[0]), 3), vectors.shape
+    (3.0, (2, 2))
+    """
+    return _youla(from_factors(None, B, D))
+
+
+def proposal_kernel(kernel: Kernel) -> Kernel:
+    """The symmetric L̂ = sym L + |skew L| of Theorem 1, with det(L_Y) ≤ det(L̂_Y) for all Y. Costs O(Md² + d³).
+
+    >>> skew = jndpp.from_dense([[0, 2], [-2, 0]])
+    >>> bool(jnp.allclose(jndpp.to_dense(jndpp.proposal_kernel(skew)), 2 * jnp.eye(2), atol=1e-5))
+    True
+    """
+    return _proposal_kernel(kernel, find_frame(kernel))
+
+
+def expected_proposals(kernel: Kernel) -> jax.Array:
+    """det(I + L̂) / det(I + L), the mean number of proposals that rejection needs a sample. Costs O(Md² + d³).
+
+    >>> round(float(jndpp.expected_proposals(jndpp.from_dense([[0, 1], [-1, 0]]))), 3)
+    2.0
+    """
+    return _expected_proposals(kernel, find_frame(kernel))
+
+
+def proposal_core(core: jax.Array) -> jax.Array:
+    """Â = sym A + |skew A|, so that L̂ = U Â Uᵀ."""
+    return linalg.symmetric_part(core) + _absolute(linalg.skew_part(core))
+
+
+def log_expected_proposals(core: jax.Array) -> jax.Array:
+    identity = linalg.identity_like(core)
+    return linalg.log_det(identity + proposal_core(core)) - linalg.log_det(identity + core)
+
+
+@compiled
+def _youla(skew: Kernel) -> tuple[jax.Array, jax.Array]:
+    basis, triangle = linalg.qr(lax.stop_gradient(skew.features))
+    num_pairs = len(triangle) // 2
+    _, planes = linalg.eigh(1j * linalg.skew_part(triangle @ lax.stop_gradient(skew.inner) @ triangle.T))
+    pairs = jnp.stack([planes.imag, planes.real], axis=2).reshape(len(triangle), -1)[:, : 2 * num_pairs]
+    # Where σ vanishes the two parts of an eigenvector need not be orthogonal. QR completes the basis there.
+    vectors = basis @ linalg.qr(pairs)[0]
+    coordinates = vectors.T @ skew.features
+    sigma = ((coordinates[::2] @ skew.inner) * coordinates[1::2]).sum(axis=1)
+    return linalg.with_tangent(lax.cummin(jnp.maximum(lax.stop_gradient(sigma), 0)), sigma), vectors
+
+
+@compiled
+def _proposal_kernel(kernel: Kernel, frame: Frame) -> Kernel:
+    basis, core = compress(kernel, frame)
+    return Kernel._unchecked(basis, proposal_core(core))
+
+
+@compiled
+def _expected_proposals(kernel: Kernel, frame: Frame) -> jax.Array:
+    return jnp.exp(log_expected_proposals(compress(kernel, frame)[1]))
+
+
+@jax.custom_jvp
+@full_precision
+def _absolute(skew: jax.Array) -> jax.Array:
+    """(S Sᵀ)^½ from an SVD, since the square roots of the eigenvalues of S Sᵀ lose half the digits."""
+    values, vectors = linalg.left_svd(skew)
+    return linalg.symmetric_part((vectors * values) @ vectors.T)
+
+
+@_absolute.defjvp
+@full_precision
+def _absolute_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    (skew,), (change,) = primals, tangents
+    values, vectors = linalg.left_svd(skew)
+    sums = values[:, None] + values
+    weights = jnp.where(sums > linalg.noise_level(skew) * values[0], 1 / linalg.positive_or_one(sums), 0)
+    square_change = vectors.T @ (change @ skew.T + skew @ change.T) @ vectors
+    return _absolute(skew), vectors @ (weights * square_change) @ vectors.T

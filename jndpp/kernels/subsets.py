@@ -1,0 +1,180 @@
+"""Subsets: int32 arrays `[..., width]` of item numbers, with -1 as padding in any position."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jndpp.numerics.checks import as_count, is_traced, require_memory
+from jndpp.numerics.devices import compiled
+
+Subsets: TypeAlias = jax.Array | np.ndarray | Iterable[Any]
+
+PADDING = -1
+_LARGEST = 2**31 - 1
+
+
+def pad(baskets: Subsets, width: int | None = None) -> jax.Array:
+    """Turn ragged lists of item numbers into an int32 array `[..., width]`, padded with -1. Runs on the host.
+
+    `width` defaults to the longest basket. A basket that does not fit raises, and is never cut.
+
+    >>> jndpp.pad([[4, 2], [7], []]).tolist()
+    [[4, 2], [7, -1], [-1, -1]]
+    """
+    items = _host_subsets("baskets", baskets, _LARGEST)
+    if items.shape == (0,):
+        items = items.reshape(0, 0)
+    if width is not None:
+        width = as_count("width", width)
+        longest = (items >= 0).sum(axis=-1).max(initial=0)
+        if longest > width:
+            raise ValueError(f"width is {width}, but baskets holds a basket of {longest} items")
+        require_memory(f"padding to width {width:,}", 4 * math.prod(items.shape[:-1]) * width)
+        if items.shape[-1] > width:
+            items = np.take_along_axis(items, np.argsort(items < 0, axis=-1, kind="stable"), axis=-1)[..., :width]
+        items = _widened(items, width)
+    return jnp.asarray(items)
+
+
+def unpad(items: Subsets) -> list[Any]:
+    """Turn subsets `[..., width]` into nested lists without the padding. Runs on the host.
+
+    >>> jndpp.unpad(jnp.array([[4, -1, 2], [-1, -1, -1]]))
+    [[4, 2], []]
+    """
+
+    def strip(rows: np.ndarray) -> list[Any]:
+        return rows[rows >= 0].tolist() if rows.ndim == 1 else [strip(row) for row in rows]
+
+    return strip(_host_subsets("items", items, _LARGEST))
+
+
+def to_mask(items: Subsets, num_items: int) -> jax.Array:
+    """Turn subsets `[..., width]` into booleans `[..., num_items]`. Costs the size of the result.
+
+    Booleans have no NaN, so a traced subset with an item out of range gives a row that is all False.
+
+    >>> jndpp.to_mask([2, 0], 4).tolist()
+    [True, False, True, False]
+    """
+    num_items = as_count("num_items", num_items)
+    items = as_subsets("items", items, num_items)
+    require_memory(f"a mask over {num_items:,} items", math.prod(items.shape[:-1]) * num_items)
+    return _to_mask(items, num_items=num_items)
+
+
+def as_subsets(name: str, items: Any, num_items: int) -> Any:
+    """Convert to a subset array at least one wide. Concrete item numbers out of range raise."""
+    if is_traced(items):
+        items = jnp.asarray(items)
+        _require_integers(name, items)
+        if items.dtype != jnp.int32:
+            # Clipping keeps a number that int32 cannot hold out of range.
+            bounds = jnp.iinfo(items.dtype)
+            items = jnp.clip(items, max(bounds.min, -2), min(bounds.max, _LARGEST)).astype(jnp.int32)
+        return items if items.shape[-1] else jnp.full((*items.shape[:-1], 1), PADDING, jnp.int32)
+    if isinstance(items, jax.Array) and items.dtype == jnp.int32 and items.ndim and items.size:
+        lowest, highest = map(int, _extremes(items))  # Leaves the array on its devices.
+        _require_in_range(name, lowest, highest, num_items)
+        return items
+    return _widened(_host_subsets(name, items, num_items), 1)
+
+
+def in_range(items: jax.Array, num_items: int) -> jax.Array:
+    return ((items >= PADDING) & (items < num_items)).all(axis=-1)
+
+
+def has_repeat(items: jax.Array) -> jax.Array:
+    ordered = jnp.sort(items, axis=-1)
+    return ((ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] >= 0)).any(axis=-1)
+
+
+def size_of(items: jax.Array) -> jax.Array:
+    return (items >= 0).sum(axis=-1, dtype=jnp.int32)
+
+
+def membership(items: jax.Array, num_items: int) -> jax.Array:
+    """The mask `[num_items]` of one subset."""
+    return jnp.zeros(num_items, bool).at[items].set(True, mode="drop", wrap_negative_indices=False)
+
+
+def rows_of(features: jax.Array, items: jax.Array) -> jax.Array:
+    """The features `[..., width, d]` of subsets, zero for padding."""
+    return jnp.where(items[..., None] >= 0, features.at[items].get(mode="clip", wrap_negative_indices=False), 0)
+
+
+def compact(items: jax.Array, width: int) -> jax.Array:
+    """One subset in its own order with the padding last, cut or padded to `width`."""
+    slots = jnp.where(items >= 0, jnp.cumsum(items >= 0) - 1, width)
+    return jnp.full(width, PADDING, jnp.int32).at[slots].set(items, mode="drop")
+
+
+def ascending(items: jax.Array) -> jax.Array:
+    """Subsets in ascending order with the padding last, where -1 sorts as an unsigned number."""
+    return jnp.sort(items.astype(jnp.uint32), axis=-1).astype(jnp.int32)
+
+
+@compiled
+def _to_mask(items: jax.Array, *, num_items: int) -> jax.Array:
+    masks = jnp.vectorize(lambda subset: membership(subset, num_items), signature="(w)->(m)")(items)
+    return masks & in_range(items, num_items)[..., None]
+
+
+@compiled
+def _extremes(items: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return items.min(), items.max()
+
+
+def _host_subsets(name: str, items: Any, num_items: int) -> np.ndarray:
+    if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+        raise TypeError(f"{name} must be a list or array of item numbers, got {items!r}")
+    if not hasattr(items, "dtype") or items.dtype == object:
+        items = list(items)
+        if any(is_collection(entry) for entry in items):
+            return _stacked(name, [_host_subsets(name, entry, num_items) for entry in items])
+    array = np.asarray(items)
+    if array.size or not array.ndim:
+        _require_integers(name, array)
+        _require_in_range(name, int(array.min()), int(array.max()), num_items)
+    return array.astype(np.int32)
+
+
+def is_collection(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
+
+
+def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
+    if len({part.shape[:-1] for part in parts}) > 1:
+        raise ValueError(f"{name} may be ragged in its innermost lists only")
+    width = max(part.shape[-1] for part in parts)
+    require_memory(f"padding {name} to width {width:,}", 4 * len(parts) * width)
+    stacked = np.full((len(parts), *parts[0].shape[:-1], width), PADDING, np.int32)
+    for row, part in zip(stacked, parts, strict=True):
+        row[..., : part.shape[-1]] = part
+    return stacked
+
+
+def _widened(items: np.ndarray, width: int) -> np.ndarray:
+    extra = max(0, width - items.shape[-1])
+    return np.pad(items, [(0, 0)] * (items.ndim - 1) + [(0, extra)], constant_values=PADDING)
+
+
+def _require_integers(name: str, items: Any) -> None:
+    if items.ndim == 0:
+        raise TypeError(f"{name} must be a list or array of item numbers, got a scalar")
+    if items.size and not jnp.issubdtype(items.dtype, jnp.integer):
+        raise TypeError(
+            f"{name} must hold integer item numbers, got dtype {items.dtype}; Catalog.encode turns labels into numbers"
+        )
+
+
+def _require_in_range(name: str, lowest: int, highest: int, num_items: int) -> None:
+    if lowest < PADDING or highest >= num_items:
+        raise ValueError(
+            f"{name} holds item {lowest if lowest < PADDING else highest}, which is out of range: item numbers run "
+            f"from 0 to {num_items - 1}, and -1 is padding. Use a Catalog for integer labels."
+        )

@@ -1,0 +1,107 @@
+"""Argument checks. They raise on concrete values and let traced ones through."""
+
+import operator
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_real(name: str, value: Any, ndim: int) -> jax.Array:
+    """Convert to a float32 or float64 array of `ndim` axes that holds no NaN or infinity."""
+    array = as_numeric(name, value, ndim)
+    dtype = jnp.result_type(float) if not jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
+    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32))
+    if is_traced(array):
+        return array.astype(dtype)
+    # Without this context, JAX would stage the check into a caller's `jit` instead of running it.
+    with jax.core.eval_context(), np.errstate(over="ignore"):
+        converted = jnp.asarray(array, dtype)
+        if not _all_finite(converted):
+            raise ValueError(f"{name} contains NaN or infinity (as {converted.dtype})")
+    return converted
+
+
+def as_numeric(name: str, value: Any, ndim: int) -> Any:
+    """Convert to a NumPy or JAX array of real numbers with `ndim` axes, keeping its precision."""
+    if not isinstance(value, jax.Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, got dtype {value.dtype}")
+    if value.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} axes, got shape {value.shape}")
+    return value
+
+
+def as_count(name: str, value: Any, minimum: int = 0) -> int:
+    """Convert to a Python integer. Counts set array shapes, so they cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets an array's shape, so it must be a static integer and not a traced value")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    count = operator.index(value)
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
+    return count
+
+
+def as_key(key: Any) -> jax.Array:
+    """Convert either kind of PRNG key to a typed key."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.ndim == 1:
+            key = jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+            return key
+    found = f"an array of shape {key.shape} and dtype {key.dtype}" if hasattr(key, "dtype") else type(key).__name__
+    raise TypeError(f"key must be one PRNG key, such as jax.random.key(0); got {found}")
+
+
+def seed_from(key: jax.Array) -> int:
+    """A seed for NumPy's generator, for randomness on the host."""
+    return int.from_bytes(np.asarray(jax.random.bits(key, (4,), jnp.uint32)).astype("<u4").tobytes(), "little")
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def require_memory(what: str, num_bytes: float) -> None:
+    """Refuse an allocation larger than all the memory there is, before the system is left to find out."""
+    try:
+        available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        available = 2**40
+    if num_bytes > available and num_bytes > available * jax.process_count():
+        raise ValueError(f"{what} needs {num_bytes / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.0f} GB")
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+@jax.jit
+def _all_finite(array: jax.Array) -> jax.Array:
+    return jnp.isfinite(array).all()

@@ -1,0 +1,176 @@
+"""How the package's array code is compiled, batched and sharded."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jndpp.numerics.checks import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+State = TypeVar("State")
+
+# The working memory that one chunk of a batch may take, in array elements.
+CHUNK_ELEMENTS = 2**26
+
+
+def full_precision(function: Function) -> Function:
+    """Trace `function` with true float32 products, which GPUs and TPUs do not use by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+def compiled(function: Function) -> Function:
+    """`jax.jit` at full precision, for any sharding. Positional arguments are arrays and keywords are static.
+
+    Concrete arguments give a concrete result even inside a caller's `jit`, so that it can still be checked.
+    """
+
+    @functools.partial(jax.jit, static_argnums=0)
+    @functools.wraps(function)
+    def jitted(static: tuple[tuple[str, Any], ...], arrays: tuple[Any, ...]) -> Any:
+        return _with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
+
+    @functools.wraps(function)
+    def wrapped(*arrays: Any, **static: Any) -> Any:
+        if is_traced(arrays):
+            return jitted(tuple(static.items()), arrays)
+        with jax.core.eval_context():
+            return jitted(tuple(static.items()), arrays)
+
+    return cast(Function, wrapped)
+
+
+def constant(value: Any, dtype: Any) -> jax.Array:
+    """A host value as a JAX array that stays concrete inside a caller's `jit`."""
+    with jax.core.eval_context():
+        return jax.device_put(np.asarray(value, dtype))
+
+
+def _with_inferred_sharding(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
+    """Call `function`, leaving the sharding of its intermediates to the compiler.
+
+    A mesh with explicit axes (the default of `jax.make_mesh`) would otherwise want an annotation on every gather and
+    contraction. An output axis as long as a sharded input axis is sharded like it.
+    """
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
+    mesh = next((each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arrays)
+    sharded = {size: axis for each in types for size, axis in zip(each.shape, each.sharding.spec, strict=False) if axis}
+
+    def sharding_of(output: jax.ShapeDtypeStruct) -> NamedSharding:
+        first = next((position for position, size in enumerate(output.shape) if size in sharded), None)
+        spec = [] if first is None else [None] * first + [sharded[output.shape[first]]]
+        return NamedSharding(mesh, PartitionSpec(*spec))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        outputs = jax.eval_shape(jax.sharding.auto_axes(function, out_sharding=PartitionSpec()), *arrays)
+        return jax.sharding.auto_axes(function, out_sharding=jax.tree.map(sharding_of, outputs))(*arrays)
+
+
+def require_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+
+
+def by_platform(*arrays: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """Run whichever function suits the platform that the program is lowered for."""
+    return lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+
+
+def in_turn_on_cpu(function: Function) -> Function:
+    """Make `vmap` run the lanes of `function` one after another on CPU, and side by side elsewhere.
+
+    Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, so none may be emitted, however
+    deeply a caller nests `vmap`. The result cannot be differentiated in reverse: give it a `custom_jvp`.
+    """
+    function = full_precision(function)
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batch(_: int, in_batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(args)
+        is_batched = jax.tree.leaves(in_batched)
+
+        def lane(call: Callable[..., Any], own: list[jax.Array]) -> Any:
+            remaining = iter(own)
+            merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
+            return call(*jax.tree.unflatten(structure, merged))
+
+        def all_lanes(lanes: list[jax.Array]) -> Any:
+            return by_platform(
+                lanes,
+                cpu=lambda lanes: lax.map(functools.partial(lane, wrapped), lanes),
+                accelerator=jax.vmap(functools.partial(lane, function)),
+            )
+
+        lanes = [leaf for leaf, flag in zip(leaves, is_batched, strict=True) if flag]
+        outputs = _with_inferred_sharding(all_lanes, (lanes,))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return cast(Function, wrapped)
+
+
+def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, ...], elements: int) -> Any:
+    """Map `function` over the leading axes `shape` of `arrays`, in bounded memory.
+
+    `elements` estimates the working memory of one call. The chunks are equally long, so one program serves them all.
+    """
+    if not shape:
+        return function(arrays)
+    count = math.prod(shape)
+    flat = jax.tree.map(lambda array: array.reshape(count, *array.shape[len(shape) :]), arrays)
+    num_chunks = min(count, math.ceil(count * elements / CHUNK_ELEMENTS))
+    if num_chunks <= 1:
+        results = jax.vmap(function)(flat)
+    else:
+        length = math.ceil(count / num_chunks)
+        lanes = jnp.minimum(jnp.arange(math.ceil(count / length) * length), count - 1).reshape(-1, length)
+        chunks = lax.map(jax.vmap(function), jax.tree.map(lambda array: array[lanes], flat))
+        results = jax.tree.map(lambda array: array.reshape(lanes.size, *array.shape[2:])[:count], chunks)
+    return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), results)
+
+
+def while_loop(running: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    """`lax.while_loop` that also works inside a caller's `shard_map`."""
+    varying = _varying_like(lambda: (state, running(state), step(state)))
+    return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
+
+
+def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any) -> tuple[State, Any]:
+    """`lax.scan` that also works inside a caller's `shard_map`."""
+    varying = _varying_like(lambda: (state, step(state, jax.tree.map(lambda array: array[0], inputs))))
+
+    def varying_step(state: State, entry: Any) -> tuple[State, Any]:
+        state, output = step(state, entry)
+        return varying(state), output
+
+    return lax.scan(varying_step, varying(state), inputs)
+
+
+def _varying_like(probe: Callable[[], Any]) -> Callable[[State], State]:
+    """A function that marks arrays as varying across the devices that the results of `probe` vary across.
+
+    Under `shard_map` that is part of an array's type, and a loop may not change it, even from a constant start.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    axes = {axis for output in jax.make_jaxpr(probe)().out_avals for axis in output.manual_axis_type.varying}
+
+    def mark(array: jax.Array) -> jax.Array:
+        return lax.pcast(array, tuple(axes - jax.typeof(array).manual_axis_type.varying), to="varying")
+
+    return lambda tree: jax.tree.map(mark, tree)

@@ -1,0 +1,144 @@
+"""Factorisations of small matrices that are safe under any `vmap`. All traced LAPACK calls go through here."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_solve, solve_triangular
+
+from jndpp.numerics.devices import full_precision, in_turn_on_cpu
+
+
+def noise_level(array: jax.Array) -> float:
+    """The relative size below which a computed quantity is taken for rounding error."""
+    return 16 * float(jnp.finfo(array.dtype).eps)
+
+
+def symmetric_part(matrix: jax.Array) -> jax.Array:
+    return (matrix + matrix.T) / 2
+
+
+def skew_part(matrix: jax.Array) -> jax.Array:
+    return (matrix - matrix.T) / 2
+
+
+def identity_like(matrix: jax.Array) -> jax.Array:
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+def positive_or_one(values: jax.Array) -> jax.Array:
+    """Replace zeros by ones, to divide by."""
+    return jnp.where(values > 0, values, 1)
+
+
+def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Split `matrix` into diag(scales) · unit · diag(scales), with constant scales and no entry of `unit` above 1."""
+    magnitudes = jnp.abs(lax.stop_gradient(matrix))
+    largest = jnp.maximum(magnitudes.max(axis=0), magnitudes.max(axis=1))
+    scales = jnp.sqrt(jnp.where(largest > 0, largest, positive_or_one(largest.max())))
+    return scales, matrix / jnp.outer(scales, scales)  # One symmetric divisor keeps a skew matrix exactly skew.
+
+
+@jax.custom_jvp
+def with_tangent(value: jax.Array, carrier: jax.Array) -> jax.Array:
+    """`value`, differentiated as if it were `carrier`. The two must be equal up to rounding."""
+    return value
+
+
+@with_tangent.defjvp
+def _with_tangent_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    return with_tangent(*primals), tangents[1]
+
+
+@jax.custom_jvp
+@full_precision
+def gram(rows: jax.Array) -> jax.Array:
+    """rows · rowsᵀ, with a derivative that takes one product instead of two."""
+    return rows @ rows.mT
+
+
+@gram.defjvp
+@full_precision
+def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    half = tangents[0] @ primals[0].mT
+    return gram(*primals), half + half.mT
+
+
+@jax.custom_jvp
+@in_turn_on_cpu
+def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Both from one LU factorisation. The logarithm is −inf for a determinant ≤ 0."""
+    lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK reads by column, so the transposes save two copies.
+    diagonal = jnp.diagonal(lu)
+    num_sign_flips = (pivots != jnp.arange(len(matrix))).sum() + (diagonal < 0).sum()
+    value = jnp.log(jnp.abs(diagonal)).sum()
+    impossible = ((num_sign_flips % 2 == 1) | (diagonal == 0).any()) & jnp.isfinite(matrix).all()
+    return jnp.where(impossible, -jnp.inf, value), lu_solve((lu, pivots), identity_like(matrix)).T
+
+
+@log_det_and_inverse.defjvp
+@full_precision
+def _log_det_and_inverse_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    value, inverse = log_det_and_inverse(*primals)
+    # A singular matrix gets a zero derivative, so that one impossible subset cannot spoil the gradient of a batch.
+    finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
+    slope = jnp.where(value == -jnp.inf, 0, finite.T)
+    return (value, inverse), ((slope * tangents[0]).sum(), -finite @ tangents[0] @ finite)
+
+
+def log_det(matrix: jax.Array) -> jax.Array:
+    return log_det_and_inverse(matrix)[0]
+
+
+def inverse(matrix: jax.Array) -> jax.Array:
+    return log_det_and_inverse(matrix)[1]
+
+
+@jax.custom_jvp
+@in_turn_on_cpu
+def inverse_cholesky(matrix: jax.Array) -> jax.Array:
+    """The inverse of the lower Cholesky factor; NaN unless `matrix` is positive definite."""
+    return solve_triangular(jnp.linalg.cholesky(matrix), identity_like(matrix), lower=True)
+
+
+@inverse_cholesky.defjvp
+@full_precision
+def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    factor = inverse_cholesky(*primals)
+    whitened = factor @ symmetric_part(tangents[0]) @ factor.T
+    lower_half = jnp.tri(len(factor), dtype=factor.dtype) - identity_like(factor) / 2
+    return factor, -(lower_half * whitened) @ factor
+
+
+# The rest have no derivative, which would not exist at repeated eigenvalues. Callers pass constants.
+
+
+@in_turn_on_cpu
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Eigenvalues in descending order, and eigenvectors."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+@in_turn_on_cpu
+def left_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Singular values in descending order, and left singular vectors."""
+    finite = jnp.isfinite(matrix).all()  # LAPACK's SVD may never return from an infinity.
+    vectors, values, _ = jnp.linalg.svd(jnp.where(finite, matrix, 0))
+    return jnp.where(finite, values, jnp.nan), vectors
+
+
+@in_turn_on_cpu
+def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The thin QR factorisation, with no negative entry on the diagonal of R."""
+    q, r = jnp.linalg.qr(matrix)
+    signs = jnp.where(jnp.diagonal(r) < 0, -1, 1)
+    return q * signs, r * signs[:, None]
+
+
+@in_turn_on_cpu
+def row_orthonormalizer(rows: jax.Array) -> jax.Array:
+    """The lower triangular matrix that turns `rows` into orthonormal rows."""
+    r = jnp.linalg.qr(rows.T, mode="r")
+    return solve_triangular(r, identity_like(r)).T
