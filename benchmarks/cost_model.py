@@ -11,9 +11,9 @@ import scipy.linalg
 import jndpp
 from benchmarks.timing import METHODS, drawing, duration, hardware, print_table, race
 from jndpp.kernels.canonical import find_frame
-from jndpp.sampling import costs
+from jndpp.sampling.algorithm import PLAIN
+from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.decompose import concrete_form
-from jndpp.sampling.sampler import workload
 
 
 class Case(NamedTuple):
@@ -66,7 +66,8 @@ def compare(case: Case) -> tuple[list[str], float]:
     """A row of measured (and estimated) times, and how much slower the pick is than the fastest."""
     kernel = kernel_of(case)
     picked = jndpp.prepare(kernel)
-    estimates = costs.estimates(workload(concrete_form(kernel, find_frame(kernel)), picked._max_size))
+    work = concrete_form(kernel, find_frame(kernel)).workload()
+    estimates = {name: cost for name, each in ALGORITHMS.items() if (cost := each.cost(work, PLAIN)) < np.inf}
     # The tree has no estimate. Methods expected to be a hundred times slower than the best are not worth waiting for.
     budgets = {method: estimates.get(method, 10 * estimates["leverage"]) for method in METHODS}
     jobs = {

@@ -14,9 +14,8 @@ from jndpp.kernels.kernel import Kernel, MarginalKernel, from_dense, from_factor
 from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
 from jndpp.kernels.subsets import pad, to_mask, unpad
 from jndpp.learning.fit import fit
-from jndpp.learning.loss import loss
+from jndpp.learning.loss import init_params, loss, to_kernel
 from jndpp.learning.metrics import Metrics, evaluate
-from jndpp.learning.params import init_params, to_kernel
 from jndpp.learning.result import Fit
 from jndpp.pickles import pin_names as _pin_names
 from jndpp.sampling.draws import sample

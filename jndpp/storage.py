@@ -10,7 +10,8 @@ import numpy as np
 from jndpp.data import archive
 from jndpp.data.catalog import Catalog, Dropped
 from jndpp.kernels.kernel import Kernel, require_kernel
-from jndpp.learning.params import MODELS, Params
+from jndpp.learning.models import MODELS
+from jndpp.learning.params import Params
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import require_choice, warn
 

@@ -89,7 +89,7 @@ def test_scale_does_not_turn_rounding_error_into_rank(key, kind, scale):
     reference.assert_exact(jndpp.sample(key, sampler, 3000, size=2), reference.distribution(matrix, size=2))
 
 
-@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("symmetric", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_large_fixed_sizes(key, symmetric):
     inner = np.eye(120) if symmetric else attracting_inner(120)
     kernel = jndpp.from_features(spread_features(200, 120, 1e3), inner)
@@ -103,7 +103,7 @@ def test_large_fixed_sizes(key, symmetric):
     expected -= np.linalg.slogdet(features.T @ features)[1]
     assert_allclose(jndpp.log_prob(kernel, full.items[:5], fixed_size=True), expected, atol=0.02)
 
-    hundred = jndpp.sample(key, sampler, 150 if symmetric else 20, size=100, max_size=120)
+    hundred = jndpp.sample(key, sampler, 150, size=100, max_size=120)
     assert (hundred.size == 100).all()
     if symmetric:
         reference.assert_frequencies(hundred.items, fixed_size_inclusion(matrix, 100))

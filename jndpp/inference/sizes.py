@@ -12,6 +12,7 @@ from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_real, is_traced
 from jndpp.numerics.devices import compiled, full_precision, scan
 from jndpp.numerics.eigen import eig
+from jndpp.numerics.search import bisect
 
 # `rescale` searches this far, in log c, on either side of 1/‖A‖, and halves the interval this often.
 _SEARCH_RADIUS = 60.0
@@ -61,7 +62,8 @@ def log_size_weights(kernel: Kernel, frame: Frame) -> jax.Array:
 
 @compiled
 def _size_probs(kernel: Kernel, frame: Frame) -> jax.Array:
-    weights, core = log_size_weights(kernel, frame), compress(kernel, frame)[1]
+    core = compress(kernel, frame)[1]
+    weights = _log_coefficients(core, frame.rank)
     # The determinant's derivative includes the sizes of weight zero, whose logarithms have none.
     total = linalg.with_tangent(jax.nn.logsumexp(weights), linalg.log_det(linalg.identity_like(core) + core))
     return jnp.exp(weights - total)
@@ -86,15 +88,13 @@ def _rescaled_inner(kernel: Kernel, frame: Frame, target: jax.Array) -> jax.Arra
     def mean_at(log_scale: jax.Array) -> jax.Array:
         return _mean_size(jnp.exp(log_scale) * constant)
 
-    def halve(log_scale: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
-        return log_scale + jnp.where(mean_at(log_scale) < goal, step, -step), None
-
-    steps = _SEARCH_RADIUS / 2 ** jnp.arange(1, _SEARCH_STEPS + 1, dtype=core.dtype)
-    log_scale, _ = scan(halve, jnp.zeros((), core.dtype), steps)
+    radius = jnp.asarray(_SEARCH_RADIUS, core.dtype)
+    log_scale, _ = bisect(lambda log_scale: mean_at(log_scale) < goal, -radius, radius, _SEARCH_STEPS)
+    reach = 8 * _SEARCH_RADIUS / 2**_SEARCH_STEPS
     # One Newton step polishes the root, and gives it the derivative of the implicit function.
     slope = jax.jvp(mean_at, (log_scale,), (jnp.ones_like(log_scale),))[1]
     correction = (target - _mean_size(jnp.exp(log_scale) * (core / norm))) / linalg.positive_or_one(slope)
-    scale = jnp.exp(log_scale + linalg.with_tangent(jnp.clip(correction, -steps[-3], steps[-3]), correction))
+    scale = jnp.exp(log_scale + linalg.with_tangent(jnp.clip(correction, -reach, reach), correction))
     return jnp.where((target > 0) & (target < frame.rank), kernel.inner / norm * scale, jnp.nan)
 
 

@@ -190,8 +190,6 @@ def _indefiniteness(matrix: np.ndarray) -> float:
 
 
 def _require_semidefinite(name: str, matrix: np.ndarray, dtype: Any) -> None:
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"{name} contains NaN or infinity")
     if (excess := _indefiniteness(matrix)) > _tolerance(dtype):
         raise ValueError(
             f"the symmetric part of {name} must be positive semidefinite, but it is indefinite: "

@@ -2,14 +2,37 @@
 
 import functools
 import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 from jndpp.data.baskets import Baskets
-from jndpp.learning.loss import Group
 
 # Narrower groups waste less on padding, and each one adds to the compile time.
 _WIDTH_GROWTH = 1.5
+
+
+class Group(NamedTuple):
+    """Baskets of one width: `items` `[n, width]`, and `weights` `[n]`, their shares of the mean."""
+
+    items: Any
+    weights: Any
+
+
+def summed_over_mesh(
+    function: Callable[[Any, Sequence[Group]], jax.Array], shared: Any, groups: Sequence[Group], mesh: Mesh | None
+) -> jax.Array:
+    """`function(shared, groups)`, a sum over baskets, where each device may hold its own part of every group."""
+    if mesh is None:
+        return function(shared, groups)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    own_sum = jax.shard_map(
+        lambda *own: function(*own)[None], in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    return own_sum(shared, groups).sum()
 
 
 class Batches:

@@ -6,22 +6,28 @@ Lagrange multiplier: the value at which the objective no longer gains from undoi
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jndpp.kernels.canonical import frame_of
 from jndpp.kernels.spectral import log_expected_proposals
-from jndpp.learning.loss import log_proposals
-from jndpp.learning.params import Params, to_kernel
-from jndpp.numerics.devices import compiled, scan
+from jndpp.learning.params import Params
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.search import bisect
 
 # log σ is lowered by at most this much at once, and the search for the amount halves it this often.
 _MAX_SHIFT = 32.0
-_SEARCH_STEPS = 22
+_SEARCH_STEPS = 21
 # Room for rounding between this estimate of the log of the proposals and anyone else's.
 _MARGIN = 1e-3
 _TIGHTENING_STEPS = 100
+
+
+def log_proposals(sigma: jax.Array) -> jax.Array:
+    """The log of an ONDPP's expected number of proposals (Theorem 2)."""
+    return jnp.log1p(2 * sigma / (sigma**2 + 1)).sum()
 
 
 def loosened(log_budget: float, params: Params, step: int, max_steps: int) -> float:
@@ -41,37 +47,22 @@ def extra_penalty(params: Params, gradient: Params, log_budget: jax.Array) -> tu
 @compiled
 def within_budget(params: Params, log_budget: jax.Array | float) -> Params:
     """Shrink σ until Theorem 2 meets the limit, which for an ONDPP is exact."""
-
-    def too_many(shift: jax.Array) -> jax.Array:
-        return log_proposals(jnp.exp(params.log_sigma - shift)) > jnp.maximum(log_budget - _MARGIN, 1e-9)
-
-    def halve(shift: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
-        return jnp.where(too_many(shift - step), shift, shift - step), None
-
-    dtype = params.log_sigma.dtype
-    shift, _ = scan(halve, jnp.asarray(_MAX_SHIFT, dtype), _MAX_SHIFT / 2 ** jnp.arange(1, _SEARCH_STEPS, dtype=dtype))
-    return _shrunk(params, jnp.where(too_many(jnp.zeros(())), shift, 0))
+    limit = jnp.maximum(log_budget - _MARGIN, 1e-9)
+    return _shrunk(params, lambda shift: log_proposals(jnp.exp(params.log_sigma - shift)) > limit)
 
 
-def within_true_budget(params: Params, log_budget: float) -> Params:
-    """Shrink σ until the limit holds, also where V is not orthogonal to B and Theorem 2 is only an estimate."""
-    if params.model != "ndpp":
-        return within_budget(params, log_budget)
-
-    def too_many(params: Params) -> bool:
-        return float(true_log_proposals(frame_of(to_kernel(params)).core())) > max(log_budget - _MARGIN / 2, 1e-6)
-
-    if not too_many(params):
-        return params
-    shift = _MAX_SHIFT
-    for halving in range(1, _SEARCH_STEPS // 2):
-        step = _MAX_SHIFT / 2**halving
-        shift -= 0 if too_many(_shrunk(params, shift - step)) else step
-    return _shrunk(params, shift)
+def within_true_budget(params: Params, core: jax.Array, log_budget: jax.Array | float) -> Params:
+    """Shrink σ until the limit holds for `core`, the canonical form of their kernel, whose skew part scales with σ."""
+    symmetric, skew = linalg.symmetric_part(core), linalg.skew_part(core)
+    limit = jnp.maximum(log_budget - _MARGIN / 2, 1e-6)
+    return _shrunk(params, lambda shift: log_expected_proposals(symmetric + jnp.exp(-shift) * skew) > limit)
 
 
-def _shrunk(params: Params, shift: jax.Array | float) -> Params:
-    return dataclasses.replace(params, log_sigma=params.log_sigma - shift)
+def _shrunk(params: Params, too_many: Callable[[jax.Array], jax.Array]) -> Params:
+    """Lower log σ by the least amount at which there are no longer too many proposals."""
+    none = jnp.zeros((), params.log_sigma.dtype)
+    _, shift = bisect(too_many, none, _MAX_SHIFT, _SEARCH_STEPS)
+    return dataclasses.replace(params, log_sigma=params.log_sigma - jnp.where(too_many(none), shift, 0))
 
 
 true_log_proposals = compiled(log_expected_proposals)

@@ -14,8 +14,8 @@ from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.data import hold_out, read_data
-from jndpp.learning.loss import as_penalties
-from jndpp.learning.params import capacity_of, start_params, to_kernel
+from jndpp.learning.loss import as_item_counts, as_penalties, to_kernel
+from jndpp.learning.models import model_named
 from jndpp.learning.result import Fit
 from jndpp.learning.step import Problem, default_optimizer
 from jndpp.learning.trainer import Trainer
@@ -102,7 +102,8 @@ def fit(
         raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
 
     data = read_data(baskets, validation, num_items, catalog, min_count, errors)
-    capacity = capacity_of(data.num_items, rank, model)
+    family, rank = model_named(model), as_count("rank", rank, 1)
+    capacity = family.capacity(data.num_items, rank)
     require_memory(
         f"fitting num_items={data.num_items:,} at rank={rank:,}", _PARAMETER_COPIES * 8 * rank * data.num_items
     )
@@ -116,7 +117,7 @@ def fit(
     counts = np.bincount(training.items, minlength=data.num_items).astype(float)
     # The paper's jitter of 1e-5 would outweigh the rare items of a large data set, so it shrinks with the data.
     penalties = as_penalties(alpha=alpha, beta=beta, gamma=gamma, jitter=min(1e-5, 0.01 / len(training)))
-    log_budget = None if max_proposals is None or model == "symmetric" else math.log(max_proposals)
+    log_budget = None if max_proposals is None or not family.attracts else math.log(max_proposals)
     problem = Problem(counts, float(len(training)), penalties, log_budget)
     if max_steps is None:
         max_steps = min(max(200, 10 * len(training) // batch_size), 2000)
@@ -136,7 +137,7 @@ def fit(
         ),
     )
 
-    params = start_params(params_key, data.num_items, rank, model, counts, training.sizes.mean())
+    params = family.start(params_key, rank, as_item_counts(counts, data.num_items), training.sizes.mean())
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)

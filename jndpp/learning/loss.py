@@ -1,33 +1,53 @@
-"""The paper's regularised objective (its section 5)."""
+"""What a training loop of one's own needs: `init_params`, `to_kernel` and `loss`."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
+from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
-from jndpp.learning.params import Factors, Params, as_item_counts, factors_of, non_negative, require_params
-from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_real
+from jndpp.learning.batching import Group
+from jndpp.learning.model import Penalties
+from jndpp.learning.models import model_named, model_of
+from jndpp.learning.params import Params
+from jndpp.numerics.checks import as_count, as_key, as_real, non_negative, require_memory
 from jndpp.numerics.devices import compiled
 
 
-class Group(NamedTuple):
-    """Baskets of one width: `items` `[n, width]`, and `weights` `[n]`, their shares of the mean."""
+def init_params(
+    key: jax.Array, num_items: int, rank: int, *, model: str = "ondpp", item_counts: ArrayLike | None = None
+) -> Params:
+    """Random parameters to start training from: an opaque pytree for `to_kernel`, `loss` and Optax. Costs O(MK).
 
-    items: Any
-    weights: Any
+    Args:
+        key: a PRNG key.
+        num_items: M.
+        rank: K, the width of V and of B. Where K > 3M/4, B is narrowed to about M/2 columns to leave room for V.
+        model: `"ondpp"` (V ⊥ B), `"ndpp"` (no such constraint) or `"symmetric"` (no B).
+        item_counts: `[M]`, how many baskets hold each item. Starting from them makes training much faster.
+
+    >>> params = jndpp.init_params(jax.random.key(0), num_items=30, rank=4)
+    >>> jndpp.to_kernel(params).features.shape
+    (30, 8)
+    """
+    key, num_items, rank = as_key(key), as_count("num_items", num_items, 1), as_count("rank", rank, 1)
+    require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", 8 * rank * (num_items + 2 * rank))
+    return model_named(model).start(key, rank, as_item_counts(item_counts, num_items), mean_size=None)
 
 
-class Penalties(NamedTuple):
-    alpha: Any
-    beta: Any
-    gamma: Any
-    jitter: Any
+def to_kernel(params: Params) -> Kernel:
+    """The kernel that `params` stand for, with features [V, B]. Differentiable; costs O(MK²).
+
+    BᵀB = I holds for any value of `params`, and so does VᵀB = 0 for `"ondpp"`.
+
+    >>> Z = jndpp.to_kernel(jndpp.init_params(jax.random.key(0), 30, 4)).features
+    >>> bool(jnp.abs(Z[:, :4].T @ Z[:, 4:]).max() < 1e-5)
+    True
+    """
+    model_of(params)
+    return _to_kernel(params)
 
 
 def loss(
@@ -61,7 +81,7 @@ def loss(
     >>> bool(jnp.isfinite(value))
     True
     """
-    require_params(params)
+    model_of(params)
     items = as_subsets("items", items, params.num_items)
     if not items.size:
         raise ValueError("items holds no baskets")
@@ -77,25 +97,18 @@ def as_penalties(**values: Any) -> Penalties:
     return Penalties(**{name: non_negative(name, as_real(name, value, 0)) for name, value in values.items()})
 
 
-def objective(
-    factors: Factors, groups: Sequence[Group], counts: jax.Array, penalties: Penalties, mesh: Mesh | None = None
-) -> jax.Array:
-    """The loss over several groups of baskets whose weights sum to one, and which may be split across a mesh."""
-    V, B, sigma = factors.V, factors.B, factors.sigma
-    if mesh is None:
-        log_minors = _mean_log_minor(factors, groups, penalties.jitter)
-    else:
-        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        log_minors = jax.shard_map(
-            lambda *own: _mean_log_minor(*own)[None], in_specs=(whole, split, whole), out_specs=split, check_vma=False
-        )(factors, groups, penalties.jitter).sum()
-    shrinkage = (penalties.alpha * (V**2).sum(axis=1) + penalties.beta * (B**2).sum(axis=1)) / jnp.maximum(counts, 1)
-    return _log_normalizer(factors) - log_minors + shrinkage.sum() + penalties.gamma * log_proposals(sigma)
+def as_item_counts(item_counts: Any, num_items: int) -> jax.Array:
+    if item_counts is None:
+        return jnp.ones(num_items)
+    counts = as_real("item_counts", item_counts, 1)
+    if counts.shape != (num_items,):
+        raise ValueError(f"item_counts must have shape {(num_items,)}, one count an item; got {counts.shape}")
+    return non_negative("item_counts", counts)
 
 
-def log_proposals(sigma: jax.Array) -> jax.Array:
-    """The log of an ONDPP's expected number of proposals (Theorem 2)."""
-    return jnp.log1p(2 * sigma / (sigma**2 + 1)).sum()
+@compiled
+def _to_kernel(params: Params) -> Kernel:
+    return model_of(params).to_kernel(params)
 
 
 @compiled
@@ -104,39 +117,9 @@ def _loss(params: Params, items: jax.Array, weights: Any, counts: jax.Array, pen
     weights = jnp.ones(len(items), dtype) if weights is None else weights.reshape(-1).astype(dtype)
     weights = weights / weights.sum()
     penalties = jax.tree.map(lambda value: value.astype(dtype), penalties)
-    value = objective(factors_of(params), [Group(items, weights)], counts.astype(dtype), penalties)
-    impossible = has_repeat(items) | ((size_of(items) > params.capacity) & (penalties.jitter == 0))
+    model = model_of(params)
+    value, _ = model.objective(params, [Group(items, weights)], counts.astype(dtype), penalties, None)
+    capacity = model.capacity(params.num_items, params.rank)
+    impossible = has_repeat(items) | ((size_of(items) > capacity) & (penalties.jitter == 0))
     valid = in_range(items, params.num_items).all() & ~jnp.isnan(weights).any()
     return value + jnp.where(valid, jnp.where((impossible & (weights > 0)).any(), jnp.inf, 0), jnp.nan)
-
-
-def _mean_log_minor(factors: Factors, groups: Sequence[Group], jitter: jax.Array) -> jax.Array:
-    V, B, sigma = factors.V, factors.B, factors.sigma
-    # Splitting the features before the gather, which repeats their rows many times, spares most of the copying.
-    parts = V, B[:, : len(sigma)] * sigma, B[:, len(sigma) : 2 * len(sigma)]
-    # One gather for all groups, since the gradient of each gather is an array as large as the features.
-    every = jnp.concatenate([items.reshape(-1) for items, _ in groups])
-    gathered = (part.at[every].get(mode="clip", wrap_negative_indices=False) for part in parts)
-    by_group = zip(*(lax.split(rows, [items.size for items, _ in groups]) for rows in gathered), strict=True)
-    values = [_log_minors(rows, group.items, jitter) for group, rows in zip(groups, by_group, strict=True)]
-    weights = jnp.concatenate([group.weights for group in groups])
-    return jnp.where(weights > 0, weights * jnp.concatenate(values), 0).sum()
-
-
-def _log_minors(parts: Sequence[jax.Array], items: jax.Array, jitter: jax.Array) -> jax.Array:
-    """log det(L_Y + jitter · I), formed directly: learned kernels do not need the slower care of `log_prob`."""
-    v, first, second = (part.reshape(*items.shape, part.shape[1]) for part in parts)
-    symmetric, links, present = linalg.gram(v), first @ second.mT, items >= 0
-    # A few units in the last place keep rounding from making a nearly singular determinant negative.
-    rounding = 4 * jnp.finfo(v.dtype).eps * jnp.diagonal(lax.stop_gradient(symmetric), axis1=1, axis2=2)
-    ridge = jnp.where(present, jitter + rounding, 1)[..., None] * jnp.eye(items.shape[1], dtype=v.dtype)
-    minors = jnp.where(present[..., None] & present[:, None], symmetric + links - links.mT, 0)
-    return jax.vmap(linalg.log_det)(minors + ridge)
-
-
-def _log_normalizer(factors: Factors) -> jax.Array:
-    if factors.orthogonal:  # The two parts of L then have a determinant each.
-        gram = linalg.gram(factors.V.T)
-        return linalg.log_det(linalg.identity_like(gram) + gram) + jnp.log1p(factors.sigma**2).sum()
-    kernel = factors.kernel()
-    return linalg.log_det(linalg.identity_like(kernel.inner) + kernel.inner @ linalg.gram(kernel.features.T))

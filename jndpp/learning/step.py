@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 
+from jndpp.learning.batching import Group
 from jndpp.learning.budget import extra_penalty, within_budget
-from jndpp.learning.loss import Group, Penalties, objective
-from jndpp.learning.params import PSEUDO_COUNT, Params, factors_of
+from jndpp.learning.model import PSEUDO_COUNT, Penalties
+from jndpp.learning.models import model_of
+from jndpp.learning.params import Params
 from jndpp.numerics.devices import compiled
 
 
@@ -42,10 +44,9 @@ def train_step(
     params: Params, optimizer_state: Any, groups: list[Group], problem: Problem, *, optimizer: Any, mesh: Mesh | None
 ) -> Stepped:
     def value_of(params: Params) -> jax.Array:
-        factors = factors_of(params)
+        value, sightings = model_of(params).objective(params, groups, problem.counts, problem.penalties, mesh)
         # As if every item had been seen alone half a time more, so that none is driven to probability zero.
-        prior = PSEUDO_COUNT / problem.num_baskets * jnp.log((factors.V**2).sum(axis=1) + 1e-30).sum()
-        return objective(factors, groups, problem.counts, problem.penalties, mesh) - prior
+        return value - PSEUDO_COUNT / problem.num_baskets * sightings
 
     value, gradient = jax.value_and_grad(value_of)(params)
     gamma = problem.penalties.gamma

@@ -14,10 +14,11 @@ from jndpp.data.baskets import Baskets
 from jndpp.kernels.canonical import frame_of
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
-from jndpp.learning.budget import loosened, true_log_proposals, within_true_budget
+from jndpp.learning.budget import loosened, true_log_proposals
 from jndpp.learning.checkpoint import Row, Run
+from jndpp.learning.loss import to_kernel
 from jndpp.learning.metrics import log_probs
-from jndpp.learning.params import to_kernel
+from jndpp.learning.models import model_of
 from jndpp.learning.step import Problem, train_step
 from jndpp.numerics.checks import warn
 
@@ -106,7 +107,7 @@ class Trainer:
         # Each process validates its own copy, and the result is an ordinary array whatever the mesh.
         params = run.params if self.mesh is None else jax.device_put(jax.device_get(run.params))
         if self.problem.log_budget is not None:
-            params = within_true_budget(params, self.problem.log_budget)
+            params = model_of(params).within_budget(params, self.problem.log_budget)
         kernel = to_kernel(params)
         frame = frame_of(kernel)
         score = log_probs(kernel, frame, self.validation).mean()

@@ -49,6 +49,16 @@ def as_numeric(name: str, value: Any, ndim: int) -> Any:
     return value
 
 
+def non_negative(name: str, values: jax.Array) -> jax.Array:
+    """Raise on a negative value, or turn it into NaN if it is traced."""
+    if is_traced(values):
+        return jnp.where(values >= 0, values, jnp.nan)
+    with jax.core.eval_context():
+        if (values < 0).any():
+            raise ValueError(f"{name} must not be negative, got {float(values.min()):g}")
+    return values
+
+
 def as_count(name: str, value: Any, minimum: int = 0) -> int:
     """Convert to a Python integer. Counts set array shapes, so they cannot be traced."""
     if is_traced(value):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jndpp.numerics.checks import is_traced
@@ -50,7 +50,15 @@ def compiled(function: Function) -> Function:
         with jax.core.eval_context():
             return jitted(tuple(static.items()), arrays)
 
+    vars(wrapped)["jitted"] = jitted
     return cast(Function, wrapped)
+
+
+def executable(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[..., Any]:
+    """The program of a `compiled` function for arrays like these. Unlike the function, it reads no JAX setting."""
+    with jax.core.eval_context():
+        program = vars(function)["jitted"].lower(tuple(static.items()), arrays).compile()
+    return lambda *arrays: program(arrays)
 
 
 def constant(value: Any, dtype: Any) -> jax.Array:
@@ -102,23 +110,13 @@ def in_turn_on_cpu(function: Function) -> Function:
 
     @wrapped.def_vmap
     def batch(_: int, in_batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(args)
-        is_batched = jax.tree.leaves(in_batched)
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, in_batched))
 
-        def lane(call: Callable[..., Any], own: list[jax.Array]) -> Any:
-            remaining = iter(own)
-            merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
-            return call(*jax.tree.unflatten(structure, merged))
+        def all_lanes(*args: Any) -> Any:
+            in_turn, side_by_side = jax.vmap(sequential_vmap(function), axes), jax.vmap(function, axes)
+            return by_platform(*args, cpu=in_turn, accelerator=side_by_side)
 
-        def all_lanes(lanes: list[jax.Array]) -> Any:
-            return by_platform(
-                lanes,
-                cpu=lambda lanes: lax.map(functools.partial(lane, wrapped), lanes),
-                accelerator=jax.vmap(functools.partial(lane, function)),
-            )
-
-        lanes = [leaf for leaf, flag in zip(leaves, is_batched, strict=True) if flag]
-        outputs = _with_inferred_sharding(all_lanes, (lanes,))
+        outputs = _with_inferred_sharding(all_lanes, args)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return cast(Function, wrapped)
@@ -127,7 +125,8 @@ def in_turn_on_cpu(function: Function) -> Function:
 def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, ...], elements: int) -> Any:
     """Map `function` over the leading axes `shape` of `arrays`, in bounded memory.
 
-    `elements` estimates the working memory of one call. The chunks are equally long, so one program serves them all.
+    `elements` estimates the working memory of one call. The last chunk is filled up with repeats, since `lax.map`
+    would compile a second program for a remainder.
     """
     if not shape:
         return function(arrays)
@@ -138,9 +137,9 @@ def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, .
         results = jax.vmap(function)(flat)
     else:
         length = math.ceil(count / num_chunks)
-        lanes = jnp.minimum(jnp.arange(math.ceil(count / length) * length), count - 1).reshape(-1, length)
-        chunks = lax.map(jax.vmap(function), jax.tree.map(lambda array: array[lanes], flat))
-        results = jax.tree.map(lambda array: array.reshape(lanes.size, *array.shape[2:])[:count], chunks)
+        lanes = jnp.minimum(jnp.arange(math.ceil(count / length) * length), count - 1)
+        results = lax.map(function, jax.tree.map(lambda array: array[lanes], flat), batch_size=length)
+        results = jax.tree.map(lambda array: array[:count], results)
     return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), results)
 
 

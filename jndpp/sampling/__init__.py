@@ -1,1 +1,1 @@
-"""Exact samplers: `prepare` and `sample` are the front door, and each algorithm has a file."""
+"""Exact samplers: `prepare` and `sample` are the front door, and `algorithms/` has one file or folder each."""

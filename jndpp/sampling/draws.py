@@ -54,11 +54,11 @@ def sample(
     if not isinstance(sampler_or_kernel, Sampler | Kernel | MarginalKernel):
         raise TypeError(f"sampler_or_kernel must be a Sampler or a Kernel, got {type(sampler_or_kernel).__name__}")
     sampler = sampler_or_kernel if isinstance(sampler_or_kernel, Sampler) else prepare(sampler_or_kernel)
-    state, given, size, width = resolve(sampler, given, size, max_size)
-    shape = _full_shape(shape, given, size)
+    algorithm, request, width = resolve(sampler, given, size, max_size)
+    shape = _full_shape(shape, *request)
     require_memory(f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9))
 
-    job, layout = Job(key, state, given, size), Layout(shape, sampler._proposal_width, width)
+    job, layout = Job(key, algorithm, request), Layout(shape, width)
     if mesh is None:
         draws = draw_on_device(job, layout)
     else:

@@ -1,16 +1,22 @@
 """The canonical form that every sampler is prepared from."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jndpp.inference.sizes import log_size_weights
 from jndpp.kernels.canonical import Frame
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.spectral import log_expected_proposals, proposal_core
 from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled
+
+# The default `max_size` is exceeded with a probability below this.
+_OVERFLOW = 5e-10
 
 
 class Diagonalization(NamedTuple):
@@ -27,6 +33,19 @@ class ProposalSpectrum(NamedTuple):
 
     eigenvalues: jax.Array
     log_expected: jax.Array
+
+
+class Workload(NamedTuple):
+    """What a draw's time depends on. `size` and `proposal_size` are means, and `width` is the room for a sample."""
+
+    num_items: int
+    rank: int
+    size: float
+    width: int
+    proposal_size: float
+    log_proposals: float
+    symmetric: bool
+    diagonalized: bool
 
 
 class CanonicalForm(NamedTuple):
@@ -51,6 +70,37 @@ class CanonicalForm(NamedTuple):
     proposal: ProposalSpectrum | None
     diagonalization: Diagonalization | None
     symmetric: bool
+
+    def widths(self) -> tuple[int, int]:
+        """Room for a sample and for a proposal. Multiples of 4 let similar kernels share a compiled program."""
+        if is_traced(self):
+            return len(self.core), len(self.core)
+
+        def width(probs: np.ndarray, overflow: float) -> int:
+            needed = int(np.count_nonzero(np.cumsum(probs[::-1]) > overflow)) - 1
+            return min(len(self.core), max(4, -(-needed // 4) * 4))
+
+        assert self.proposal is not None
+        sample_probs, proposal_probs = self._size_probs()
+        # Every proposal on the way to a sample must fit.
+        rarely = _OVERFLOW * np.exp(-float(self.proposal.log_expected))
+        return width(sample_probs, _OVERFLOW), width(proposal_probs, rarely)
+
+    def workload(self) -> Workload:
+        (num_items, rank), width = self.basis.shape, self.widths()[0]
+        if is_traced(self):  # The size is unknown, so take a typical one, and rejection may be hopeless.
+            return Workload(num_items, rank, min(rank / 2, 20), width, rank, np.inf, False, False)
+        assert self.proposal is not None
+        size, proposal_size = (float(probs @ np.arange(rank + 1)) for probs in self._size_probs())
+        log_proposals, diagonalized = float(self.proposal.log_expected), self.diagonalization is not None
+        return Workload(num_items, rank, size, width, proposal_size, log_proposals, self.symmetric, diagonalized)
+
+    def _size_probs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The size distributions of a sample and of a proposal."""
+        assert self.proposal is not None
+        log_weights = np.asarray(self.log_size_weights, np.float64)
+        coins = ([1 / (1 + value), value / (1 + value)] for value in np.asarray(self.proposal.eigenvalues, np.float64))
+        return np.exp(log_weights - np.logaddexp.reduce(log_weights)), functools.reduce(np.convolve, coins, np.ones(1))
 
 
 def traced_form(kernel: Kernel, frame: Frame, with_proposal: bool) -> CanonicalForm:

@@ -4,6 +4,7 @@ A proposal is drawn in two steps: choose a set E of eigenvectors of L̂, then dr
 The two samplers differ only in that second step.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jndpp.kernels.subsets import PADDING, compact, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, scan, while_loop
+from jndpp.sampling.algorithm import state
 from jndpp.sampling.form import CanonicalForm
 from jndpp.sampling.randomness import uniform
 from jndpp.sampling.result import Sample, finish
@@ -31,7 +33,8 @@ _SLACK = 0.05
 DrawProjection = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 
-class Proposal(NamedTuple):
+@state
+class Proposal:
     """L̂ = basis · diag(eigenvalues) · basisᵀ, and how L differs from it.
 
     Attributes:
@@ -39,12 +42,23 @@ class Proposal(NamedTuple):
         eigenvalues: `[r]`.
         relative: `[r, r]`, with L = F · relative · Fᵀ where L̂ = F Fᵀ. None if L is symmetric, so that L̂ = L.
         log_expected: the log of the expected number of proposals.
+        width: the room that a proposal needs.
     """
 
     basis: jax.Array
     eigenvalues: jax.Array
     relative: jax.Array | None
     log_expected: jax.Array
+    width: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every proposal is accepted, with no determinant to compute."""
+        return self.relative is None
+
+    def working_elements(self, width: int) -> int:
+        rank = len(self.eigenvalues)
+        return 2 * rank * (rank + max(width, self.width))
 
 
 class _Attempt(NamedTuple):
@@ -60,7 +74,7 @@ def prepare(form: CanonicalForm) -> Proposal:
     if not is_traced(form) and float(log_expected) > math.log(MAX_EXPECTED_PROPOSALS):
         raise too_many_proposals(float(log_expected))
     relative = None if form.symmetric else _relative(form.core, eigenvalues)
-    return Proposal(form.basis, eigenvalues, relative, log_expected)
+    return Proposal(form.basis, eigenvalues, relative, log_expected, form.widths()[1])
 
 
 def too_many_proposals(log_expected: float) -> ValueError:

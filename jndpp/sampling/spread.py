@@ -13,45 +13,27 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, full_precision, in_turn_on_cpu, map_in_chunks
-from jndpp.sampling import cholesky, leverage, thinning, tree
-from jndpp.sampling.resolvent import Blocks
+from jndpp.numerics.devices import compiled, executable, in_turn_on_cpu, map_in_chunks
+from jndpp.sampling.algorithm import Algorithm, Request
 from jndpp.sampling.result import Sample
 
 # Starting a thread is worth it for this many rows of draws.
 _ROWS_PER_THREAD = 8
-# At this width, thinning rarely meets a solve large enough for OpenBLAS to start threads of its own.
-_MAX_THREADED_WIDTH = 64
 
 
 class Job(NamedTuple):
     """The arrays behind a batch of draws. A draw's key comes from its position, so any split gives the same draws."""
 
     key: jax.Array
-    state: Any
-    given: Any
-    size: Any
+    algorithm: Algorithm
+    request: Request
 
 
 class Layout(NamedTuple):
     """The static sizes of a batch of draws."""
 
     shape: tuple[int, ...]
-    proposal_width: int
     width: int
-
-
-def draw_one(job: Job, *, layout: Layout) -> Sample:
-    key, state, given, size = job
-    match state:
-        case cholesky.Cholesky():
-            return cholesky.draw(key, state, layout.width)
-        case tree.Tree():
-            return tree.draw(key, state, layout.proposal_width, layout.width)
-        case leverage.Leverage():
-            return leverage.draw(key, state, size, layout.proposal_width, layout.width)
-        case _:
-            return thinning.draw(key, state, given, size, layout.width)
 
 
 def draw_on_device(job: Job, layout: Layout) -> Sample:
@@ -59,11 +41,10 @@ def draw_on_device(job: Job, layout: Layout) -> Sample:
     num_rows = layout.shape[0] if layout.shape else 1
     num_threads = min(_num_cores(), num_rows // _ROWS_PER_THREAD)
     if num_threads < 2 or is_traced(job) or not _gains_from_threads(job, layout):
-        return _draw_all(job, layout=layout, num_rows=num_rows)
+        return _draw_rows(job, 0, layout=layout, num_rows=num_rows)
     share = math.ceil(num_rows / num_threads)
-    with jax.core.eval_context():
-        # Compiled here, since the caller's JAX settings do not reach other threads.
-        draw_share = _draw_share.lower(job, np.int32(0), layout=layout, num_rows=share).compile()
+    # Compiled here, since the caller's JAX settings do not reach other threads.
+    draw_share = executable(_draw_rows, job, np.int32(0), layout=layout, num_rows=share)
     with ThreadPoolExecutor(num_threads) as pool:
         firsts = np.arange(0, num_rows, share, dtype=np.int32)
         shares = list(pool.map(lambda first: jax.block_until_ready(draw_share(job, first)), firsts))
@@ -82,26 +63,17 @@ def _num_cores() -> int:
 
 
 def _gains_from_threads(job: Job, layout: Layout) -> bool:
-    """Only on a single CPU device, and only for draws that leave OpenBLAS on one thread, or the two would compete."""
     devices = {device for leaf in jax.tree.leaves(job) if isinstance(leaf, jax.Array) for device in leaf.devices()}
-    if [device.platform for device in devices] != ["cpu"]:
-        return False
-    match job.state:
-        case cholesky.Cholesky():
-            return True
-        case tree.Tree() | leverage.Leverage():
-            return job.state.proposal.relative is None
-        case _:
-            narrow = job.size is None and layout.width <= _MAX_THREADED_WIDTH
-            return narrow and isinstance(job.state.process.core, Blocks)
+    on_one_cpu = [device.platform for device in devices] == ["cpu"]
+    return on_one_cpu and job.algorithm.gains_from_threads(job.request.kind, layout.width)
 
 
-@full_precision
-def _draw_rows(job: Job, first_row: Any = 0, *, layout: Layout, num_rows: int) -> Sample:
+@compiled
+def _draw_rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     """Some consecutive rows of the draws."""
-    state, shape = lax.stop_gradient(job.state), layout.shape
+    algorithm, shape = lax.stop_gradient(job.algorithm), layout.shape
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
-    draw = in_turn_on_cpu(functools.partial(_draw_one, layout=layout._replace(shape=())))
+    draw = in_turn_on_cpu(functools.partial(_draw_one, width=layout.width))
 
     def draw_at(position: jax.Array) -> Sample:
         index = jnp.unravel_index(position, shape)
@@ -113,19 +85,17 @@ def _draw_rows(job: Job, first_row: Any = 0, *, layout: Layout, num_rows: int) -
             axes = zip(index[len(index) - len(leading) :], leading, strict=True)
             return array[tuple(at if length > 1 else 0 for at, length in axes)]
 
-        return draw(Job(jax.random.fold_in(job.key, position), state, entry(job.given, 1), entry(job.size, 0)))
+        request = Request(entry(job.request.given, 1), entry(job.request.size, 0))
+        return draw(Job(jax.random.fold_in(job.key, position), algorithm, request))
 
     own_shape = (num_rows, *shape[1:]) if shape else ()
     positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
-    num_items, rank = jax.tree.leaves(state)[0].shape
-    elements = 2 * rank * (rank + max(layout.width, layout.proposal_width))
-    elements += 8 * num_items * isinstance(state, cholesky.Cholesky)
-    return map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, elements)
+    return map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, algorithm.working_elements(layout.width))
 
 
-_draw_one = compiled(draw_one)
-_draw_all = compiled(_draw_rows)
-_draw_share = jax.jit(_draw_rows, static_argnames=("layout", "num_rows"))
+@compiled
+def _draw_one(job: Job, *, width: int) -> Sample:
+    return job.algorithm.draw(job.key, job.request, width)
 
 
 @compiled

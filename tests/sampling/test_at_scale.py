@@ -61,11 +61,12 @@ def test_no_bias_among_millions_of_items(key, equal_items, method):
     assert reference.chi_square(by_position, np.full(100, 8000)) > reference.SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_sums_over_millions_of_items_stay_accurate(key):
     kernel = jndpp.from_features(np.full((MILLIONS, 1), MILLIONS**-0.5, np.float32))
     np.testing.assert_allclose(jndpp.log_normalizer(kernel), np.log(2), rtol=1e-4)
     np.testing.assert_allclose(jndpp.inclusion_probs(kernel)[-1], 0.5 / MILLIONS, rtol=1e-4)
     # The scan must reach the last item with the right probability, although each step changes it by one part in 10⁷.
     almost_certain = jndpp.Kernel(kernel.features, 1e4 * kernel.inner)
-    draws = jndpp.sample(key, jndpp.prepare(almost_certain, "cholesky"), 8)
+    draws = jndpp.sample(key, jndpp.prepare(almost_certain, "cholesky"), 20)
     assert (draws.size == 1).all() and 0.25 < draws.items.mean() / MILLIONS < 0.75

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jndpp
-from jndpp.sampling.spread import Job, Layout, draw_one
+from jndpp.sampling.algorithm import PLAIN, Request
+from jndpp.sampling.sampler import algorithm_for
 from tests import reference
 from tests.cases import METHODS, blocks, general
 
@@ -61,7 +62,7 @@ def test_the_lockstep_batching_of_accelerators_is_exact(key, method):
     sampler = jndpp.prepare(kernel, method)
     requests = [(None, None)] + [(jnp.array([3]), None), (jnp.array([3]), jnp.int32(3))] * (method == "thinning")
     for given, size in requests + [(None, jnp.int32(2))] * (method == "leverage"):
-        draw = lambda key: draw_one(Job(key, sampler._state, given, size), layout=Layout((), 4, 4))  # noqa: B023, E731
+        draw = lambda key: algorithm_for(sampler, PLAIN).draw(key, Request(given, size), 4)  # noqa: B023, E731
         draws = jax.jit(lambda keys: jax.lax.map(draw, keys, batch_size=50))(jax.random.split(key, 5000))  # noqa: B023
         expected = reference.distribution(reference.dense(kernel), () if given is None else [3], size and int(size))
         reference.assert_exact(draws, expected)
@@ -102,7 +103,7 @@ def test_auto_picks_by_cost():
 
 def test_the_tree_is_no_larger_than_the_features():
     kernel = jndpp.from_features(np.random.default_rng(0).normal(size=(1003, 10)))
-    levels = jndpp.prepare(kernel, "tree")._state.levels
+    levels = algorithm_for(jndpp.prepare(kernel, "tree"), PLAIN).levels
     assert len(levels) == 6 and sum(level.nbytes for level in levels) <= kernel.features.nbytes
 
 

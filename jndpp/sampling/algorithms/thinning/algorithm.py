@@ -1,35 +1,82 @@
-"""Exact sampling from any valid kernel by Poisson thinning, at a cost that does not depend on M.
-
-`reveal.py` draws one sample. This file prepares for that, and adds given items and fixed sizes.
-"""
+"""Preparing for `reveal.py`, which draws one sample, and adding given items and fixed sizes to it."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jndpp.kernels.minors import row_basis
 from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, map_in_chunks, scan, while_loop
-from jndpp.sampling.form import CanonicalForm
+from jndpp.numerics.devices import compiled, map_in_chunks, while_loop
+from jndpp.numerics.search import bisect
+from jndpp.sampling.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, state
+from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense
+from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
+from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.randomness import Table, build_table
-from jndpp.sampling.resolvent import Blocks, Dense
 from jndpp.sampling.result import Sample, finish
-from jndpp.sampling.reveal import Process, Revealed, conditional, reveal, start
 
 # Tries for a fixed size. Each succeeds with probability about 0.4 / (the standard deviation of the size).
 _MAX_TRIES = 2000
 _SEARCH_STEPS = 12
+# At this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
+_MAX_THREADED_WIDTH = 64
 
 
-class Thinning(NamedTuple):
+@state
+class Thinning(Algorithm):
     """L is `scale` times the kernel of `process`, and `weakest` is the smallest singular value of that in its range."""
+
+    name = "thinning"
+    serves = KINDS
 
     process: Process
     scale: jax.Array
     weakest: jax.Array
+
+    @classmethod
+    def prepare(cls, form: CanonicalForm) -> Self:
+        left, right, blocks = form.basis, None, None
+        if form.diagonalization is not None:
+            real, imag, vectors, dual = form.diagonalization
+            blocks = Blocks(real, imag)
+            if vectors is not None and dual is not None:
+                left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
+        core, scale, weakest = _normalized(form.core, blocks, form.rank)
+        return cls(Process(left, right, core, form.rank, _leverage_table(form.basis)), scale, weakest)
+
+    @staticmethod
+    def cost(work: Workload, kind: Kind) -> float:
+        steps = work.size + 2 + 2.5 * math.log1p(work.size)
+        step = 13 + 0.08 * work.rank + 0.015 * work.size**2 + 2e-4 * work.size**2 * work.rank
+        solve = 0 if work.diagonalized else 5 + 0.01 * work.rank**2 + 8e-5 * work.rank**3
+        tries = 1 + 2.5 * math.sqrt(work.size) if kind.size else 1
+        return tries * steps * (step + solve)
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return _draw(key, self, request.given, request.size, width)
+
+    def require_possible(self, request: Request) -> None:
+        given, size = request
+        with jax.core.eval_context():
+            if size is not None and (size % 2).any() and not self.process.core.has_symmetric_part():
+                raise odd_size_error(size[size % 2 == 1].flat[0])
+        if given is not None and (impossible := ~np.asarray(_can_contain(self, given))).any():
+            subset = given[impossible][0]
+            raise ValueError(
+                f"given items {subset[subset >= 0].tolist()} have probability zero of appearing together: an item is "
+                "repeated or has probability zero, some are identical or linearly dependent, or they outnumber the rank"
+            )
+
+    def working_elements(self, width: int) -> int:
+        rank = self.process.left.shape[1]
+        return 2 * rank * (rank + width)
+
+    def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.process.core, Blocks)
 
 
 class _Try(NamedTuple):
@@ -38,18 +85,7 @@ class _Try(NamedTuple):
     matched: jax.Array
 
 
-def prepare(form: CanonicalForm) -> Thinning:
-    left, right, blocks = form.basis, None, None
-    if form.diagonalization is not None:
-        real, imag, vectors, dual = form.diagonalization
-        blocks = Blocks(real, imag)
-        if vectors is not None and dual is not None:
-            left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
-    core, scale, weakest = _normalized(form.core, blocks, form.rank)
-    return Thinning(Process(left, right, core, form.rank, _leverage_table(form.basis)), scale, weakest)
-
-
-def draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.Array | None, width: int) -> Sample:
+def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.Array | None, width: int) -> Sample:
     process = sampler.process
     revealed, possible = _reveal_given(process, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
     if size is None:
@@ -73,7 +109,7 @@ def draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.A
 
 
 @compiled
-def can_contain(sampler: Thinning, given: jax.Array) -> jax.Array:
+def _can_contain(sampler: Thinning, given: jax.Array) -> jax.Array:
     """Whether P(given ⊆ Y) > 0 for subsets `[..., width]`, which is so when their rows of U are independent."""
     width, rank = given.shape[-1], sampler.process.left.shape[1]
     return map_in_chunks(
@@ -122,13 +158,9 @@ def _level_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax
     wanted = size - num_given
     # No finite level reaches either end of the range of sizes, so aim a little inside it.
     goal = jnp.minimum(wanted + 0.25, process.rank - num_given - 0.25).astype(sampler.scale.dtype)
-    low, high = math.log(1e-5 / num_features), jnp.log(1e3 * num_features / sampler.weakest)
-
-    def halve(log_level: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
-        return log_level + jnp.where(conditional(process, given, jnp.exp(log_level)).rate > goal, -step, step), None
-
-    steps = (high - low) / 2 ** jnp.arange(2, _SEARCH_STEPS + 2, dtype=goal.dtype)
-    level = jnp.exp(scan(halve, (low + high) / 2, steps)[0])
+    low, high = jnp.full_like(goal, math.log(1e-5 / num_features)), jnp.log(1e3 * num_features / sampler.weakest)
+    low, high = bisect(lambda log: conditional(process, given, jnp.exp(log)).rate <= goal, low, high, _SEARCH_STEPS)
+    level = jnp.exp((low + high) / 2)
     odd_size_of_skew = ~process.core.has_symmetric_part() & (size % 2 == 1)
     needs_more = conditional(process, given, level).rate > 1.05 * wanted + 0.75
     return level, (wanted >= 0) & (size <= process.rank) & ~odd_size_of_skew & ~needs_more

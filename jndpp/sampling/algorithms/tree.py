@@ -1,7 +1,7 @@
 """The paper's sublinear sampler (Algorithms 2 and 3): each item of a proposal is found by descending a binary tree."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
 from jndpp.sampling import rejection
-from jndpp.sampling.form import CanonicalForm
+from jndpp.sampling.algorithm import Algorithm, Kind, Request, state
+from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.randomness import pick, uniform
 from jndpp.sampling.rejection import Proposal
 from jndpp.sampling.result import Sample
@@ -20,7 +21,8 @@ from jndpp.sampling.result import Sample
 _SPARE_DESCENTS = 16
 
 
-class Tree(NamedTuple):
+@state
+class Tree(Algorithm):
     """A binary tree over runs of consecutive items.
 
     A leaf holds 2r items and only left children are stored, so the tree is half the size of the basis.
@@ -30,8 +32,36 @@ class Tree(NamedTuple):
         levels: from the root down, `[nodes with two children, r, r]`: Σ uⱼ uⱼᵀ over the items of each left child.
     """
 
+    name = "tree"
+    needs_proposal = True
+
     proposal: Proposal
     levels: tuple[jax.Array, ...]
+
+    @classmethod
+    def prepare(cls, form: CanonicalForm) -> Self:
+        return cls(rejection.prepare(form), _levels(form.basis))
+
+    @staticmethod
+    def cost(work: Workload, kind: Kind) -> float:
+        return math.inf  # It does all that the leverage sampler does, and a descent besides.
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return rejection.draw(
+            key,
+            self.proposal,
+            lambda key: rejection.choose_independently(key, self.proposal.eigenvalues),
+            lambda key, eigenvectors: _draw_projection(key, self, eigenvectors),
+            self.proposal.log_expected,
+            self.proposal.width,
+            width,
+        )
+
+    def working_elements(self, width: int) -> int:
+        return self.proposal.working_elements(width)
+
+    def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        return self.proposal.is_exact
 
 
 class _Projection(NamedTuple):
@@ -41,22 +71,6 @@ class _Projection(NamedTuple):
     items: jax.Array
     size: jax.Array
     descents: jax.Array
-
-
-def prepare(form: CanonicalForm) -> Tree:
-    return Tree(rejection.prepare(form), _levels(form.basis))
-
-
-def draw(key: jax.Array, tree: Tree, proposal_width: int, width: int) -> Sample:
-    return rejection.draw(
-        key,
-        tree.proposal,
-        lambda key: rejection.choose_independently(key, tree.proposal.eigenvalues),
-        lambda key, eigenvectors: _draw_projection(key, tree, eigenvectors),
-        tree.proposal.log_expected,
-        proposal_width,
-        width,
-    )
 
 
 def _leaf_size(basis: jax.Array) -> int:

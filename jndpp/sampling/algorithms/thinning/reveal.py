@@ -20,8 +20,8 @@ from jndpp.kernels.minors import with_unit_padding
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import while_loop
+from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Resolvent
 from jndpp.sampling.randomness import Table, uniform
-from jndpp.sampling.resolvent import Blocks, Dense, Resolvent
 
 # Candidates are drawn a pool at a time and tested a window at a time. Drawing in bulk spares each step the overhead.
 _POOL = 256

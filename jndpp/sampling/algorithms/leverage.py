@@ -6,16 +6,18 @@ each is accepted with the share of it that the items chosen so far leave.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
 from jndpp.sampling import rejection
-from jndpp.sampling.form import CanonicalForm
+from jndpp.sampling.algorithm import PLAIN, Algorithm, Kind, Request, odd_size_error, state
+from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.randomness import Table, build_table, pick, uniform
 from jndpp.sampling.rejection import Proposal
 from jndpp.sampling.result import Sample
@@ -26,7 +28,8 @@ _RUN = 4
 _PATIENCE = 50
 
 
-class Leverage(NamedTuple):
+@state
+class Leverage(Algorithm):
     """The proposal kernel and the tables to draw from it.
 
     Attributes:
@@ -36,10 +39,64 @@ class Leverage(NamedTuple):
         log_expected_by_size: `[r + 1]`, the log of the expected number of proposals at each fixed size.
     """
 
+    name = "leverage"
+    serves = (PLAIN, Kind(given=False, size=True))
+    needs_proposal = True
+
     proposal: Proposal
     table: Table
     keep_probs: jax.Array
     log_expected_by_size: jax.Array
+
+    @classmethod
+    def prepare(cls, form: CanonicalForm) -> Self:
+        proposal = rejection.prepare(form)
+        return cls(proposal, *_tables(proposal.basis, proposal.eigenvalues, form.log_size_weights))
+
+    @staticmethod
+    def cost(work: Workload, kind: Kind) -> float:
+        if kind.size and not work.symmetric:
+            return math.inf  # At a fixed size it may need far more proposals than the workload says.
+        size, width = work.proposal_size, work.width * max(1, work.proposal_size / max(work.size, 1))
+        proposal = 10 + 1.5 * width + size * (1.5 + 2e-3 * width**2)
+        acceptance = 0 if work.symmetric else 10 + 0.05 * width**2 + 7e-4 * width**2 * work.rank
+        return (proposal + acceptance) * math.exp(min(work.log_proposals, 100))
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        size, log_expected = request.size, self.proposal.log_expected
+
+        def choose_eigenvectors(key: jax.Array) -> jax.Array:
+            if size is None:
+                return rejection.choose_independently(key, self.proposal.eigenvalues)
+            return rejection.choose_exactly(key, self.keep_probs, size)
+
+        if size is not None:
+            by_size = self.log_expected_by_size
+            log_expected = by_size.at[size].get(mode="fill", fill_value=jnp.inf, wrap_negative_indices=False)
+        return rejection.draw(
+            key,
+            self.proposal,
+            choose_eigenvectors,
+            lambda key, eigenvectors: _draw_projection(key, self, eigenvectors),
+            log_expected,
+            self.proposal.width if size is None else width,
+            width,
+        )
+
+    def require_possible(self, request: Request) -> None:
+        if request.size is None:
+            return
+        log_expected = np.asarray(self.log_expected_by_size)[request.size]
+        if np.isinf(log_expected).any():
+            raise odd_size_error(request.size[np.isinf(log_expected)].flat[0])
+        if log_expected.max(initial=0) > math.log(rejection.MAX_EXPECTED_PROPOSALS):
+            raise rejection.too_many_proposals(float(log_expected.max()))
+
+    def working_elements(self, width: int) -> int:
+        return self.proposal.working_elements(width)
+
+    def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        return self.proposal.is_exact
 
 
 class _Projection(NamedTuple):
@@ -58,32 +115,6 @@ class _Batch(NamedTuple):
     slots: jax.Array
     size: jax.Array
     next_slot: jax.Array
-
-
-def prepare(form: CanonicalForm) -> Leverage:
-    proposal = rejection.prepare(form)
-    return Leverage(proposal, *_tables(proposal.basis, proposal.eigenvalues, form.log_size_weights))
-
-
-def draw(key: jax.Array, sampler: Leverage, size: jax.Array | None, proposal_width: int, width: int) -> Sample:
-    def choose_eigenvectors(key: jax.Array) -> jax.Array:
-        if size is None:
-            return rejection.choose_independently(key, sampler.proposal.eigenvalues)
-        return rejection.choose_exactly(key, sampler.keep_probs, size)
-
-    log_expected = sampler.proposal.log_expected
-    if size is not None:
-        by_size = sampler.log_expected_by_size
-        log_expected = by_size.at[size].get(mode="fill", fill_value=jnp.inf, wrap_negative_indices=False)
-    return rejection.draw(
-        key,
-        sampler.proposal,
-        choose_eigenvectors,
-        lambda key, eigenvectors: _draw_projection(key, sampler, eigenvectors),
-        log_expected,
-        proposal_width if size is None else width,
-        width,
-    )
 
 
 @compiled

@@ -5,16 +5,19 @@ kernel, and then applies all the rank-one updates to Q as one matrix product.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.subsets import PADDING, compact, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import scan
-from jndpp.sampling.form import CanonicalForm
+from jndpp.numerics.devices import constant, scan
+from jndpp.sampling.algorithm import Algorithm, Kind, Request, state
+from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.randomness import uniform
 from jndpp.sampling.result import Sample, finish
 
@@ -25,12 +28,36 @@ _MAX_UNCOMPENSATED = 2**16
 _SLACK = 1e-2
 
 
-class Cholesky(NamedTuple):
+@state
+class Cholesky(Algorithm):
     """The marginal kernel's `features` `[M, d]` and `inner` matrix `[d, d]`, and the most items a sample can have."""
+
+    name = "cholesky"
 
     features: jax.Array
     inner: jax.Array
     rank: jax.Array
+
+    @classmethod
+    def prepare(cls, form: CanonicalForm) -> Self:
+        return cls(form.basis, form.marginal, form.rank)
+
+    @classmethod
+    def prepare_marginal(cls, marginal: MarginalKernel) -> Self:
+        return cls(marginal.features, marginal.inner, constant(min(marginal.features.shape), np.int32))
+
+    @staticmethod
+    def cost(work: Workload, kind: Kind) -> float:
+        return work.num_items * (1.25 + 9e-5 * work.rank**2)
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return _draw(key, self, width)
+
+    def working_elements(self, width: int) -> int:
+        return 4 * self.inner.size + 8 * len(self.features)
+
+    def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        return True
 
 
 class _Scan(NamedTuple):
@@ -50,11 +77,7 @@ class _Elimination(NamedTuple):
     prob: jax.Array
 
 
-def prepare(form: CanonicalForm) -> Cholesky:
-    return Cholesky(form.basis, form.marginal, form.rank)
-
-
-def draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
+def _draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
     num_items = len(sampler.features)
     block = min(_BLOCK, num_items)
     firsts = block * jnp.arange(math.ceil(num_items / block), dtype=jnp.int32)

@@ -1,0 +1,14 @@
+"""The sampling algorithms, one a file or folder. To add one, give it the shape of `Algorithm` and list it here."""
+
+from jndpp.sampling.algorithm import Algorithm
+from jndpp.sampling.algorithms import cholesky, leverage, thinning, tree
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    algorithm.name: algorithm
+    for algorithm in (
+        cholesky.Cholesky,
+        tree.Tree,
+        leverage.Leverage,
+        thinning.Thinning,
+    )
+}
