@@ -11,6 +11,7 @@ import scipy.linalg
 import jndpp
 from benchmarks.timing import METHODS, drawing, duration, hardware, print_table, race
 from jndpp.kernels.canonical import find_frame
+from jndpp.kernels.parts import parts_of
 from jndpp.sampling.algorithm import PLAIN
 from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.decompose import concrete_form
@@ -66,8 +67,10 @@ def compare(case: Case) -> tuple[list[str], float]:
     """A row of measured (and estimated) times, and how much slower the pick is than the fastest."""
     kernel = kernel_of(case)
     picked = jndpp.prepare(kernel)
-    work = concrete_form(kernel, find_frame(kernel)).workload()
-    estimates = {name: cost for name, each in ALGORITHMS.items() if (cost := each.cost(work, PLAIN)) < np.inf}
+    work = concrete_form(parts_of(kernel), find_frame(kernel)).workload()
+    estimates = {
+        name: cost for name, each in ALGORITHMS.items() if each.public and (cost := each.cost(work, PLAIN)) < np.inf
+    }
     # The tree has no estimate. Methods expected to be a hundred times slower than the best are not worth waiting for.
     budgets = {method: estimates.get(method, 10 * estimates["leverage"]) for method in METHODS}
     jobs = {

@@ -40,7 +40,7 @@ def independent_items(key: jax.Array, data: Splits) -> jndpp.Metrics:
         owners = np.repeat(np.arange(len(baskets)), baskets.sizes)
         return np.bincount(owners, log_odds[baskets.items], len(baskets)) + np.log1p(-probs).sum()
 
-    ranks = jax.jit(jax.vmap(lambda rest, hidden: percentile_rank(jnp.asarray(probs), rest, hidden)))
+    ranks = jax.jit(jax.vmap(lambda rest, hidden: percentile_rank(jnp.log(probs), rest, hidden)))
     test, _ = to_baskets("test", read_entries("test", data.test, False), data.num_items, False)
     return measure(np.random.default_rng(seed_from(key)), test, data.num_items, log_probs, ranks)
 

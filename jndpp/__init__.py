@@ -6,11 +6,14 @@ The names in `__all__` are public. The modules that they come from are not.
 import sys as _sys
 
 from jndpp.data.catalog import Catalog
-from jndpp.inference.conditioning import condition, next_item_scores, recommend
+from jndpp.inference.conditioning import condition
 from jndpp.inference.greedy import greedy_map
 from jndpp.inference.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
+from jndpp.inference.scores import next_item_scores, recommend
 from jndpp.inference.sizes import expected_size, rescale, size_probs
-from jndpp.kernels.kernel import Kernel, MarginalKernel, from_dense, from_factors, from_features, to_dense
+from jndpp.kernels.build import from_factors, from_features, reweight
+from jndpp.kernels.dense import from_dense, to_dense
+from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
 from jndpp.kernels.subsets import pad, to_mask, unpad
 from jndpp.learning.fit import fit
@@ -54,6 +57,7 @@ __all__ = [
     "proposal_kernel",
     "recommend",
     "rescale",
+    "reweight",
     "sample",
     "save",
     "size_probs",

@@ -9,12 +9,13 @@ import numpy as np
 
 from jndpp.data import archive
 from jndpp.data.catalog import Catalog, Dropped
-from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.kernel import Kernel, is_plain, require_kernel
 from jndpp.learning.models import MODELS
 from jndpp.learning.params import Params
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import require_choice, warn
 
+_KERNEL = ("features", "inner", "diagonal", "log_quality")
 _PARAMS = ("log_lengths", "symmetric", "skew", "log_sigma")
 
 
@@ -28,8 +29,8 @@ def save(path: archive.PathLike, obj: Kernel | Fit) -> None:
     kernel = obj.kernel if isinstance(obj, Fit) else obj
     require_kernel(kernel)
     metadata: dict[str, Any] = {"kind": "kernel"}
-    arrays: dict[str, Any] = {"features": np.asarray(kernel.features), "inner": np.asarray(kernel.inner)}
-    _require_sound_kernel(**arrays)  # A file that cannot be loaded must not replace one that can.
+    arrays: dict[str, Any] = {name: np.asarray(part) for name in _KERNEL if (part := getattr(kernel, name)) is not None}
+    _require_sound_kernel(arrays)  # A file that cannot be loaded must not replace one that can.
     if isinstance(obj, Fit):
         metadata = {
             "kind": "fit",
@@ -41,7 +42,7 @@ def save(path: archive.PathLike, obj: Kernel | Fit) -> None:
         }
         arrays |= {f"params.{name}": getattr(obj.params, name) for name in _PARAMS}
         arrays |= {f"history.{name}": column for name, column in obj.history.items()}
-    archive.write(path, metadata, arrays)
+    archive.write(path, metadata, arrays, version=1 if is_plain(kernel) else 2)
 
 
 def load(path: archive.PathLike) -> Any:
@@ -57,8 +58,8 @@ def load(path: archive.PathLike) -> Any:
         if metadata["kind"] == "checkpoint":
             raise ValueError("it is a training checkpoint; pass it to fit as checkpoint= to resume")
         require_choice("its kind", metadata["kind"], ("kernel", "fit"))
-        _require_sound_kernel(arrays["features"], arrays["inner"])
-        kernel = Kernel._unchecked(_restored(arrays["features"]), _restored(arrays["inner"]))
+        _require_sound_kernel(arrays)
+        kernel = Kernel._unchecked(*(_restored(arrays[name]) if name in arrays else None for name in _KERNEL))
         loaded = kernel if metadata["kind"] == "kernel" else _fit_from(kernel, metadata, arrays)
     if isinstance(kernel.features, np.ndarray):
         warn(f"{path} holds float64, which is kept, but JAX computes in float32 until jax_enable_x64 is set")
@@ -70,12 +71,19 @@ def _restored(array: np.ndarray) -> Any:
     return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 
-def _require_sound_kernel(features: np.ndarray, inner: np.ndarray) -> None:
+def _require_sound_kernel(arrays: Mapping[str, np.ndarray]) -> None:
+    features, inner = arrays["features"], arrays["inner"]
     if features.ndim != 2 or not features.size or inner.shape != features.shape[1:] * 2:
         raise ValueError(f"the kernel's features {features.shape} and inner matrix {inner.shape} do not match")
     for array in (features, inner):
         if array.dtype not in (np.float32, np.float64) or not np.isfinite(array).all():
             raise ValueError(f"the kernel must hold finite float32 or float64, but has NaN, infinity or {array.dtype}")
+    for name, is_valid in (("diagonal", lambda x: (x >= 0) & (x < np.inf)), ("log_quality", lambda x: x < np.inf)):
+        if name not in arrays:
+            continue
+        array = arrays[name]
+        if array.shape != features.shape[:1] or array.dtype.kind != "f" or not is_valid(array).all():
+            raise ValueError(f"the kernel's {name} must hold one valid number for each of its {len(features):,} items")
 
 
 def _fit_from(kernel: Kernel, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:

@@ -72,3 +72,43 @@ def planted_baskets(count, seed=0):
     masks = rng.random((count, 23)) < np.geomspace(0.3, 0.03, 23)
     masks[:, [1, 3]] = masks[:, [0, 2]] ^ (rng.random((count, 2)) < 0.03)
     return [np.flatnonzero(mask).tolist() for mask in masks if mask.sum() <= 10]
+
+
+def _similar(width, seed, symmetric=False, twins=False, diagonal=None):
+    features, mixing = _normal(seed, 7, width) * (1 if width < 7 else 0.5), _normal(seed + 1, width, width)
+    if twins:
+        features[5] = features[2]
+    return jndpp.from_features(features, None if symmetric else np.eye(width) + mixing - mixing.T, diagonal=diagonal)
+
+
+_UNEVEN_DIAGONAL = np.array([0.5, 0, 0.25, 2, 0, 0.125, 1])
+# Kernels to reweight, on both sides of M = d. Those of one group share their compiled programs.
+SIMILARITIES = {
+    "tall": lambda: _similar(4, 30),
+    "tall, singular X": KINDS["odd widths"],
+    "tall, skew only": KINDS["skew only"],
+    "tall, zero and duplicate rows": KINDS["zero and duplicate rows"],
+    "tall, dependent features": lambda: jndpp.from_factors(_normal(8, 7, 2), _normal(8, 7, 2), 2 * _normal(9, 2, 2)),
+    "tall identity": lambda: _similar(4, 32, symmetric=True),
+    "tall identity, twins": lambda: _similar(4, 34, symmetric=True, twins=True),
+    "tall with a diagonal": lambda: _similar(4, 36, diagonal=_UNEVEN_DIAGONAL),
+    "tall identity with a diagonal": lambda: _similar(4, 38, symmetric=True, diagonal=0.25),
+    "wide": lambda: _similar(10, 40),
+    "wide, twins": lambda: _similar(10, 42, twins=True),
+    "wide, skew only": KINDS["skew only with d > M"],
+    "wide identity": lambda: _similar(10, 44, symmetric=True),
+    "wide identity, twins": lambda: _similar(10, 46, symmetric=True, twins=True),
+    "wide with a diagonal": lambda: _similar(10, 48, diagonal=_UNEVEN_DIAGONAL),
+}
+# Items 2 and 5 are the twins.
+QUALITIES = {
+    "mild": [0.5, -1, 1, 0, -0.5, 0.25, -2],
+    "spread": [0.5, -200, 200, 0, -np.inf, 199.5, -0.5],
+    "more heavy items than the rank": [200, 60.5, 120, 60, 61, 119, -200],
+    "all light": [-200, -201, -120, -199.5, -200.5, -121, -202],
+}
+
+
+def weighted_kernels(name):
+    for log_quality in QUALITIES.values():
+        yield jndpp.reweight(SIMILARITIES[name](), log_quality)

@@ -24,8 +24,10 @@ def x64():
 
 @pytest.fixture(autouse=True, scope="session")
 def keep_compiled_programs_on_disk(tmp_path_factory):
-    """Many modules compile the same programs."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    """Many modules, and both workers, compile the same programs. Set JAX_COMPILATION_CACHE_DIR to keep them longer."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder)))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 
 import numpy as np
+from scipy.special import logsumexp
 from scipy.stats import chi2
 
 # With a few hundred seeded tests, a correct sampler stays far above this, and a slightly wrong one far below.
@@ -37,6 +38,42 @@ def distribution(matrix, given=(), size=None, scale=1.0):
     minors = np.array([minor(matrix, y) for y in subsets])
     weights = np.where(minors > 1e-13, minors, 0) * scale ** np.array([len(y) for y in subsets], float)
     return dict(zip(subsets, weights / weights.sum(), strict=True))
+
+
+def similarity(kernel):
+    """L without its qualities."""
+    return dense(kernel) + np.diag(
+        np.zeros(kernel.num_items) if kernel.diagonal is None else np.asarray(kernel.diagonal)
+    )
+
+
+def log_weights(matrix, log_quality):
+    """log det L_Y for every subset, in the order of `all_subsets`. Qualities stay in logs, so any range works."""
+    subsets, log_quality = (
+        all_subsets(len(matrix)),
+        np.asarray(np.zeros(len(matrix)) if log_quality is None else log_quality, float),
+    )
+    minors = np.array([log_minor(matrix, y) if is_regular(matrix, y) else -np.inf for y in subsets])
+    return minors + [log_quality[list(y)].sum() for y in subsets]
+
+
+def is_regular(matrix, subset):
+    return not subset or np.linalg.svd(matrix[np.ix_(subset, subset)], compute_uv=False)[-1] > 1e-12
+
+
+def log_probs(kernel):
+    weights = log_weights(similarity(kernel), kernel.log_quality)
+    return weights - logsumexp(weights)
+
+
+def restricted(log_probs, given=(), size=None):
+    """The distribution that `log_probs` over all subsets has, given some items and a size."""
+    subsets = all_subsets(int(np.log2(len(log_probs))))
+    kept = {
+        y: value for y, value in zip(subsets, log_probs, strict=True) if set(given) <= set(y) and size in (None, len(y))
+    }
+    total = logsumexp(list(kept.values()))
+    return {y: np.exp(value - total) for y, value in kept.items()}
 
 
 def log_size_weights(eigenvalues):

@@ -29,6 +29,16 @@ def test_files_of_format_1_open():
     assert_allclose(jndpp.to_kernel(fit.params).features, fit.kernel.features, atol=1e-5)
 
 
+def test_files_of_format_2_open_and_only_what_needs_it_is_written_in_it(tmp_path):
+    kernel = jndpp.load(FIXTURES / "kernel-v2.npz")
+    assert kernel.diagonal.tolist() == [0.5, 0, 1] and kernel.log_quality.tolist() == [300, -np.inf, -1]
+    for saved, version in [(kernel, 2), (jndpp.reweight(general(), np.arange(7)), 2), (general(), 1)]:
+        jndpp.save(tmp_path / "k.npz", saved)
+        assert_identical(jndpp.load(tmp_path / "k.npz"), saved)
+        with np.load(tmp_path / "k.npz") as file:
+            assert file["format_version"] == version
+
+
 def test_a_fit_returns_bit_for_bit(tmp_path):
     labels = ["a\0", "\ud800", "שלום", 2**70, "🍞\n"]
     fit = dataclasses.replace(jndpp.load(FIXTURES / "fit-v1.npz"), catalog=jndpp.Catalog(labels))
@@ -80,7 +90,9 @@ def test_cut_and_damaged_files_raise_or_are_unharmed(tmp_path):
     ("changes", "message"),
     [
         ({"format_version": None}, "not saved by jndpp"),
-        ({"format_version": 2}, "version 2 is newer"),
+        ({"format_version": 3}, "version 3 is newer"),
+        ({"diagonal": -np.ones(3)}, "diagonal must hold"),
+        ({"log_quality": np.ones(2)}, "log_quality must hold"),
         ({"inner": None}, "lacks the entry 'inner'"),
         ({"inner": np.eye(5, dtype=np.float32)}, "do not match"),
         ({"inner": np.full((2, 2), np.nan)}, "NaN"),

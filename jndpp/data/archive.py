@@ -18,19 +18,22 @@ from jndpp.numerics.checks import require_memory
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError, OverflowError)
 
 
-def write(path: PathLike, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Replace `path` in one step, so that it always holds either the whole old file or the whole new one."""
+def write(path: PathLike, metadata: Mapping[str, Any], arrays: Mapping[str, Any], version: int = 1) -> None:
+    """Replace `path` in one step, so that it always holds either the whole old file or the whole new one.
+
+    `version` is the oldest format that can hold the contents, so that older releases read all that they can.
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     # JSON escapes keep every string exact, where NumPy's string arrays would strip trailing NULs.
     members: dict[str, Any] = {
-        "format_version": np.int64(FORMAT_VERSION),
+        "format_version": np.int64(version),
         "jndpp": np.frombuffer(json.dumps(metadata).encode("ascii"), np.uint8),
         **{name: np.asarray(array) for name, array in arrays.items()},
     }

@@ -1,21 +1,22 @@
 """Probabilities of subsets and of items."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jndpp.inference.sizes import log_size_weights
-from jndpp.kernels.canonical import Frame, find_frame, rebase
-from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.minors import log_minor
-from jndpp.kernels.subsets import Subsets, as_subsets, compact, has_repeat, in_range, rows_of, size_of
-from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.inference.views import view_of
+from jndpp.inference.views.subsets import Scored
+from jndpp.kernels.canonical import ALARMING_ERROR, precision_remedy
+from jndpp.kernels.kernel import Kernel, MarginalKernel, blur_of
+from jndpp.kernels.subsets import Subsets, as_subsets
+from jndpp.numerics.checks import is_traced, warn
+
+# The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
+_ALARMING_BLUR = 0.02
 
 
 def log_prob(kernel: Kernel, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
-    """log P(Y = items), exactly and with no jitter. Costs O(Md² + d³) once and O(width · d²) a subset.
+    """log P(Y = items), exactly and with no jitter. Costs O(Md · min(M, d)) once and O(width · d²) a subset.
 
     Args:
         kernel: the kernel.
@@ -30,8 +31,11 @@ def log_prob(kernel: Kernel, items: Subsets, *, fixed_size: bool = False) -> jax
     >>> jnp.exp(jndpp.log_prob(kernel, [[0], [0, 1], [1, 1]])).round(3).tolist()
     [0.25, 0.25, 0.0]
     """
-    frame = find_frame(kernel)
-    return log_prob_in_frame(kernel, frame, as_subsets("items", items, kernel.num_items), fixed_size=bool(fixed_size))
+    view = view_of(kernel)
+    scored = view.log_prob(as_subsets("items", items, kernel.num_items), fixed_size=bool(fixed_size))
+    if not is_traced(scored):
+        _warn_near_the_rank(kernel, scored)
+    return scored.values
 
 
 def log_normalizer(kernel: Kernel) -> jax.Array:
@@ -40,18 +44,19 @@ def log_normalizer(kernel: Kernel) -> jax.Array:
     >>> round(float(jnp.exp(jndpp.log_normalizer(jndpp.from_features(jnp.eye(3))))), 3)
     8.0
     """
-    return _log_normalizer(kernel, find_frame(kernel))
+    return view_of(kernel).log_normalizer()
 
 
 def marginal_kernel(kernel: Kernel) -> MarginalKernel:
     """K = L (I + L)⁻¹ in low-rank form, by the Woodbury identity. Costs O(Md² + d³).
 
-    Its features `[M, d]` are those of `kernel` made orthonormal, since in float32 the originals would lose accuracy.
+    Its features `[M, d]` are those of `kernel` in a well conditioned basis, since in float32 the originals would lose
+    accuracy. It may have a `diagonal` if `kernel` has one.
 
     >>> jndpp.to_dense(jndpp.marginal_kernel(jndpp.from_features([[1.0]]))).tolist()
     [[0.5]]
     """
-    return marginal_in_frame(kernel, find_frame(kernel))
+    return view_of(kernel).marginal()
 
 
 def inclusion_probs(kernel: Kernel) -> jax.Array:
@@ -60,7 +65,7 @@ def inclusion_probs(kernel: Kernel) -> jax.Array:
     >>> jndpp.inclusion_probs(jndpp.from_features([[1.0], [0.0]])).tolist()
     [0.5, 0.0]
     """
-    return _diagonal(marginal_kernel(kernel))
+    return view_of(kernel).inclusion_probs()
 
 
 def log_marginal(kernel: Kernel, items: Subsets) -> jax.Array:
@@ -69,49 +74,16 @@ def log_marginal(kernel: Kernel, items: Subsets) -> jax.Array:
     >>> round(float(jnp.exp(jndpp.log_marginal(jndpp.from_features(jnp.eye(3)), [0, 2]))), 3)
     0.25
     """
-    frame = find_frame(kernel)
-    return _log_minors(marginal_in_frame(kernel, frame), frame.rank, as_subsets("items", items, kernel.num_items))
+    return view_of(kernel).log_marginal(as_subsets("items", items, kernel.num_items))
 
 
-@compiled
-def log_prob_in_frame(kernel: Kernel, frame: Frame, items: Any, *, fixed_size: bool) -> jax.Array:
-    minors = _log_minors(kernel, frame.rank, items)
-    if fixed_size:
-        normalizers = log_size_weights(kernel, frame).at[size_of(items)].get(mode="clip")
-    else:
-        normalizers = _log_normalizer(kernel, frame)
-    impossible = (minors == -jnp.inf) | (normalizers == -jnp.inf)
-    return jnp.where(impossible & ~jnp.isnan(minors) & ~jnp.isnan(normalizers), -jnp.inf, minors - normalizers)
-
-
-@compiled
-def marginal_in_frame(kernel: Kernel, frame: Frame) -> MarginalKernel:
-    features, inner, gram = rebase(kernel, frame)
-    woodbury = linalg.inverse(linalg.identity_like(inner) + inner @ gram) @ inner
-    return MarginalKernel._unchecked(features, woodbury)
-
-
-@compiled
-def _log_normalizer(kernel: Kernel, frame: Frame) -> jax.Array:
-    _, inner, gram = rebase(kernel, frame)
-    return linalg.log_det(linalg.identity_like(inner) + inner @ gram)
-
-
-@compiled
-def _diagonal(marginal: MarginalKernel) -> jax.Array:
-    probs = ((marginal.features @ linalg.symmetric_part(marginal.inner)) * marginal.features).sum(axis=1)
-    return linalg.with_tangent(jnp.clip(probs, 0, 1), probs)
-
-
-@compiled
-def _log_minors(kernel: Kernel | MarginalKernel, rank: jax.Array, items: jax.Array) -> jax.Array:
-    num_features = len(kernel.inner)
-    width = min(items.shape[-1], num_features)
-
-    def log_minor_of(subset: jax.Array) -> jax.Array:
-        subset = compact(subset, width)
-        return log_minor(rows_of(kernel.features, subset), subset >= 0, kernel.inner)
-
-    minors = map_in_chunks(log_minor_of, items, items.shape[:-1], 8 * width * num_features)
-    minors = jnp.where(has_repeat(items) | (size_of(items) > rank), -jnp.inf, minors)
-    return jnp.where(in_range(items, kernel.num_items) & jnp.isfinite(kernel.inner).all(), minors, jnp.nan)
+def _warn_near_the_rank(kernel: Kernel, scored: Scored) -> None:
+    if not scored.values.is_fully_addressable:
+        return
+    dtype, (blur, source) = scored.values.dtype, blur_of(kernel)
+    problem = "items holds a subset at or near the numerical rank of a kernel"
+    if blur and not (np.asarray(scored.sensitivity) <= _ALARMING_BLUR / blur).all():
+        remedy = "Add a diagonal." if source == "float64" else "Compute L in float64, and pass that to from_dense."
+        warn(f"{problem} that was built from {source}, so its log-probability may be far off, or −inf. {remedy}")
+    elif (np.asarray(scored.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR).any():
+        warn(f"{problem} in {dtype}, so its log-probability may be inaccurate. {precision_remedy(dtype)}")

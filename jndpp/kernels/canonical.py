@@ -5,13 +5,14 @@ kernel is large. Here the rank is decided on scale-free quantities, and A runs f
 order in which factorisations keep the weak ones accurate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.kernel import Kernel, is_plain
+from jndpp.kernels.parts import parts_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced, warn
 from jndpp.numerics.devices import compiled, while_loop
@@ -20,7 +21,11 @@ from jndpp.numerics.devices import compiled, while_loop
 _ONE_PASS_CONDITION = 30
 _MAX_PASSES = 4
 # The estimated relative error in a probability above which the caller is warned.
-_ALARMING_ERROR = 5e-3
+ALARMING_ERROR = 5e-3
+# Up to this many features a frame is cheap, even where there are fewer items.
+_NARROW = 64
+# Rows whose lengths differ by more than this factor are treated as weighted.
+_UNEVEN = 1e3
 
 
 class Frame(NamedTuple):
@@ -57,16 +62,53 @@ class Frame(NamedTuple):
 
 
 def find_frame(kernel: Kernel) -> Frame:
-    """The frame of a kernel, in O(Md² + d³). Warns if the kernel is concrete and too ill conditioned for its dtype."""
-    require_kernel(kernel)
+    """The frame of Z X Zᵀ, in O(Md² + d³). Warns if the kernel is concrete and too ill conditioned for its dtype."""
+    return _with_warning(frame_of(kernel))
+
+
+def suits_a_frame(kernel: Kernel) -> bool:
+    """Whether a frame is the cheaper way, as far as the kernel's structure tells. The other is in `graded`."""
+    if not is_plain(kernel) or is_wide(kernel):
+        return False
+    return not (is_traced(kernel) and parts_of(kernel).inner is None)
+
+
+def is_wide(kernel: Kernel) -> bool:
+    return kernel.features.shape[1] > max(kernel.num_items, _NARROW)
+
+
+def sound_frame(kernel: Kernel, warn_if_inexact: bool = True) -> Frame | None:
+    """The frame of Z X Zᵀ, or None if it is concrete and may have taken short rows for rounding error."""
     frame = frame_of(kernel)
-    if not is_traced(frame) and float(frame.condition) * jnp.finfo(frame.inner.dtype).eps > _ALARMING_ERROR:
-        remedy = "Remove nearly dependent features."
-        if frame.inner.dtype == jnp.float32:
-            remedy = 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
+    if not is_traced(frame) and is_in_doubt(frame) and has_uneven_rows(kernel.features):
+        return None
+    return _with_warning(frame) if warn_if_inexact else frame
+
+
+@compiled
+def is_in_doubt(frame: Frame) -> jax.Array:
+    exact = frame.condition * jnp.finfo(frame.inner.dtype).eps <= ALARMING_ERROR
+    return (frame.span < min(frame.columns.shape)) | ~exact | jnp.isnan(frame.inner).any()
+
+
+@compiled
+def has_uneven_rows(features: jax.Array) -> jax.Array:
+    norms = linalg.row_norms(lax.stop_gradient(features))
+    return norms.max() > _UNEVEN * jnp.where(norms > 0, norms, jnp.inf).min()
+
+
+def precision_remedy(dtype: Any) -> str:
+    if dtype == jnp.float32:
+        return 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
+    return "Remove nearly dependent features."
+
+
+def _with_warning(frame: Frame) -> Frame:
+    if not is_traced(frame) and float(frame.condition) * jnp.finfo(frame.inner.dtype).eps > ALARMING_ERROR:
         warn(
             f"kernel is too ill conditioned for {frame.inner.dtype} (its factors have condition number "
-            f"{float(frame.condition):.0e}): probabilities of large subsets may be inaccurate. {remedy}"
+            f"{float(frame.condition):.0e}): probabilities of large subsets may be inaccurate. "
+            + precision_remedy(frame.inner.dtype)
         )
     return frame
 

@@ -1,4 +1,4 @@
-"""Principal minors det(Z_Y X Z_Yᵀ), computed on orthonormalised rows so that no condition number is squared."""
+"""Principal minors of the similarity, on orthonormalised rows so that no condition number is squared."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.subsets import compact, has_repeat, in_range, size_of
 from jndpp.numerics import linalg
 
 
@@ -26,11 +28,11 @@ class RowBasis(NamedTuple):
 def row_basis(rows: jax.Array, present: jax.Array) -> RowBasis:
     """The basis of `rows` `[width, d]`, which are zero where they are not `present`."""
     rows = lax.stop_gradient(rows)
-    lengths = linalg.positive_or_one(jnp.linalg.norm(rows, axis=1))
+    lengths = linalg.positive_or_one(linalg.row_norms(rows))
     # Each padding row gets an axis of its own, which adds nothing to the volume.
     padded = jnp.concatenate([rows / lengths[:, None], jnp.diag(~present).astype(rows.dtype)], axis=1)
     mixing = linalg.row_orthonormalizer(padded)
-    usable = jnp.abs(mixing).max() * jnp.finfo(rows.dtype).eps < 0.5
+    usable = (jnp.abs(mixing) * jnp.finfo(rows.dtype).eps < 0.5).all()
     condition = jnp.where(usable, jnp.abs(mixing).max(), jnp.inf)
     mixing = jnp.where(usable, mixing, linalg.identity_like(mixing)) / lengths
     return RowBasis(mixing * present[:, None], -jnp.log(jnp.abs(jnp.diagonal(mixing))).sum(), condition)
@@ -47,10 +49,71 @@ def bilinear(rows: jax.Array, inner: jax.Array) -> jax.Array:
     return symmetric + linalg.skew_part(rows @ linalg.skew_part(inner) @ rows.T)
 
 
-def log_minor(rows: jax.Array, present: jax.Array, inner: jax.Array) -> jax.Array:
-    """log det(rows · inner · rowsᵀ) over the rows that are present; −inf unless it is positive."""
-    scales, unit = linalg.equilibrate(inner)
-    rows = rows * scales
-    basis = row_basis(rows, present)
-    value = 2 * basis.log_volume + linalg.log_det(with_unit_padding(bilinear(basis.mixing @ rows, unit), present))
-    return jnp.where(jnp.isfinite(basis.condition), value, -jnp.inf)
+class Block(NamedTuple):
+    """S over one subset, in an orthonormal basis of its rows. Qualities play no part.
+
+    Attributes:
+        items: `[width]`, the subset with its padding last.
+        basis: `[width, d]`, in the coordinates of the equilibrated X.
+        added: `[width, width]`, δ in that basis, or None.
+        inverse: `[width, width]`, that of S in that basis.
+        log_det: log det S over the subset; −inf for a repeated item, too many items, or a determinant ≤ 0.
+        condition: the factor by which rounding error grows in the determinant.
+        sensitivity: about the norm of the inverse of S once it has a unit diagonal.
+    """
+
+    items: jax.Array
+    basis: jax.Array
+    added: jax.Array | None
+    inverse: jax.Array
+    log_det: jax.Array
+    condition: jax.Array
+    sensitivity: jax.Array
+
+    def is_regular(self) -> jax.Array:
+        """Whether the determinant is more than rounding error."""
+        return jnp.isfinite(self.log_det) & (self.condition * linalg.noise_level(self.basis) < 1)
+
+
+def block_of(parts: Parts, subset: jax.Array) -> Block:
+    """Its `log_det` is NaN if an item is out of range."""
+    items = compact(subset, min(len(subset), parts.largest))
+    own, present = parts.take(items).equilibrated(), items >= 0
+    rows = own.features if own.diagonal is None else _with_own_axes(own.features, own.diagonal)
+    mixing, log_volume, row_condition = row_basis(rows, present)
+    basis = mixing @ own.features
+    matrix = linalg.gram(basis) if own.inner is None else bilinear(basis, own.inner)
+    added = None if own.diagonal is None else (mixing * own.diagonal) @ mixing.T
+    log_det, inverse = linalg.log_det_and_inverse(
+        with_unit_padding(matrix if added is None else matrix + added, present)
+    )
+
+    possible = (row_condition != jnp.inf) & ~has_repeat(subset) & (size_of(subset) <= parts.largest)
+    log_det = jnp.where(possible | jnp.isnan(log_det), 2 * log_volume + log_det, -jnp.inf)
+    log_det = jnp.where(in_range(subset, parts.num_items), log_det, jnp.nan)
+    growth = jnp.abs(lax.stop_gradient(inverse)).max()
+    return Block(items, basis, added, inverse, log_det, jnp.maximum(row_condition, growth), row_condition**2 * growth)
+
+
+def can_contain(parts: Parts, subset: jax.Array) -> jax.Array:
+    """Whether P(subset ⊆ Y) > 0, which is so when its rows of L are independent."""
+    items = compact(subset, min(len(subset), parts.largest))
+    own = parts.take(items).equilibrated()
+    rows = own.features
+    if own.inner is not None:
+        rows = rows @ own.inner
+        rows *= (linalg.row_norms(rows) > linalg.noise_level(rows) * linalg.row_norms(own.features))[:, None]
+    condition = row_basis(rows if own.diagonal is None else _with_own_axes(rows, own.diagonal), items >= 0).condition
+    valid = in_range(subset, parts.num_items) & ~has_repeat(subset) & (size_of(subset) <= parts.largest)
+    return valid & (condition * linalg.noise_level(rows) < 1) & (own.qualities() > -jnp.inf).all()
+
+
+def block_elements(parts: Parts, width: int) -> int:
+    """About how many array elements `block_of` needs."""
+    width = min(width, parts.largest)
+    return 8 * width * (parts.features.shape[1] + (0 if parts.diagonal is None else width))
+
+
+def _with_own_axes(rows: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """A diagonal is one more feature for each item."""
+    return jnp.concatenate([rows, jnp.diag(jnp.sqrt(lax.stop_gradient(diagonal)))], axis=1)

@@ -5,9 +5,21 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jndpp.kernels.canonical import Frame, compress, find_frame
-from jndpp.kernels.kernel import Kernel, from_factors
+from jndpp.kernels.build import from_factors
+from jndpp.kernels.canonical import (
+    Frame,
+    compress,
+    find_frame,
+    frame_of,
+    has_uneven_rows,
+    is_in_doubt,
+    precision_remedy,
+)
+from jndpp.kernels.graded import form_of
+from jndpp.kernels.kernel import Kernel, is_plain, require_kernel
+from jndpp.kernels.parts import Parts, parts_of
 from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, full_precision
 
 
@@ -37,7 +49,16 @@ def proposal_kernel(kernel: Kernel) -> Kernel:
     >>> bool(jnp.allclose(jndpp.to_dense(jndpp.proposal_kernel(skew)), 2 * jnp.eye(2), atol=1e-5))
     True
     """
-    return _proposal_kernel(kernel, find_frame(kernel))
+    require_kernel(kernel)
+    if is_plain(kernel):
+        return _proposal_kernel(kernel, find_frame(kernel))
+    if parts_of(kernel).symmetric:
+        return kernel
+    proposal, sound = _weighted_proposal(kernel)
+    if not is_traced(sound) and not sound:
+        dtype = kernel.features.dtype
+        raise ValueError(f"kernel's qualities are too far apart to find |skew L| in {dtype}. {precision_remedy(dtype)}")
+    return proposal
 
 
 def expected_proposals(kernel: Kernel) -> jax.Array:
@@ -46,7 +67,10 @@ def expected_proposals(kernel: Kernel) -> jax.Array:
     >>> round(float(jndpp.expected_proposals(jndpp.from_dense([[0, 1], [-1, 0]]))), 3)
     2.0
     """
-    return _expected_proposals(kernel, find_frame(kernel))
+    require_kernel(kernel)
+    if is_plain(kernel):
+        return _expected_proposals(kernel, find_frame(kernel))
+    return _normalizer_ratio(parts_of(proposal_kernel(kernel)), parts_of(kernel))
 
 
 def proposal_core(core: jax.Array) -> jax.Array:
@@ -76,6 +100,25 @@ def _youla(skew: Kernel) -> tuple[jax.Array, jax.Array]:
 def _proposal_kernel(kernel: Kernel, frame: Frame) -> Kernel:
     basis, core = compress(kernel, frame)
     return Kernel._unchecked(basis, proposal_core(core))
+
+
+@compiled
+def _weighted_proposal(kernel: Kernel) -> tuple[Kernel, jax.Array]:
+    """|skew L| mixes the items, so here the qualities must be multiplied in. Also whether that lost nothing."""
+    log_quality = parts_of(kernel).qualities()
+    top = jnp.nan_to_num(lax.stop_gradient(log_quality.max()), nan=jnp.nan, neginf=0)
+    roots = jnp.exp((log_quality - top) / 2)
+    folded = Kernel._unchecked(kernel.features * roots[:, None], kernel.inner)
+    frame, vanished = frame_of(folded), ((roots**2 == 0) & (log_quality > -jnp.inf)).any()
+    sound = ~vanished & ~(is_in_doubt(frame) & has_uneven_rows(folded.features))
+    proposal = _proposal_kernel(folded, frame)
+    diagonal = None if kernel.diagonal is None else kernel.diagonal * roots**2
+    return proposal._replace(diagonal=diagonal, log_quality=jnp.full_like(roots, jnp.where(sound, top, jnp.nan))), sound
+
+
+@compiled
+def _normalizer_ratio(first: Parts, second: Parts) -> jax.Array:
+    return jnp.exp(form_of(first).at(0.0).log_normalizer - form_of(second).at(0.0).log_normalizer)
 
 
 @compiled

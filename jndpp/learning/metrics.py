@@ -10,10 +10,10 @@ import numpy as np
 from jndpp.data.baskets import Baskets
 from jndpp.data.catalog import Catalog, Dropped, drops, require_catalog, to_baskets, without_oversized
 from jndpp.data.inputs import read_entries
-from jndpp.inference.conditioning import map_scores
-from jndpp.inference.probability import log_prob_in_frame
-from jndpp.kernels.canonical import Frame, find_frame
+from jndpp.inference.scores import map_scores
+from jndpp.inference.views import view_of
 from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.numerics.checks import as_key, seed_from
 from jndpp.numerics.devices import compiled
@@ -67,30 +67,30 @@ def evaluate(
     >>> round(metrics.log_likelihood, 3)
     -2.773
     """
-    seed, frame = seed_from(as_key(key)), find_frame(kernel)
+    seed, view = seed_from(as_key(key)), view_of(kernel)
     require_catalog(catalog)
     if catalog is not None and len(catalog) != kernel.num_items:
         raise ValueError(f"catalog has {len(catalog):,} labels, but kernel has {kernel.num_items:,} items")
-    if not np.isfinite(frame.inner).all():
+    if np.isnan(view.log_normalizer()):
         raise ValueError("kernel contains NaN or infinity")
     entries = read_entries("baskets", baskets, drops(errors))
     observed, dropped = to_baskets("baskets", entries, catalog or kernel.num_items, drops(errors))
     dropped.report("baskets")
-    observed, oversized = without_oversized("baskets", observed, int(frame.rank))
+    observed, oversized = without_oversized("baskets", observed, view.largest())
     metrics = measure(
         np.random.default_rng(seed),
         observed,
         kernel.num_items,
-        lambda subsets: log_probs(kernel, frame, subsets),
-        lambda rest, hidden: _percentile_ranks(kernel, rest, hidden),
+        lambda subsets: log_probs(view, subsets),
+        lambda rest, hidden: _percentile_ranks(parts_of(kernel), rest, hidden),
     )
     return metrics._replace(dropped=dropped._replace(oversized=oversized))
 
 
-def log_probs(kernel: Kernel, frame: Frame, baskets: Baskets) -> np.ndarray:
+def log_probs(view: Any, baskets: Baskets) -> np.ndarray:
     values = np.empty(len(baskets))
     for positions, subsets in baskets.by_size(_WIDTH_GROWTH):
-        values[positions] = log_prob_in_frame(kernel, frame, subsets, fixed_size=False)
+        values[positions] = view.log_prob(subsets, fixed_size=False).values
     return values
 
 
@@ -119,9 +119,10 @@ def measure(
 
 
 def percentile_rank(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> jax.Array:
-    """Where `hidden` stands among the other items not in `rest`. Scores that do not exist all tie."""
+    """Where `hidden` stands among the other items not in `rest`. `scores` are logs, and NaNs all tie."""
     rivals = ~membership(jnp.append(rest, hidden), len(scores))
-    margin = noise_level(scores) * jnp.abs(scores[hidden])  # Scores that differ by rounding alone are ties.
+    # Scores that differ by rounding alone are ties.
+    margin = noise_level(scores) * (1 + jnp.nan_to_num(jnp.abs(scores[hidden]), posinf=0))
     beaten, lost = (
         (rivals & (scores < scores[hidden] - margin)).sum(),
         (rivals & (scores > scores[hidden] + margin)).sum(),
@@ -130,8 +131,8 @@ def percentile_rank(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> ja
 
 
 @compiled
-def _percentile_ranks(kernel: Kernel, rest: Any, hidden: Any) -> jax.Array:
-    return map_scores(percentile_rank, kernel, rest, hidden)[0]
+def _percentile_ranks(parts: Parts, rest: Any, hidden: Any) -> jax.Array:
+    return map_scores(lambda scores, *pair: percentile_rank(scores.logs(), *pair), parts, rest, hidden)[0]
 
 
 def _auc_statistic(real: np.ndarray, random: np.ndarray) -> Callable[[np.ndarray], float]:

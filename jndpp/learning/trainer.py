@@ -11,7 +11,9 @@ from tqdm.auto import tqdm
 
 from jndpp.data.archive import PathLike
 from jndpp.data.baskets import Baskets
+from jndpp.inference.views.framed import Framed
 from jndpp.kernels.canonical import frame_of
+from jndpp.kernels.parts import parts_of
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
 from jndpp.learning.budget import loosened, true_log_proposals
@@ -110,7 +112,7 @@ class Trainer:
             params = model_of(params).within_budget(params, self.problem.log_budget)
         kernel = to_kernel(params)
         frame = frame_of(kernel)
-        score = log_probs(kernel, frame, self.validation).mean()
+        score = log_probs(Framed(kernel, frame, parts_of(kernel)), self.validation).mean()
         loss, gamma = np.mean(run.recent, axis=0) if run.recent else (np.nan, self.problem.penalties.gamma)
         row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, true_log_proposals(frame.core()))
         history = (*run.history, Row(*map(float, row)))

@@ -22,7 +22,7 @@ def as_real(name: str, value: Any, ndim: int) -> jax.Array:
     """Convert to a float32 or float64 array of `ndim` axes that holds no NaN or infinity."""
     array = as_numeric(name, value, ndim)
     dtype = jnp.result_type(float) if not jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
-    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32))
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if dtype == np.float64 else np.float32)
     if is_traced(array):
         return array.astype(dtype)
     # Without this context, JAX would stage the check into a caller's `jit` instead of running it.
@@ -33,7 +33,7 @@ def as_real(name: str, value: Any, ndim: int) -> jax.Array:
     return converted
 
 
-def as_numeric(name: str, value: Any, ndim: int) -> Any:
+def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
     """Convert to a NumPy or JAX array of real numbers with `ndim` axes, keeping its precision."""
     if not isinstance(value, jax.Array):
         try:
@@ -44,7 +44,7 @@ def as_numeric(name: str, value: Any, ndim: int) -> Any:
         raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{name} must hold numbers, got dtype {value.dtype}")
-    if value.ndim != ndim:
+    if ndim not in (None, value.ndim):
         raise ValueError(f"{name} must have {ndim} axes, got shape {value.shape}")
     return value
 
@@ -53,9 +53,8 @@ def non_negative(name: str, values: jax.Array) -> jax.Array:
     """Raise on a negative value, or turn it into NaN if it is traced."""
     if is_traced(values):
         return jnp.where(values >= 0, values, jnp.nan)
-    with jax.core.eval_context():
-        if (values < 0).any():
-            raise ValueError(f"{name} must not be negative, got {float(values.min()):g}")
+    if (lowest := np.asarray(values).min(initial=0)) < 0:
+        raise ValueError(f"{name} must not be negative, got {lowest:g}")
     return values
 
 

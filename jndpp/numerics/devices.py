@@ -22,11 +22,18 @@ CHUNK_ELEMENTS = 2**26
 
 
 def full_precision(function: Function) -> Function:
-    """Trace `function` with true float32 products, which GPUs and TPUs do not use by default."""
+    """Trace `function` with true float32 products, which GPUs and TPUs do not use by default.
+
+    It also gets NumPy's rules for mixing ranks and dtypes: a caller's strict modes are there to check their own code.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return cast(Function, wrapped)
@@ -147,6 +154,39 @@ def while_loop(running: Callable[[State], Any], step: Callable[[State], State], 
     """`lax.while_loop` that also works inside a caller's `shard_map`."""
     varying = _varying_like(lambda: (state, running(state), step(state)))
     return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
+
+
+def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if it is needed. Unlike `cond`, this costs nothing under `vmap` when no lane needs it.
+
+    A loop that runs once or never would not do, since XLA moves work out of loops and then always does it.
+    """
+
+    def changed() -> State:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(state), state)
+
+    return cond(_in_any_lane(needed), changed, lambda: state)
+
+
+@custom_vmap
+def _in_any_lane(flag: jax.Array) -> jax.Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(_: int, __: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_lane(flags.any()), False
+
+
+def cond(choice: jax.Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """`lax.cond` that also works inside a caller's `shard_map`."""
+    varying = _varying_like(lambda: (choice, if_true(), if_false()))
+    return lax.cond(choice, lambda: varying(if_true()), lambda: varying(if_false()))
+
+
+def zeros_like_result(function: Callable[..., State], *args: Any) -> State:
+    """A placeholder for `function(*args)`, to start a loop from."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
 
 
 def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any) -> tuple[State, Any]:

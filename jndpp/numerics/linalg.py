@@ -30,6 +30,23 @@ def positive_or_one(values: jax.Array) -> jax.Array:
     return jnp.where(values > 0, values, 1)
 
 
+def safe_log(values: jax.Array) -> jax.Array:
+    """−inf for values that are not positive, with a derivative of zero there. NaN stays."""
+    return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values)))
+
+
+def row_norms(rows: jax.Array) -> jax.Array:
+    """Also of rows whose squares would underflow or overflow."""
+    largest = positive_or_one(jnp.abs(rows).max(axis=-1))
+    return largest * jnp.linalg.norm(rows / largest[..., None], axis=-1)
+
+
+def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
+    """values · exp(logs), where exact zeros may meet factors that overflow. Such zeros get no derivative."""
+    idle = (values == 0) & (logs > -jnp.log(jnp.finfo(values.dtype).eps) / 2)
+    return jnp.where(idle, 0, values * jnp.exp(jnp.where(idle, 0, logs)))
+
+
 def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Split `matrix` into diag(scales) · unit · diag(scales), with constant scales and no entry of `unit` above 1."""
     magnitudes = jnp.abs(lax.stop_gradient(matrix))
@@ -71,7 +88,7 @@ def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     diagonal = jnp.diagonal(lu)
     num_sign_flips = (pivots != jnp.arange(len(matrix))).sum() + (diagonal < 0).sum()
     value = jnp.log(jnp.abs(diagonal)).sum()
-    impossible = ((num_sign_flips % 2 == 1) | (diagonal == 0).any()) & jnp.isfinite(matrix).all()
+    impossible = ((num_sign_flips % 2 == 1) | (diagonal == 0).any() | jnp.isnan(value)) & jnp.isfinite(matrix).all()
     return jnp.where(impossible, -jnp.inf, value), lu_solve((lu, pivots), identity_like(matrix)).T
 
 
@@ -111,7 +128,27 @@ def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array])
     return factor, -(lower_half * whitened) @ factor
 
 
+@jax.custom_jvp
+@in_turn_on_cpu
+def complex_log_det(matrix: jax.Array) -> jax.Array:
+    lu, pivots, _ = lax.linalg.lu(matrix.T)
+    return jnp.log(jnp.diagonal(lu)).sum() + 1j * jnp.pi * ((pivots != jnp.arange(len(matrix))).sum() % 2)
+
+
+@complex_log_det.defjvp
+@full_precision
+def _complex_log_det_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """To first order only."""
+    slope = in_turn_on_cpu(jnp.linalg.inv)(primals[0]).T
+    return complex_log_det(*primals), (jnp.where(jnp.isfinite(slope), slope, 0) * tangents[0]).sum()
+
+
 # The rest have no derivative, which would not exist at repeated eigenvalues. Callers pass constants.
+
+
+@in_turn_on_cpu
+def is_positive_definite(matrix: jax.Array) -> jax.Array:
+    return jnp.isfinite(jnp.diagonal(jnp.linalg.cholesky(matrix))).all()
 
 
 @in_turn_on_cpu

@@ -5,8 +5,10 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 from jndpp.kernels.kernel import MarginalKernel
+from jndpp.kernels.parts import Parts
 from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.result import Sample
 
@@ -35,11 +37,40 @@ class Request(NamedTuple):
         return Kind(self.given is not None, self.size is not None)
 
 
-class Algorithm(abc.ABC):
-    """An algorithm and, as an instance, its prepared state: a pytree, declared with `@state`."""
+class Drawer(abc.ABC):
+    """Something that draws: a pytree, declared with `@state`."""
+
+    # Whether to draw in a buffer no wider than a known size, which is faster and compiles once for each such width.
+    narrows: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """One draw, for a request with no leading axes."""
+
+    @abc.abstractmethod
+    def working_elements(self, width: int) -> int:
+        """About how many array elements a draw needs."""
+
+    def specialize(self, request: Request, width: int) -> "Drawer":
+        """Do the work that all draws with this request share. `draw` is called on the result."""
+        return self
+
+    def require_possible(self, request: Request) -> None:
+        """Raise if the request has probability zero. Its traced parts have been taken out."""
+        return
+
+    def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        """Whether a draw leaves OpenBLAS on one thread, so that host threads would not compete with it."""
+        return False
+
+
+class Algorithm(Drawer):
+    """An algorithm and, as an instance, its prepared state."""
 
     name: ClassVar[str]
     serves: ClassVar[tuple[Kind, ...]] = (PLAIN,)
+    # Whether `prepare` takes its name as `method`. Otherwise only `"auto"` picks it.
+    public: ClassVar[bool] = True
     # Whether `prepare` reads `CanonicalForm.proposal`, which a traced kernel computes only on demand.
     needs_proposal: ClassVar[bool] = False
 
@@ -53,26 +84,15 @@ class Algorithm(abc.ABC):
         """The same from a marginal kernel, or None if the algorithm needs an L."""
         return None
 
+    @classmethod
+    def without_preparing(cls, parts: Parts) -> Self | None:
+        """The same from the kernel as it is, or None if the algorithm needs its canonical form."""
+        return None
+
     @staticmethod
     @abc.abstractmethod
     def cost(work: Workload, kind: Kind) -> float:
         """Microseconds a draw on a CPU, by which `"auto"` chooses. `benchmarks/cost_model.py` checks it."""
-
-    @abc.abstractmethod
-    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        """One draw, for a request with no leading axes."""
-
-    @abc.abstractmethod
-    def working_elements(self, width: int) -> int:
-        """About how many array elements a draw needs."""
-
-    def require_possible(self, request: Request) -> None:
-        """Raise if the request has probability zero. Its traced parts have been taken out."""
-        return
-
-    def gains_from_threads(self, kind: Kind, width: int) -> bool:
-        """Whether a draw leaves OpenBLAS on one thread, so that host threads would not compete with it."""
-        return False
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -86,3 +106,12 @@ def odd_size_error(size: int) -> ValueError:
     return ValueError(
         f"size {size} has probability zero: the kernel has only a skew part, so no sample has an odd size"
     )
+
+
+def require_given(given: np.ndarray, possible: jax.Array) -> None:
+    if not np.asarray(possible).all():
+        subset = given[~np.asarray(possible)][0]
+        raise ValueError(
+            f"given items {subset[subset >= 0].tolist()} have probability zero of appearing together: an item is "
+            "repeated or has probability zero, some are identical or linearly dependent, or they outnumber the rank"
+        )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from jndpp.inference.sizes import log_size_weights
+from jndpp.inference.size_weights import log_size_weights_on_host
 from jndpp.kernels.canonical import Frame
-from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import constant
 from jndpp.sampling.form import CanonicalForm, Diagonalization, ProposalSpectrum, rotated_basis
@@ -17,7 +17,7 @@ _MAX_ERROR = 5e-5
 _MAX_CONDITION = 1e5
 
 
-def concrete_form(kernel: Kernel, frame: Frame) -> CanonicalForm:
+def concrete_form(parts: Parts, frame: Frame) -> CanonicalForm:
     rank, dtype = int(frame.rank), frame.inner.dtype
     width = max(rank, 1)
     core = np.asarray(frame.inner, np.float64)[:width, :width] * (rank > 0)
@@ -46,10 +46,11 @@ def concrete_form(kernel: Kernel, frame: Frame) -> CanonicalForm:
         core=on_device(core),
         marginal=on_device(np.linalg.solve(identity + core, core)),
         rank=constant(rank, np.int32),
-        log_size_weights=on_device(np.asarray(log_size_weights(kernel, frame))[: width + 1]),
+        log_size_weights=on_device(log_size_weights_on_host(np.asarray(frame.inner), rank)[: width + 1]),
         proposal=ProposalSpectrum(on_device(eigenvalues), on_device(log_expected)),
         diagonalization=None if diagonalization is None else Diagonalization(*map(on_device, diagonalization)),
         symmetric=normal is not None and not normal[1].any(),
+        parts=parts,
     )
 
 

@@ -9,14 +9,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.canonical import suits_a_frame
+from jndpp.kernels.kernel import Kernel, MarginalKernel, is_plain
 from jndpp.kernels.subsets import Subsets
 from jndpp.numerics.checks import as_count, as_key, is_traced, require_memory
 from jndpp.numerics.devices import compiled, require_mesh
-from jndpp.sampling.request import resolve
+from jndpp.sampling.request import PAST_THE_RANK, resolve
 from jndpp.sampling.result import Sample
-from jndpp.sampling.sampler import Sampler, prepare
+from jndpp.sampling.sampler import Sampler, prepare, prepare_nothing
 from jndpp.sampling.spread import Job, Layout, draw_on_device, draw_on_mesh
+
+# For up to this many draws, preparing a kernel costs more than it saves.
+_FEW_DRAWS = 32
 
 
 def sample(
@@ -35,7 +39,8 @@ def sample(
 
     Args:
         key: a PRNG key.
-        sampler_or_kernel: from `prepare`. A bare kernel is prepared on the spot, at every call.
+        sampler_or_kernel: from `prepare`. A bare kernel pays O(Md · min(M, d)) at every call, and no more than this
+            request needs.
         shape: how many draws. It broadcasts with the leading axes of `given` and `size`.
         given: subsets `[..., w]` that the samples must contain. They are part of the result.
         size: integers `[...]`, the exact number of items, the given ones included.
@@ -53,12 +58,15 @@ def sample(
     key = as_key(key)
     if not isinstance(sampler_or_kernel, Sampler | Kernel | MarginalKernel):
         raise TypeError(f"sampler_or_kernel must be a Sampler or a Kernel, got {type(sampler_or_kernel).__name__}")
-    sampler = sampler_or_kernel if isinstance(sampler_or_kernel, Sampler) else prepare(sampler_or_kernel)
-    algorithm, request, width = resolve(sampler, given, size, max_size)
+    shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
+    sampler = _sampler_for(
+        sampler_or_kernel, size, few=not is_traced(key, given, size) and math.prod(shape) <= _FEW_DRAWS
+    )
+    algorithm, request, room, width = resolve(sampler, given, size, max_size)
     shape = _full_shape(shape, *request)
     require_memory(f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9))
 
-    job, layout = Job(key, algorithm, request), Layout(shape, width)
+    job, layout = Job(key, algorithm, request), Layout(shape, room, width)
     if mesh is None:
         draws = draw_on_device(job, layout)
     else:
@@ -68,12 +76,28 @@ def sample(
         draws = draw_on_mesh(job, layout, mesh)
 
     if size is not None and not is_traced(draws) and not _all_ok(draws):
-        raise ValueError("size has probability zero for this kernel and these given items, or one too small to sample")
+        raise ValueError(
+            "size has probability zero for this kernel and these given items, or one too small to sample. It may be "
+            f"above the kernel's rank, or an odd size from a skew-only kernel. {PAST_THE_RANK}"
+        )
     return draws
 
 
-def _full_shape(shape: Any, given: Any, size: Any) -> tuple[int, ...]:
-    shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
+def _sampler_for(kernel: Sampler | Kernel | MarginalKernel, size: Any, few: bool) -> Sampler:
+    if not isinstance(kernel, Kernel):
+        return kernel if isinstance(kernel, Sampler) else prepare(kernel)
+    if is_traced(kernel):
+        once = size is not None or not suits_a_frame(kernel)
+    else:  # Without a size, only preparing finds how narrow the result of a diagonal or plain kernel can be.
+        once = (
+            few
+            and np.size(size) <= _FEW_DRAWS
+            and (size is not None or (kernel.diagonal is None and not is_plain(kernel)))
+        )
+    return prepare_nothing(kernel, sized=size is not None and not is_traced(size)) if once else prepare(kernel)
+
+
+def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...]:
     given_shape, size_shape = () if given is None else given.shape[:-1], () if size is None else size.shape
     try:
         full = np.broadcast_shapes(shape, given_shape, size_shape)

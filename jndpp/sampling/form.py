@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.inference.sizes import log_size_weights
+from jndpp.inference.size_weights import size_weights
 from jndpp.kernels.canonical import Frame
-from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.spectral import log_expected_proposals, proposal_core
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
@@ -46,6 +46,7 @@ class Workload(NamedTuple):
     log_proposals: float
     symmetric: bool
     diagonalized: bool
+    traced: bool
 
 
 class CanonicalForm(NamedTuple):
@@ -56,20 +57,22 @@ class CanonicalForm(NamedTuple):
         core: A, `[r, r]`.
         marginal: A (I + A)⁻¹.
         rank: the rank of L.
-        log_size_weights: `[r + 1]`, the log of det(L_Y) summed over each size.
+        log_size_weights: `[r + 1]`, the log of det(L_Y) summed over each size. None where `proposal` is.
         proposal: None if it was not asked for.
         diagonalization: None if the kernel is traced, or cannot be diagonalised accurately.
         symmetric: whether L is known to be symmetric.
+        parts: the kernel as it was given.
     """
 
     basis: jax.Array
     core: jax.Array
     marginal: jax.Array
     rank: jax.Array
-    log_size_weights: jax.Array
+    log_size_weights: jax.Array | None
     proposal: ProposalSpectrum | None
     diagonalization: Diagonalization | None
     symmetric: bool
+    parts: Parts
 
     def widths(self) -> tuple[int, int]:
         """Room for a sample and for a proposal. Multiples of 4 let similar kernels share a compiled program."""
@@ -89,11 +92,11 @@ class CanonicalForm(NamedTuple):
     def workload(self) -> Workload:
         (num_items, rank), width = self.basis.shape, self.widths()[0]
         if is_traced(self):  # The size is unknown, so take a typical one, and rejection may be hopeless.
-            return Workload(num_items, rank, min(rank / 2, 20), width, rank, np.inf, False, False)
+            return Workload(num_items, rank, min(rank / 2, 20), width, rank, np.inf, False, False, True)
         assert self.proposal is not None
         size, proposal_size = (float(probs @ np.arange(rank + 1)) for probs in self._size_probs())
         log_proposals, diagonalized = float(self.proposal.log_expected), self.diagonalization is not None
-        return Workload(num_items, rank, size, width, proposal_size, log_proposals, self.symmetric, diagonalized)
+        return Workload(num_items, rank, size, width, proposal_size, log_proposals, self.symmetric, diagonalized, False)
 
     def _size_probs(self) -> tuple[np.ndarray, np.ndarray]:
         """The size distributions of a sample and of a proposal."""
@@ -103,14 +106,14 @@ class CanonicalForm(NamedTuple):
         return np.exp(log_weights - np.logaddexp.reduce(log_weights)), functools.reduce(np.convolve, coins, np.ones(1))
 
 
-def traced_form(kernel: Kernel, frame: Frame, with_proposal: bool) -> CanonicalForm:
-    width = min(kernel.features.shape)
-    core, turn, proposal = frame.core()[:width, :width], jnp.eye(width, dtype=kernel.inner.dtype), None
+def traced_form(parts: Parts, frame: Frame, with_proposal: bool) -> CanonicalForm:
+    width = min(frame.columns.shape)
+    core, turn, proposal = frame.core()[:width, :width], jnp.eye(width, dtype=frame.inner.dtype), None
+    weights = _log_size_weights(core) if with_proposal else None
     if with_proposal:
         core, turn, proposal = _in_proposal_basis(core, frame.rank)
     basis = rotated_basis(frame, turn, clean_rows=True)
-    weights = log_size_weights(kernel, frame)[: width + 1]
-    return CanonicalForm(basis, core, _marginal(core), frame.rank, weights, proposal, None, False)
+    return CanonicalForm(basis, core, _marginal(core), frame.rank, weights, proposal, None, False, parts)
 
 
 @compiled
@@ -131,6 +134,12 @@ def _in_proposal_basis(core: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax
     symmetric, skew = (turn.T @ part(core) @ turn for part in (linalg.symmetric_part, linalg.skew_part))
     turned = linalg.symmetric_part(symmetric) + linalg.skew_part(skew)
     return turned, turn, ProposalSpectrum(eigenvalues, log_expected_proposals(core))
+
+
+@compiled
+def _log_size_weights(core: jax.Array) -> jax.Array:
+    parts = Parts(linalg.identity_like(core), core, None, None, None)
+    return size_weights(parts, jnp.ones(len(core) + 1, bool), len(core) + 1).logs()
 
 
 @compiled

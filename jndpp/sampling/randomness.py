@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.numerics import linalg
+from jndpp.numerics.devices import compiled
 
 # Each level of a table picks among at most this many outcomes, with a uniform of its own.
 _FAN_OUT = 16
@@ -64,3 +65,9 @@ def build_table(weights: jax.Array) -> Table:
         weights = children.sum(axis=-1)
         levels.append(jnp.cumsum(children / linalg.positive_or_one(weights)[..., None], axis=-1))
     return Table(tuple(reversed(levels)))
+
+
+@compiled
+def leverage_table(basis: jax.Array) -> Table:
+    """One distribution over the rows of `basis`, in proportion to their squared lengths."""
+    return build_table((basis**2).sum(axis=1)[None])

@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.kernels.minors import row_basis, with_unit_padding
-from jndpp.kernels.subsets import PADDING, compact, rows_of, size_of
+from jndpp.kernels.subsets import PADDING, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, scan, while_loop
+from jndpp.numerics.devices import compiled, while_loop
 from jndpp.sampling.algorithm import state
 from jndpp.sampling.form import CanonicalForm
+from jndpp.sampling.projection import numbers_of
 from jndpp.sampling.randomness import uniform
 from jndpp.sampling.result import Sample, finish
 
@@ -100,7 +101,7 @@ def draw(
     def attempt(state: _Attempt) -> _Attempt:
         choice_key, items_key, accept_key = jax.random.split(jax.random.fold_in(key, state.number), 3)
         mask = choose_eigenvectors(choice_key)
-        chosen = compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), proposal_width)
+        chosen = numbers_of(mask, proposal_width)
         items, ok = draw_projection(items_key, chosen)
         log_ratio = _log_acceptance(proposal, items)
         accepted = jnp.log(uniform(accept_key, (), expected.dtype)) <= log_ratio
@@ -110,43 +111,6 @@ def draw(
     end = _Attempt(jnp.full(proposal_width, PADDING, jnp.int32), jnp.int32(0), jnp.array(False), feasible)
     end = while_loop(lambda state: state.ok & ~state.accepted & (state.number < _PATIENCE * expected), attempt, end)
     return finish(end.items, size_of(end.items), end.number, end.ok & end.accepted, width)
-
-
-def choose_independently(key: jax.Array, eigenvalues: jax.Array) -> jax.Array:
-    """Keep each eigenvector with probability λ / (1 + λ)."""
-    u = uniform(key, eigenvalues.shape, eigenvalues.dtype)
-    return jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
-
-
-def log_polynomials(eigenvalues: jax.Array) -> jax.Array:
-    """`[r + 1, r + 1]`: at [n, k], the log of the kth elementary symmetric polynomial of the eigenvalues from n on."""
-
-    def include(later: jax.Array, log_value: jax.Array) -> tuple[jax.Array, jax.Array]:
-        row = jnp.logaddexp(later, log_value + jnp.pad(later[:-1], (1, 0), constant_values=-jnp.inf))
-        return row, row
-
-    none = jnp.full(len(eigenvalues) + 1, -jnp.inf, eigenvalues.dtype).at[0].set(0)
-    return jnp.concatenate([scan(include, none, jnp.log(eigenvalues[::-1]))[1][::-1], none[None]])
-
-
-def keep_probabilities(eigenvalues: jax.Array) -> jax.Array:
-    """`[r, r + 1]`: at [n, k], the probability of keeping eigenvector n when k more are wanted."""
-    # Dividing by the geometric mean changes no probability, and keeps the logarithms small and so precise.
-    eigenvalues = eigenvalues / jnp.exp(jnp.log(linalg.positive_or_one(eigenvalues)).mean())
-    later = log_polynomials(eigenvalues)[1:]
-    kept = jnp.log(eigenvalues)[:, None] + jnp.pad(later[:, :-1], ((0, 0), (1, 0)), constant_values=-jnp.inf)
-    return jnp.where(kept == -jnp.inf, 0, jax.nn.sigmoid(kept - later))
-
-
-def choose_exactly(key: jax.Array, keep_probs: jax.Array, size: jax.Array) -> jax.Array:
-    """Keep `size` eigenvectors, with probability in proportion to the product of their eigenvalues."""
-
-    def decide(wanted: jax.Array, entry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        probs, u = entry
-        keep = u <= probs[wanted]
-        return wanted - keep, keep
-
-    return scan(decide, size, (keep_probs, uniform(key, (len(keep_probs),), keep_probs.dtype)))[1]
 
 
 @compiled

@@ -7,11 +7,14 @@ import numpy as np
 
 from jndpp.kernels.subsets import as_subsets
 from jndpp.numerics.checks import as_count, is_traced
-from jndpp.sampling.algorithm import Algorithm, Request
+from jndpp.sampling.algorithm import Drawer, Request
 from jndpp.sampling.sampler import Sampler, algorithm_for, limits_of, rank_of
 
+PAST_THE_RANK = "To go past the rank, build the kernel with diagonal=."
 
-def resolve(sampler: Sampler, given: Any, size: Any, max_size: int | None) -> tuple[Algorithm, Request, int]:
+
+def resolve(sampler: Sampler, given: Any, size: Any, max_size: int | None) -> tuple[Drawer, Request, int, int]:
+    """Also the room that the algorithm works in, and the width of the result."""
     limits = limits_of(sampler)
     given = None if given is None else as_subsets("given", given, limits.num_items)
     request = Request(given, None if size is None else _as_sizes(size))
@@ -30,7 +33,8 @@ def resolve(sampler: Sampler, given: Any, size: Any, max_size: int | None) -> tu
         # Each given item takes a place, and can attract one more.
         needed = max(limits.max_size + (0 if given is None else 2 * given.shape[-1]), known_size or 0)
         width = max(limits.max_size, min(needed, limits.largest))
-    return algorithm, request, width
+    room = min(width, max(4, -(-known_size // 4) * 4)) if algorithm.narrows and known_size is not None else width
+    return algorithm, request, room, width
 
 
 def _as_sizes(size: Any) -> Any:
@@ -48,7 +52,9 @@ def _require_possible_size(request: Request, rank: int) -> None:
     if size is None:
         return
     if size.max(initial=0) > rank:
-        raise ValueError(f"size {size.max()} has probability zero: it is above the kernel's rank, {rank}")
+        raise ValueError(
+            f"size {size.max()} has probability zero: it is above the kernel's rank, {rank}. {PAST_THE_RANK}"
+        )
     if given is not None:
         size, counts = np.broadcast_arrays(size, (given >= 0).sum(axis=-1))
         if (size < counts).any():

@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, executable, in_turn_on_cpu, map_in_chunks
-from jndpp.sampling.algorithm import Algorithm, Request
+from jndpp.sampling.algorithm import Drawer, Request
 from jndpp.sampling.result import Sample
 
 # Starting a thread is worth it for this many rows of draws.
@@ -25,14 +26,15 @@ class Job(NamedTuple):
     """The arrays behind a batch of draws. A draw's key comes from its position, so any split gives the same draws."""
 
     key: jax.Array
-    algorithm: Algorithm
+    algorithm: Drawer
     request: Request
 
 
 class Layout(NamedTuple):
-    """The static sizes of a batch of draws."""
+    """The static sizes of a batch of draws: its shape, the room that a draw works in, and the width of the result."""
 
     shape: tuple[int, ...]
+    room: int
     width: int
 
 
@@ -65,15 +67,19 @@ def _num_cores() -> int:
 def _gains_from_threads(job: Job, layout: Layout) -> bool:
     devices = {device for leaf in jax.tree.leaves(job) if isinstance(leaf, jax.Array) for device in leaf.devices()}
     on_one_cpu = [device.platform for device in devices] == ["cpu"]
-    return on_one_cpu and job.algorithm.gains_from_threads(job.request.kind, layout.width)
+    return on_one_cpu and job.algorithm.gains_from_threads(job.request.kind, layout.room)
 
 
 @compiled
 def _draw_rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     """Some consecutive rows of the draws."""
     algorithm, shape = lax.stop_gradient(job.algorithm), layout.shape
+    shared = all(part is None or part.ndim == axes for part, axes in zip(job.request, (1, 0), strict=True))
+    shared &= math.prod(shape) > 1 and type(algorithm).specialize is not Drawer.specialize
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
-    draw = in_turn_on_cpu(functools.partial(_draw_one, width=layout.width))
+    if shared:
+        algorithm = in_turn_on_cpu(functools.partial(_specialized, room=layout.room))(algorithm, job.request)
+    draw = in_turn_on_cpu(functools.partial(_draw_one, room=layout.room, specialized=shared))
 
     def draw_at(position: jax.Array) -> Sample:
         index = jnp.unravel_index(position, shape)
@@ -90,12 +96,20 @@ def _draw_rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sa
 
     own_shape = (num_rows, *shape[1:]) if shape else ()
     positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
-    return map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, algorithm.working_elements(layout.width))
+    draws = map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, algorithm.working_elements(layout.room))
+    padding = [(0, 0)] * len(own_shape) + [(0, layout.width - layout.room)]
+    return draws._replace(items=jnp.pad(draws.items, padding, constant_values=PADDING))
 
 
 @compiled
-def _draw_one(job: Job, *, width: int) -> Sample:
-    return job.algorithm.draw(job.key, job.request, width)
+def _specialized(algorithm: Drawer, request: Request, *, room: int) -> Drawer:
+    return algorithm.specialize(request, room)
+
+
+@compiled
+def _draw_one(job: Job, *, room: int, specialized: bool) -> Sample:
+    algorithm = job.algorithm if specialized else job.algorithm.specialize(job.request, room)
+    return algorithm.draw(job.key, job.request, room)
 
 
 @compiled

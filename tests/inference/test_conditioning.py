@@ -8,6 +8,9 @@ import jndpp
 from tests import reference
 from tests.cases import KINDS, attracting_inner, general
 
+# test_greedy.py checks this warning.
+pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
+
 
 def dense_scores(matrix, items):
     extended = [0 if i in items else reference.minor(matrix, [*items, i]) for i in range(len(matrix))]

@@ -1,11 +1,9 @@
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jndpp
-from jndpp.numerics.eigen import eig_by_shifted_qr
 from tests import reference
 from tests.cases import KINDS, blocks
 
@@ -52,16 +50,3 @@ def test_theorem_2():
     terms = 2 * sigma / (sigma**2 + 1)
     assert_allclose(jndpp.expected_proposals(kernel), np.prod(1 + terms), rtol=1e-5)
     assert jndpp.expected_proposals(kernel) <= (1 + terms.mean()) ** len(sigma)
-
-
-@pytest.mark.parametrize("kind", ["random", "skew", "graded", "singular"])
-def test_the_eigenvalue_routine_for_tpu(kind):
-    matrix = np.random.default_rng(1).normal(size=(24, 24))
-    if kind != "random":
-        scales = {"skew": 1, "graded": np.geomspace(1, 1e-3, 24), "singular": np.arange(24) < 20}[kind]
-        matrix = (matrix - matrix.T + 4 * np.eye(24) * (kind != "skew")) * np.outer(scales, scales)
-    values, vectors = jax.jit(eig_by_shifted_qr)(matrix.astype(np.float32))
-    expected = np.linalg.eigvals(matrix)
-    assert (np.abs(expected[:, None] - np.asarray(values)).min(axis=1) <= 1e-3 * np.abs(expected)).all()
-    if kind != "singular":
-        assert_allclose(matrix @ vectors / np.abs(vectors).max(), vectors * values / np.abs(vectors).max(), atol=1e-3)

@@ -24,7 +24,7 @@ def lowered(function, *args):
 
 def assert_fit_for_accelerators(programs):
     for text in programs:
-        assert "callback" not in text and "lapack" not in text
+        assert not re.search("callback|lapack|hybrid_eig|geev", text)
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products and all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
@@ -42,6 +42,20 @@ def test_samplers_lower_for_accelerators_with_draws_side_by_side(key, method):
 def test_log_prob_and_its_gradient_lower_for_accelerators(fixed_size):
     total = lambda kernel: jndpp.log_prob(kernel, [[0, 1], [2]], fixed_size=fixed_size).sum()  # noqa: E731
     assert_fit_for_accelerators(lowered(jax.value_and_grad(total), general()))
+
+
+@pytest.mark.parametrize("num_items", [3, 2000])
+def test_a_kernel_for_one_request_lowers_for_accelerators(key, num_items):
+    def use(features, inner, log_quality):
+        kernel = jndpp.reweight(
+            jndpp.from_features(features, inner, diagonal=None if inner is None else 0.1), log_quality
+        )
+        items = jndpp.greedy_map(kernel, 2), jndpp.sample(key, kernel, size=2).items
+        return jndpp.log_prob(kernel, items[0], fixed_size=True), items
+
+    for inner in (None, general().inner):
+        arrays = jnp.ones((num_items, 4)), inner, jnp.zeros(num_items)
+        assert_fit_for_accelerators(lowered(jax.grad(use, 2, has_aux=True), *arrays))
 
 
 def test_the_loss_gradient_lowers_for_accelerators(key):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jndpp.kernels.kernel import Kernel, from_factors
+from jndpp.kernels.build import from_factors
+from jndpp.kernels.kernel import Kernel
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.budget import log_proposals, within_budget
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.kernels.kernel import MarginalKernel
+from jndpp.kernels.kernel import MarginalKernel, largest_size
 from jndpp.kernels.subsets import PADDING, compact, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import constant, scan
@@ -30,13 +30,17 @@ _SLACK = 1e-2
 
 @state
 class Cholesky(Algorithm):
-    """The marginal kernel's `features` `[M, d]` and `inner` matrix `[d, d]`, and the most items a sample can have."""
+    """The marginal kernel's `features` `[M, d]`, `inner` `[d, d]` and `diagonal`, and the most items of a sample.
+
+    `features` is None where `inner` is the whole kernel.
+    """
 
     name = "cholesky"
 
-    features: jax.Array
+    features: jax.Array | None
     inner: jax.Array
     rank: jax.Array
+    diagonal: jax.Array | None = None
 
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
@@ -44,7 +48,7 @@ class Cholesky(Algorithm):
 
     @classmethod
     def prepare_marginal(cls, marginal: MarginalKernel) -> Self:
-        return cls(marginal.features, marginal.inner, constant(min(marginal.features.shape), np.int32))
+        return cls(marginal.features, marginal.inner, constant(largest_size(marginal), np.int32), marginal.diagonal)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -54,7 +58,7 @@ class Cholesky(Algorithm):
         return _draw(key, self, width)
 
     def working_elements(self, width: int) -> int:
-        return 4 * self.inner.size + 8 * len(self.features)
+        return 4 * self.inner.size + 8 * len(self.inner if self.features is None else self.features)
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
         return True
@@ -78,7 +82,7 @@ class _Elimination(NamedTuple):
 
 
 def _draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
-    num_items = len(sampler.features)
+    num_items = len(sampler.inner if sampler.features is None else sampler.features)
     block = min(_BLOCK, num_items)
     firsts = block * jnp.arange(math.ceil(num_items / block), dtype=jnp.int32)
     # The last block is moved back to stay inside the array, and ignores the items that it meets again.
@@ -86,9 +90,18 @@ def _draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
 
     def visit(state: _Scan, entry: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
         start, first, thresholds = entry
-        rows = lax.dynamic_slice_in_dim(sampler.features, start, block) * (start + jnp.arange(block) >= first)[:, None]
-        left, right = rows @ state.inner, state.inner @ rows.T
-        probs, inverse = _decide(left @ rows.T, thresholds)
+        new = start + jnp.arange(block) >= first
+        if sampler.features is None:
+            left = lax.dynamic_slice_in_dim(state.inner, start, block) * new[:, None]
+            right = lax.dynamic_slice_in_dim(state.inner, start, block, axis=1) * new
+            kernel = lax.dynamic_slice_in_dim(left, start, block, axis=1) * new
+        else:
+            rows = lax.dynamic_slice_in_dim(sampler.features, start, block) * new[:, None]
+            left, right = rows @ state.inner, state.inner @ rows.T
+            kernel = left @ rows.T
+        if sampler.diagonal is not None:
+            kernel += jnp.diag(lax.dynamic_slice_in_dim(sampler.diagonal, start, block) * new)
+        probs, inverse = _decide(kernel, thresholds)
         return _subtract(state, right @ (inverse @ left)), probs
 
     # Rounding must not reject an item that is certain.

@@ -1,21 +1,15 @@
-"""Rejection from L̂ with a tree-free proposal.
-
-The draw from a projection is that of Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete Determinantal
-Point Processes" (AISTATS 2023): candidates come in proportion to their squared norm on the chosen eigenvectors, and
-each is accepted with the share of it that the items chosen so far leave.
-"""
+"""Rejection from L̂ with a tree-free proposal."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.kernels.subsets import PADDING, size_of
-from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, while_loop
-from jndpp.sampling import rejection
+from jndpp.kernels.subsets import size_of
+from jndpp.numerics.devices import compiled
+from jndpp.sampling import projection, rejection
 from jndpp.sampling.algorithm import PLAIN, Algorithm, Kind, Request, odd_size_error, state
 from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.randomness import Table, build_table, pick, uniform
@@ -51,6 +45,7 @@ class Leverage(Algorithm):
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
         proposal = rejection.prepare(form)
+        assert form.log_size_weights is not None
         return cls(proposal, *_tables(proposal.basis, proposal.eigenvalues, form.log_size_weights))
 
     @staticmethod
@@ -67,8 +62,8 @@ class Leverage(Algorithm):
 
         def choose_eigenvectors(key: jax.Array) -> jax.Array:
             if size is None:
-                return rejection.choose_independently(key, self.proposal.eigenvalues)
-            return rejection.choose_exactly(key, self.keep_probs, size)
+                return projection.choose_independently(key, self.proposal.eigenvalues)
+            return projection.choose_exactly(key, self.keep_probs, size)
 
         if size is not None:
             by_size = self.log_expected_by_size
@@ -99,33 +94,15 @@ class Leverage(Algorithm):
         return self.proposal.is_exact
 
 
-class _Projection(NamedTuple):
-    """Loop state. `query` projects out the items chosen so far."""
-
-    query: jax.Array
-    items: jax.Array
-    size: jax.Array
-    batches: jax.Array
-
-
-class _Batch(NamedTuple):
-    """Inner loop state. `residuals` holds the projected candidates, followed by the rows of the query."""
-
-    residuals: jax.Array
-    slots: jax.Array
-    size: jax.Array
-    next_slot: jax.Array
-
-
 @compiled
 def _tables(
     basis: jax.Array, eigenvalues: jax.Array, log_size_weights: jax.Array
 ) -> tuple[Table, jax.Array, jax.Array]:
     squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
     table = build_table(sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN]).T)
-    log_bounds = rejection.log_polynomials(eigenvalues)[0]
+    log_bounds = projection.log_polynomials(eigenvalues, len(eigenvalues))[0]
     by_size = jnp.where(log_size_weights > -jnp.inf, jnp.maximum(log_bounds - log_size_weights, 0), jnp.inf)
-    return table, rejection.keep_probabilities(eigenvalues), by_size
+    return table, projection.keep_probabilities(eigenvalues, len(eigenvalues)), by_size
 
 
 def _candidates(sampler: Leverage, columns: jax.Array, u: jax.Array) -> jax.Array:
@@ -139,38 +116,12 @@ def _candidates(sampler: Leverage, columns: jax.Array, u: jax.Array) -> jax.Arra
 def _draw_projection(key: jax.Array, sampler: Leverage, eigenvectors: jax.Array) -> tuple[jax.Array, jax.Array]:
     basis, wanted, width = sampler.proposal.basis, size_of(eigenvectors), len(eigenvectors)
     batch = 16 * math.ceil(width / 8)
-    index = jnp.arange(batch, dtype=jnp.int32)
 
-    def use_batch(state: _Projection) -> _Projection:
-        u = uniform(jax.random.fold_in(key, state.batches), (sampler.table.depth + 3, batch), basis.dtype)
+    def propose(key: jax.Array) -> projection.Candidates:
+        u = uniform(key, (sampler.table.depth + 3, batch), basis.dtype)
         columns = eigenvectors[jnp.minimum((u[0] * wanted).astype(jnp.int32), wanted - 1)]
-        candidates = _candidates(sampler, columns, u[2:])
-        rows = basis.at[candidates].get(mode="clip")[:, jnp.maximum(eigenvectors, 0)] * (eigenvectors >= 0)
-        thresholds = jnp.maximum(u[1], linalg.noise_level(basis) ** 1.5) * (rows**2).sum(axis=1)
+        items = _candidates(sampler, columns, u[2:])
+        rows = basis.at[items].get(mode="clip")[:, jnp.maximum(eigenvectors, 0)] * (eigenvectors >= 0)
+        return projection.Candidates(items, rows, (rows**2).sum(axis=1), u[1])
 
-        # Residuals only shrink, so a candidate once rejected stays rejected and the first that passes is the next.
-        def first_accepted(residuals: jax.Array) -> jax.Array:
-            return jnp.where((residuals[:batch] ** 2).sum(axis=1) > thresholds, index, batch).min()
-
-        def accept(inner: _Batch) -> _Batch:
-            direction = inner.residuals[inner.next_slot]
-            residuals = inner.residuals - jnp.outer(inner.residuals @ direction, direction / (direction**2).sum())
-            slots = inner.slots.at[inner.size].set(inner.next_slot)
-            return _Batch(residuals, slots, inner.size + 1, first_accepted(residuals))
-
-        residuals = jnp.concatenate([rows @ state.query, state.query])
-        end = while_loop(
-            lambda inner: (inner.size < wanted) & (inner.next_slot < batch),
-            accept,
-            _Batch(residuals, jnp.full_like(eigenvectors, PADDING), state.size, first_accepted(residuals)),
-        )
-        items = jnp.where(end.slots >= 0, candidates[end.slots], state.items)
-        return _Projection(end.residuals[batch:], items, end.size, state.batches + 1)
-
-    query = jnp.diag(eigenvectors >= 0).astype(basis.dtype)
-    end = while_loop(
-        lambda state: (state.size < wanted) & (state.batches < _PATIENCE),
-        use_batch,
-        _Projection(query, jnp.full_like(eigenvectors, PADDING), jnp.int32(0), jnp.int32(0)),
-    )
-    return end.items, end.size == wanted
+    return projection.draw(key, eigenvectors, propose, _PATIENCE, basis.dtype)

@@ -10,7 +10,7 @@ from jax import lax
 from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
-from jndpp.sampling import rejection
+from jndpp.sampling import projection, rejection
 from jndpp.sampling.algorithm import Algorithm, Kind, Request, state
 from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.randomness import pick, uniform
@@ -50,7 +50,7 @@ class Tree(Algorithm):
         return rejection.draw(
             key,
             self.proposal,
-            lambda key: rejection.choose_independently(key, self.proposal.eigenvalues),
+            lambda key: projection.choose_independently(key, self.proposal.eigenvalues),
             lambda key, eigenvectors: _draw_projection(key, self, eigenvectors),
             self.proposal.log_expected,
             self.proposal.width,

@@ -5,22 +5,21 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jndpp.kernels.graded.core import Core
 from jndpp.kernels.minors import row_basis
 from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, map_in_chunks, while_loop
 from jndpp.numerics.search import bisect
-from jndpp.sampling.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, state
-from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense
+from jndpp.sampling.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given, state
+from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Graded
 from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
 from jndpp.sampling.form import CanonicalForm, Workload
-from jndpp.sampling.randomness import Table, build_table
+from jndpp.sampling.randomness import leverage_table
 from jndpp.sampling.result import Sample, finish
+from jndpp.sampling.wrappers import MAX_TRIES
 
-# Tries for a fixed size. Each succeeds with probability about 0.4 / (the standard deviation of the size).
-_MAX_TRIES = 2000
 _SEARCH_STEPS = 12
 # At this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
 _MAX_THREADED_WIDTH = 64
@@ -46,10 +45,18 @@ class Thinning(Algorithm):
             if vectors is not None and dual is not None:
                 left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
         core, scale, weakest = _normalized(form.core, blocks, form.rank)
-        return cls(Process(left, right, core, form.rank, _leverage_table(form.basis)), scale, weakest)
+        return cls(Process(left, right, core, form.rank, leverage_table(form.basis)), scale, weakest)
+
+    @classmethod
+    def of_graded(cls, basis: jax.Array, core: Core) -> Self:
+        """For plain draws only, from an orthonormal basis and a core of any range."""
+        one = jnp.ones((), basis.dtype)
+        return cls(Process(basis, None, Graded(core), jnp.int32(basis.shape[1]), leverage_table(basis)), one, one)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
+        if kind.size and work.symmetric:
+            return math.inf  # Others need no retries there.
         steps = work.size + 2 + 2.5 * math.log1p(work.size)
         step = 13 + 0.08 * work.rank + 0.015 * work.size**2 + 2e-4 * work.size**2 * work.rank
         solve = 0 if work.diagonalized else 5 + 0.01 * work.rank**2 + 8e-5 * work.rank**3
@@ -64,12 +71,8 @@ class Thinning(Algorithm):
         with jax.core.eval_context():
             if size is not None and (size % 2).any() and not self.process.core.has_symmetric_part():
                 raise odd_size_error(size[size % 2 == 1].flat[0])
-        if given is not None and (impossible := ~np.asarray(_can_contain(self, given))).any():
-            subset = given[impossible][0]
-            raise ValueError(
-                f"given items {subset[subset >= 0].tolist()} have probability zero of appearing together: an item is "
-                "repeated or has probability zero, some are identical or linearly dependent, or they outnumber the rank"
-            )
+        if given is not None:
+            require_given(given, _can_contain(self, given))
 
     def working_elements(self, width: int) -> int:
         rank = self.process.left.shape[1]
@@ -101,7 +104,7 @@ def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.
         return _Try(end.revealed.items, state.number + 1, end.ok & (end.size == size))
 
     last = while_loop(
-        lambda state: walk.ok & ~state.matched & (state.number < _MAX_TRIES),
+        lambda state: walk.ok & ~state.matched & (state.number < MAX_TRIES),
         attempt,
         _Try(walk.revealed.items, jnp.int32(0), jnp.array(False)),
     )
@@ -129,11 +132,6 @@ def _normalized(core: jax.Array, blocks: Blocks | None, rank: jax.Array) -> tupl
 @compiled
 def _transformed(basis: jax.Array, matrix: jax.Array) -> jax.Array:
     return basis @ matrix
-
-
-@compiled
-def _leverage_table(basis: jax.Array) -> Table:
-    return build_table((basis**2).sum(axis=1)[None])
 
 
 def _reveal_given(process: Process, given: jax.Array, width: int) -> tuple[Revealed, jax.Array]:

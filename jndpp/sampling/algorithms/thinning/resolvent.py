@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jndpp.kernels.graded.core import Core
 from jndpp.numerics import linalg
 
 
@@ -64,10 +65,25 @@ class Dense(NamedTuple):
 
     def at(self, level: jax.Array) -> Resolvent:
         scaled = level * self.core
-        matrix = linalg.inverse(linalg.identity_like(scaled) + scaled) @ scaled
-        return Resolvent(
-            lambda rows: rows @ matrix,
-            lambda rows: rows @ matrix.T,
-            lambda left, right: ((left @ matrix) * (left if right is None else right)).sum(axis=1),
-            jnp.trace(matrix),
-        )
+        return _of_matrix(linalg.inverse(linalg.identity_like(scaled) + scaled) @ scaled)
+
+
+class Graded(NamedTuple):
+    """A with scales of any range, for levels up to 1. Each W costs O(r³)."""
+
+    core: Core
+
+    def has_symmetric_part(self) -> jax.Array:
+        return jnp.array(True)
+
+    def at(self, level: jax.Array) -> Resolvent:
+        return _of_matrix(self.core.solve(jnp.log(level)).marginal)
+
+
+def _of_matrix(matrix: jax.Array) -> Resolvent:
+    return Resolvent(
+        lambda rows: rows @ matrix,
+        lambda rows: rows @ matrix.T,
+        lambda left, right: ((left @ matrix) * (left if right is None else right)).sum(axis=1),
+        jnp.trace(matrix),
+    )

@@ -20,7 +20,7 @@ from jndpp.kernels.minors import with_unit_padding
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import while_loop
-from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Resolvent
+from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Graded, Resolvent
 from jndpp.sampling.randomness import Table, uniform
 
 # Candidates are drawn a pool at a time and tested a window at a time. Drawing in bulk spares each step the overhead.
@@ -48,7 +48,7 @@ class Process(NamedTuple):
 
     left: jax.Array
     right: jax.Array | None
-    core: Blocks | Dense
+    core: Blocks | Dense | Graded
     rank: jax.Array
     table: Table
 

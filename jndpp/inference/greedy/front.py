@@ -1,0 +1,144 @@
+"""`greedy_map`: its checks, and the shortlist that spares a large catalogue most passes."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jndpp.inference.greedy.quick import quick_search
+from jndpp.inference.greedy.search import Found, Goal, search
+from jndpp.kernels.kernel import Kernel, blur_of, require_kernel
+from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, compact, has_repeat, in_range, size_of
+from jndpp.numerics.checks import as_count, is_traced, require_memory, warn
+from jndpp.numerics.devices import compiled, map_in_chunks, only_if
+
+_SHORTLIST = 1024
+# With a diagonal and no limit, a concrete search doubles its room from the first. A traced one has the second.
+_FIRST_ROOM, _TRACED_ROOM = 64, 1024
+
+
+def greedy_map(
+    kernel: Kernel, k: int | None = None, *, given: Subsets | None = None, max_size: int | None = None
+) -> jax.Array:
+    """A likely set, grown by the item that raises det(L_Y) most. Costs O(Md) a step, after O(Md²) for an X.
+
+    Where no single item has a positive probability, as in a skew-only kernel, it adds a good pair instead.
+
+    Args:
+        kernel: the kernel.
+        k: the size of the set, the given items included. Without it, the search stops when no step raises det(L_Y).
+        given: subsets `[..., w]` to start from. Ones that no such set can hold raise, or give only padding if traced.
+        max_size: without `k`, the most items to take. By default that is min(M, d), or M with a diagonal, where a
+            traced search that would pass 1,024 items gives only padding.
+
+    Returns:
+        `[..., k]` or `[..., max_size]`: the given items, then the others in the order chosen, then padding. A concrete
+        call warns if the rank runs out before `k`.
+
+    >>> kernel = jndpp.from_features([[2.0, 0.0, 0.0], [1.9, 0.1, 0.0], [0.0, 0.0, 1.5]])
+    >>> jndpp.greedy_map(kernel, 3).tolist(), jndpp.greedy_map(kernel).tolist()
+    ([0, 2, 1], [0, 2, -1])
+    """
+    require_kernel(kernel)
+    parts, given = parts_of(kernel), None if given is None else as_subsets("given", given, kernel.num_items)
+    width = parts.largest if max_size is None else as_count("max_size", max_size)
+    if k is not None:
+        k = as_count("k", k)
+        if max_size is not None and k > width:
+            raise ValueError(f"k is {k}, which does not fit in max_size={width}")
+        width = k if max_size is None else width
+    require_memory(f"k={width:,}", 4 * width * (1 if given is None else math.prod(given.shape[:-1])))
+
+    limit = room = min(width if k is None else k, parts.largest)
+    if k is None and parts.diagonal is not None and max_size is None:
+        room = min(limit, _TRACED_ROOM if is_traced(parts, given) else _FIRST_ROOM)
+    if given is not None and not is_traced(given) and room < limit:
+        room = min(limit, max(room, 2 * given.shape[-1]))
+    while True:
+        items, ok, full = _greedy_map(parts, given, goal=Goal(room, k is None), limit=limit, width=width)
+        if is_traced(ok):
+            return items
+        if room == limit or not np.asarray(full).any():
+            break
+        room = min(limit, 2 * room)
+    _report(kernel, k, given, np.asarray(items), np.asarray(ok), limit)
+    return items
+
+
+def _report(
+    kernel: Kernel, k: int | None, given: Subsets | None, items: np.ndarray, ok: np.ndarray, limit: int
+) -> None:
+    if not ok.all():
+        if given is None:
+            raise ValueError("kernel contains NaN or infinity, or a negative diagonal")
+        subset = np.asarray(given)[~ok][0]
+        raise ValueError(
+            f"given items {subset[subset >= 0].tolist()} have probability zero of being in a set of at most "
+            f"k={limit if k is None else k} items"
+        )
+    if k is not None and (found := (items >= 0).sum(axis=-1).min(initial=k)) < k:
+        blur, source = blur_of(kernel)
+        rounding = f" The rounding of L to {source} limits that rank, and float64 may raise it." if blur else ""
+        warn(
+            f"greedy_map found {found} of k={k} items and padded the rest with -1: every larger set has probability "
+            "zero, because the kernel's rank or its allowed items ran out. To go past the rank, build the kernel with "
+            f"diagonal=, such as diagonal=0.01.{rounding}"
+        )
+
+
+@compiled
+def _greedy_map(parts: Parts, given: jax.Array | None, *, goal: Goal, limit: int, width: int) -> tuple[jax.Array, ...]:
+    """The items, whether they are sound, and whether the search ran out of room before its limit."""
+    parts = lax.stop_gradient(parts)
+    # Where gains only fall, the first ones bound all that follow.
+    shortlisted = parts.symmetric and parts.num_items >= 16 * _SHORTLIST and 4 * goal.room <= _SHORTLIST
+    first_gains = _first_gains(parts) if shortlisted else None
+
+    def complete(subset: jax.Array | None) -> tuple[jax.Array, ...]:
+        found = (
+            _search(parts, subset, goal) if first_gains is None else _from_shortlist(parts, first_gains, subset, goal)
+        )
+        full = (goal.room < limit) & (size_of(found.items) >= goal.room - 1)
+        items, ok = found.items, found.ok & ~full
+        if subset is not None:
+            added = jnp.where((items[:, None] == subset).any(axis=1), PADDING, items)
+            items = compact(jnp.concatenate([subset, added]), len(items))
+            ok &= in_range(subset, parts.num_items) & ~has_repeat(subset)
+        items = jnp.pad(items, (0, max(0, width - len(items))), constant_values=PADDING)[:width]
+        return jnp.where(ok, items, PADDING), ok, full
+
+    elements = 32 * parts.num_items + 4 * goal.room * (parts.features.shape[1] + goal.room)
+    return map_in_chunks(complete, given, () if given is None else given.shape[:-1], elements)
+
+
+def _search(parts: Parts, subset: jax.Array | None, goal: Goal) -> Found:
+    if parts.inner is not None or subset is not None or goal.only_gains or not goal.room:
+        return search(parts, subset, goal)
+    found = quick_search(parts, goal.room)
+    return only_if(~found.ok, lambda _: search(parts, None, goal), found)
+
+
+def _first_gains(parts: Parts) -> jax.Array:
+    """At least the log of each item's L_ii, even where its squares underflow."""
+    features = parts.features
+    squares = ((features if parts.inner is None else features @ parts.inner) * features).sum(axis=1)
+    squares = squares if parts.diagonal is None else squares + parts.diagonal
+    floor = features.shape[1] * jnp.finfo(parts.dtype).tiny
+    return jnp.where(parts.qualities() == -jnp.inf, -jnp.inf, parts.qualities() + jnp.log(jnp.abs(squares) + floor))
+
+
+def _from_shortlist(parts: Parts, first_gains: jax.Array, subset: jax.Array | None, goal: Goal) -> Found:
+    """Search the best first gains, and the whole catalogue only if an item outside them could have won a step."""
+    gains, shortlist = lax.top_k(first_gains, _SHORTLIST)
+    own = None
+    if subset is not None:
+        own = jnp.where(subset >= 0, jnp.arange(len(subset), dtype=jnp.int32), PADDING)
+        shortlist = jnp.concatenate([subset, jnp.where((shortlist[:, None] == subset).any(axis=1), PADDING, shortlist)])
+    found = _search(parts.take(shortlist), own, goal)
+    found = found._replace(items=jnp.where(found.items >= 0, shortlist[found.items], PADDING))
+    to_beat = jnp.where(size_of(found.items) == goal.room, found.last_gain, 0 if goal.only_gains else -jnp.inf)
+    proven = (to_beat >= gains[-1]) & ~jnp.isnan(first_gains).any()
+    return only_if(~proven, lambda _: search(parts, subset, goal), found)

@@ -1,0 +1,44 @@
+"""What every view computes for a batch of subsets."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.kernels.minors import block_elements, block_of
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.subsets import has_repeat, rows_of, size_of
+from jndpp.numerics.devices import map_in_chunks
+
+
+class Scored(NamedTuple):
+    """Log-probabilities `[...]`, with the `condition` and `sensitivity` of each subset as in `Block`."""
+
+    values: jax.Array
+    condition: jax.Array
+    sensitivity: jax.Array
+
+    def divided_by(self, log_normalizers: jax.Array) -> "Scored":
+        impossible = (self.values == -jnp.inf) | (log_normalizers == -jnp.inf)
+        impossible &= ~jnp.isnan(self.values) & ~jnp.isnan(log_normalizers)
+        return self._replace(values=jnp.where(impossible, -jnp.inf, self.values - log_normalizers))
+
+
+def log_minors(parts: Parts, items: jax.Array, strict: Any) -> Scored:
+    """log det S over each subset. If `strict`, a determinant that may be rounding error counts as zero."""
+
+    def score(subset: jax.Array) -> Scored:
+        block = block_of(parts, subset)
+        values = jnp.where(strict & ~block.is_regular() & ~jnp.isnan(block.log_det), -jnp.inf, block.log_det)
+        sensitivity = jnp.where(size_of(subset) > parts.largest, jnp.inf, block.sensitivity)
+        return Scored(
+            values, jnp.where(block.is_regular(), block.condition, 0), jnp.where(has_repeat(subset), 0, sensitivity)
+        )
+
+    return map_in_chunks(score, items, items.shape[:-1], block_elements(parts, items.shape[-1]))
+
+
+def total_quality(log_quality: jax.Array, items: jax.Array, levels: jax.Array | float = 0.0) -> jax.Array:
+    """Σ (log_quality + level) over each subset, for one level a subset."""
+    own = rows_of(log_quality[:, None], items)[..., 0] + jnp.asarray(levels)[..., None]
+    return jnp.where(items >= 0, own, 0).sum(axis=-1)

@@ -1,0 +1,107 @@
+"""Building a kernel from factors, and weighing its items."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.validity import (
+    checked_diagonal,
+    checked_factors,
+    checked_inner,
+    checked_log_quality,
+    require_usable_shape,
+)
+from jndpp.numerics.checks import as_real
+from jndpp.numerics.devices import compiled, constant
+
+
+def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLike | None = None) -> Kernel:
+    """The kernel L = diag(δ) + Z X Zᵀ. Costs O(Md), and O(d³) to check an X.
+
+    Args:
+        Z: `[M, d]`, one row an item. Longer rows are likelier, and parallel rows exclude each other.
+        X: `[d, d]` with a positive semidefinite symmetric part; the identity by default. A traced X that has none
+            gives a kernel of NaN.
+        diagonal: δ ≥ 0, a scalar or `[M]`. Without it, no sample has more than d items.
+
+    >>> jndpp.to_dense(jndpp.from_features([[1, 0], [1, 1]], diagonal=0.5)).tolist()
+    [[1.5, 1.0], [1.0, 2.5]]
+    """
+    if X is None:
+        return _assembled(*_with_identity("Z", as_real("Z", Z, 2)), diagonal)
+    features, inner = checked_factors(Z, X, "Z", "X")
+    return _assembled(features, checked_inner("X", inner), diagonal)
+
+
+def from_factors(
+    V: ArrayLike | None, B: ArrayLike | None = None, D: ArrayLike | None = None, *, diagonal: ArrayLike | None = None
+) -> Kernel:
+    """The paper's kernel L = V Vᵀ + B (D − Dᵀ) Bᵀ, with features [V, B]. Costs O(Md + d²).
+
+    Args:
+        V: `[M, K]`, the symmetric part, through which items repel. May be None.
+        B: `[M, J]`, the features of the skew part, through which items attract. May be None.
+        D: `[J, J]`, given exactly when B is.
+        diagonal: a scalar or `[M]` to add to the diagonal, as in `from_features`.
+
+    >>> jndpp.to_dense(jndpp.from_factors(None, jnp.eye(2), [[0, 3], [0, 0]])).tolist()
+    [[0.0, 3.0], [-3.0, 0.0]]
+    """
+    if (B is None) != (D is None):
+        raise ValueError(f"B and D must be given together, but {'B' if B is None else 'D'} is None")
+    symmetric = None if V is None else as_real("V", V, 2)
+    if B is None:
+        if symmetric is None:
+            raise ValueError("V and B are both None; a kernel needs at least one of them")
+        return _assembled(*_with_identity("V", symmetric), diagonal)
+    skew, mixing = checked_factors(B, D, "B", "D")
+    if symmetric is not None and len(symmetric) != len(skew):
+        raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {skew.shape}")
+    return _assembled(*_joined(symmetric, skew, mixing), diagonal)
+
+
+def reweight(kernel: Kernel, log_quality: ArrayLike) -> Kernel:
+    """The kernel in which P(Y) ∝ exp(Σ log_quality over Y) · det(L_Y). Costs O(M), and is differentiable.
+
+    Args:
+        kernel: the kernel. Any quality that it has is added to.
+        log_quality: `[M]`, of any finite range, since it is never exponentiated. −inf bans an item.
+
+    >>> similar = jndpp.from_features([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]])
+    >>> jndpp.greedy_map(jndpp.reweight(similar, [200.0, 201.0, 199.0]), 2).tolist()
+    [1, 2]
+    """
+    require_kernel(kernel)
+    log_quality = checked_log_quality(log_quality, kernel.features)
+    return kernel._replace(
+        log_quality=log_quality if kernel.log_quality is None else _sum(kernel.log_quality, log_quality)
+    )
+
+
+def _assembled(features: jax.Array, inner: jax.Array, diagonal: Any) -> Kernel:
+    return Kernel._unchecked(features, inner, checked_diagonal(diagonal, features))
+
+
+def _with_identity(name: str, features: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
+    require_usable_shape(name, features)
+    identity = constant(np.eye(features.shape[1], dtype=features.dtype), features.dtype)
+    return (features, identity) if features.size else checked_factors(features, identity, name, name)
+
+
+@compiled
+def _sum(first: jax.Array, second: jax.Array) -> jax.Array:
+    return first + second
+
+
+@compiled
+def _joined(V: jax.Array | None, B: jax.Array, D: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if V is None:
+        return B, D - D.T
+    features, width = jnp.concatenate([V, B], axis=1), V.shape[1]
+    ones = jnp.diag(jnp.arange(features.shape[1]) < width).astype(features.dtype)
+    return features, ones + jnp.pad(D - D.T, (width, 0))

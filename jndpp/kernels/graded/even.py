@@ -1,0 +1,75 @@
+"""The shortcut for X = I and weights that are nearly even: one eigendecomposition, on the smaller side."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.parts import Parts
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import cond, scan, zeros_like_result
+
+# The top eigenvalue, whose rounding error all share, may be this many times the level that a size is drawn at.
+_MAX_SPREAD = 50
+
+
+class Spectrum(NamedTuple):
+    """Of exp(level) · L.
+
+    Attributes:
+        level: constant.
+        values: `[n]`, descending; differentiable once.
+        vectors: `[n, n]`, constant.
+        rows: `[M, d]`, the weighted features, if `vectors` are on the d×d side; otherwise None.
+        accurate: whether all this serves the sizes asked for.
+    """
+
+    level: jax.Array
+    values: jax.Array
+    vectors: jax.Array
+    rows: jax.Array | None
+    accurate: jax.Array
+
+    def basis(self) -> tuple[jax.Array, jax.Array]:
+        """Constant eigenvectors `[M, n]` of L, and their eigenvalues. Both are zero where they are rounding error."""
+        real = self.values > linalg.noise_level(self.values) / 4 * self.values[0]
+        if self.rows is None:
+            return self.vectors * real, self.values * real
+        return self.rows @ (self.vectors * (real * lax.rsqrt(linalg.positive_or_one(self.values)))), self.values * real
+
+    def log_polynomials(self, most: int) -> jax.Array:
+        """`[most + 1]`: the logs of the elementary symmetric polynomials, which are Σ det(L_Y) over each size."""
+
+        def raise_degree(earlier: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
+            sums = jnp.cumsum(self.values * earlier)
+            total = linalg.positive_or_one(sums[-1])
+            return jnp.pad(sums[:-1], (1, 0)) / total, linalg.safe_log(sums[-1])
+
+        growth = scan(raise_degree, jnp.ones_like(self.values), jnp.arange(max(most, 1)))[1]
+        return jnp.pad(jnp.cumsum(growth[:most]), (1, 0))
+
+
+def has_spectrum(parts: Parts) -> bool:
+    return parts.inner is None and (parts.diagonal is None or parts.num_items <= parts.features.shape[1])
+
+
+def spectrum_of(parts: Parts, size: jax.Array) -> Spectrum:
+    """For sizes up to `size`. Where the weights alone show that it would not be accurate, nothing is computed."""
+    kernel, square = parts.balanced(), parts.num_items <= parts.features.shape[1]
+    level = -jnp.nan_to_num(lax.stop_gradient(kernel.log_weights().max()), neginf=0)
+    roots = jnp.exp(kernel.log_weights(level) / 2)
+
+    def decompose() -> Spectrum:
+        rows = kernel.rows * roots[:, None]
+        gram = linalg.gram(rows if square else rows.T)
+        gram = gram if kernel.diagonal is None else gram + jnp.diag(kernel.diagonal * roots**2)
+        values, vectors = linalg.eigh(lax.stop_gradient(gram))
+        tail = jnp.where(jnp.arange(len(values)) >= size - 1, values, 0).sum()
+        accurate = values[0] * jnp.maximum(size, 1) < _MAX_SPREAD * tail
+        values = linalg.with_tangent(values, ((gram @ vectors) * vectors).sum(axis=0))
+        return Spectrum(level, values, vectors, None if square else rows, accurate)
+
+    # Each weight capped at 1 / spread of the top: the sum shows whether enough lies beyond the first few.
+    promising = jnp.minimum(lax.stop_gradient(roots) ** 2 * _MAX_SPREAD, 1).sum() >= size
+    return cond(kernel.valid & promising, decompose, lambda: zeros_like_result(decompose))

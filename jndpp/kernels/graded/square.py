@@ -1,0 +1,129 @@
+"""The M×M side, for kernels with no more items than features."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.graded import core, pivoting
+from jndpp.kernels.graded.marginal import Marginal
+from jndpp.kernels.parts import Balanced
+from jndpp.kernels.validity import is_semidefinite
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import only_if
+
+# Stands for the log-weight of a banned item, so that differences of weights are never NaN.
+_BANNED = -1e30
+
+
+class Square(NamedTuple):
+    """L = D · unmix⁻¹ · similarity · unmix⁻ᵀ · D, where D² holds the weights.
+
+    Attributes:
+        kernel: the kernel, in whose `log_scale` the length of each row's residual is included.
+        similarity: `[M, M]`, that of the unit residuals.
+        unmix: `[M, M]`, constant; takes the pivots out of the other rows.
+        noise: `[M]`, as in `core.with_pivots`.
+    """
+
+    kernel: Balanced
+    similarity: jax.Array
+    unmix: jax.Array
+    noise: jax.Array
+
+    @classmethod
+    def of(cls, kernel: Balanced, most: int | None) -> "Square":
+        """Dependent rows are separated while they are still features, since a Gram matrix has half their digits."""
+        constant = lax.stop_gradient(kernel)
+        rows, width = constant.rows, constant.rows.shape[1]
+        if constant.diagonal is not None:
+            rows = jnp.concatenate([rows, jnp.diag(jnp.sqrt(constant.diagonal))], axis=1)
+        end, gram = _separated(rows, constant.log_weights(), most)
+        lengths = jnp.sqrt(linalg.positive_or_one(end.squares))
+
+        residuals = linalg.with_tangent(end.rows[:, :width], end.unmix @ kernel.rows)
+        if kernel.inner is None:
+            similarity, exact = linalg.gram(residuals), gram
+        else:
+            similarity = residuals @ kernel.inner @ residuals.T
+            exact = similarity if kernel.diagonal is None else similarity + linalg.gram(end.rows[:, width:])
+        if kernel.diagonal is not None:
+            similarity += (end.unmix * kernel.diagonal) @ end.unmix.T
+        similarity = linalg.with_tangent(exact, similarity) / jnp.outer(lengths, lengths)
+        kernel = kernel._replace(log_scale=kernel.log_scale + 2 * jnp.log(lengths))
+        return cls(kernel, similarity, end.unmix * (lengths / lengths[:, None]), lax.rsqrt(lengths))
+
+    def at(self, level: jax.Array | float) -> Marginal:
+        log_scales = jnp.maximum(self.kernel.log_weights(level), _BANNED) / 2
+        if self.kernel.inner is None:
+            factored = core.without_pivots(self.similarity, log_scales, self.unmix)
+        else:
+            factored = core.with_pivots(self.similarity, log_scales, self.unmix, self.noise)
+        log_normalizer, marginal, rough = factored.solve()
+        log_normalizer = jnp.where(self.kernel.valid, log_normalizer, jnp.nan)
+        return Marginal(log_normalizer, None, None, marginal, rough, None, factored)
+
+    def log_shares(self) -> jax.Array:
+        """About how much of its weight each item has on the diagonal of L."""
+        return jnp.log(jnp.maximum(jnp.diagonal(self.similarity), 0.2))
+
+    def lacks(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """Whether the symmetric or the skew part of L is only rounding error."""
+        floor = linalg.noise_level(self.similarity) * jnp.outer(self.noise, self.noise)
+        return (jnp.abs(part(self.similarity)) <= floor).all()
+
+    def is_semidefinite(self) -> jax.Array:
+        return is_semidefinite(self.similarity / jnp.outer(self.noise, self.noise))
+
+
+class _Separation(NamedTuple):
+    """Loop state of Gram–Schmidt. `rows` are the residuals, and `squares` their squared lengths."""
+
+    rows: jax.Array
+    squares: jax.Array
+    unmix: jax.Array
+    noise: jax.Array
+    open: jax.Array
+    taken: jax.Array
+
+
+def _separated(rows: jax.Array, log_weights: jax.Array, most: int | None) -> tuple[_Separation, jax.Array]:
+    """The end state and the Gram matrix of its rows."""
+    size, allowed = len(rows), log_weights > -jnp.inf
+
+    def remaining(state: _Separation) -> jax.Array:
+        return jnp.where(state.open, log_weights + jnp.log(state.squares), -jnp.inf)
+
+    def needs_more(state: _Separation) -> jax.Array:
+        if most is None:
+            return pivoting.is_heavy(remaining(state), size)
+        return (state.taken <= most) & (remaining(state).max() > -jnp.inf)
+
+    def is_benign(state: _Separation, gram: jax.Array) -> jax.Array:
+        real = allowed & (state.squares > 0)
+        return pivoting.is_well_conditioned(jnp.where(real[:, None] & real, gram, linalg.identity_like(gram)))
+
+    def step(state: _Separation) -> _Separation:
+        pivot = jnp.argmax(remaining(state))
+        others = state.open.at[pivot].set(False)
+        factors = jnp.where(others, state.rows @ state.rows[pivot] / state.squares[pivot], 0)
+        residuals = state.rows - jnp.outer(factors, state.rows[pivot])
+        squares = jnp.einsum("ij,ij->i", residuals, residuals)
+        noise = jnp.maximum(state.noise, jnp.abs(factors) * state.noise[pivot])
+        real = squares > (linalg.noise_level(rows) * noise) ** 2
+        unmix = state.unmix - jnp.outer(factors, state.unmix[pivot])
+        return _Separation(residuals * real[:, None], squares * real, unmix, noise, others & real, state.taken + 1)
+
+    def separate(pair: tuple[_Separation, jax.Array]) -> tuple[_Separation, jax.Array]:
+        def inspect(state: _Separation) -> tuple[_Separation, jax.Array]:
+            return state, (state.taken > 0) & is_benign(state, linalg.gram(state.rows))
+
+        end = pivoting.pivot(pair[0], needs_more, inspect, step)
+        return end, linalg.gram(end.rows)
+
+    gram = linalg.gram(rows)
+    squares = jnp.diagonal(gram)
+    start = _Separation(rows, squares, linalg.identity_like(gram), jnp.ones_like(squares), allowed, jnp.int32(0))
+    return only_if(needs_more(start) & ~is_benign(start, gram), separate, (start, gram))

@@ -1,0 +1,141 @@
+"""A kernel as the array code sees it: its arrays, and what is known of its structure before they have values."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.subsets import membership, rows_of
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
+
+# A partner that is lighter still, in logs, counts as banned.
+_WIDEST_RANGE = 2000.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parts:
+    """L = Q^½ S Q^½ with the similarity S = diag(δ) + Z X Zᵀ.
+
+    The structure is read off concrete values and is not kept in `Kernel`, whose leaves a caller may change.
+
+    Attributes:
+        features: Z, `[M, d]`.
+        inner: X, `[d, d]`, or None for the identity.
+        diagonal: δ, `[M]`, or None for zero.
+        log_quality: `[M]`, or None for zero.
+        symmetric: whether X is symmetric, or None if that depends on traced values.
+    """
+
+    features: jax.Array
+    inner: jax.Array | None
+    diagonal: jax.Array | None
+    log_quality: jax.Array | None
+    symmetric: bool | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def num_items(self) -> int:
+        return len(self.features)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.features.dtype
+
+    @property
+    def largest(self) -> int:
+        """No sample has more items than this."""
+        return min(self.features.shape) if self.diagonal is None else self.num_items
+
+    def qualities(self) -> jax.Array:
+        return jnp.zeros(self.num_items, self.dtype) if self.log_quality is None else self.log_quality
+
+    def with_quality(self, log_quality: jax.Array) -> Self:
+        return dataclasses.replace(self, log_quality=log_quality)
+
+    def take(self, items: jax.Array) -> Self:
+        """The kernel of some items, in which padding is an item of probability zero."""
+
+        def entries(values: jax.Array | None) -> jax.Array | None:
+            return None if values is None else rows_of(values[:, None], items)[:, 0]
+
+        features, diagonal, log_quality = (
+            rows_of(self.features, items),
+            entries(self.diagonal),
+            entries(self.log_quality),
+        )
+        return dataclasses.replace(self, features=features, diagonal=diagonal, log_quality=log_quality)
+
+    def forcing(self, subset: jax.Array) -> tuple[Self, jax.Array]:
+        """The kernel in which `subset` is so heavy that every sample holds it, and the log of the weight added.
+
+        Unlike a Schur complement, this exists even where det L over the subset is zero.
+        """
+        weights = lax.stop_gradient(self.balanced().log_weights())
+        top = jnp.maximum(weights.max(), 0)
+        # Enough for nearly dependent items, and for one that can only come with the lightest as its partner.
+        margin = -4 * np.log(np.finfo(self.dtype).eps).item()
+        if not self.symmetric:
+            margin += jnp.minimum(top - jnp.where(weights > -jnp.inf, weights, top).min(), _WIDEST_RANGE)
+        boost = jnp.where(membership(subset, self.num_items) & (weights > -jnp.inf), top + margin - weights, 0)
+        return self.with_quality(self.qualities() + boost), boost.sum()
+
+    def equilibrated(self) -> Self:
+        """The same kernel with no entry of X above 1."""
+        if self.inner is None:
+            return self
+        scales, unit = linalg.equilibrate(self.inner)
+        return dataclasses.replace(self, features=self.features * scales, inner=unit)
+
+    def balanced(self) -> "Balanced":
+        parts = self.equilibrated()
+        norms = linalg.row_norms(lax.stop_gradient(parts.features))
+        if parts.diagonal is not None:
+            norms = jnp.hypot(norms, jnp.sqrt(lax.stop_gradient(parts.diagonal)))
+        log_quality, divisors = parts.qualities(), linalg.positive_or_one(norms)
+        valid = jnp.isfinite(norms).all() & (log_quality < jnp.inf).all()
+        if self.inner is not None:
+            valid &= jnp.isfinite(self.inner).all()
+        diagonal = None if parts.diagonal is None else parts.diagonal / divisors / divisors
+        rows = parts.features * (1 / divisors)[:, None]
+        return Balanced(rows, parts.inner, diagonal, log_quality, 2 * linalg.safe_log(norms), valid)
+
+
+class Balanced(NamedTuple):
+    """A kernel with all its scale in logs: the weight of item i is exp(log_quality + log_scale).
+
+    Attributes:
+        rows: `[M, d]`. With the root of `diagonal`, each has unit length or is zero.
+        inner: `[d, d]` with no entry above 1, or None for the identity.
+        diagonal: `[M]`, or None.
+        log_quality: `[M]`. It stays apart so that a level can cancel a large offset before any digit is lost.
+        log_scale: `[M]`, constant; −inf for a zero row.
+        valid: False if the kernel holds a NaN, an infinity or a negative diagonal.
+    """
+
+    rows: jax.Array
+    inner: jax.Array | None
+    diagonal: jax.Array | None
+    log_quality: jax.Array
+    log_scale: jax.Array
+    valid: jax.Array
+
+    def log_weights(self, level: jax.Array | float = 0.0) -> jax.Array:
+        """Those of exp(level) · L."""
+        return (self.log_quality + level) + self.log_scale
+
+
+def parts_of(kernel: Kernel | MarginalKernel) -> Parts:
+    inner, symmetric = kernel.inner, None
+    log_quality = kernel.log_quality if isinstance(kernel, Kernel) else None
+    if not is_traced(inner) and getattr(inner, "is_fully_addressable", True):
+        values = np.asarray(inner)
+        if (values.diagonal() == 1).all() and np.count_nonzero(values != 0) == len(values):
+            return Parts(kernel.features, None, kernel.diagonal, log_quality, True)
+        roots = np.sqrt(np.abs(values.diagonal()))
+        symmetric = bool((np.abs(values - values.T) <= linalg.noise_level(inner) * np.outer(roots, roots)).all())
+    return Parts(kernel.features, inner, kernel.diagonal, log_quality, symmetric)

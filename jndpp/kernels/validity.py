@@ -1,0 +1,112 @@
+"""Checks of the arrays that make up a kernel. A concrete fault raises, and a traced one turns into NaN."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import as_numeric, as_real, is_traced, non_negative, require_memory
+from jndpp.numerics.devices import compiled, constant
+
+
+def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
+    """A scalar or `[M]` as `[M]`."""
+    if diagonal is None:
+        return None
+    diagonal = as_numeric("diagonal", diagonal, None)
+    if diagonal.shape not in ((), features.shape[:1]):
+        raise ValueError(f"diagonal must be a scalar or have shape {features.shape[:1]}, got {diagonal.shape}")
+    diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
+    return _converted(diagonal, dtype=features.dtype, shape=features.shape[:1])
+
+
+def checked_log_quality(log_quality: Any, features: jax.Array, ndim: int = 1) -> jax.Array:
+    log_quality = as_numeric("log_quality", log_quality, ndim)
+    if log_quality.shape[-1] != len(features):
+        raise ValueError(f"log_quality must have {len(features)} entries, one an item; got shape {log_quality.shape}")
+    return checked_logs("log_quality", log_quality, features.dtype)
+
+
+def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
+    """Logarithms, among which −inf is allowed."""
+    if is_traced(logs):
+        logs = logs.astype(dtype)
+        return jnp.where(logs < jnp.inf, logs, jnp.nan)
+    with np.errstate(over="ignore"):
+        values = np.asarray(logs).astype(dtype)
+    if not (values < np.inf).all():
+        raise ValueError(f"{name} contains NaN or +inf (as {values.dtype}); it must be finite, or −inf for a ban")
+    return _cast(logs, dtype) if isinstance(logs, jax.Array) else constant(values, dtype)
+
+
+def is_semidefinite(matrix: jax.Array) -> jax.Array:
+    """Whether the symmetric part of a traced matrix is positive semidefinite, up to rounding."""
+    unit = lax.stop_gradient(matrix / linalg.positive_or_one(jnp.abs(matrix).max()))
+    shift = tolerance(matrix.dtype) * linalg.positive_or_one(jnp.linalg.norm(unit))
+    return linalg.is_positive_definite(linalg.symmetric_part(unit) + shift * linalg.identity_like(unit))
+
+
+def checked_inner(name: str, inner: jax.Array) -> jax.Array:
+    """Raise if the symmetric part of `inner` is indefinite beyond rounding; if it is traced, turn it into NaN."""
+    if is_traced(inner):
+        return _nan_if_indefinite(inner)
+    require_semidefinite(name, np.asarray(inner, np.float64), inner.dtype)
+    return inner
+
+
+def tolerance(dtype: Any) -> float:
+    """How negative an eigenvalue may be, relative to the matrix norm, and still count as rounding error."""
+    return 1e-5 if dtype == np.float64 else max(1e-4, float(jnp.finfo(dtype).eps))
+
+
+def indefiniteness(matrix: np.ndarray) -> float:
+    lowest = np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
+    return 0.0 if lowest >= 0 else float(-lowest / np.linalg.norm(matrix, 2))
+
+
+def require_semidefinite(name: str, matrix: np.ndarray, dtype: Any) -> None:
+    if (excess := indefiniteness(matrix)) > tolerance(dtype):
+        raise ValueError(
+            f"the symmetric part of {name} must be positive semidefinite, but it is indefinite: "
+            f"its lowest eigenvalue is {-excess:.3g} times the norm of {name}"
+        )
+
+
+@compiled
+def _nan_if_indefinite(inner: jax.Array) -> jax.Array:
+    return jnp.where(is_semidefinite(inner), inner, jnp.nan)
+
+
+def checked_factors(features: Any, inner: Any, features_name: str, inner_name: str) -> tuple[jax.Array, jax.Array]:
+    features, inner = as_real(features_name, features, 2), as_real(inner_name, inner, 2)
+    require_usable_shape(features_name, features)
+    num_items, width = features.shape
+    if inner.shape != (width, width):
+        raise ValueError(
+            f"{inner_name} must have shape {(width, width)} to match {features_name} of shape {features.shape}, "
+            f"got {inner.shape}"
+        )
+    dtype = np.promote_types(features.dtype, inner.dtype)
+    with jax.core.eval_context():
+        if width == 0:  # One column of zeros is the same kernel, and spares every function a case.
+            return jnp.zeros((num_items, 1), dtype), jnp.zeros((1, 1), dtype)
+    return _cast(features, dtype), _cast(inner, dtype)
+
+
+def require_usable_shape(name: str, features: jax.Array) -> None:
+    num_items, width = features.shape
+    if not 0 < num_items < 2**31:
+        raise ValueError(f"{name} must have between 1 and 2³¹ − 1 rows, one an item; got shape {features.shape}")
+    require_memory(f"the inner matrix for {name} of shape {features.shape}", width**2 * features.dtype.itemsize)
+
+
+def _cast(array: jax.Array, dtype: Any) -> jax.Array:
+    return array if array.dtype == dtype else _converted(array, dtype=dtype, shape=array.shape)
+
+
+@compiled
+def _converted(array: jax.Array, *, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
+    return jnp.broadcast_to(array.astype(dtype), shape)

@@ -1,0 +1,114 @@
+"""A symmetric kernel whose eigenvectors depend on the request, with no retry and no pass over the items."""
+
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.kernels.minors import row_basis
+from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
+from jndpp.numerics import linalg
+from jndpp.sampling import projection
+from jndpp.sampling.algorithm import Algorithm, Drawer, Kind, Request, state
+from jndpp.sampling.form import CanonicalForm, Workload
+from jndpp.sampling.randomness import Table, leverage_table, uniform
+from jndpp.sampling.result import Sample, finish
+
+_MAX_BATCH = 256
+# The last item takes r candidates on average. A draw gives up after this many times r, beyond what the others need.
+_PATIENCE = 40
+
+
+@state
+class Eigenvectors(Drawer):
+    """L = (basis · turn) diag(eigenvalues) (basis · turn)ᵀ, and `given` items to add to each draw.
+
+    Attributes:
+        basis: `[M, r]`, with columns that are orthonormal or zero.
+        turn: `[r, r]`, orthogonal, or None for the identity.
+        eigenvalues: `[r]`.
+        table: candidates, in proportion to the squared lengths of the rows of `basis`.
+        keep_probs: for choosing a fixed number of eigenvectors, or None.
+        possible: False if the request is known to have probability zero.
+    """
+
+    basis: jax.Array
+    turn: jax.Array | None
+    eigenvalues: jax.Array
+    table: Table
+    keep_probs: jax.Array | None
+    possible: jax.Array
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        given = jnp.full(1, PADDING, jnp.int32) if request.given is None else request.given
+        (choice_key, items_key), rank = jax.random.split(key), len(self.eigenvalues)
+        if self.keep_probs is None:
+            mask = projection.choose_independently(choice_key, self.eigenvalues)
+        else:
+            mask = projection.choose_exactly(choice_key, self.keep_probs, request.size - size_of(given))
+        chosen = projection.numbers_of(mask & self.possible, min(width, rank))
+        batch = min(_MAX_BATCH, 16 * math.ceil(rank / 8))
+
+        def propose(key: jax.Array) -> projection.Candidates:
+            u = uniform(key, (self.table.depth + 1, batch), self.basis.dtype)
+            items = self.table.draw(0, u[1:])
+            whole = self.basis.at[items].get(mode="clip")
+            rows = whole[:, chosen] if self.turn is None else whole @ self.turn[:, chosen]
+            rows *= (chosen >= 0) & (items[:, None] != given).all(axis=1, keepdims=True)
+            return projection.Candidates(items, rows, (whole**2).sum(axis=1), u[0])
+
+        max_batches = math.ceil(rank * (_PATIENCE + math.log(rank)) / batch)
+        items, ok = projection.draw(items_key, chosen, propose, max_batches, self.basis.dtype)
+        size = mask.sum(dtype=jnp.int32) + size_of(given)
+        ok &= self.possible & (True if request.size is None else size == request.size)
+        return finish(jnp.concatenate([given, items, jnp.full(width, PADDING, jnp.int32)]), size, 1, ok, width)
+
+    def working_elements(self, width: int) -> int:
+        return 4 * (_MAX_BATCH + width) * len(self.eigenvalues)
+
+
+@state
+class Spectral(Algorithm):
+    """Given items and a size together. Conditioning turns the eigenvectors within their own span."""
+
+    name = "spectral"
+    serves = (Kind(given=True, size=True),)
+    public = False
+
+    basis: jax.Array
+    eigenvalues: jax.Array
+    table: Table
+    rank: jax.Array
+
+    @classmethod
+    def prepare(cls, form: CanonicalForm) -> Self:
+        assert form.proposal is not None
+        return cls(form.basis, form.proposal.eigenvalues, leverage_table(form.basis), form.rank)
+
+    @staticmethod
+    def cost(work: Workload, kind: Kind) -> float:
+        return 100 + 0.3 * work.rank**2 if work.symmetric else math.inf
+
+    def specialize(self, request: Request, width: int) -> Eigenvectors:
+        given, roots = (
+            compact(request.given, min(len(request.given), len(self.eigenvalues))),
+            jnp.sqrt(self.eigenvalues),
+        )
+        rows = rows_of(self.basis, given) * roots
+        spanned = row_basis(rows, given >= 0).mixing @ rows
+        rest = linalg.identity_like(roots) - spanned.T @ spanned
+        # Projecting twice removes what rounding left, and an SVD of the factor keeps the weak directions accurate.
+        strengths, turn = linalg.left_svd(roots[:, None] * (rest @ rest))
+        eigenvalues = jnp.where(jnp.arange(len(roots)) < self.rank - size_of(given), (strengths / strengths[0]) ** 2, 0)
+        independent = row_basis(rows_of(self.basis, given), given >= 0).condition * linalg.noise_level(rows) < 1
+        valid = in_range(request.given, len(self.basis)) & ~has_repeat(request.given)
+        possible = valid & independent & (size_of(request.given) <= self.rank)
+        keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(roots)))
+        return Eigenvectors(self.basis, turn, eigenvalues, self.table, keep_probs, possible)
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return self.specialize(request, width).draw(key, request, width)
+
+    def working_elements(self, width: int) -> int:
+        return 4 * (_MAX_BATCH + len(self.eigenvalues)) * len(self.eigenvalues)

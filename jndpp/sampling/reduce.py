@@ -1,0 +1,84 @@
+"""From any kernel to a plain one in its frame, which is what the prepared algorithms draw from, and coins."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.kernels.canonical import Frame, frame_of, is_wide, sound_frame
+from jndpp.kernels.graded import form_of
+from jndpp.kernels.graded.tall import split_off_coins
+from jndpp.kernels.kernel import Kernel, is_plain
+from jndpp.kernels.minors import bilinear
+from jndpp.kernels.parts import Parts
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
+from jndpp.numerics.devices import compiled
+
+# Qualities are multiplied into the features while their logs stay within this.
+_MAX_FOLDED = 30.0
+# Beyond that, heavy directions are held down to this log-weight, at which one is missed in 10⁸ draws.
+_CERTAIN = 18.0
+
+
+class Reduced(NamedTuple):
+    """A plain draw is the union of one from `frame` and of coins with the probabilities `heads`, if there are any.
+
+    `faithful` says whether the frame is the whole kernel, so that it also serves `given` and `size`.
+    """
+
+    frame: Frame
+    heads: jax.Array | None
+    faithful: bool
+
+
+def reduce(kernel: Kernel, parts: Parts) -> Reduced:
+    if is_plain(kernel):
+        frame = sound_frame(_narrowed(parts) if is_wide(kernel) else kernel)
+        if frame is not None:
+            return Reduced(frame, None, True)
+    elif not is_traced(kernel):
+        folded, heads, moderate = _folded(parts)
+        if moderate and (frame := sound_frame(folded, warn_if_inexact=False)) is not None:
+            return Reduced(frame, heads, heads is None)
+    capped, heads = _capped(parts)
+    return Reduced(frame_of(capped), heads, False)
+
+
+@compiled
+def _narrowed(parts: Parts) -> Kernel:
+    """The same kernel with at most M features."""
+    parts = parts.equilibrated()
+    basis, triangle = linalg.qr(parts.features.T)
+    inner = linalg.identity_like(triangle) if parts.inner is None else bilinear(basis.T, parts.inner)
+    return Kernel._unchecked(triangle.T, inner)
+
+
+@compiled
+def _folded(parts: Parts) -> tuple[Kernel, jax.Array | None, jax.Array]:
+    """The kernel with its weights multiplied in, its coins, and whether the weights are moderate enough for that."""
+    heads, log_weights = None, parts.qualities()
+    if parts.diagonal is not None:
+        (heads, _), _, log_weights = split_off_coins(parts.diagonal, log_weights)
+    moderate = ((jnp.abs(log_weights) <= _MAX_FOLDED) | (log_weights == -jnp.inf)).all()
+    features = parts.features * jnp.exp(log_weights / 2)[:, None]
+    if features.shape[1] > len(features):
+        return _narrowed(dataclasses.replace(parts, features=features)), heads, moderate
+    inner = jnp.eye(features.shape[1], dtype=parts.dtype) if parts.inner is None else parts.inner
+    return Kernel._unchecked(features, inner), heads, moderate
+
+
+@compiled
+def _capped(parts: Parts) -> tuple[Kernel, jax.Array | None]:
+    if parts.inner is None and parts.num_items > parts.features.shape[1]:  # Only an X gets a core there.
+        parts = dataclasses.replace(parts, inner=jnp.eye(parts.features.shape[1], dtype=parts.dtype))
+    marginal = form_of(parts).at(0.0)
+    assert marginal.core is not None
+    features, inner = marginal.core.capped(_CERTAIN)
+    inner = jnp.where(
+        jnp.isnan(marginal.log_normalizer), jnp.nan, linalg.symmetric_part(inner) if parts.symmetric else inner
+    )
+    return Kernel._unchecked(
+        marginal.basis() @ features, inner
+    ), None if marginal.coins is None else marginal.coins.heads

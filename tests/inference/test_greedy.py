@@ -1,0 +1,69 @@
+"""Greedy search on weighted kernels, with no k, near the rank and on a shortlist."""
+
+import jax
+import numpy as np
+import pytest
+
+import jndpp
+from tests import reference
+from tests.cases import SIMILARITIES, spread_features, weighted_kernels
+
+pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
+
+
+def by_determinants(log_probs, k=None, given=()):
+    exact, chosen = dict(zip(reference.all_subsets(7), log_probs, strict=True)), list(given)
+    while len(chosen) < (7 if k is None else k):
+        gains = [exact.get(tuple(sorted([*chosen, i])), -np.inf) - exact[tuple(sorted(chosen))] for i in range(7)]
+        if max(gains) <= (0 if k is None else -np.inf):
+            break
+        chosen.append(int(np.argmax(gains)))
+    return chosen
+
+
+@pytest.mark.parametrize("name", [name for name in SIMILARITIES if "skew" not in name])
+def test_each_step_matches_the_determinants(name):
+    for kernel in weighted_kernels(name):
+        exact = reference.log_probs(kernel)
+        assert jndpp.unpad(jndpp.greedy_map(kernel, 7, given=[6])) == by_determinants(exact, 7, [6])
+        assert jndpp.unpad(jndpp.greedy_map(kernel)) == by_determinants(exact)
+
+
+def test_pairs_follow_the_qualities():
+    kernel = jndpp.reweight(SIMILARITIES["tall, skew only"](), [0, 100, -np.inf, 0, 200, 50, 30])
+    assert [sorted(pair) for pair in jndpp.greedy_map(kernel, 4).reshape(2, 2).tolist()] == [[1, 4], [5, 6]]
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_it_reaches_the_true_rank_and_no_further(traced):
+    greedy = jax.jit(jndpp.greedy_map, static_argnums=1) if traced else jndpp.greedy_map
+    lengths = np.exp(np.linspace(0, -60, 300))[:, None]
+    for features in (spread_features(300, 40, 1e4), spread_features(300, 40, 10) * lengths):
+        assert len(set(jndpp.unpad(greedy(jndpp.from_features(features), 40)))) == 40
+    narrow = spread_features(300, 12, 10) @ spread_features(40, 12, 1).T * lengths
+    assert len(jndpp.unpad(greedy(jndpp.from_features(narrow), 40))) == 12
+
+
+def test_padding_warns_and_a_diagonal_goes_past_the_rank():
+    features = spread_features(200, 4, 1) * 7
+    with pytest.warns(UserWarning, match="found 4 of k=10.*diagonal="):
+        jndpp.greedy_map(jndpp.from_features(features), 10)
+    kernel = jndpp.from_features(features, diagonal=np.where(np.arange(200) < 150, 2, 0.01))
+    assert (jndpp.greedy_map(kernel, 10) >= 0).all()
+    assert set(range(150)) <= set(jndpp.unpad(jndpp.greedy_map(kernel))) != set(range(200))
+    assert jndpp.greedy_map(kernel, max_size=5).tolist() == jndpp.greedy_map(kernel, 5).tolist()
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+def test_a_shortlist_gives_what_the_whole_catalogue_does(crowded):
+    rng = np.random.default_rng(0)
+    features, log_quality = rng.normal(size=(20_000, 12)), rng.normal(size=20_000)
+    if crowded:  # The best 3,000 are all alike, so the shortlist is not enough.
+        features[:3000], log_quality[:3000] = features[0], log_quality[:3000] + 30
+    chosen, left = [17], features.copy()
+    while len(chosen) < 6:
+        left -= np.outer(left @ left[chosen[-1]], left[chosen[-1]]) / (left[chosen[-1]] ** 2).sum()
+        chosen.append(int(np.argmax(np.exp(log_quality) * (left**2).sum(axis=1))))
+    assert (
+        jndpp.greedy_map(jndpp.reweight(jndpp.from_features(features), log_quality), 6, given=[17]).tolist() == chosen
+    )

@@ -1,0 +1,159 @@
+"""Kernels with qualities and a diagonal, and kernels that are used once, against enumeration."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jndpp
+from tests import reference
+from tests.cases import KINDS, METHODS, QUALITIES, SIMILARITIES, weighted_kernels
+from tests.inference.test_weighted import one_of_each
+
+DRAWS = 4000
+
+
+def is_possible(exact, given, size):
+    return any(
+        v > -np.inf and set(given) <= set(y) and size in (None, len(y))
+        for y, v in zip(reference.all_subsets(7), exact, strict=True)
+    )
+
+
+def drawing_once(identity):
+    @jax.jit
+    def draw(key, Z, X, diagonal, log_quality, given, size):
+        kernel = jndpp.reweight(jndpp.from_features(Z, None if identity else X, diagonal=diagonal), log_quality)
+        return jndpp.sample(key, kernel, DRAWS, given=given, size=size)
+
+    return lambda key, k, *request: draw(key, k.features, k.inner, k.diagonal, k.log_quality, *request)
+
+
+ONCE = {identity: drawing_once(identity) for identity in (False, True)}
+
+
+@pytest.mark.parametrize("name", one_of_each("tall identity", "wide"))
+def test_traced_kernels(key, name):
+    for kernel in weighted_kernels(name):
+        exact = reference.log_probs(kernel)
+        for given, size in [([], None), ([6], None), ([2, 5], None), ([], 2), ([], 4), ([6], 2), ([0, 3], 4), ([], 5)]:
+            draws = ONCE["identity" in name](key, kernel, jndpp.pad([given], 2)[0], size)
+            if not is_possible(exact, given, size):
+                assert not draws.ok.any()
+                continue
+            reference.assert_exact(draws, reference.restricted(exact, given, size))
+            assert "identity" not in name or (draws.num_proposals == 1).all()
+
+
+@pytest.mark.parametrize("name", one_of_each("tall with a diagonal"))
+def test_prepared_kernels(key, name):
+    for kernel in weighted_kernels(name):
+        exact, sampler = reference.log_probs(kernel), jndpp.prepare(kernel)
+        reference.assert_exact(jndpp.sample(key, sampler, DRAWS), reference.restricted(exact))
+        reference.assert_exact(
+            jndpp.sample(key, sampler, DRAWS, given=[3], size=2), reference.restricted(exact, [3], 2)
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_takes_them(key, method, traced):
+    def draw(kernel):
+        return jndpp.sample(key, jndpp.prepare(kernel, method), DRAWS)
+
+    draw = jax.jit(draw) if traced else draw
+    for kernel in weighted_kernels("tall with a diagonal"):
+        reference.assert_exact(draw(kernel), reference.restricted(reference.log_probs(kernel)))
+
+
+@pytest.mark.parametrize(
+    "name", ["tall", pytest.param("tall with a diagonal", marks=pytest.mark.slow), "tall identity with a diagonal"]
+)
+def test_seven_items_hidden_in_a_large_catalogue(key, name):
+    """Its size brings in thinning, eigenvectors and the Poisson coins."""
+    places, count = np.array([3, 500, 1001, 2000, 3333, 4500, 4999]), 5000
+
+    def spread(values, fill):
+        whole = np.full((count, *values.shape[1:]), fill, np.float32)
+        whole[places] = values
+        return whole
+
+    for kernel in weighted_kernels(name):
+        diagonal = None if kernel.diagonal is None else spread(kernel.diagonal, 1)
+        large = jndpp.Kernel(spread(kernel.features, 1), kernel.inner, diagonal, spread(kernel.log_quality, -np.inf))
+        for size in (None, 3):
+            draws = large_draws(key, large if "identity" not in name else large._replace(inner=None), size)
+            items = np.where(draws.items >= 0, np.searchsorted(places, draws.items), -1)
+            assert np.isin(draws.items, [-1, *places]).all()
+            reference.assert_exact(
+                draws._replace(items=items), reference.restricted(reference.log_probs(kernel), size=size)
+            )
+
+
+@jax.jit
+def large_draws(key, kernel, size):
+    kernel = jndpp.reweight(
+        jndpp.from_features(kernel.features, kernel.inner, diagonal=kernel.diagonal), kernel.log_quality
+    )
+    return jndpp.sample(key, kernel, 2000, size=size, max_size=7)
+
+
+def test_many_light_coins_need_no_pass_and_are_exact(key):
+    rng = np.random.default_rng(0)
+    diagonal = np.concatenate([[1e6, 3, 0], rng.lognormal(-7, 1, 5997)])
+    features = rng.normal(size=(6000, 2)) / 60
+    sampler = jndpp.prepare(jndpp.from_features(features, diagonal=diagonal))
+    draws = jndpp.sample(key, sampler, 20_000)
+    scaled = features / (1 + diagonal[:, None])
+    probs = diagonal / (1 + diagonal) + ((scaled @ np.linalg.inv(np.eye(2) + features.T @ scaled)) * scaled).sum(axis=1)
+    assert draws.ok.all() and draws.items.shape[1] < 100
+    reference.assert_frequencies(draws.items, probs)
+    assert abs(draws.size.mean() - probs.sum()) < 4.5 * draws.size.std() / 20_000**0.5
+    program = jax.jit(jndpp.sample).lower(key, sampler).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 6000 * 4 * 4
+
+
+def test_the_chi_square_test_catches_slightly_wrong_qualities(key):
+    kernel = jndpp.reweight(SIMILARITIES["tall identity"](), QUALITIES["mild"])
+    draws = ONCE[True](key, jndpp.reweight(kernel, 0.4 * np.eye(7)[0]), jnp.full(2, -1), 2)
+    assert (
+        reference.p_value(draws.items, reference.restricted(reference.log_probs(kernel), size=2))
+        < reference.SIGNIFICANCE
+    )
+
+
+def test_a_symmetric_kernel_never_retries(key):
+    kernel = KINDS["symmetric"]()
+    exact, sampler = reference.log_probs(kernel), jndpp.prepare(kernel)
+    traced = jax.jit(lambda kernel: jndpp.sample(key, kernel, DRAWS, size=3))(kernel)
+    for given, draws in [
+        ((), jndpp.sample(key, sampler, DRAWS, size=3)),
+        ((4,), jndpp.sample(key, sampler, DRAWS, given=[4], size=3)),
+        ((), traced),
+    ]:
+        assert (draws.num_proposals == 1).all()
+        reference.assert_exact(draws, reference.restricted(exact, given, 3))
+
+
+def test_a_bare_kernel_with_rows_of_very_different_lengths(key):
+    base, log_quality = SIMILARITIES["tall identity"](), np.array([0, -60, -2, -120, -61, -118, -119.0])
+    kernel = jndpp.from_features(base.features * np.exp(log_quality / 2)[:, None])
+    exact = reference.log_probs(jndpp.reweight(base, log_quality))
+    reference.assert_exact(jndpp.sample(key, kernel, DRAWS, size=3), reference.restricted(exact, size=3))
+    assert jndpp.sample(key, kernel, size=4).size == 4
+    with pytest.raises(ValueError, match=r"rank.*diagonal="):
+        jndpp.sample(key, kernel, size=5)
+
+
+def test_marginal_kernels_take_a_size_and_a_diagonal(key):
+    basis = np.linalg.qr(np.asarray(KINDS["symmetric"]().features))[0]
+    projection = jndpp.MarginalKernel(basis, np.eye(4))
+    draws = jndpp.sample(key, projection, DRAWS, size=4)
+    assert (draws.num_proposals == 1).all()
+    reference.assert_exact(draws, reference.distribution(basis.astype(float) @ basis.T, size=4))
+    with pytest.raises(ValueError, match="probability zero"):
+        jndpp.sample(key, projection, DRAWS, size=3)
+    kernel = SIMILARITIES["tall with a diagonal"]()
+    draws = jndpp.sample(key, jndpp.marginal_kernel(kernel), DRAWS)
+    reference.assert_exact(draws, reference.restricted(reference.log_probs(kernel)))
