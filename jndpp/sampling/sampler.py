@@ -101,9 +101,7 @@ def prepare(kernel: Kernel | MarginalKernel, method: str = "auto", *, max_size: 
     if isinstance(kernel, MarginalKernel):
         return _prepare_marginal(kernel, method, max_size)
 
-    if (
-        parts.inner is not None
-    ):  # An optimiser that updates a kernel as a pytree can make it invalid after it was built.
+    if parts.inner is not None:  # An optimiser that updates a kernel as a pytree can make it invalid.
         inner = checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2))
         kernel, parts = kernel._replace(inner=inner), dataclasses.replace(parts, inner=inner)
     frame, heads, faithful = reduce(kernel, parts)

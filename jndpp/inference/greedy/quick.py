@@ -33,7 +33,7 @@ def quick_search(parts: Parts, k: int) -> Found:
         ), best
 
     qualities = jnp.exp(parts.qualities() - parts.qualities().max())
-    start = jnp.zeros((k, parts.num_items), parts.dtype), lengths, qualities
+    start: tuple[jax.Array, ...] = jnp.zeros((k, parts.num_items), parts.dtype), lengths, qualities
     (factors, _, _), items = scan(step, start, jnp.arange(k))
     left = lengths[items] - (jnp.triu(factors[:, items], 1) ** 2).sum(axis=0)
     gains = parts.qualities()[items] + jnp.log(left)

@@ -63,12 +63,12 @@ class Direct(Algorithm):
             return self._plan(request, width)
         spectrum = spectrum_of(self.parts, request.size)
 
-        def carefully() -> tuple[jax.Array, ...]:
+        def carefully() -> tuple[jax.Array, jax.Array, jax.Array]:
             _, marginal, found = level_near(form_of(self.parts, width), request.size, width, _LOOSELY)
             return *_eigenpairs(marginal), found
 
-        pairs = cond(spectrum.accurate, lambda: (*spectrum.basis(), spectrum.accurate), carefully)
-        return _Plan(_eigenvectors(*pairs, width), None, None, pairs[2])
+        basis, odds, possible = cond(spectrum.accurate, lambda: (*spectrum.basis(), spectrum.accurate), carefully)
+        return _Plan(_eigenvectors(basis, odds, possible, width), None, None, possible)
 
     def _plan(self, request: Request, width: int) -> "_Plan":
         given, size = request
