@@ -9,11 +9,12 @@ from jndpp.data.catalog import Catalog
 from jndpp.inference.conditioning import condition
 from jndpp.inference.greedy import greedy_map
 from jndpp.inference.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
-from jndpp.inference.scores import next_item_scores, recommend
+from jndpp.inference.scores import component_probs, next_item_scores, recommend
 from jndpp.inference.sizes import expected_size, rescale, size_probs
 from jndpp.kernels.build import from_factors, from_features, reweight
 from jndpp.kernels.dense import from_dense, to_dense
 from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
 from jndpp.kernels.subsets import pad, to_mask, unpad
 from jndpp.learning.fit import fit
@@ -22,8 +23,9 @@ from jndpp.learning.metrics import Metrics, evaluate
 from jndpp.learning.result import Fit
 from jndpp.pickles import pin_names as _pin_names
 from jndpp.sampling.draws import sample
+from jndpp.sampling.prepare import prepare
 from jndpp.sampling.result import Sample
-from jndpp.sampling.sampler import Sampler, prepare
+from jndpp.sampling.sampler import Sampler
 from jndpp.storage import load, save
 
 __all__ = [
@@ -32,8 +34,10 @@ __all__ = [
     "Kernel",
     "MarginalKernel",
     "Metrics",
+    "Mixture",
     "Sample",
     "Sampler",
+    "component_probs",
     "condition",
     "evaluate",
     "expected_proposals",

@@ -112,3 +112,11 @@ QUALITIES = {
 def weighted_kernels(name):
     for log_quality in QUALITIES.values():
         yield jndpp.reweight(SIMILARITIES[name](), log_quality)
+
+
+def mixtures(name="tall with a diagonal"):
+    """A mild one and a wild one. Each has a component that bans items, and one with no weight."""
+    mild = _normal(50, 4, 7)
+    mild[1, [3, 6]] = -np.inf
+    for log_quality in (mild, mild + np.array(list(QUALITIES.values()))):
+        yield jndpp.Mixture(SIMILARITIES[name](), log_quality, [0.5, 0, -1, -np.inf])

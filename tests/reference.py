@@ -62,8 +62,20 @@ def is_regular(matrix, subset):
 
 
 def log_probs(kernel):
+    if hasattr(kernel, "log_weights"):
+        return logsumexp(log_joint(kernel), axis=0)
     weights = log_weights(similarity(kernel), kernel.log_quality)
     return weights - logsumexp(weights)
+
+
+def log_joint(mixture):
+    """log P(component, subset), `[C, subsets]`."""
+    shared = 0 if mixture.kernel.log_quality is None else np.asarray(mixture.kernel.log_quality, float)
+    each = np.array(
+        [log_weights(similarity(mixture.kernel), shared + row) for row in np.asarray(mixture.log_quality, float)]
+    )
+    weights = np.asarray(mixture.log_weights, float)
+    return each - logsumexp(each, axis=1, keepdims=True) + (weights - logsumexp(weights))[:, None]
 
 
 def restricted(log_probs, given=(), size=None):

@@ -68,5 +68,7 @@ def test_prediction_table(tmp_path, capsys):
     for seed, name in enumerate(["train", "validation", "test"]):
         write_baskets(tmp_path / f"{name}.txt", 300, seed)
     prediction.main([str(tmp_path), "--rank", "6", "--steps", "60", "--models", "default"])
-    independent, learned = map(float, re.findall(r"\| (-[\d.]+) ±", capsys.readouterr().out))
+    output = capsys.readouterr().out
+    independent, learned = map(float, re.findall(r"\| (-[\d.]+) ±", output))
+    assert "EASE" in output and "item cosine" in output
     assert learned > independent

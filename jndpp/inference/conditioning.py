@@ -1,14 +1,17 @@
 """Conditioning a kernel on items that are in, and on items that are out."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jndpp.inference.components import Components, Tastes, tastes_of
 from jndpp.inference.schur import Schur, require_exists, schur_of
-from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.minors import bilinear
+from jndpp.kernels.mixture import Mixture, Process, shared_kernel
 from jndpp.kernels.parts import parts_of
 from jndpp.kernels.subsets import Subsets, as_subsets, in_range, membership
 from jndpp.numerics import linalg
@@ -16,25 +19,29 @@ from jndpp.numerics.checks import is_traced, require_memory
 from jndpp.numerics.devices import compiled, map_in_chunks
 
 
-def condition(kernel: Kernel, *, include: Subsets | None = None, exclude: Subsets | None = None) -> Kernel:
+def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subsets | None = None) -> Process:
     """The kernel of the other items, given that Y holds all of `include` and none of `exclude`. Costs O(Md + wd²).
 
     The result has the same M, with zero rows for the named items. Subsets `[..., w]` with leading axes give a batch of
     kernels to `vmap` over. It does not exist where det L over `include` is zero: that raises, or gives NaN if traced.
+    A mixture also gets new weights, which costs O(CMd²).
 
     >>> kernel = jndpp.condition(jndpp.from_dense([[2, 1], [1, 2]]), include=[0])
     >>> [round(value, 3) for value in jndpp.to_dense(kernel).diagonal().tolist()]
     [0.0, 1.5]
     """
-    require_kernel(kernel)
+    shared = shared_kernel(kernel)
     include = as_subsets("include", [] if include is None else include, kernel.num_items)
     exclude = as_subsets("exclude", [] if exclude is None else exclude, kernel.num_items)
     try:
         shape = np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
     except ValueError:
         raise ValueError(f"include {include.shape} and exclude {exclude.shape} differ in their leading axes") from None
-    require_memory(f"a batch of {math.prod(shape):,} conditioned kernels", math.prod(shape) * kernel.features.nbytes)
-    conditioned, exists, disjoint = _condition(kernel, include, exclude, shape=shape)
+    require_memory(
+        f"a batch of {math.prod(shape):,} conditioned kernels",
+        math.prod(shape) * sum(leaf.nbytes for leaf in jax.tree.leaves(kernel)),
+    )
+    conditioned, exists, disjoint = _condition(shared, tastes_of(kernel), include, exclude, shape=shape)
     if not is_traced(disjoint) and not np.asarray(disjoint).all():
         raise ValueError("include and exclude name the same item, which has probability zero")
     require_exists("include", include, exists)
@@ -43,9 +50,9 @@ def condition(kernel: Kernel, *, include: Subsets | None = None, exclude: Subset
 
 @compiled
 def _condition(
-    kernel: Kernel, include: jax.Array, exclude: jax.Array, *, shape: tuple[int, ...]
-) -> tuple[Kernel, jax.Array, jax.Array]:
-    def condition_one(named: tuple[jax.Array, jax.Array]) -> tuple[Kernel, jax.Array, jax.Array]:
+    kernel: Kernel, tastes: Tastes | None, include: jax.Array, exclude: jax.Array, *, shape: tuple[int, ...]
+) -> tuple[Any, jax.Array, jax.Array]:
+    def condition_one(named: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
         included, excluded = (membership(subset, kernel.num_items) for subset in named)
         schur, disjoint = schur_of(parts_of(kernel), named[0]), ~(included & excluded).any()
         valid = schur.exists & disjoint & in_range(named[1], kernel.num_items)
@@ -54,7 +61,13 @@ def _condition(
             inner=jnp.where(valid, _conditional_inner(kernel.inner, schur), jnp.nan),
             diagonal=None if kernel.diagonal is None else jnp.where(included | excluded, 0, kernel.diagonal),
         )
-        return conditioned, schur.exists, disjoint
+        if tastes is None:
+            return conditioned, schur.exists, disjoint
+        # A component's weight is now that of the included items alone, times all the ways to go on from them.
+        log_posterior, held = tastes.log_posterior(named[0])
+        ways = Components(parts_of(conditioned), tastes.log_quality, log_posterior).log_normalizers()
+        log_weights = jnp.where(held, log_posterior + ways - linalg.log_sum_exp(log_posterior + ways), jnp.nan)
+        return Mixture._unchecked(conditioned, tastes.log_quality, log_weights), schur.exists & held, disjoint
 
     named = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
     return map_in_chunks(condition_one, named, shape, kernel.features.size)

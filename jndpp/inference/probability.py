@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.inference.views import view_of
+from jndpp.inference.views import single_view_of, view_of
 from jndpp.inference.views.subsets import Scored
 from jndpp.kernels.canonical import ALARMING_ERROR, precision_remedy
 from jndpp.kernels.kernel import Kernel, MarginalKernel, blur_of
+from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.subsets import Subsets, as_subsets
 from jndpp.numerics.checks import is_traced, warn
 
@@ -15,11 +16,11 @@ from jndpp.numerics.checks import is_traced, warn
 _ALARMING_BLUR = 0.02
 
 
-def log_prob(kernel: Kernel, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
+def log_prob(kernel: Kernel | Mixture, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
     """log P(Y = items), exactly and with no jitter. Costs O(Md · min(M, d)) once and O(width · d²) a subset.
 
     Args:
-        kernel: the kernel.
+        kernel: a kernel, or a mixture, whose normalisers cost C times as much.
         items: subsets `[..., width]`, or ragged lists.
         fixed_size: normalise over the subsets of the same size only.
 
@@ -34,7 +35,7 @@ def log_prob(kernel: Kernel, items: Subsets, *, fixed_size: bool = False) -> jax
     view = view_of(kernel)
     scored = view.log_prob(as_subsets("items", items, kernel.num_items), fixed_size=bool(fixed_size))
     if not is_traced(scored):
-        _warn_near_the_rank(kernel, scored)
+        _warn_near_the_rank(shared_kernel(kernel), scored)
     return scored.values
 
 
@@ -44,7 +45,7 @@ def log_normalizer(kernel: Kernel) -> jax.Array:
     >>> round(float(jnp.exp(jndpp.log_normalizer(jndpp.from_features(jnp.eye(3))))), 3)
     8.0
     """
-    return view_of(kernel).log_normalizer()
+    return single_view_of(kernel).log_normalizer()
 
 
 def marginal_kernel(kernel: Kernel) -> MarginalKernel:
@@ -56,10 +57,10 @@ def marginal_kernel(kernel: Kernel) -> MarginalKernel:
     >>> jndpp.to_dense(jndpp.marginal_kernel(jndpp.from_features([[1.0]]))).tolist()
     [[0.5]]
     """
-    return view_of(kernel).marginal()
+    return single_view_of(kernel).marginal()
 
 
-def inclusion_probs(kernel: Kernel) -> jax.Array:
+def inclusion_probs(kernel: Kernel | Mixture) -> jax.Array:
     """P(i ∈ Y) for every item, as `[M]`. Costs O(Md² + d³).
 
     >>> jndpp.inclusion_probs(jndpp.from_features([[1.0], [0.0]])).tolist()
@@ -68,7 +69,7 @@ def inclusion_probs(kernel: Kernel) -> jax.Array:
     return view_of(kernel).inclusion_probs()
 
 
-def log_marginal(kernel: Kernel, items: Subsets) -> jax.Array:
+def log_marginal(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
     """log P(items ⊆ Y) for subsets `[..., width]`, as `[...]`. Costs and edge cases are those of `log_prob`.
 
     >>> round(float(jnp.exp(jndpp.log_marginal(jndpp.from_features(jnp.eye(3)), [0, 2]))), 3)

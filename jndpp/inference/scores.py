@@ -1,4 +1,4 @@
-"""Next-item scores, and the recommendations that follow from them."""
+"""Next-item scores: how much likelier a subset becomes with each other item."""
 
 import math
 from collections.abc import Callable
@@ -8,17 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jndpp.inference.components import Tastes, tastes_of
 from jndpp.inference.schur import require_exists, schur_of
-from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, membership, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_count, require_memory
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled, cond, map_in_chunks, scan
+
+# While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
+_MAX_QUALITY_RANGE = 60
 
 
-def next_item_scores(kernel: Kernel, items: Subsets) -> jax.Array:
-    """det(L over items + i) / det(L over items) for every item i. Costs O(Md²) once, and O(Md) an item in `items`.
+def next_item_scores(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
+    """P(Y = items + i) / P(Y = items) for every item i. Costs O(Md²) once, and O(Md) an item in `items`.
 
     Returns:
         `[..., M]` for subsets `[..., width]`; 0 for the items already in. Where det L over the items is zero, as for
@@ -28,16 +33,32 @@ def next_item_scores(kernel: Kernel, items: Subsets) -> jax.Array:
     >>> [round(score, 3) for score in scores.tolist()]
     [0.0, 1.5]
     """
-    require_kernel(kernel)
-    items = as_subsets("items", items, kernel.num_items)
+    scorer, items = scorer_of(kernel), as_subsets("items", items, kernel.num_items)
     count = math.prod(items.shape[:-1])
-    require_memory(f"scoring {count:,} baskets", count * kernel.num_items * kernel.features.dtype.itemsize)
-    scores, exists = _next_item_scores(parts_of(kernel), items)
+    require_memory(f"scoring {count:,} baskets", count * kernel.num_items * scorer.parts.dtype.itemsize)
+    scores, exists = _next_item_scores(scorer, items)
     require_exists("items", items, exists)
     return scores
 
 
-def recommend(kernel: Kernel, items: Subsets, k: int) -> jax.Array:
+def component_probs(mixture: Mixture, items: Subsets) -> jax.Array:
+    """P(c given Y = items) for subsets `[..., width]`, as `[..., C]`. Costs O(CMd²) once, and O(C) an item.
+
+    A subset of probability zero raises, or gives NaN if traced.
+
+    >>> either = jndpp.Mixture(jndpp.from_features(jnp.eye(2)), [[0.0, -jnp.inf], [0.0, 0.0]])
+    >>> [[round(prob, 3) for prob in row] for row in jndpp.component_probs(either, [[0], [1]]).tolist()]
+    [[0.667, 0.333], [0.0, 1.0]]
+    """
+    if not isinstance(mixture, Mixture):
+        raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}")
+    scorer, items = scorer_of(mixture), as_subsets("items", items, mixture.num_items)
+    probs, exists = _component_probs(scorer, items)
+    require_exists("items", items, exists)
+    return probs
+
+
+def recommend(kernel: Kernel | Mixture, items: Subsets, k: int) -> jax.Array:
     """The `k` items with the highest `next_item_scores`, best first, as `[..., k]`. Costs what those do.
 
     Items of score zero are never recommended, so the result ends in padding where too few remain. Where the scores do
@@ -46,10 +67,10 @@ def recommend(kernel: Kernel, items: Subsets, k: int) -> jax.Array:
     >>> jndpp.recommend(jndpp.from_features(jnp.diag(jnp.array([1.0, 3.0, 2.0]))), [1], 3).tolist()
     [2, 0, -1]
     """
-    require_kernel(kernel)
+    scorer = scorer_of(kernel)
     items, k = as_subsets("items", items, kernel.num_items), as_count("k", k)
     require_memory(f"k={k:,}", 4 * k * math.prod(items.shape[:-1]))
-    best, exists = _recommend(parts_of(kernel), items, k=k)
+    best, exists = _recommend(scorer, items, k=k)
     require_exists("items", items, exists)
     return best
 
@@ -67,48 +88,114 @@ class Scores(NamedTuple):
         return linalg.safe_log(self.unit) + self.log_scale
 
 
-def map_scores(function: Callable[..., Any], parts: Parts, items: jax.Array, *extras: jax.Array) -> Any:
-    """`function(Scores, subset, *extras)` for each subset, never holding all the scores; and whether they exist."""
-    features, num_features = parts.features, parts.features.shape[1]
-    largest = jnp.abs(features).max(axis=1)
-    largest = largest if parts.diagonal is None else jnp.maximum(largest, jnp.sqrt(parts.diagonal))
-    shrink = lax.stop_gradient(1 / linalg.positive_or_one(largest))[:, None]
+class Scorer(NamedTuple):
+    """A kernel, and for a mixture its tastes."""
 
-    def terms(left: jax.Array | None, right: jax.Array | None) -> jax.Array:
-        """Scaling after the product spares a copy of the features."""
-        first, second = (features if matrix is None else features @ matrix for matrix in (left, right))
-        return (first * shrink) * (second * shrink)
+    parts: Parts
+    tastes: Tastes | None
 
-    alone = terms(None if parts.inner is None else linalg.symmetric_part(parts.inner), None).sum(axis=1)
-    floor = 0 if parts.diagonal is None else parts.diagonal * shrink[:, 0] * shrink[:, 0]
-    log_scale = parts.qualities() - 2 * jnp.log(shrink[:, 0])
-    width = min(items.shape[-1], parts.largest)
+    def elements(self, width: int, num_scored: int) -> int:
+        """About how many array elements one subset needs."""
+        num_features, own = self.parts.features.shape[1], 0 if self.tastes is None else len(self.tastes.offsets)
+        return 8 * num_scored * (min(width, num_features) + 1) + width * (own + 16 * width)
 
-    def apply(arrays: tuple[jax.Array, ...]) -> Any:
-        subset = arrays[0]
-        left, right, _, exists = schur_of(parts, subset)
-        drops = terms(left @ right, None) if 2 * width > num_features else terms(left, right.T)
-        scores = alone - drops.sum(axis=1)
-        # What is within the rounding error of the subtraction is zero, as when the subset has used up the rank.
-        real = scores + floor > linalg.noise_level(features) * jnp.maximum(alone, jnp.abs(drops).sum(axis=1))
-        scores = jnp.where(real & (size_of(subset) < parts.largest), scores, 0 * lax.stop_gradient(alone)) + floor
-        scores = jnp.where(membership(subset, parts.num_items), 0 * lax.stop_gradient(scores), scores)
-        return function(Scores(jnp.where(exists, scores, jnp.nan), log_scale), *arrays), exists
+    def among(self, candidates: jax.Array | None) -> Callable[[jax.Array], tuple[Scores, jax.Array]]:
+        """A function from a subset to the scores of the `candidates` or of all items, and whether they exist."""
+        pool = self.parts if candidates is None else self.parts.take(candidates)
+        numbers = jnp.arange(pool.num_items) if candidates is None else candidates
+        features, num_features = pool.features, pool.features.shape[1]
+        largest = jnp.abs(features).max(axis=1)
+        largest = largest if pool.diagonal is None else jnp.maximum(largest, jnp.sqrt(pool.diagonal))
+        shrink = lax.stop_gradient(1 / linalg.positive_or_one(largest))[:, None]
 
-    return map_in_chunks(
-        apply, (items, *extras), items.shape[:-1], 8 * parts.num_items * (min(width, num_features) + 1)
-    )
+        def terms(left: jax.Array | None, right: jax.Array | None) -> jax.Array:
+            """Scaling after the product spares a copy of the features."""
+            first, second = (features if matrix is None else features @ matrix for matrix in (left, right))
+            return (first * shrink) * (second * shrink)
+
+        alone = terms(None if pool.inner is None else linalg.symmetric_part(pool.inner), None).sum(axis=1)
+        floor = 0 if pool.diagonal is None else pool.diagonal * shrink[:, 0] * shrink[:, 0]
+        log_scale = pool.qualities() - 2 * jnp.log(shrink[:, 0])
+        log_mean = None if self.tastes is None else _log_mean_quality(self.tastes.log_quality, candidates)
+
+        def scores_after(subset: jax.Array) -> tuple[Scores, jax.Array]:
+            left, right, _, exists = schur_of(self.parts, subset)
+            drops = terms(left @ right, None) if 2 * len(right) > num_features else terms(left, right.T)
+            scores = alone - drops.sum(axis=1)
+            # What is within the rounding error of the subtraction is zero, as when the subset has used up the rank.
+            real = scores + floor > linalg.noise_level(features) * jnp.maximum(alone, jnp.abs(drops).sum(axis=1))
+            nothing = 0 * lax.stop_gradient(alone)
+            scores = jnp.where(real & (size_of(subset) < self.parts.largest), scores, nothing) + floor
+            scores, own = jnp.where(is_among(numbers, subset, candidates is None), nothing, scores), log_scale
+            if self.tastes is not None and log_mean is not None:
+                log_posterior, held = self.tastes.log_posterior(subset)
+                own, exists = own + log_mean(log_posterior), exists & held
+            return Scores(jnp.where(exists, scores, jnp.nan), own), exists
+
+        return scores_after
+
+    def map(self, function: Callable[..., Any], items: jax.Array, *extras: jax.Array) -> Any:
+        """`function(Scores, subset, *extras)` for each subset, never holding all the scores; and whether they exist."""
+        scores_after = self.among(None)
+
+        def apply(arrays: tuple[jax.Array, ...]) -> Any:
+            scores, exists = scores_after(arrays[0])
+            return function(scores, *arrays), exists
+
+        elements = self.elements(items.shape[-1], self.parts.num_items)
+        return map_in_chunks(apply, (items, *extras), items.shape[:-1], elements)
+
+
+def scorer_of(kernel: Kernel | Mixture) -> Scorer:
+    return Scorer(parts_of(shared_kernel(kernel)), tastes_of(kernel))
+
+
+def is_among(numbers: jax.Array, subset: jax.Array, is_range: bool) -> jax.Array:
+    """Which of `numbers` are in `subset`. If they are simply 0, 1, 2, ..., that takes no comparisons."""
+    return membership(subset, len(numbers)) if is_range else (numbers[:, None] == subset).any(axis=1)
+
+
+def _log_mean_quality(log_quality: jax.Array, candidates: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+    """A function from a log-posterior over the components to the log of each item's mean quality."""
+    if candidates is not None:
+        log_quality = log_quality.at[:, candidates].get(mode="clip", wrap_negative_indices=False)
+    top = lax.stop_gradient(log_quality.max(axis=0))
+    narrow = ((lax.stop_gradient(log_quality).min(axis=0) > top - _MAX_QUALITY_RANGE) | (top == -jnp.inf)).all()
+    top = jnp.nan_to_num(top, neginf=0)
+    qualities = jnp.exp(log_quality - top)
+
+    def log_mean(log_posterior: jax.Array) -> jax.Array:
+        def add(total: jax.Array, component: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            return linalg.log_sum_exp(jnp.stack([total, component[0] + component[1]]), axis=0), None
+
+        def in_logs() -> jax.Array:
+            return scan(add, jnp.full_like(top, -jnp.inf), (log_posterior, log_quality))[0]
+
+        return cond(narrow, lambda: linalg.safe_log(jnp.exp(log_posterior) @ qualities) + top, jax.checkpoint(in_logs))
+
+    return log_mean
 
 
 @compiled
-def _next_item_scores(parts: Parts, items: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return map_scores(lambda scores, _: scores.values(), parts, items)
+def _next_item_scores(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return scorer.map(lambda scores, _: scores.values(), items)
 
 
 @compiled
-def _recommend(parts: Parts, items: jax.Array, *, k: int) -> tuple[jax.Array, jax.Array]:
+def _component_probs(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def posterior(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+        assert scorer.tastes is not None
+        log_posterior, held = scorer.tastes.log_posterior(subset)
+        exists = held & schur_of(scorer.parts, subset).exists
+        return jnp.where(exists, jnp.exp(log_posterior), jnp.nan), exists
+
+    return map_in_chunks(posterior, items, items.shape[:-1], scorer.elements(items.shape[-1], 1))
+
+
+@compiled
+def _recommend(scorer: Scorer, items: jax.Array, *, k: int) -> tuple[jax.Array, jax.Array]:
     def best(scores: Scores, _: jax.Array) -> jax.Array:
-        values, numbers = lax.top_k(scores.logs(), min(k, parts.num_items))
+        values, numbers = lax.top_k(scores.logs(), min(k, scorer.parts.num_items))
         return jnp.pad(jnp.where(values > -jnp.inf, numbers, PADDING), (0, k - len(values)), constant_values=PADDING)
 
-    return map_scores(best, lax.stop_gradient(parts), items)
+    return lax.stop_gradient(scorer).map(best, items)

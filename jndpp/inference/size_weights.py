@@ -56,7 +56,7 @@ def _level_by_level(parts: Parts, wanted: jax.Array, at_most: int) -> SizeWeight
         level = level_near(form, size, most)
         marginal = marginal_at(form, level.value)
         variance = lax.stop_gradient(jnp.maximum(level.marginal.size_moments()[1], 0))
-        probs = _size_probs(marginal, size + nearby, variance, widest, parts)
+        probs, _ = _size_probs(marginal, size + nearby, variance, widest, parts)
         probs = jnp.where(level.found & (probs > 4 * linalg.noise_level(probs)), probs, 0)
         probs = jnp.zeros(len(wanted), probs.dtype).at[size + nearby].set(probs, mode="drop")
         # A size that cannot be reached is above the rank, and so are all after it.
@@ -71,6 +71,19 @@ def _level_by_level(parts: Parts, wanted: jax.Array, at_most: int) -> SizeWeight
     start = SizeWeights(jnp.zeros(len(wanted), parts.dtype), jnp.full(len(wanted), -jnp.inf, parts.dtype)), wanted
     weights, missing = fill(*start) if at_most == 1 else scan(visit, start, jnp.arange(min(at_most, _MAX_LEVELS)))[0]
     return weights._replace(values=jnp.where(form.kernel.valid & ~missing, weights.values, jnp.nan))
+
+
+def rough_size_probs(parts: Parts) -> jax.Array:
+    """P(size = 0..largest) from one transform, and so only to within about 1e-6."""
+    marginal, widest = form_of(parts).at(0.0), parts.largest / 2
+    mean, variance = lax.stop_gradient(marginal.size_moments())
+    reach = math.ceil(6 * widest**0.5) + 14
+    sizes = jnp.round(mean).astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)
+    probs, period = _size_probs(marginal, sizes, 2 * jnp.maximum(variance, 0), widest, parts)
+    nearest = (sizes >= 0) & ((period > parts.largest) | (2 * jnp.abs(sizes - jnp.round(mean)) < period))
+    probs = jnp.where(nearest, jnp.maximum(probs, 0), 0)
+    whole = jnp.zeros(parts.largest + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
+    return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, whole)
 
 
 def log_size_weights_on_host(core: np.ndarray, rank: int) -> np.ndarray:
@@ -91,7 +104,10 @@ def log_size_weights_on_host(core: np.ndarray, rank: int) -> np.ndarray:
     return weights
 
 
-def _size_probs(marginal: Marginal, sizes: jax.Array, variance: jax.Array, widest: float, parts: Parts) -> jax.Array:
+def _size_probs(
+    marginal: Marginal, sizes: jax.Array, variance: jax.Array, widest: float, parts: Parts
+) -> tuple[jax.Array, jax.Array]:
+    """P(size) for `sizes`, and the period with which other sizes are mixed in."""
     digits = -math.log(jnp.finfo(variance.dtype).eps)
 
     def num_pairs(variance: Any, xp: Any) -> Any:
@@ -116,7 +132,7 @@ def _size_probs(marginal: Marginal, sizes: jax.Array, variance: jax.Array, wides
         total = jnp.where(2 * indices[:, None] < count, jax.vmap(term)(indices), 0).sum(axis=0)
     else:
         total = scan(add, jnp.zeros(len(sizes), variance.dtype), indices)[0]
-    return (1 + 2 * total) / count
+    return (1 + 2 * total) / count, count
 
 
 def _log_generating_function(

@@ -2,19 +2,22 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.inference.views import view_of
 from jndpp.kernels.kernel import Kernel, is_plain
+from jndpp.kernels.mixture import Mixture, Process
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_real, is_traced
 from jndpp.numerics.devices import compiled
 
 
-def size_probs(kernel: Kernel) -> jax.Array:
+def size_probs(kernel: Kernel | Mixture) -> jax.Array:
     """P(|Y| = k) for k = 0..d, as `[d + 1]`, or with a diagonal for k = 0..M. An impossible size has no gradient.
 
-    Costs O(Md² + d³) for a concrete plain kernel, and otherwise that much for every few sizes.
+    Costs O(Md² + d³) for a concrete plain kernel, and otherwise that much for every few sizes. A mixture with
+    more than 256 possible sizes gets them to within about 1e-6, and not each to its own precision.
 
     >>> jndpp.size_probs(jndpp.from_features(jnp.eye(2))).round(3).tolist()
     [0.25, 0.5, 0.25]
@@ -22,7 +25,7 @@ def size_probs(kernel: Kernel) -> jax.Array:
     return view_of(kernel).size_probs()
 
 
-def expected_size(kernel: Kernel) -> jax.Array:
+def expected_size(kernel: Kernel | Mixture) -> jax.Array:
     """The mean size of a sample, a scalar. Costs O(Md² + d³).
 
     >>> round(float(jndpp.expected_size(jndpp.from_features(jnp.eye(4)))), 3)
@@ -31,10 +34,11 @@ def expected_size(kernel: Kernel) -> jax.Array:
     return view_of(kernel).expected_size()
 
 
-def rescale(kernel: Kernel, expected_size: ArrayLike) -> Kernel:
+def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     """The kernel c·L whose samples have the mean size `expected_size`. Costs O(Md² + d³).
 
     The target must lie strictly between 0 and the rank of L; a traced one that does not gives a kernel of NaN.
+    Each component of a mixture gets a c of its own, and the weights stay.
 
     >>> kernel = jndpp.rescale(jndpp.from_features(jnp.eye(4)), 3)
     >>> round(float(jndpp.expected_size(kernel)), 3)
@@ -42,14 +46,16 @@ def rescale(kernel: Kernel, expected_size: ArrayLike) -> Kernel:
     """
     view, target = view_of(kernel), as_real("expected_size", expected_size, 0)
     level = view.level_for(target)
-    if not is_traced(level) and not abs(float(level)) < float("inf"):
+    if not is_traced(level) and not np.isfinite(level).all():
         raise ValueError(
             f"expected_size must lie strictly between 0 and the kernel's rank, {view.largest()} at most; "
             f"got {float(target):g}"
         )
+    if isinstance(kernel, Mixture):
+        return kernel._replace(log_quality=_raised(kernel.log_quality, level, num_items=kernel.num_items))
     if is_plain(kernel):
         return kernel._replace(inner=_scaled(kernel.inner, level))
-    return kernel._replace(log_quality=_raised(kernel, level))
+    return kernel._replace(log_quality=_raised(kernel.log_quality, level, num_items=kernel.num_items))
 
 
 @compiled
@@ -58,5 +64,5 @@ def _scaled(inner: jax.Array, level: jax.Array) -> jax.Array:
 
 
 @compiled
-def _raised(kernel: Kernel, level: jax.Array) -> jax.Array:
-    return jnp.full(kernel.num_items, level) if kernel.log_quality is None else kernel.log_quality + level
+def _raised(log_quality: jax.Array | None, level: jax.Array, *, num_items: int) -> jax.Array:
+    return jnp.full(num_items, level) if log_quality is None else log_quality + level

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.mixture import Mixture, Process
 from jndpp.kernels.validity import (
     checked_diagonal,
     checked_factors,
@@ -64,17 +65,19 @@ def from_factors(
     return _assembled(*_joined(symmetric, skew, mixing), diagonal)
 
 
-def reweight(kernel: Kernel, log_quality: ArrayLike) -> Kernel:
+def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
     """The kernel in which P(Y) ∝ exp(Σ log_quality over Y) · det(L_Y). Costs O(M), and is differentiable.
 
     Args:
-        kernel: the kernel. Any quality that it has is added to.
+        kernel: a kernel, or a mixture, whose weights stay as they are. Any quality that it has is added to.
         log_quality: `[M]`, of any finite range, since it is never exponentiated. −inf bans an item.
 
     >>> similar = jndpp.from_features([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]])
     >>> jndpp.greedy_map(jndpp.reweight(similar, [200.0, 201.0, 199.0]), 2).tolist()
     [1, 2]
     """
+    if isinstance(kernel, Mixture):
+        return kernel._replace(kernel=reweight(kernel.kernel, log_quality))
     require_kernel(kernel)
     log_quality = checked_log_quality(log_quality, kernel.features)
     return kernel._replace(

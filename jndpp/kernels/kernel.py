@@ -124,6 +124,11 @@ def largest_size(kernel: Kernel | MarginalKernel) -> int:
 
 
 def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
+    if isinstance(kernel, Frozen) and not isinstance(kernel, _LowRank):
+        raise TypeError(
+            "kernel is a Mixture, for which this has no meaning, since it has no single L; "
+            "take a component with reweight(mixture.kernel, mixture.log_quality[c])"
+        )
     if not isinstance(kernel, _LowRank if allow_marginal else Kernel):
         raise TypeError(
             f"kernel must be a Kernel, got {type(kernel).__name__}; "

@@ -51,6 +51,11 @@ class Parts:
         """No sample has more items than this."""
         return min(self.features.shape) if self.diagonal is None else self.num_items
 
+    @property
+    def num_sizes(self) -> int:
+        """The length of `size_probs`."""
+        return 1 + (self.features.shape[1] if self.diagonal is None else self.num_items)
+
     def qualities(self) -> jax.Array:
         return jnp.zeros(self.num_items, self.dtype) if self.log_quality is None else self.log_quality
 

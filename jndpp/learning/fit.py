@@ -14,7 +14,8 @@ from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.data import hold_out, read_data
-from jndpp.learning.loss import as_item_counts, as_penalties, to_kernel
+from jndpp.learning.loss import as_item_counts, penalties_of, settled, to_kernel
+from jndpp.learning.model import DefaultFloat, DefaultInt
 from jndpp.learning.models import model_named
 from jndpp.learning.result import Fit
 from jndpp.learning.step import Problem, default_optimizer
@@ -24,8 +25,6 @@ from jndpp.numerics.devices import require_mesh
 
 # Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.
 _PARAMETER_COPIES = 10
-# This much γ only curbs overfitting. More of it trades likelihood for fewer proposals.
-_DEFAULT_GAMMA = 0.15
 
 
 def fit(
@@ -34,14 +33,14 @@ def fit(
     *,
     num_items: int | None = None,
     catalog: Catalog | None = None,
-    rank: int = 100,
+    rank: int = DefaultInt(100),
     model: str = "ondpp",
     validation: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_proposals: float | None = None,
-    alpha: float = 0.01,
-    beta: float = 0.01,
-    gamma: float = _DEFAULT_GAMMA,
+    alpha: float = DefaultFloat(0.01),
+    beta: float = DefaultFloat(0.01),
+    gamma: float = DefaultFloat(0.15),
     batch_size: int = 800,
     max_steps: int | None = None,
     patience: int = 5,
@@ -50,8 +49,9 @@ def fit(
     checkpoint: PathLike | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
+    components: int | None = None,
 ) -> Fit:
-    """Learn a kernel from baskets by minimising `loss`. The same key gives the same result.
+    """Learn a kernel or a mixture from baskets by minimising `loss`. The same key gives the same result.
 
     A step costs O(MK²), and O(size² K) a basket. An empty basket counts like any other. A basket of more items than the
     rank allows (2K, or K for `"symmetric"`) has probability zero, and is left out with a warning. If training diverges
@@ -65,23 +65,26 @@ def fit(
         num_items: M, for item numbers; by default the largest number plus one.
         catalog: the labels. It is built from the data for strings and tables, and must be passed for lists of integer
             labels.
-        rank: K.
-        model: `"ondpp"`, `"ndpp"` or `"symmetric"`, as in `init_params`.
+        rank: K. For a mixture it is the width of the shared features, and by default follows from the data's size.
+        model: `"ondpp"`, `"ndpp"`, `"symmetric"` or `"mixture"`, as in `init_params`. The last fits real baskets best.
+            A setting that does not apply to the model is an error.
         validation: baskets to stop early on. By default a tenth of `baskets` is held out, and at most 1,000.
-        optimizer: any Optax optimiser; by default Adam at 0.1 with cosine decay.
+        optimizer: any Optax optimiser; by default Adam with cosine decay, from 0.1 or for a mixture 0.05.
         max_proposals: raise γ as far as needed for `expected_proposals` to be at most this.
-        alpha: as in `loss`.
-        beta: as in `loss`.
+        alpha: as in `loss`; for a mixture by default 5 / (the number of baskets).
+        beta: likewise.
         gamma: as in `loss`. The default improves held-out likelihood even where rejection is never used. Any excess
             over it asks for fewer proposals, and so also counts in choosing the best validation.
         batch_size: about how many baskets a step sees.
-        max_steps: by default ten passes over the data, and between 200 and 2,000.
-        patience: stop after this many validations without a new best. There is one every 20 steps.
+        max_steps: by default ten passes over the data, and between 200 and 2,000; for a mixture six, from 600.
+        patience: stop after this many validations without a new best. There is one every 20 steps, or for a
+            mixture about 20 in all.
         min_count: cut the labels that are in fewer baskets.
         errors: `"drop"` drops missing values and unknown labels, and counts them, instead of raising.
         checkpoint: a file to keep the run in. Calling `fit` again with the same arguments resumes from it.
         mesh: split each batch across this mesh's devices.
         progress: show a progress bar.
+        components: C, for a mixture; by default it follows from the data's size.
 
     >>> fit = jndpp.fit(jax.random.key(0), [[0, 1], [0, 1, 2], [3]], rank=2, max_steps=5, progress=False)
     >>> fit.kernel.features.shape
@@ -101,12 +104,21 @@ def fit(
     if max_proposals is not None and float(as_real("max_proposals", max_proposals, 0)) < 1:
         raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
 
-    data = read_data(baskets, validation, num_items, catalog, min_count, errors)
-    family, rank = model_named(model), as_count("rank", rank, 1)
-    capacity = family.capacity(data.num_items, rank)
-    require_memory(
-        f"fitting num_items={data.num_items:,} at rank={rank:,}", _PARAMETER_COPIES * 8 * rank * data.num_items
+    family = model_named(model)
+    chosen = family.chosen(
+        rank=rank,
+        components=components,
+        alpha=alpha,
+        beta=beta,
+        gamma=gamma,
+        max_proposals=max_proposals,
+        max_steps=max_steps,
     )
+    data = read_data(baskets, validation, num_items, catalog, min_count, errors)
+    settings = settled(family.defaults(data.num_items, len(data.training), batch_size), chosen)
+    capacity = family.capacity(data.num_items, settings.rank)
+    needed = _PARAMETER_COPIES * family.num_bytes(data.num_items, settings)
+    require_memory(f"fitting num_items={data.num_items:,} at rank={settings.rank:,}", needed)
     training, oversized = without_oversized("baskets", data.training, capacity)
     if data.validation is None:
         training, held_out = hold_out(training, seed)
@@ -115,29 +127,28 @@ def fit(
         oversized += more
 
     counts = np.bincount(training.items, minlength=data.num_items).astype(float)
-    # The paper's jitter of 1e-5 would outweigh the rare items of a large data set, so it shrinks with the data.
-    penalties = as_penalties(alpha=alpha, beta=beta, gamma=gamma, jitter=min(1e-5, 0.01 / len(training)))
+    defaults = family.defaults(data.num_items, len(training), batch_size)
+    settings = settled(defaults, chosen)
     log_budget = None if max_proposals is None or not family.attracts else math.log(max_proposals)
-    problem = Problem(counts, float(len(training)), penalties, log_budget)
-    if max_steps is None:
-        max_steps = min(max(200, 10 * len(training) // batch_size), 2000)
-    max_steps = as_count("max_steps", max_steps, 1)
+    problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget)
+    shape = settings.rank, settings.components, batch_size, settings.max_steps
     trainer = Trainer(
+        model=family,
         problem=problem,
-        optimizer=default_optimizer(0.1, max_steps) if optimizer is None else optimizer,
+        optimizer=default_optimizer(settings.learning_rate, settings.max_steps) if optimizer is None else optimizer,
         batches=Batches(training, batch_size, seed, multiple_of=1 if mesh is None else mesh.size),
         validation=held_out,
-        max_steps=max_steps,
+        max_steps=settings.max_steps,
         patience=patience,
-        proposal_cost=max(0.0, gamma - _DEFAULT_GAMMA),
+        proposal_cost=max(0.0, settings.gamma - defaults.gamma),
         mesh=mesh,
         checkpoint=checkpoint,
         identity=checkpoints.fingerprint(
-            vars(training), vars(held_out), problem, seed, model, rank, batch_size, max_steps, optimizer is None
+            vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None
         ),
     )
 
-    params = family.start(params_key, rank, as_item_counts(counts, data.num_items), training.sizes.mean())
+    params = family.start(params_key, settings, as_item_counts(counts, data.num_items), training.sizes)
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)

@@ -1,5 +1,6 @@
 """What a training loop of one's own needs: `init_params`, `to_kernel` and `loss`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -7,40 +8,52 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
 from jndpp.learning.batching import Group
-from jndpp.learning.model import Penalties
+from jndpp.learning.model import DefaultFloat, Penalties, Settings
 from jndpp.learning.models import model_named, model_of
-from jndpp.learning.params import Params
 from jndpp.numerics.checks import as_count, as_key, as_real, non_negative, require_memory
 from jndpp.numerics.devices import compiled
 
 
 def init_params(
-    key: jax.Array, num_items: int, rank: int, *, model: str = "ondpp", item_counts: ArrayLike | None = None
-) -> Params:
+    key: jax.Array,
+    num_items: int,
+    rank: int,
+    *,
+    model: str = "ondpp",
+    item_counts: ArrayLike | None = None,
+    components: int | None = None,
+) -> Any:
     """Random parameters to start training from: an opaque pytree for `to_kernel`, `loss` and Optax. Costs O(MK).
 
     Args:
         key: a PRNG key.
         num_items: M.
         rank: K, the width of V and of B. Where K > 3M/4, B is narrowed to about M/2 columns to leave room for V.
-        model: `"ondpp"` (V ⊥ B), `"ndpp"` (no such constraint) or `"symmetric"` (no B).
+        model: `"ondpp"` (V ⊥ B), `"ndpp"` (no such constraint), `"symmetric"` (no B) or `"mixture"`, for which
+            `rank` is the width of the shared features.
         item_counts: `[M]`, how many baskets hold each item. Starting from them makes training much faster.
+        components: C, for a mixture; by default up to 256, and fewer for a very large catalogue.
 
     >>> params = jndpp.init_params(jax.random.key(0), num_items=30, rank=4)
     >>> jndpp.to_kernel(params).features.shape
     (30, 8)
     """
-    key, num_items, rank = as_key(key), as_count("num_items", num_items, 1), as_count("rank", rank, 1)
-    require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", 8 * rank * (num_items + 2 * rank))
-    return model_named(model).start(key, rank, as_item_counts(item_counts, num_items), mean_size=None)
+    key, num_items, family = as_key(key), as_count("num_items", num_items, 1), model_named(model)
+    settings = settled(
+        family.defaults(num_items, None, 1), family.chosen(rank=as_count("rank", rank, 1), components=components)
+    )
+    require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", family.num_bytes(num_items, settings))
+    return family.start(key, settings, as_item_counts(item_counts, num_items), None)
 
 
-def to_kernel(params: Params) -> Kernel:
-    """The kernel that `params` stand for, with features [V, B]. Differentiable; costs O(MK²).
+def to_kernel(params: Any) -> Any:
+    """The `Mixture` or `Kernel` that `params` stand for, the latter with features [V, B].
 
-    BᵀB = I holds for any value of `params`, and so does VᵀB = 0 for `"ondpp"`.
+    It is differentiable, and costs O(MK²) or O(CM). BᵀB = I holds for any value of `params`, and so does VᵀB = 0
+    for `"ondpp"`.
 
     >>> Z = jndpp.to_kernel(jndpp.init_params(jax.random.key(0), 30, 4)).features
     >>> bool(jnp.abs(Z[:, :4].T @ Z[:, 4:]).max() < 1e-5)
@@ -51,19 +64,22 @@ def to_kernel(params: Params) -> Kernel:
 
 
 def loss(
-    params: Params,
+    params: Any,
     items: Subsets,
     *,
     weights: ArrayLike | None = None,
     item_counts: ArrayLike | None = None,
-    alpha: ArrayLike = 0.01,
-    beta: ArrayLike = 0.01,
-    gamma: ArrayLike = 0.0,
-    jitter: ArrayLike = 1e-5,
+    alpha: ArrayLike = DefaultFloat(0.01),
+    beta: ArrayLike = DefaultFloat(0.01),
+    gamma: ArrayLike = DefaultFloat(0.0),
+    jitter: ArrayLike = DefaultFloat(1e-5),
 ) -> jax.Array:
     """The mean negative log-likelihood plus three penalties, a scalar. Costs O(MK²), and O(width² K) a basket.
 
         α Σᵢ ‖vᵢ‖² / μᵢ  +  β Σᵢ ‖bᵢ‖² / μᵢ  +  γ Σⱼ log(1 + 2σⱼ / (σⱼ² + 1))
+
+    For a mixture, α weighs the squares of its tastes and traits and β those of its features. Both are best near
+    5 / (the number of training baskets), and 2.5e-4 by default. `gamma` and `jitter` do not apply to it.
 
     Args:
         params: from `init_params`.
@@ -81,7 +97,8 @@ def loss(
     >>> bool(jnp.isfinite(value))
     True
     """
-    model_of(params)
+    family = model_of(params)
+    chosen = family.chosen(alpha=alpha, beta=beta, gamma=gamma, jitter=jitter)
     items = as_subsets("items", items, params.num_items)
     if not items.size:
         raise ValueError("items holds no baskets")
@@ -90,11 +107,18 @@ def loss(
         if weights.shape != items.shape[:-1]:
             raise ValueError(f"weights must have shape {items.shape[:-1]}, one a basket; got {weights.shape}")
     counts = as_item_counts(item_counts, params.num_items)
-    return _loss(params, items, weights, counts, as_penalties(alpha=alpha, beta=beta, gamma=gamma, jitter=jitter))
+    return _loss(
+        params, items, weights, counts, penalties_of(settled(family.defaults(params.num_items, None, 1), chosen))
+    )
 
 
-def as_penalties(**values: Any) -> Penalties:
-    return Penalties(**{name: non_negative(name, as_real(name, value, 0)) for name, value in values.items()})
+def settled(defaults: Settings, chosen: Mapping[str, Any]) -> Settings:
+    counts = {name: as_count(name, chosen[name], 1) for name in ("rank", "components", "max_steps") if name in chosen}
+    return defaults._replace(**{**chosen, **counts})
+
+
+def penalties_of(settings: Settings) -> Penalties:
+    return Penalties(*(non_negative(name, as_real(name, getattr(settings, name), 0)) for name in Penalties._fields))
 
 
 def as_item_counts(item_counts: Any, num_items: int) -> jax.Array:
@@ -107,13 +131,13 @@ def as_item_counts(item_counts: Any, num_items: int) -> jax.Array:
 
 
 @compiled
-def _to_kernel(params: Params) -> Kernel:
+def _to_kernel(params: Any) -> Kernel | Mixture:
     return model_of(params).to_kernel(params)
 
 
 @compiled
-def _loss(params: Params, items: jax.Array, weights: Any, counts: jax.Array, penalties: Penalties) -> jax.Array:
-    items, dtype = items.reshape(-1, items.shape[-1]), params.log_lengths.dtype
+def _loss(params: Any, items: jax.Array, weights: Any, counts: jax.Array, penalties: Penalties) -> jax.Array:
+    items, dtype = items.reshape(-1, items.shape[-1]), jax.tree.leaves(params)[0].dtype
     weights = jnp.ones(len(items), dtype) if weights is None else weights.reshape(-1).astype(dtype)
     weights = weights / weights.sum()
     penalties = jax.tree.map(lambda value: value.astype(dtype), penalties)

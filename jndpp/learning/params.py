@@ -28,6 +28,8 @@ class Params:
     def num_items(self) -> int:
         return len(self.log_lengths)
 
+    components = None
+
     @property
     def rank(self) -> int:
         return self.symmetric.shape[1]

@@ -1,13 +1,12 @@
 """What `fit` returns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 from jndpp.data.catalog import Catalog, Dropped
-from jndpp.kernels.kernel import Kernel
-from jndpp.learning.params import Params
 
 
 @jax.tree_util.register_dataclass
@@ -16,10 +15,11 @@ class Fit:
     """A learned model. A frozen pytree, which `save` can write.
 
     Attributes:
-        kernel: the kernel of the best validation.
+        kernel: the `Kernel` or `Mixture` of the best validation.
         params: its parameters, an opaque pytree for `to_kernel` and `loss`.
         history: NumPy columns with one row a validation: `step`, `loss` (the mean since the last row), `validation`
-            (the exact mean log-likelihood), `gamma`, and `log_proposals` (the log of `expected_proposals`).
+            (the exact mean log-likelihood), `gamma`, and `log_proposals` (the log of `expected_proposals`;
+            NaN for a mixture).
         catalog: the labels, or None if the baskets held item numbers.
         stopped: why training ended: `"converged"`, `"max_steps"`, `"diverged"` or `"interrupted"`.
         dropped: counts of the `missing` values, `unknown` or rare labels and `oversized` baskets left out.
@@ -29,8 +29,8 @@ class Fit:
     (('egg', 'jam', 'tea'), 'max_steps')
     """
 
-    kernel: Kernel
-    params: Params
+    kernel: Any
+    params: Any
     history: dict[str, np.ndarray]
     catalog: Catalog | None = dataclasses.field(metadata={"static": True})
     stopped: str = dataclasses.field(metadata={"static": True})

@@ -11,24 +11,18 @@ from tqdm.auto import tqdm
 
 from jndpp.data.archive import PathLike
 from jndpp.data.baskets import Baskets
-from jndpp.inference.views.framed import Framed
-from jndpp.kernels.canonical import frame_of
-from jndpp.kernels.parts import parts_of
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
-from jndpp.learning.budget import loosened, true_log_proposals
+from jndpp.learning.budget import loosened
 from jndpp.learning.checkpoint import Row, Run
-from jndpp.learning.loss import to_kernel
-from jndpp.learning.metrics import log_probs
-from jndpp.learning.models import model_of
+from jndpp.learning.model import Model
 from jndpp.learning.step import Problem, train_step
 from jndpp.numerics.checks import warn
-
-_VALIDATE_EVERY = 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
+    model: Model
     problem: Problem
     optimizer: Any
     batches: Batches
@@ -65,7 +59,8 @@ class Trainer:
             bar.close()
 
     def _is_due(self, run: Run) -> bool:
-        return not run.history or (bool(run.recent) and (run.step % _VALIDATE_EVERY == 0 or run.step == self.max_steps))
+        interval = self.model.validation_interval(self.max_steps)
+        return not run.history or (bool(run.recent) and (run.step % interval == 0 or run.step == self.max_steps))
 
     def _reason_to_stop(self, run: Run) -> str | None:
         # The first steps can fall below a good start, which is no reason to stop while they are catching up.
@@ -109,12 +104,10 @@ class Trainer:
         # Each process validates its own copy, and the result is an ordinary array whatever the mesh.
         params = run.params if self.mesh is None else jax.device_put(jax.device_get(run.params))
         if self.problem.log_budget is not None:
-            params = model_of(params).within_budget(params, self.problem.log_budget)
-        kernel = to_kernel(params)
-        frame = frame_of(kernel)
-        score = log_probs(Framed(kernel, frame, parts_of(kernel)), self.validation).mean()
+            params = self.model.within_budget(params, self.problem.log_budget)
+        score, log_proposals = self.model.validate(params, self.validation)
         loss, gamma = np.mean(run.recent, axis=0) if run.recent else (np.nan, self.problem.penalties.gamma)
-        row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, true_log_proposals(frame.core()))
+        row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, log_proposals)
         history = (*run.history, Row(*map(float, row)))
         return run._replace(
             best=params if self._best_row(history) == len(run.history) else run.best, recent=(), history=history

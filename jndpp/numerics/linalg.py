@@ -35,6 +35,12 @@ def safe_log(values: jax.Array) -> jax.Array:
     return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values)))
 
 
+def log_sum_exp(logs: jax.Array, axis: int = -1) -> jax.Array:
+    """With a derivative of zero, not NaN, where all are −inf."""
+    top = jnp.nan_to_num(lax.stop_gradient(logs).max(axis=axis, keepdims=True), neginf=0)
+    return safe_log(jnp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
 def row_norms(rows: jax.Array) -> jax.Array:
     """Also of rows whose squares would underflow or overflow."""
     largest = positive_or_one(jnp.abs(rows).max(axis=-1))

@@ -11,12 +11,15 @@ from jax.typing import ArrayLike
 
 from jndpp.kernels.canonical import suits_a_frame
 from jndpp.kernels.kernel import Kernel, MarginalKernel, is_plain
+from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import Subsets
 from jndpp.numerics.checks import as_count, as_key, is_traced, require_memory
 from jndpp.numerics.devices import compiled, require_mesh
+from jndpp.sampling.prepare import prepare
 from jndpp.sampling.request import PAST_THE_RANK, resolve
 from jndpp.sampling.result import Sample
-from jndpp.sampling.sampler import Sampler, prepare, prepare_nothing
+from jndpp.sampling.routes import prepare_nothing
+from jndpp.sampling.sampler import Sampler
 from jndpp.sampling.spread import Job, Layout, draw_on_device, draw_on_mesh
 
 # For up to this many draws, preparing a kernel costs more than it saves.
@@ -25,7 +28,7 @@ _FEW_DRAWS = 32
 
 def sample(
     key: jax.Array,
-    sampler_or_kernel: Sampler | Kernel | MarginalKernel,
+    sampler_or_kernel: Sampler | Kernel | Mixture | MarginalKernel,
     shape: int | Sequence[int] = (),
     *,
     given: Subsets | None = None,
@@ -56,8 +59,10 @@ def sample(
     (3, True)
     """
     key = as_key(key)
-    if not isinstance(sampler_or_kernel, Sampler | Kernel | MarginalKernel):
-        raise TypeError(f"sampler_or_kernel must be a Sampler or a Kernel, got {type(sampler_or_kernel).__name__}")
+    if not isinstance(sampler_or_kernel, Sampler | Kernel | Mixture | MarginalKernel):
+        raise TypeError(
+            f"sampler_or_kernel must be a Sampler, Kernel or Mixture, got {type(sampler_or_kernel).__name__}"
+        )
     shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
     sampler = _sampler_for(
         sampler_or_kernel, size, few=not is_traced(key, given, size) and math.prod(shape) <= _FEW_DRAWS
@@ -83,7 +88,7 @@ def sample(
     return draws
 
 
-def _sampler_for(kernel: Sampler | Kernel | MarginalKernel, size: Any, few: bool) -> Sampler:
+def _sampler_for(kernel: Sampler | Kernel | Mixture | MarginalKernel, size: Any, few: bool) -> Sampler:
     if not isinstance(kernel, Kernel):
         return kernel if isinstance(kernel, Sampler) else prepare(kernel)
     if is_traced(kernel):

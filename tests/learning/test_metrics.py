@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -57,3 +59,13 @@ def test_an_impossible_basket_gives_minus_infinity_and_no_nan(key):
 def test_no_baskets(key):
     with pytest.raises(ValueError, match="no baskets"):
         jndpp.evaluate(key, general(), [])
+
+
+def test_recall_and_ndcg_with_ties_and_from_a_fit(key):
+    kernel = jndpp.from_features(np.diag([5.0, 4, 3, 3, 3, 1, 1]))
+    fit = jndpp.Fit(kernel, None, {}, jndpp.Catalog(list("abcdefg")), "max_steps", (0, 0, 0))
+    metrics = jndpp.evaluate(key, fit, [["c", "d"]] * 4, k=3)
+    # The hidden item is behind a and b, and shares the third and fourth place with e.
+    assert_allclose([metrics.recall, metrics.ndcg, *metrics.recall_interval], [0.5, 0.5 / np.log2(4), 0.5, 0.5])
+    assert len(metrics) == 7 and pickle.loads(pickle.dumps(metrics)).ndcg_interval == metrics.ndcg_interval
+    assert jndpp.evaluate(key, fit, [[2, 3]] * 4, k=4).recall == 1

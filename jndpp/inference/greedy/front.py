@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jndpp.inference.components import Tastes, tastes_of
 from jndpp.inference.greedy.quick import quick_search
 from jndpp.inference.greedy.search import Found, Goal, search
-from jndpp.kernels.kernel import Kernel, blur_of, require_kernel
+from jndpp.kernels.kernel import Kernel, blur_of
+from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, compact, has_repeat, in_range, size_of
 from jndpp.numerics.checks import as_count, is_traced, require_memory, warn
@@ -21,15 +23,15 @@ _FIRST_ROOM, _TRACED_ROOM = 64, 1024
 
 
 def greedy_map(
-    kernel: Kernel, k: int | None = None, *, given: Subsets | None = None, max_size: int | None = None
+    kernel: Kernel | Mixture, k: int | None = None, *, given: Subsets | None = None, max_size: int | None = None
 ) -> jax.Array:
-    """A likely set, grown by the item that raises det(L_Y) most. Costs O(Md) a step, after O(Md²) for an X.
+    """A likely set, grown by the item that raises P(Y) most. Costs O(Md) a step, after O(Md²) for an X.
 
     Where no single item has a positive probability, as in a skew-only kernel, it adds a good pair instead.
 
     Args:
-        kernel: the kernel.
-        k: the size of the set, the given items included. Without it, the search stops when no step raises det(L_Y).
+        kernel: a kernel or a mixture.
+        k: the size of the set, the given items included. Without it, the search stops when no step raises P(Y).
         given: subsets `[..., w]` to start from. Ones that no such set can hold raise, or give only padding if traced.
         max_size: without `k`, the most items to take. By default that is min(M, d), or M with a diagonal, where a
             traced search that would pass 1,024 items gives only padding.
@@ -42,8 +44,8 @@ def greedy_map(
     >>> jndpp.greedy_map(kernel, 3).tolist(), jndpp.greedy_map(kernel).tolist()
     ([0, 2, 1], [0, 2, -1])
     """
-    require_kernel(kernel)
-    parts, given = parts_of(kernel), None if given is None else as_subsets("given", given, kernel.num_items)
+    shared, tastes = shared_kernel(kernel), tastes_of(kernel)
+    parts, given = parts_of(shared), None if given is None else as_subsets("given", given, kernel.num_items)
     width = parts.largest if max_size is None else as_count("max_size", max_size)
     if k is not None:
         k = as_count("k", k)
@@ -54,17 +56,17 @@ def greedy_map(
 
     limit = room = min(width if k is None else k, parts.largest)
     if k is None and parts.diagonal is not None and max_size is None:
-        room = min(limit, _TRACED_ROOM if is_traced(parts, given) else _FIRST_ROOM)
+        room = min(limit, _TRACED_ROOM if is_traced(parts, tastes, given) else _FIRST_ROOM)
     if given is not None and not is_traced(given) and room < limit:
         room = min(limit, max(room, 2 * given.shape[-1]))
     while True:
-        items, ok, full = _greedy_map(parts, given, goal=Goal(room, k is None), limit=limit, width=width)
+        items, ok, full = _greedy_map(parts, tastes, given, goal=Goal(room, k is None), limit=limit, width=width)
         if is_traced(ok):
             return items
         if room == limit or not np.asarray(full).any():
             break
         room = min(limit, 2 * room)
-    _report(kernel, k, given, np.asarray(items), np.asarray(ok), limit)
+    _report(shared, k, given, np.asarray(items), np.asarray(ok), limit)
     return items
 
 
@@ -90,17 +92,22 @@ def _report(
 
 
 @compiled
-def _greedy_map(parts: Parts, given: jax.Array | None, *, goal: Goal, limit: int, width: int) -> tuple[jax.Array, ...]:
+def _greedy_map(
+    parts: Parts, tastes: Tastes | None, given: jax.Array | None, *, goal: Goal, limit: int, width: int
+) -> tuple[jax.Array, ...]:
     """The items, whether they are sound, and whether the search ran out of room before its limit."""
-    parts = lax.stop_gradient(parts)
+    parts, tastes = lax.stop_gradient((parts, tastes))
     # Where gains only fall, the first ones bound all that follow.
-    shortlisted = parts.symmetric and parts.num_items >= 16 * _SHORTLIST and 4 * goal.room <= _SHORTLIST
+    shortlisted = (
+        parts.symmetric and tastes is None and parts.num_items >= 16 * _SHORTLIST and 4 * goal.room <= _SHORTLIST
+    )
     first_gains = _first_gains(parts) if shortlisted else None
 
     def complete(subset: jax.Array | None) -> tuple[jax.Array, ...]:
-        found = (
-            _search(parts, subset, goal) if first_gains is None else _from_shortlist(parts, first_gains, subset, goal)
-        )
+        if first_gains is None:
+            found = _search(parts, subset, goal, tastes)
+        else:
+            found = _from_shortlist(parts, first_gains, subset, goal)
         full = (goal.room < limit) & (size_of(found.items) >= goal.room - 1)
         items, ok = found.items, found.ok & ~full
         if subset is not None:
@@ -111,12 +118,13 @@ def _greedy_map(parts: Parts, given: jax.Array | None, *, goal: Goal, limit: int
         return jnp.where(ok, items, PADDING), ok, full
 
     elements = 32 * parts.num_items + 4 * goal.room * (parts.features.shape[1] + goal.room)
+    elements += 0 if tastes is None else tastes.log_quality.size
     return map_in_chunks(complete, given, () if given is None else given.shape[:-1], elements)
 
 
-def _search(parts: Parts, subset: jax.Array | None, goal: Goal) -> Found:
-    if parts.inner is not None or subset is not None or goal.only_gains or not goal.room:
-        return search(parts, subset, goal)
+def _search(parts: Parts, subset: jax.Array | None, goal: Goal, tastes: Tastes | None = None) -> Found:
+    if any(each is not None for each in (parts.inner, subset, tastes)) or goal.only_gains or not goal.room:
+        return search(parts, subset, goal, tastes)
     found = quick_search(parts, goal.room)
     return only_if(~found.ok, lambda _: search(parts, None, goal), found)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jndpp.inference.components import Tastes
 from jndpp.inference.greedy.residuals import Residuals
 from jndpp.kernels.parts import Balanced, Parts
 from jndpp.kernels.subsets import PADDING, membership
@@ -43,10 +44,17 @@ class _State(NamedTuple):
     stuck: jax.Array
 
 
-def search(parts: Parts, given: jax.Array | None, goal: Goal) -> Found:
+def search(parts: Parts, given: jax.Array | None, goal: Goal, tastes: Tastes | None = None) -> Found:
     kernel, room = parts.balanced(), max(goal.room, 1)
-    log_weights, index = kernel.log_weights(), jnp.arange(parts.num_items, dtype=jnp.int32)
+    shared_weights, index = kernel.log_weights(), jnp.arange(parts.num_items, dtype=jnp.int32)
     is_given = None if given is None else membership(given, parts.num_items)
+
+    def log_weights(state: _State) -> jax.Array:
+        if tastes is None:
+            return shared_weights
+        return shared_weights + linalg.log_sum_exp(
+            tastes.log_posterior(state.items)[0][:, None] + tastes.log_quality, axis=0
+        )
 
     def pending(state: _State) -> jax.Array:
         return jnp.zeros(1, bool) if is_given is None else is_given & state.open
@@ -59,7 +67,7 @@ def search(parts: Parts, given: jax.Array | None, goal: Goal) -> Found:
         return gain > jnp.where(goal.only_gains & ~pending(state).any(), 0, -jnp.inf)
 
     def looking_ahead(state: _State) -> _State:
-        gains = jnp.where(eligible(state), log_weights + jnp.log(state.residuals.scores()), -jnp.inf)
+        gains = jnp.where(eligible(state), log_weights(state) + jnp.log(state.residuals.scores()), -jnp.inf)
         best = jnp.argmax(gains).astype(jnp.int32)
         return state._replace(best=best, gain=gains[best], stale=state.residuals.is_stale()[best])
 
@@ -79,8 +87,12 @@ def search(parts: Parts, given: jax.Array | None, goal: Goal) -> Found:
         return (state.size + 2 <= goal.room) & (state.gain == -jnp.inf) & ~state.stuck & (not parts.symmetric)
 
     def take_pair(state: _State) -> _State:
-        pair, gain = _good_pair(kernel, state.residuals, log_weights, state.open, eligible(state), pending(state))
+        pair, gain = _good_pair(
+            kernel, state.residuals, log_weights(state), state.open, eligible(state), pending(state)
+        )
         fits = state.size + (pending(state) | membership(pair, parts.num_items)).sum() <= goal.room
+        if tastes is not None:  # Each may have a component of its own, and the two none together.
+            fits &= tastes.log_posterior(jnp.concatenate([state.items, pair]))[1]
         good = fits & is_worthwhile(state, gain)
         return only_if(good, lambda state: taking(state, list(pair), gain), state._replace(stuck=~good))
 
@@ -97,7 +109,11 @@ def search(parts: Parts, given: jax.Array | None, goal: Goal) -> Found:
     items, everything = jnp.full(room, PADDING, jnp.int32), jnp.ones(parts.num_items, bool)
     start = _State(Residuals.of(kernel, room), everything, items, zero, infinity, zero, infinity, no, no)
     end = while_loop(lambda state: has_single(state) | needs_pair(state), advance, looking_ahead(start))
-    return Found(end.items, end.last_gain, kernel.valid & ~pending(end).any())
+    return Found(
+        end.items,
+        end.last_gain,
+        kernel.valid & ~pending(end).any() & (tastes is None or tastes.log_posterior(items)[1]),
+    )
 
 
 def _good_pair(

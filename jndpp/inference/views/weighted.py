@@ -102,9 +102,7 @@ class Weighted(NamedTuple):
         reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
         wanted = jnp.abs(jnp.arange(parts.largest + 1) - mean) <= reach
         probs = jnp.exp(size_weights(parts, wanted, len(wanted)).logs() - marginal.log_normalizer)
-        return _nan_with(
-            marginal, jnp.pad(probs, (0, max(0, parts.features.shape[1] - parts.largest) * (parts.diagonal is None)))
-        )
+        return _nan_with(marginal, jnp.pad(probs, (0, parts.num_sizes - len(probs))))
 
     @compiled
     def level_for(self, size: jax.Array) -> jax.Array:

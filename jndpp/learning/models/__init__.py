@@ -3,7 +3,7 @@
 from typing import Any
 
 from jndpp.learning.model import Model
-from jndpp.learning.models import ndpp, ondpp, symmetric
+from jndpp.learning.models import mixture, ndpp, ondpp, symmetric
 from jndpp.numerics.checks import require_choice
 
 MODELS: dict[str, Model] = {
@@ -12,6 +12,7 @@ MODELS: dict[str, Model] = {
         ondpp.Ondpp(),
         ndpp.Ndpp(),
         symmetric.Symmetric(),
+        mixture.MixtureModel(),
     )
 }
 

@@ -5,14 +5,20 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jndpp.data.baskets import Baskets
+from jndpp.inference.views.framed import Framed
 from jndpp.kernels.build import from_factors
+from jndpp.kernels.canonical import frame_of
 from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.parts import parts_of
 from jndpp.learning.batching import Group, summed_over_mesh
-from jndpp.learning.budget import log_proposals, within_budget
-from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties
+from jndpp.learning.budget import log_proposals, true_log_proposals, within_budget
+from jndpp.learning.metrics import log_probs
+from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
 from jndpp.learning.params import Params
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
@@ -20,6 +26,8 @@ from jndpp.numerics.devices import compiled, while_loop
 # The share of all directions that a first sample uses, when the data's mean size is not known.
 _START_OCCUPANCY = 0.1
 _ANCHOR = 1e-4
+# This much γ only curbs overfitting. More of it trades likelihood for fewer proposals.
+DEFAULT_GAMMA = 0.15
 
 
 class Factors(NamedTuple):
@@ -39,7 +47,20 @@ class Factors(NamedTuple):
 class FactorModel(Model):
     """A subclass says whether it has a B, and whether V is kept orthogonal to it."""
 
+    params_type = Params
+    accepts = ("rank", "alpha", "beta", "gamma", "jitter", "max_proposals", "max_steps")
+    by_item = ("log_lengths", "symmetric", "skew")
     orthogonal: ClassVar[bool]
+
+    def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
+        if num_baskets is None:
+            return Settings(100, None, 0.01, 0.01, 0.0, 1e-5, None, 0, 0.1)
+        # The paper's jitter of 1e-5 would outweigh the rare items of a large data set, so it shrinks with the data.
+        jitter, steps = min(1e-5, 0.01 / num_baskets), min(max(200, 10 * num_baskets // batch_size), 2000)
+        return Settings(100, None, 0.01, 0.01, DEFAULT_GAMMA, jitter, None, steps, 0.1)
+
+    def num_bytes(self, num_items: int, settings: Settings) -> int:
+        return 8 * settings.rank * (num_items + 2 * settings.rank)
 
     def skew_width(self, num_items: int, rank: int) -> int:
         if not self.attracts or num_items < 3:
@@ -52,8 +73,9 @@ class FactorModel(Model):
         room = num_items - width if self.orthogonal else num_items
         return min(num_items, min(rank, room) + width // 2 * 2)
 
-    def start(self, key: jax.Array, rank: int, counts: jax.Array, mean_size: float | None) -> Params:
-        occupancy = _START_OCCUPANCY if mean_size is None else mean_size / self.capacity(len(counts), rank)
+    def start(self, key: jax.Array, settings: Settings, counts: jax.Array, sizes: np.ndarray | None) -> Params:
+        rank = settings.rank
+        occupancy = _START_OCCUPANCY if sizes is None else sizes.mean() / self.capacity(len(counts), rank)
         return _start(key, counts, occupancy, rank=rank, skew_width=self.skew_width(len(counts), rank), model=self.name)
 
     def factors(self, params: Params) -> Factors:
@@ -80,6 +102,13 @@ class FactorModel(Model):
         value = self._log_normalizer(factors) - log_minors + shrinkage.sum() + penalties.gamma * log_proposals(sigma)
         return value, jnp.log(lengths + 1e-30).sum()
 
+    def validate(self, params: Params, baskets: Baskets) -> tuple[float, float]:
+        kernel = _to_kernel(params, model=self)
+        frame = frame_of(kernel)
+        return log_probs(Framed(kernel, frame, parts_of(kernel)), baskets).mean(), float(
+            true_log_proposals(frame.core())
+        )
+
     def within_budget(self, params: Params, log_budget: float) -> Params:
         return within_budget(params, log_budget)
 
@@ -95,6 +124,11 @@ class _Conditioning(NamedTuple):
     triangle: jax.Array
     done: jax.Array
     passes: jax.Array
+
+
+@compiled
+def _to_kernel(params: Params, *, model: FactorModel) -> Kernel:
+    return model.to_kernel(params)
 
 
 @compiled

@@ -14,3 +14,5 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
         direct.Direct,
     )
 }
+# Those that `prepare` takes by name.
+PUBLIC = {name: algorithm for name, algorithm in ALGORITHMS.items() if algorithm.public}

@@ -1,0 +1,65 @@
+"""The mixture type."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jndpp.kernels.kernel import Frozen, Kernel, pytree, require_kernel
+from jndpp.kernels.validity import checked_log_quality, checked_logs
+from jndpp.numerics.checks import as_numeric, is_traced
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Mixture(Frozen):
+    """A mixture of NDPPs that share one kernel and differ in quality. A frozen pytree; building one costs O(CM).
+
+    It goes wherever a `Kernel` does and the question has a meaning, and the answer is that of the whole distribution.
+
+    Attributes:
+        kernel: the shared kernel.
+        log_quality: `[C, M]`; component c is `reweight(kernel, log_quality[c])`.
+        log_weights: `[C]`; component c has the weight softmax(log_weights)[c]. They are equal by default.
+
+    >>> either = jndpp.Mixture(jndpp.from_features(jnp.eye(3)), [[3.0, 3.0, -9.0], [-9.0, -9.0, 3.0]])
+    >>> jndpp.recommend(either, [0], 1).tolist()
+    [1]
+    """
+
+    kernel: Kernel
+    log_quality: jax.Array
+    log_weights: jax.Array
+
+    def __init__(self, kernel: Kernel, log_quality: ArrayLike, log_weights: ArrayLike | None = None) -> None:
+        require_kernel(kernel)
+        qualities = checked_log_quality(log_quality, kernel.features, ndim=2)
+        if not len(qualities):
+            raise ValueError(f"log_quality must have a row for at least one component, got shape {qualities.shape}")
+        weights = as_numeric("log_weights", np.zeros(len(qualities)) if log_weights is None else log_weights, 1)
+        if len(weights) != len(qualities):
+            raise ValueError(f"log_weights must have {len(qualities)} entries, one a component; got {len(weights)}")
+        weights = checked_logs("log_weights", weights, kernel.features.dtype)
+        if not is_traced(weights) and (np.asarray(weights) == -np.inf).all():
+            raise ValueError("log_weights are all −inf, but some component must have a weight")
+        vars(self).update(kernel=kernel, log_quality=qualities, log_weights=weights)
+
+    @property
+    def num_items(self) -> int:
+        """M, the size of the catalogue."""
+        return self.kernel.num_items
+
+
+# For functions that return what they were given.
+Process = TypeVar("Process", Kernel, Mixture)
+
+
+def shared_kernel(kernel: Any) -> Kernel:
+    """A kernel itself, or the one that a mixture's components share. Raises for anything else."""
+    if isinstance(kernel, Mixture) and kernel.log_quality.ndim != 2:
+        raise ValueError(f"kernel is a batch of mixtures, of shape {kernel.log_quality.shape}; map over it with vmap")
+    shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
+    require_kernel(shared)
+    return shared

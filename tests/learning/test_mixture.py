@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jndpp
+from tests import reference
+from tests.test_storage import assert_identical
+
+BASKETS = [[0, 5, 2], [3], [], [6, 4, 1, 0, 2]]
+
+
+def two_tastes(count, seed):
+    """Small baskets from the first ten items, or large ones from the last ten."""
+    rng = np.random.default_rng(seed)
+    probs = np.kron([[0.15, 0.005], [0.005, 0.7]], np.ones(10))[rng.integers(2, size=count)]
+    return [np.flatnonzero(row).tolist() for row in rng.random((count, 20)) < probs]
+
+
+@pytest.mark.parametrize("rank", [3, pytest.param(4, marks=pytest.mark.slow)])
+def test_the_loss_and_its_gradient_match_enumeration(key, x64, rank):
+    params = jndpp.init_params(key, 7, rank, model="mixture", components=3)
+    params = optax.tree_utils.tree_random_like(key, params)
+
+    def objective(params):
+        exact = dict(zip(reference.all_subsets(7), reference.log_probs(jndpp.to_kernel(params)), strict=True))
+        squares = [(np.asarray(part) ** 2).sum() for part in (params.tastes, params.traits, params.features)]
+        return np.dot([0.3, 0.3, 0.2], squares) - np.mean([exact[tuple(sorted(basket))] for basket in BASKETS])
+
+    value, gradient = jax.jit(jax.value_and_grad(lambda params: jndpp.loss(params, BASKETS, alpha=0.3, beta=0.2)))(
+        params
+    )
+    assert_allclose(value, objective(params), rtol=1e-10)
+    direction = optax.tree_utils.tree_random_like(jax.random.key(1), params)
+    ahead, behind = (objective(jax.tree.map(lambda p, d, t=t: p + t * d, params, direction)) for t in (1e-6, -1e-6))
+    assert_allclose(optax.tree_utils.tree_vdot(gradient, direction), (ahead - behind) / 2e-6, rtol=1e-6)
+
+
+def test_it_learns_tastes_resumes_and_is_saved(key, tmp_path):
+    train, test = two_tastes(600, 0), two_tastes(300, 1)
+    settings = {"model": "mixture", "validation": test, "progress": False, "checkpoint": tmp_path / "run.npz"}
+    fit = jndpp.fit(key, train, **settings)
+    probs = np.bincount(np.concatenate(train).astype(int)) / 600
+    independent = np.mean([np.log(probs / (1 - probs))[basket].sum() for basket in test]) + np.log1p(-probs).sum()
+    assert fit.history["validation"].max() > independent + 2
+    assert_allclose(jndpp.log_prob(fit.kernel, test).mean(), fit.history["validation"].max(), rtol=1e-4)
+    assert (jndpp.recommend(fit.kernel, [11, 12], 5) >= 10).all()
+    assert_identical(jndpp.fit(key, train, **settings), fit)
+    for saved in (fit, fit.kernel):
+        jndpp.save(tmp_path / "saved.npz", saved)
+        assert_identical(jndpp.load(tmp_path / "saved.npz"), saved)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"model": "mixture", "gamma": 0.15}, {"model": "mixture", "max_proposals": 9}, {"components": 2}]
+)
+def test_a_setting_that_does_not_apply_is_an_error(key, settings):
+    with pytest.raises(ValueError, match=f"{list(settings)[-1]} does not apply to model="):
+        jndpp.fit(key, BASKETS, **settings)
