@@ -88,7 +88,7 @@ class MixtureModel(Model):
 
     def start(self, key: jax.Array, settings: Settings, counts: jax.Array, sizes: np.ndarray | None) -> MixtureParams:
         assert settings.components is not None
-        if sizes is None:  # As if the commonest item were in a fifth of the baskets, and sizes were log-normal.
+        if sizes is None:  # Spread over the sizes that baskets usually have.
             return _start(key, counts, None, np.linspace(-1.5, 1, settings.components), rank=settings.rank)
         typical = np.quantile(sizes, (np.arange(settings.components) + 0.5) / settings.components)
         log_sizes = np.log(np.maximum(typical, 0.5) / max(sizes.mean(), 0.5))
@@ -127,7 +127,7 @@ def _start(key: jax.Array, counts: jax.Array, num_baskets: Any, log_sizes: Any, 
     keys, dtype = jax.random.split(key, 3), jnp.result_type(float)
     num_items, num_components = len(counts), len(log_sizes)
     width = min(_MAX_TRAITS, num_components, num_items)
-    if num_baskets is None:
+    if num_baskets is None:  # A guess: no item is in over a fifth of the baskets, which hold 20 items at most.
         num_baskets = jnp.maximum(5 * counts.max(), counts.sum() / 20)
     shares = (counts + PSEUDO_COUNT) / (num_baskets + 1)
     return MixtureParams(
@@ -155,13 +155,12 @@ def _times_inner(rows: jax.Array) -> jax.Array:
 def _offsets(params: MixtureParams) -> jax.Array:
     """log(weight / normaliser) of each component."""
     log_quality, rank = _log_quality(params), params.rank
-    # One product gives every Zᵀ diag(sigmoid(log q)) Z. Being symmetric, they need only the pairs up to rank / 2 apart.
-    shifts, twice = rank // 2 + 1, jnp.concatenate([params.features.T] * 2)
-    pairs = jnp.concatenate([twice[:rank] * twice[shift : shift + rank] for shift in range(shifts)])
-    packed = jax.nn.sigmoid(log_quality) @ pairs.T
-    row, column = np.indices((rank, rank))
-    ahead, behind = (column - row) % rank, (row - column) % rank
-    grams = packed[:, np.where(ahead < shifts, ahead * rank + row, behind * rank + column)]
+    # One product gives every Zᵀ diag(sigmoid(log q)) Z. They are symmetric, so one triangle is enough.
+    (first, second), columns = np.triu_indices(rank), params.features.T
+    packed = jax.nn.sigmoid(log_quality) @ (columns[first] * columns[second]).T
+    places = np.zeros((rank, rank), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    grams = packed.T[places].transpose(2, 0, 1)
     low_rank = jax.vmap(linalg.log_det)(jnp.eye(rank, dtype=grams.dtype) + _times_inner(grams))
     return jax.nn.log_softmax(params.log_weights) - jax.nn.softplus(log_quality).sum(axis=1) - low_rank
 
