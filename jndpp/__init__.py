@@ -6,17 +6,20 @@ The names in `__all__` are public. The modules that they come from are not.
 import sys as _sys
 
 from jndpp.data.catalog import Catalog
+from jndpp.data.read import read_baskets
 from jndpp.inference.conditioning import condition
 from jndpp.inference.greedy import greedy_map
 from jndpp.inference.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
-from jndpp.inference.scores import component_probs, next_item_scores, recommend
+from jndpp.inference.recommend import recommend
+from jndpp.inference.scores import component_probs, next_item_scores
 from jndpp.inference.sizes import expected_size, rescale, size_probs
 from jndpp.kernels.build import from_factors, from_features, reweight
 from jndpp.kernels.dense import from_dense, to_dense
 from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.masks import to_mask
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
-from jndpp.kernels.subsets import pad, to_mask, unpad
+from jndpp.kernels.subsets import pad, unpad
 from jndpp.learning.fit import fit
 from jndpp.learning.loss import init_params, loss, to_kernel
 from jndpp.learning.metrics import Metrics, evaluate
@@ -59,6 +62,7 @@ __all__ = [
     "pad",
     "prepare",
     "proposal_kernel",
+    "read_baskets",
     "recommend",
     "rescale",
     "reweight",

@@ -4,11 +4,18 @@ import sys
 from types import ModuleType
 
 from jndpp.data.catalog import Dropped
+from jndpp.data.entries import Entries, Orders
 from jndpp.learning.models.mixture import MixtureParams
 from jndpp.learning.params import Params
 
 # Private classes that a public one holds, by the name that pickles know them under. These names are for good.
-_HELD = {"_Dropped": Dropped, "_Params": Params, "_MixtureParams": MixtureParams}
+_HELD = {
+    "_Dropped": Dropped,
+    "_Params": Params,
+    "_MixtureParams": MixtureParams,
+    "_Orders": Orders,
+    "_Entries": Entries,
+}
 # Modules that pickles from the first release name, and that no longer exist.
 _FORMER_MODULES = "catalog conditioning greedy kernel metrics probability sizes spectral subsets"
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.data import archive
-from jndpp.data.catalog import Catalog, Dropped
+from jndpp.data.catalog import Dropped, saved_catalog
 from jndpp.kernels.kernel import Kernel, is_plain
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.learning.models import MODELS
@@ -109,7 +109,7 @@ def _fit_from(kernel: Kernel | Mixture, metadata: Mapping[str, Any], arrays: Map
     model = MODELS[metadata["model"]]
     values = {name: _restored(arrays[f"params.{name}"]) for name in _array_fields(model.params_type)}
     params = model.params_type(**values, model=model.name)
-    catalog = None if metadata["labels"] is None else Catalog(metadata["labels"])
+    catalog = None if metadata["labels"] is None else saved_catalog(metadata["labels"])
     lengths = {len(values[name]) for name in model.by_item} | {kernel.num_items if catalog is None else len(catalog)}
     if lengths != {kernel.num_items}:
         raise ValueError(f"its kernel has {kernel.num_items} items, but its parameters or labels do not")

@@ -1,14 +1,18 @@
 """`Catalog`: labels to item numbers and back."""
 
+import enum
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jndpp.data.baskets import Baskets
-from jndpp.data.inputs import Entries, Label, as_label, read_entries, sort_key, table_columns
+from jndpp.data.entries import Entries, Orders
+from jndpp.data.inputs import read_entries
+from jndpp.data.labels import Label, appearance, as_label, sort_key, warn_of_lookalikes
+from jndpp.data.tables import as_list, is_table
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_collection, unpad
 from jndpp.numerics.checks import as_count, require_choice, warn
 
@@ -31,6 +35,7 @@ class Catalog:
     """An immutable list of labels, in which a label's position is its item number. It lives on the host.
 
     Labels are strings or integers and stay as given: "007", "7" and 7 are three items, and "NA" is a label.
+    A blank one is a missing value, and two that differ only in spaces, case or Unicode form get a warning.
     A catalogue has a length, can be iterated and indexed, and supports `in`.
 
     >>> catalog = jndpp.Catalog(["bread", "jam", "tea"])
@@ -43,15 +48,16 @@ class Catalog:
     __slots__ = ("_labels", "_numbers")
 
     def __init__(self, labels: Iterable[Label]) -> None:
-        if not is_collection(labels):
+        if not is_collection(labels) or is_table(labels):
             raise TypeError(f"labels must be a list of strings or integers, got {labels!r}")
         self._numbers: dict[Label, int] = {}
-        for number, value in enumerate(labels.tolist() if hasattr(labels, "tolist") else labels):
+        for number, value in enumerate(as_list(labels)):
             if (label := as_label("labels", value)) is None:
                 raise ValueError(f"labels has a missing value ({value!r}) at position {number}")
             if self._numbers.setdefault(label, number) != number:
                 raise ValueError(f"labels holds {label!r} twice; Catalog.from_baskets collects the distinct labels")
         self._labels = tuple(self._numbers)
+        warn_of_lookalikes(self._labels)
 
     @classmethod
     def from_baskets(cls, baskets: Any, *, min_count: int = 1, errors: str = "raise") -> "Catalog":
@@ -79,8 +85,10 @@ class Catalog:
         raises; with `errors="drop"` it is dropped, with a warning that gives the counts.
         """
         single = False
-        if is_collection(baskets) and not scipy.sparse.issparse(baskets) and not table_columns("baskets", baskets):
-            baskets = baskets if hasattr(baskets, "__len__") else list(baskets)
+        if is_collection(baskets) and not (
+            isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
+        ):
+            baskets = baskets if hasattr(baskets, "ndim") or isinstance(baskets, Mapping) else as_list(baskets)
             single = getattr(baskets, "ndim", 1) == 1 and not any(is_collection(entry) for entry in baskets)
         entries = read_entries("baskets", [baskets] if single else baskets, drops(errors))
         owners, numbers, dropped = to_numbers("baskets", entries, self, drops(errors))
@@ -111,7 +119,7 @@ class Catalog:
         return self._labels[number]
 
     def __contains__(self, label: object) -> bool:
-        return label in self._numbers
+        return (label.value if isinstance(label, enum.Enum) else label) in self._numbers
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Catalog) and self._labels == other._labels
@@ -124,6 +132,15 @@ class Catalog:
         return f"Catalog([{shown}], {len(self):,} items)"
 
 
+def saved_catalog(labels: list[Label]) -> Catalog:
+    """A catalogue as it was saved, with any blank or similar labels that an earlier release allowed."""
+    catalog = object.__new__(Catalog)
+    catalog._labels, catalog._numbers = tuple(labels), {label: number for number, label in enumerate(labels)}
+    if len(catalog._numbers) < len(labels) or not all(type(label) in (str, int) for label in labels):
+        raise ValueError("its labels must be distinct strings or integers")
+    return catalog
+
+
 def drops(errors: str) -> bool:
     require_choice("errors", errors, ("raise", "drop"))
     return errors == "drop"
@@ -134,14 +151,20 @@ def require_catalog(catalog: Any) -> None:
         raise TypeError(f"catalog must be a Catalog, got {type(catalog).__name__}; wrap labels as Catalog(labels)")
 
 
-def collect(sources: Iterable[Entries], min_count: int) -> Catalog:
-    """The catalogue of the values that are in at least `min_count` baskets."""
+def collect(sources: Iterable[Entries], min_count: int, first: Catalog | None = None) -> Catalog:
+    """The catalogue of the values that are in at least `min_count` baskets, after all those of `first`."""
     min_count = as_count("min_count", min_count, 1)
     counts: Counter[Label] = Counter()
     for entries in sources:
         codes = Baskets.from_pairs(entries.owners, entries.codes, entries.num_baskets).items
         counts.update(dict(zip(entries.values, np.bincount(codes).tolist(), strict=True)))
-    return Catalog(sorted((label for label, count in counts.items() if count >= min_count), key=sort_key))
+    new = sorted(
+        (label for label, count in counts.items() if count >= min_count and label not in (first or ())), key=sort_key
+    )
+    catalog = saved_catalog([*(first or ()), *new])
+    if new:
+        warn_of_lookalikes(catalog)
+    return catalog
 
 
 def to_baskets(name: str, entries: Entries, items: Catalog | int, drop_unknown: bool) -> tuple[Baskets, Dropped]:
@@ -164,10 +187,13 @@ def to_numbers(
         raise TypeError(f"{name} holds labels, such as {entries.values[:1]}, so it needs catalog=, as in Fit.catalog")
     else:
         by_code, unknown = as_subsets(name, entries.values, num_items), np.zeros(0, bool)
-    if unknown.any() and not drop_unknown:
+    if unknown.any() and not drop_unknown and isinstance(items, Catalog):
+        label = entries.values[entries.codes[unknown.argmax()]]
+        twins = [known for known in items if appearance(str(known)) == appearance(str(label))]
+        hint = f" (but it has {twins[0]!r})" if twins else ""
         raise ValueError(
-            f"{name} holds the unknown label {entries.values[entries.codes[unknown.argmax()]]!r}, one of "
-            f'{(by_code < 0).sum():,} that are not in the catalogue; pass errors="drop" to drop and count them'
+            f"{name} holds the unknown label {label!r}, one of "
+            f'{(by_code < 0).sum():,} that are not in the catalogue{hint}; pass errors="drop" to drop and count them'
         )
     numbers = by_code[entries.codes]
     return entries.owners[numbers >= 0], numbers[numbers >= 0], Dropped(entries.num_missing, int(unknown.sum()))

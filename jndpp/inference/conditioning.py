@@ -9,11 +9,13 @@ import numpy as np
 
 from jndpp.inference.components import Components, Tastes, tastes_of
 from jndpp.inference.schur import Schur, require_exists, schur_of
-from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.kernel import Kernel, largest_size
+from jndpp.kernels.masks import as_selection, is_sound, mask_of, numbers_of
 from jndpp.kernels.minors import bilinear
 from jndpp.kernels.mixture import Mixture, Process, shared_kernel
 from jndpp.kernels.parts import parts_of
-from jndpp.kernels.subsets import Subsets, as_subsets, in_range, membership
+from jndpp.kernels.rounding import in_round_shapes
+from jndpp.kernels.subsets import Subsets
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced, require_memory
 from jndpp.numerics.devices import compiled, map_in_chunks
@@ -24,15 +26,17 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
 
     The result has the same M, with zero rows for the named items. Subsets `[..., w]` with leading axes give a batch of
     kernels to `vmap` over. It does not exist where det L over `include` is zero: that raises, or gives NaN if traced.
-    A mixture also gets new weights, which costs O(CMd²).
+    A mixture also gets new weights, which costs O(CMd²). Either argument may be a boolean mask `[..., M]`.
 
     >>> kernel = jndpp.condition(jndpp.from_dense([[2, 1], [1, 2]]), include=[0])
     >>> [round(value, 3) for value in jndpp.to_dense(kernel).diagonal().tolist()]
     [0.0, 1.5]
     """
     shared = shared_kernel(kernel)
-    include = as_subsets("include", [] if include is None else include, kernel.num_items)
-    exclude = as_subsets("exclude", [] if exclude is None else exclude, kernel.num_items)
+    include = numbers_of(
+        as_selection("include", [] if include is None else include, kernel.num_items), largest_size(shared)
+    )
+    exclude = as_selection("exclude", [] if exclude is None else exclude, kernel.num_items)
     try:
         shape = np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
     except ValueError:
@@ -41,21 +45,23 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
         f"a batch of {math.prod(shape):,} conditioned kernels",
         math.prod(shape) * sum(leaf.nbytes for leaf in jax.tree.leaves(kernel)),
     )
-    conditioned, exists, disjoint = _condition(shared, tastes_of(kernel), include, exclude, shape=shape)
+    conditioned, exists, disjoint = in_round_shapes(_condition, (shared, tastes_of(kernel)), include, exclude)
     if not is_traced(disjoint) and not np.asarray(disjoint).all():
         raise ValueError("include and exclude name the same item, which has probability zero")
-    require_exists("include", include, exists)
+    require_exists("include", include, exists, largest_size(shared))
     return conditioned
 
 
 @compiled
 def _condition(
-    kernel: Kernel, tastes: Tastes | None, include: jax.Array, exclude: jax.Array, *, shape: tuple[int, ...]
+    whole: tuple[Kernel, Tastes | None], include: jax.Array, exclude: jax.Array
 ) -> tuple[Any, jax.Array, jax.Array]:
+    (kernel, tastes), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
+
     def condition_one(named: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
-        included, excluded = (membership(subset, kernel.num_items) for subset in named)
+        included, excluded = (mask_of(subset, kernel.num_items) for subset in named)
         schur, disjoint = schur_of(parts_of(kernel), named[0]), ~(included & excluded).any()
-        valid = schur.exists & disjoint & in_range(named[1], kernel.num_items)
+        valid = schur.exists & disjoint & is_sound(named[1], kernel.num_items)
         conditioned = kernel._replace(
             features=jnp.where((included | excluded)[:, None], 0, kernel.features),
             inner=jnp.where(valid, _conditional_inner(kernel.inner, schur), jnp.nan),

@@ -9,6 +9,7 @@ from jndpp.inference.views.subsets import Scored
 from jndpp.kernels.canonical import ALARMING_ERROR, precision_remedy
 from jndpp.kernels.kernel import Kernel, MarginalKernel, blur_of
 from jndpp.kernels.mixture import Mixture, shared_kernel
+from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import Subsets, as_subsets
 from jndpp.numerics.checks import is_traced, warn
 
@@ -33,7 +34,8 @@ def log_prob(kernel: Kernel | Mixture, items: Subsets, *, fixed_size: bool = Fal
     [0.25, 0.25, 0.0]
     """
     view = view_of(kernel)
-    scored = view.log_prob(as_subsets("items", items, kernel.num_items), fixed_size=bool(fixed_size))
+    items = as_subsets("items", items, kernel.num_items)
+    scored = in_round_shapes(lambda view, items: view.log_prob(items, fixed_size=bool(fixed_size)), view, items)
     if not is_traced(scored):
         _warn_near_the_rank(shared_kernel(kernel), scored)
     return scored.values
@@ -75,7 +77,8 @@ def log_marginal(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
     >>> round(float(jnp.exp(jndpp.log_marginal(jndpp.from_features(jnp.eye(3)), [0, 2]))), 3)
     0.25
     """
-    return view_of(kernel).log_marginal(as_subsets("items", items, kernel.num_items))
+    view = view_of(kernel)
+    return in_round_shapes(type(view).log_marginal, view, as_subsets("items", items, kernel.num_items))
 
 
 def _warn_near_the_rank(kernel: Kernel, scored: Scored) -> None:

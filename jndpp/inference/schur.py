@@ -10,7 +10,9 @@ from jax import lax
 from jndpp.kernels.minors import Block, block_of
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
+from jndpp.numerics.checks import is_traced, positions
+
+PAST_THE_RANK = 'To go past the rank, build the kernel with diagonal=, or fit a higher rank or model="mixture".'
 
 
 class Schur(NamedTuple):
@@ -32,11 +34,16 @@ def schur_of(parts: Parts, subset: jax.Array) -> Schur:
     return Schur(unit @ block.basis.T @ inverse * scales[:, None], block.basis @ unit * scales, block, exists)
 
 
-def require_exists(name: str, items: Any, exists: jax.Array) -> None:
+def require_exists(name: str, items: Any, exists: jax.Array, largest: int) -> None:
     if is_traced(exists) or np.asarray(exists).all():
         return
-    subset = np.broadcast_to(items, (*exists.shape, items.shape[-1]))[~np.asarray(exists)][0]
+    failed = ~np.asarray(exists)
+    subset = np.broadcast_to(items, (*failed.shape, items.shape[-1]))[failed][0]
+    advice = "sample(given=...) and greedy_map(given=...) can complete a part of one."
+    if (subset >= 0).sum() > largest:
+        advice = f"They outnumber the kernel's rank, {largest}. {PAST_THE_RANK}"
     raise ValueError(
-        f"cannot condition on {name} {subset[subset >= 0].tolist()}: det L over them is zero, so they have probability "
-        "zero as a basket of their own. sample(given=...) and greedy_map(given=...) can complete a part of one."
+        f"cannot condition on {name} {subset[subset >= 0].tolist()}{positions(name, failed)}: det L over them is zero, "
+        f"so they have probability zero as a basket of their own. An item is repeated or banned, or they are linearly "
+        f"dependent. {advice}"
     )

@@ -13,9 +13,10 @@ from jndpp.inference.schur import require_exists, schur_of
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
-from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, membership, size_of
+from jndpp.kernels.rounding import in_round_shapes
+from jndpp.kernels.subsets import Subsets, as_subsets, membership, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_count, require_memory
+from jndpp.numerics.checks import require_memory
 from jndpp.numerics.devices import compiled, cond, map_in_chunks, scan
 
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
@@ -36,8 +37,8 @@ def next_item_scores(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
     scorer, items = scorer_of(kernel), as_subsets("items", items, kernel.num_items)
     count = math.prod(items.shape[:-1])
     require_memory(f"scoring {count:,} baskets", count * kernel.num_items * scorer.parts.dtype.itemsize)
-    scores, exists = _next_item_scores(scorer, items)
-    require_exists("items", items, exists)
+    scores, exists = in_round_shapes(_next_item_scores, scorer, items)
+    require_exists("items", items, exists, scorer.parts.largest)
     return scores
 
 
@@ -53,26 +54,9 @@ def component_probs(mixture: Mixture, items: Subsets) -> jax.Array:
     if not isinstance(mixture, Mixture):
         raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}")
     scorer, items = scorer_of(mixture), as_subsets("items", items, mixture.num_items)
-    probs, exists = _component_probs(scorer, items)
-    require_exists("items", items, exists)
+    probs, exists = in_round_shapes(_component_probs, scorer, items)
+    require_exists("items", items, exists, scorer.parts.largest)
     return probs
-
-
-def recommend(kernel: Kernel | Mixture, items: Subsets, k: int) -> jax.Array:
-    """The `k` items with the highest `next_item_scores`, best first, as `[..., k]`. Costs what those do.
-
-    Items of score zero are never recommended, so the result ends in padding where too few remain. Where the scores do
-    not exist this raises, or gives only padding if traced.
-
-    >>> jndpp.recommend(jndpp.from_features(jnp.diag(jnp.array([1.0, 3.0, 2.0]))), [1], 3).tolist()
-    [2, 0, -1]
-    """
-    scorer = scorer_of(kernel)
-    items, k = as_subsets("items", items, kernel.num_items), as_count("k", k)
-    require_memory(f"k={k:,}", 4 * k * math.prod(items.shape[:-1]))
-    best, exists = _recommend(scorer, items, k=k)
-    require_exists("items", items, exists)
-    return best
 
 
 class Scores(NamedTuple):
@@ -190,12 +174,3 @@ def _component_probs(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.A
         return jnp.where(exists, jnp.exp(log_posterior), jnp.nan), exists
 
     return map_in_chunks(posterior, items, items.shape[:-1], scorer.elements(items.shape[-1], 1))
-
-
-@compiled
-def _recommend(scorer: Scorer, items: jax.Array, *, k: int) -> tuple[jax.Array, jax.Array]:
-    def best(scores: Scores, _: jax.Array) -> jax.Array:
-        values, numbers = lax.top_k(scores.logs(), min(k, scorer.parts.num_items))
-        return jnp.pad(jnp.where(values > -jnp.inf, numbers, PADDING), (0, k - len(values)), constant_values=PADDING)
-
-    return lax.stop_gradient(scorer).map(best, items)

@@ -1,14 +1,14 @@
 """Subsets: int32 arrays `[..., width]` of item numbers, with -1 as padding in any position."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.numerics.checks import as_count, is_traced, require_memory
+from jndpp.numerics.checks import as_count, is_local, is_traced, require_memory
 from jndpp.numerics.devices import compiled
 
 Subsets: TypeAlias = jax.Array | np.ndarray | Iterable[Any]
@@ -37,7 +37,7 @@ def pad(baskets: Subsets, width: int | None = None) -> jax.Array:
         if items.shape[-1] > width:
             items = np.take_along_axis(items, np.argsort(items < 0, axis=-1, kind="stable"), axis=-1)[..., :width]
         items = _widened(items, width)
-    return jnp.asarray(items)
+    return jax.device_put(items)
 
 
 def unpad(items: Subsets) -> list[Any]:
@@ -53,20 +53,6 @@ def unpad(items: Subsets) -> list[Any]:
     return strip(_host_subsets("items", items, _LARGEST))
 
 
-def to_mask(items: Subsets, num_items: int) -> jax.Array:
-    """Turn subsets `[..., width]` into booleans `[..., num_items]`. Costs the size of the result.
-
-    Booleans have no NaN, so a traced subset with an item out of range gives a row that is all False.
-
-    >>> jndpp.to_mask([2, 0], 4).tolist()
-    [True, False, True, False]
-    """
-    num_items = as_count("num_items", num_items)
-    items = as_subsets("items", items, num_items)
-    require_memory(f"a mask over {num_items:,} items", math.prod(items.shape[:-1]) * num_items)
-    return _to_mask(items, num_items=num_items)
-
-
 def as_subsets(name: str, items: Any, num_items: int) -> Any:
     """Convert to a subset array at least one wide. Concrete item numbers out of range raise."""
     if is_traced(items):
@@ -77,11 +63,24 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
             bounds = jnp.iinfo(items.dtype)
             items = jnp.clip(items, max(bounds.min, -2), min(bounds.max, _LARGEST)).astype(jnp.int32)
         return items if items.shape[-1] else jnp.full((*items.shape[:-1], 1), PADDING, jnp.int32)
-    if isinstance(items, jax.Array) and items.dtype == jnp.int32 and items.ndim and items.size:
+    if isinstance(items, jax.Array) and items.dtype == jnp.int32 and items.ndim and items.size and not is_local(items):
         lowest, highest = map(int, _extremes(items))  # Leaves the array on its devices.
         _require_in_range(name, lowest, highest, num_items)
         return items
-    return _widened(_host_subsets(name, items, num_items), 1)
+    subsets = _host_subsets(name, jax.device_get(items) if isinstance(items, jax.Array) else items, num_items)
+    if subsets.ndim == 2 and subsets.shape[1] == num_items and looks_like_counts(subsets):
+        raise ValueError(
+            f"{name} has a column for each item and repeats 0 within its rows, so it looks like a matrix of counts or "
+            "booleans; pass the item numbers of each row, as in [np.flatnonzero(row) for row in matrix]"
+        )
+    return _widened(subsets, 1)
+
+
+def looks_like_counts(matrix: np.ndarray) -> bool:
+    """Whether a matrix has a column an item, and not a slot an item: it has no padding, and its rows repeat 0."""
+    if matrix.shape[1] < 3 or not matrix.size or not matrix.min() == 0 < matrix.max():
+        return False
+    return bool(matrix.max() <= 1 or ((matrix == 0).sum(axis=1) > 1).mean() >= 0.5)
 
 
 def in_range(items: jax.Array, num_items: int) -> jax.Array:
@@ -119,17 +118,21 @@ def ascending(items: jax.Array) -> jax.Array:
 
 
 @compiled
-def _to_mask(items: jax.Array, *, num_items: int) -> jax.Array:
-    masks = jnp.vectorize(lambda subset: membership(subset, num_items), signature="(w)->(m)")(items)
-    return masks & in_range(items, num_items)[..., None]
-
-
-@compiled
 def _extremes(items: jax.Array) -> tuple[jax.Array, jax.Array]:
     return items.min(), items.max()
 
 
 def _host_subsets(name: str, items: Any, num_items: int) -> np.ndarray:
+    if hasattr(items, "columns") or hasattr(items, "tocoo") or isinstance(items, Mapping):
+        raise TypeError(
+            f"{name} is a table ({type(items).__name__}), not subsets; pass table.to_numpy() if it holds item numbers, "
+            "or catalog.encode(table) if it holds orders"
+        )
+    if isinstance(items, np.ma.MaskedArray):
+        numbers = np.where(np.ma.getmaskarray(items), np.zeros((), items.dtype), items.data)
+        return np.where(np.ma.getmaskarray(items), PADDING, _host_subsets(name, numbers, num_items))
+    if hasattr(items, "to_pylist") or hasattr(items, "to_list"):
+        items = items.to_pylist() if hasattr(items, "to_pylist") else items.to_list()
     if isinstance(items, str | bytes) or not isinstance(items, Iterable):
         raise TypeError(f"{name} must be a list or array of item numbers, got {items!r}")
     if not hasattr(items, "dtype") or items.dtype == object:

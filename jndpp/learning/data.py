@@ -6,7 +6,9 @@ import numpy as np
 
 from jndpp.data.baskets import Baskets
 from jndpp.data.catalog import Catalog, Dropped, collect, drops, require_catalog, to_baskets
-from jndpp.data.inputs import Entries, read_entries
+from jndpp.data.entries import Entries
+from jndpp.data.inputs import read_entries
+from jndpp.learning.result import Fit
 from jndpp.numerics.checks import as_count
 
 # Without `validation`, this share of the baskets is held out, up to this many.
@@ -22,7 +24,9 @@ class Data(NamedTuple):
     dropped: Dropped
 
 
-def read_data(baskets: Any, validation: Any, num_items: Any, catalog: Any, min_count: int, errors: str) -> Data:
+def read_data(
+    baskets: Any, validation: Any, num_items: Any, catalog: Any, min_count: int, errors: str, init: Fit | None = None
+) -> Data:
     require_catalog(catalog)
     num_items = None if num_items is None else as_count("num_items", num_items, 1)
     min_count, drop = as_count("min_count", min_count, 1), drops(errors)
@@ -33,8 +37,26 @@ def read_data(baskets: Any, validation: Any, num_items: Any, catalog: Any, min_c
         if not entries.num_baskets:
             raise ValueError(f"{name} holds no baskets")
 
-    if catalog is None and sources["baskets"].labelled:
-        catalog, drop = collect(sources.values(), min_count), True  # Only labels that are too rare are unknown.
+    old = None if init is None else init.catalog
+    if old is not None and catalog is not None and catalog.labels[: len(old)] != old.labels:
+        raise ValueError(
+            "catalog must start with the labels of init.catalog, in their order; leave it out to extend that"
+        )
+    if init is not None and old is None and catalog is None and sources["baskets"].labelled:
+        raise ValueError(
+            "baskets holds labels, but init was fitted on item numbers; pass the catalog= that numbers them"
+        )
+    as_labels = sources["baskets"].labelled or (
+        sources["baskets"].num_columns is None and any(isinstance(label, int) for label in old or ())
+    )
+    if catalog is None and old is not None and not as_labels:
+        # The integers are numbers in the old catalogue, which therefore cannot grow.
+        catalog = old
+        sources = {
+            name: entries._replace(num_columns=entries.num_columns or len(old)) for name, entries in sources.items()
+        }
+    if catalog is None and as_labels:
+        catalog, drop = collect(sources.values(), min_count, old), True  # Only labels that are too rare are unknown.
     elif min_count > 1:
         raise ValueError(
             "min_count cuts labels from a catalogue that fit builds itself; for item numbers or a catalogue of your "
@@ -42,7 +64,10 @@ def read_data(baskets: Any, validation: Any, num_items: Any, catalog: Any, min_c
         )
     if catalog is not None and num_items not in (None, len(catalog)):
         raise ValueError(f"num_items is {num_items:,}, but the catalogue has {len(catalog):,} labels")
-    num_items = len(catalog) if catalog is not None else num_items or _infer_num_items(list(sources.values()))
+    known = 0 if init is None else init.kernel.num_items
+    num_items = len(catalog) if catalog is not None else num_items or _infer_num_items(list(sources.values()), known)
+    if num_items < known:
+        raise ValueError(f"there are {num_items:,} items, but init has {known:,}, and none can be taken away")
     if not num_items:
         raise ValueError("baskets holds no items" + (f" that are in min_count={min_count} baskets" * (min_count > 1)))
 
@@ -63,14 +88,14 @@ def hold_out(baskets: Baskets, seed: int) -> tuple[Baskets, Baskets]:
     return baskets.select(~held), baskets.select(held)
 
 
-def _infer_num_items(sources: list[Entries]) -> int:
+def _infer_num_items(sources: list[Entries], known: int) -> int:
     if sources[0].num_columns is not None:
         return sources[0].num_columns
     numbers = {value for entries in sources for value in entries.values if isinstance(value, int)}
     largest = max(numbers, default=-1)
-    if largest > 10_000 + 10 * len(numbers):
+    if largest > known + 10_000 + 10 * len(numbers):
         raise ValueError(
             f"baskets holds the item number {largest} but only {len(numbers):,} distinct items, so these look like "
             "SKUs. Pass catalog=Catalog.from_baskets(baskets) to use them as labels, or num_items= if they are numbers."
         )
-    return largest + 1
+    return max(largest + 1, known)

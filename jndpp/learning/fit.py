@@ -11,11 +11,12 @@ from jax.sharding import Mesh
 from jndpp.data.archive import PathLike
 from jndpp.data.catalog import Catalog, without_oversized
 from jndpp.learning import checkpoint as checkpoints
+from jndpp.learning import warm
 from jndpp.learning.batching import Batches
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.data import hold_out, read_data
 from jndpp.learning.loss import as_item_counts, penalties_of, settled, to_kernel
-from jndpp.learning.model import DefaultFloat, DefaultInt
+from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr
 from jndpp.learning.models import model_named
 from jndpp.learning.result import Fit
 from jndpp.learning.step import Problem, default_optimizer
@@ -34,7 +35,7 @@ def fit(
     num_items: int | None = None,
     catalog: Catalog | None = None,
     rank: int = DefaultInt(100),
-    model: str = "ondpp",
+    model: str = DefaultStr("ondpp"),
     validation: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     max_proposals: float | None = None,
@@ -50,6 +51,7 @@ def fit(
     mesh: Mesh | None = None,
     progress: bool = True,
     components: int | None = None,
+    init: Fit | None = None,
 ) -> Fit:
     """Learn a kernel or a mixture from baskets by minimising `loss`. The same key gives the same result.
 
@@ -59,9 +61,9 @@ def fit(
 
     Args:
         key: a PRNG key.
-        baskets: lists of item numbers or labels, a padded array, a basket-by-item matrix (scipy.sparse, or a boolean
-            array), or an order column with an item column (a two-column pandas or polars table, or a tuple of two
-            series). An item repeated in a basket counts once.
+        baskets: what `read_baskets` returns, lists of item numbers or labels, a padded array,
+            a basket-by-item matrix (scipy.sparse, or a boolean array), a pandas, polars or Arrow table whose layout is
+            clear, or a tuple of two series. An item repeated in a basket counts once.
         num_items: M, for item numbers; by default the largest number plus one.
         catalog: the labels. It is built from the data for strings and tables, and must be passed for lists of integer
             labels.
@@ -85,6 +87,8 @@ def fit(
         mesh: split each batch across this mesh's devices.
         progress: show a progress bar.
         components: C, for a mixture; by default it follows from the data's size.
+        init: an earlier fit to go on from, with its model and rank. Its labels keep their numbers, and new ones are
+            appended. Pass all the baskets, old and new. By default it takes a quarter of the steps, at a lower rate.
 
     >>> fit = jndpp.fit(jax.random.key(0), [[0, 1], [0, 1, 2], [3]], rank=2, max_steps=5, progress=False)
     >>> fit.kernel.features.shape
@@ -104,6 +108,7 @@ def fit(
     if max_proposals is not None and float(as_real("max_proposals", max_proposals, 0)) < 1:
         raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
 
+    model = warm.model_name(init, model)
     family = model_named(model)
     chosen = family.chosen(
         rank=rank,
@@ -114,8 +119,10 @@ def fit(
         max_proposals=max_proposals,
         max_steps=max_steps,
     )
-    data = read_data(baskets, validation, num_items, catalog, min_count, errors)
-    settings = settled(family.defaults(data.num_items, len(data.training), batch_size), chosen)
+    data = read_data(baskets, validation, num_items, catalog, min_count, errors, init)
+    settings = settled(
+        warm.continued(family.defaults(data.num_items, len(data.training), batch_size), init, chosen), chosen
+    )
     capacity = family.capacity(data.num_items, settings.rank)
     needed = _PARAMETER_COPIES * family.num_bytes(data.num_items, settings)
     require_memory(f"fitting num_items={data.num_items:,} at rank={settings.rank:,}", needed)
@@ -127,7 +134,7 @@ def fit(
         oversized += more
 
     counts = np.bincount(training.items, minlength=data.num_items).astype(float)
-    defaults = family.defaults(data.num_items, len(training), batch_size)
+    defaults = warm.continued(family.defaults(data.num_items, len(training), batch_size), init, chosen)
     settings = settled(defaults, chosen)
     log_budget = None if max_proposals is None or not family.attracts else math.log(max_proposals)
     problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget)
@@ -144,11 +151,12 @@ def fit(
         mesh=mesh,
         checkpoint=checkpoint,
         identity=checkpoints.fingerprint(
-            vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None
+            vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
         ),
     )
 
     params = family.start(params_key, settings, as_item_counts(counts, data.num_items), training.sizes)
+    params = params if init is None else warm.overlaid(params, init.params)
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)

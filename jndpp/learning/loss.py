@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
+from jndpp.kernels import rounding
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
@@ -107,6 +109,11 @@ def loss(
         if weights.shape != items.shape[:-1]:
             raise ValueError(f"weights must have shape {items.shape[:-1]}, one a basket; got {weights.shape}")
     counts = as_item_counts(item_counts, params.num_items)
+    if rounding.can_round(params, items, weights):
+        shape = items.shape[:-1]
+        weights = np.ones(shape, np.float32) if weights is None else jax.device_get(weights)
+        items, weights = rounding.flattened(rounding.widened(items), shape), rounding.flattened(weights, shape, 0)
+        weights = weights * (np.arange(len(weights)) < np.prod(shape))
     return _loss(
         params, items, weights, counts, penalties_of(settled(family.defaults(params.num_items, None, 1), chosen))
     )

@@ -46,6 +46,10 @@ class DefaultFloat(float):
     """Like `DefaultInt`."""
 
 
+class DefaultStr(str):
+    """Like `DefaultInt`."""
+
+
 class Model(abc.ABC):
     """A family of distributions. It holds no state: its parameters are a pytree whose static `model` is its name.
 

@@ -18,6 +18,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_local(*trees: Any) -> bool:
+    """Whether each concrete array lies whole on one device."""
+    return all(len(leaf.sharding.device_set) == 1 for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
+
+
 def as_real(name: str, value: Any, ndim: int) -> jax.Array:
     """Convert to a float32 or float64 array of `ndim` axes that holds no NaN or infinity."""
     array = as_numeric(name, value, ndim)
@@ -99,6 +104,14 @@ def require_memory(what: str, num_bytes: float) -> None:
         available = 2**40
     if num_bytes > available and num_bytes > available * jax.process_count():
         raise ValueError(f"{what} needs {num_bytes / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.0f} GB")
+
+
+def positions(name: str, flagged: np.ndarray) -> str:
+    """Where in a batch something went wrong, to follow a mention of the first such entry."""
+    if not flagged.ndim:
+        return ""
+    shown = ", ".join(f"{name}{index.tolist()}" for index in np.argwhere(flagged)[:5])
+    return f" (at {shown}{f' and {flagged.sum() - 5:,} more' if flagged.sum() > 5 else ''})"
 
 
 def warn(message: str) -> None:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.parts import Parts
+from jndpp.kernels.rounding import in_round_shapes
+from jndpp.numerics.checks import positions
 from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.result import Sample
 
@@ -108,10 +111,12 @@ def odd_size_error(size: int) -> ValueError:
     )
 
 
-def require_given(given: np.ndarray, possible: jax.Array) -> None:
+def require_given(can_contain: Callable[[Any, Any], jax.Array], context: Any, given: np.ndarray) -> None:
+    possible = in_round_shapes(can_contain, context, given)
     if not np.asarray(possible).all():
         subset = given[~np.asarray(possible)][0]
         raise ValueError(
-            f"given items {subset[subset >= 0].tolist()} have probability zero of appearing together: an item is "
-            "repeated or has probability zero, some are identical or linearly dependent, or they outnumber the rank"
+            f"given items {subset[subset >= 0].tolist()} have probability zero of appearing together"
+            f"{positions('given', ~np.asarray(possible))}: an item is repeated or has probability zero, some are "
+            "identical or linearly dependent, or they outnumber the rank"
         )

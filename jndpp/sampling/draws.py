@@ -9,14 +9,17 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jndpp.inference.schur import PAST_THE_RANK
+from jndpp.kernels import rounding
 from jndpp.kernels.canonical import suits_a_frame
 from jndpp.kernels.kernel import Kernel, MarginalKernel, is_plain
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import Subsets
-from jndpp.numerics.checks import as_count, as_key, is_traced, require_memory
-from jndpp.numerics.devices import compiled, require_mesh
+from jndpp.numerics.checks import as_count, as_key, is_traced, positions, require_memory
+from jndpp.numerics.devices import require_mesh
+from jndpp.sampling.algorithm import Request
 from jndpp.sampling.prepare import prepare
-from jndpp.sampling.request import PAST_THE_RANK, resolve
+from jndpp.sampling.request import resolve
 from jndpp.sampling.result import Sample
 from jndpp.sampling.routes import prepare_nothing
 from jndpp.sampling.sampler import Sampler
@@ -73,7 +76,7 @@ def sample(
 
     job, layout = Job(key, algorithm, request), Layout(shape, room, width)
     if mesh is None:
-        draws = draw_on_device(job, layout)
+        draws = _in_round_shapes(job, layout)
     else:
         require_mesh(mesh)
         if not shape or shape[0] % mesh.size:
@@ -81,9 +84,10 @@ def sample(
         draws = draw_on_mesh(job, layout, mesh)
 
     if size is not None and not is_traced(draws) and not _all_ok(draws):
+        where = positions("draws", ~np.asarray(draws.ok)) if draws.ok.is_fully_addressable else ""
         raise ValueError(
-            "size has probability zero for this kernel and these given items, or one too small to sample. It may be "
-            f"above the kernel's rank, or an odd size from a skew-only kernel. {PAST_THE_RANK}"
+            f"size has probability zero for this kernel and these given items{where}, or one too small to sample. It "
+            f"may be above the kernel's rank, or an odd size from a skew-only kernel. {PAST_THE_RANK}"
         )
     return draws
 
@@ -113,6 +117,18 @@ def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...
     return full
 
 
-@compiled
-def _all_ok(draws: Sample) -> jax.Array:
-    return draws.ok.all()
+def _in_round_shapes(job: Job, layout: Layout) -> Sample:
+    """A draw's key comes from its position among all, so the draws are the same in any shape."""
+    (given, size), shape = job.request, layout.shape
+    if given is None or not math.prod(shape) or not rounding.can_round(job):
+        return draw_on_device(job, layout)
+    given = rounding.widened(jax.device_get(given))
+    if given.ndim == 1:
+        return draw_on_device(job._replace(request=Request(given, size)), layout)
+    request = Request(rounding.flattened(given, shape), None if size is None else rounding.flattened(size, shape, 0))
+    draws = draw_on_device(job._replace(request=request), layout._replace(shape=request.given.shape[:1]))
+    return rounding.restored(draws, shape)
+
+
+def _all_ok(draws: Sample) -> bool:
+    return bool((jax.device_get(draws.ok) if draws.ok.is_fully_addressable else draws.ok).all())

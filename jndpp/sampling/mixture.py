@@ -60,7 +60,7 @@ class MixtureDrawer(Drawer):
 
     def require_possible(self, request: Request) -> None:
         if request.given is not None:
-            require_given(request.given, _can_contain(self.components, request.given))
+            require_given(_can_contain, self.components, request.given)
 
     def working_elements(self, width: int) -> int:
         return unprepared(self.components.parts)[1].working_elements(width)

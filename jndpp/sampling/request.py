@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jndpp.inference.schur import PAST_THE_RANK
+from jndpp.kernels.rounding import round_width
 from jndpp.kernels.subsets import as_subsets
 from jndpp.numerics.checks import as_count, is_traced
 from jndpp.sampling.algorithm import Drawer, Request
 from jndpp.sampling.sampler import Sampler, algorithm_for, limits_of, rank_of
-
-PAST_THE_RANK = "To go past the rank, build the kernel with diagonal=."
 
 
 def resolve(sampler: Sampler, given: Any, size: Any, max_size: int | None) -> tuple[Drawer, Request, int, int]:
@@ -31,7 +31,7 @@ def resolve(sampler: Sampler, given: Any, size: Any, max_size: int | None) -> tu
             raise ValueError(f"size is {known_size}, which does not fit in max_size={width}")
     else:
         # Each given item takes a place, and can attract one more.
-        needed = max(limits.max_size + (0 if given is None else 2 * given.shape[-1]), known_size or 0)
+        needed = max(limits.max_size + (0 if given is None else round_width(2 * given.shape[-1])), known_size or 0)
         width = max(limits.max_size, min(needed, limits.largest))
     room = min(width, max(4, -(-known_size // 4) * 4)) if algorithm.narrows and known_size is not None else width
     return algorithm, request, room, width

@@ -1,5 +1,6 @@
 """`greedy_map`: its checks, and the shortlist that spares a large catalogue most passes."""
 
+import functools
 import math
 
 import jax
@@ -13,8 +14,9 @@ from jndpp.inference.greedy.search import Found, Goal, search
 from jndpp.kernels.kernel import Kernel, blur_of
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, compact, has_repeat, in_range, size_of
-from jndpp.numerics.checks import as_count, is_traced, require_memory, warn
+from jndpp.numerics.checks import as_count, is_traced, positions, require_memory, warn
 from jndpp.numerics.devices import compiled, map_in_chunks, only_if
 
 _SHORTLIST = 1024
@@ -60,7 +62,8 @@ def greedy_map(
     if given is not None and not is_traced(given) and room < limit:
         room = min(limit, max(room, 2 * given.shape[-1]))
     while True:
-        items, ok, full = _greedy_map(parts, tastes, given, goal=Goal(room, k is None), limit=limit, width=width)
+        run = functools.partial(_greedy_map, goal=Goal(room, k is None), limit=limit, width=width)
+        items, ok, full = run((parts, tastes), None) if given is None else in_round_shapes(run, (parts, tastes), given)
         if is_traced(ok):
             return items
         if room == limit or not np.asarray(full).any():
@@ -79,7 +82,7 @@ def _report(
         subset = np.asarray(given)[~ok][0]
         raise ValueError(
             f"given items {subset[subset >= 0].tolist()} have probability zero of being in a set of at most "
-            f"k={limit if k is None else k} items"
+            f"k={limit if k is None else k} items{positions('given', ~ok)}"
         )
     if k is not None and (found := (items >= 0).sum(axis=-1).min(initial=k)) < k:
         blur, source = blur_of(kernel)
@@ -93,10 +96,10 @@ def _report(
 
 @compiled
 def _greedy_map(
-    parts: Parts, tastes: Tastes | None, given: jax.Array | None, *, goal: Goal, limit: int, width: int
+    kernel: tuple[Parts, Tastes | None], given: jax.Array | None, *, goal: Goal, limit: int, width: int
 ) -> tuple[jax.Array, ...]:
     """The items, whether they are sound, and whether the search ran out of room before its limit."""
-    parts, tastes = lax.stop_gradient((parts, tastes))
+    parts, tastes = lax.stop_gradient(kernel)
     # Where gains only fall, the first ones bound all that follow.
     shortlisted = (
         parts.symmetric and tastes is None and parts.num_items >= 16 * _SHORTLIST and 4 * goal.room <= _SHORTLIST

@@ -111,7 +111,7 @@ class Direct(Algorithm):
 
     def require_possible(self, request: Request) -> None:
         if request.given is not None:
-            require_given(request.given, _can_contain(self.parts, request.given))
+            require_given(_can_contain, self.parts, request.given)
 
     def working_elements(self, width: int) -> int:
         return 8 * self.parts.num_items * max(self.parts.features.shape[1], min(self.parts.num_items, _SQUARE_UP_TO))

@@ -72,7 +72,7 @@ class Thinning(Algorithm):
             if size is not None and (size % 2).any() and not self.process.core.has_symmetric_part():
                 raise odd_size_error(size[size % 2 == 1].flat[0])
         if given is not None:
-            require_given(given, _can_contain(self, given))
+            require_given(_can_contain, self, given)
 
     def working_elements(self, width: int) -> int:
         rank = self.process.left.shape[1]

@@ -1,0 +1,128 @@
+"""Baskets from a text file, in each of the three layouts."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+from jndpp.data.entries import Coder, Entries, from_codes
+from jndpp.data.layouts import Options, quantity
+from jndpp.data.sniff import Start, find_start
+from jndpp.data.text import NotUtf8, Text, marked_encoding
+from jndpp.numerics.checks import warn
+
+
+def read_file(
+    path: Path, options: Options, drop_missing: bool, delimiter: str | None, encoding: str | None, skip_rows: int | None
+) -> Entries:
+    def read(encoding: str) -> Entries:
+        start = find_start(Text(path, encoding), options, delimiter, skip_rows)
+        entries = {"long": _long, "rows": _rows, "counts": _counts}[start.plan.layout](start, drop_missing)
+        if broken := next((label for label in map(str, entries.values) if "\n" in label), None):
+            row = next(at for at, cells in enumerate(start.text.reader()) if broken in map(str.strip, cells))
+            warn(
+                f"line {start.text.line_of(row)} of {path} has a label that spans lines, {broken[:60]!r}; check its quotes"
+            )
+        return entries
+
+    known = marked_encoding(path) if encoding is None else encoding
+    try:
+        return read(known or "utf-8")
+    except NotUtf8 as error:
+        if known:
+            raise ValueError(*error.args) from None
+        cause = error.args[0]
+    entries = read("cp1252")
+    foreign = [label for label in map(str, entries.values) if not label.isascii()]
+    if any(label.encode("cp1252").decode("utf-8", "ignore").encode() == label.encode("cp1252") for label in foreign):
+        raise ValueError(f"{cause}. Other lines are UTF-8, so it seems to mix two encodings.")
+    if foreign:
+        warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252, with labels such as {foreign[0]!r}; pass encoding= to confirm or change that"
+        )
+    return entries
+
+
+def _cleaned(cell: str) -> str | None:
+    return cell.strip() or None
+
+
+def _even_batches(start: Start) -> Iterator[tuple[int, list[list[str]]]]:
+    """The number of each batch's first row, and its rows, all as long as the header. A blank row has blank cells."""
+    text, first, width = start.text, 0, len(start.header or ())
+    for batch in text.batches():
+        width = width or len(batch[0]) - (text.delimiter == " " and not batch[0][-1])
+        if set(map(len, batch)) != {width}:
+            named = max((at + 1 for at, name in enumerate(start.header or "x" * width) if name), default=0)
+            for offset, row in enumerate(batch):
+                filled = max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
+                if filled > width or (filled and len(row) < named):
+                    raise ValueError(
+                        f"line {text.line_of(first + offset)} of {text.path} has {len(row)} values where the others "
+                        f"have {width}: {row[:12]}. A value that holds {text.delimiter!r} needs quotes."
+                    )
+                batch[offset] = (row + [""] * width)[:width]
+        yield first, batch
+        first += len(batch)
+
+
+def _long(start: Start, drop_missing: bool) -> Entries:
+    text, header, (_, order, item) = start
+    assert order is not None and item is not None
+    name, orders, items = str(text.path), Coder(), Coder()
+    for _, batch in _even_batches(start):
+        orders.add(name, map(itemgetter(order), batch))
+        items.add(name, map(itemgetter(item), batch))
+    (owners, order_names), (codes, labels) = orders.finish(_cleaned), items.finish(_cleaned)
+    kept = (owners >= 0) | (codes >= 0)
+    if header is not None and header[order] in order_names and header[item] in labels:  # Files joined end to end.
+        kept &= (owners != order_names.index(header[order])) | (codes != labels.index(header[item]))
+    rows = np.flatnonzero(kept)
+    owners, codes = owners[rows], codes[rows]
+    used = np.bincount(owners[(owners >= 0) & (codes >= 0)], minlength=len(order_names)) > 0
+    # An order with nothing but missing items is no basket, but its lines still count as missing items.
+    owners = np.where(owners < 0, -1, np.append(np.maximum(np.cumsum(used) - 1, 0), -1)[owners])
+    where: Callable[[int], str] | None = None if drop_missing else lambda at: f"line {text.line_of(int(rows[at]))}"
+    return from_codes(name, owners, (codes, labels), int(used.sum()), where)
+
+
+def _rows(start: Start, drop_missing: bool) -> Entries:
+    name, order, items, sizes = str(start.text.path), start.plan.order, Coder(), [np.zeros(0, int)]
+    for batch in start.text.batches():
+        batch = batch if order is None else [row[:order] + row[order + 1 :] for row in batch]
+        items.add(name, itertools.chain.from_iterable(batch))
+        sizes.append(np.fromiter(map(len, batch), int))
+    (codes, labels), lengths = items.finish(_cleaned), np.concatenate(sizes)
+    used, owners = np.unique(np.repeat(np.arange(len(lengths)), lengths)[codes >= 0], return_inverse=True)
+    return from_codes(name, owners, (codes[codes >= 0], labels), len(used), None)
+
+
+def _counts(start: Start, drop_missing: bool) -> Entries:
+    text, header, plan = start
+    assert header is not None
+    columns = [at for at, label in enumerate(header) if at != plan.order]
+    name, owners, places, count = str(text.path), [np.zeros(0, int)], [np.zeros(0, int)], 0
+    for first, batch in _even_batches(start):
+        cells = Coder()
+        cells.add(name, itertools.chain.from_iterable(batch))
+        codes, texts = cells.finish(_cleaned)
+        codes = codes.reshape(len(batch), -1)
+        counts = np.array([*map(quantity, texts), 0], float)[codes[:, columns]]
+        unnamed = np.array([not header[at] for at in columns], bool)
+        if (bad := ~(counts >= 0) | (unnamed & (counts != 0))).any():
+            row, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"line {text.line_of(first + row)} of {name} holds {batch[row][columns[column]]!r} under "
+                f"{header[columns[column]]!r}, which is not the quantity of a named item; if that column names the "
+                "orders, pass order="
+            )
+        rows, found = np.nonzero(counts[(codes >= 0).any(axis=1)])
+        owners.append(count + rows)
+        places.append(found)
+        count += int((codes >= 0).any(axis=1).sum())
+    names = Coder()
+    names.add(name, (header[at] for at in columns))
+    codes, labels = names.finish(_cleaned)
+    return from_codes(name, np.concatenate(owners), (codes[np.concatenate(places)], labels), count, None)

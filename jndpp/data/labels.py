@@ -1,0 +1,62 @@
+"""What counts as a label, and what counts as missing."""
+
+import enum
+import unicodedata
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jndpp.numerics.checks import warn
+
+Label: TypeAlias = str | int
+
+# Characters that take no room on a screen.
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
+
+
+def as_label(name: str, value: Any) -> Label | None:
+    """A plain string or integer, or None for a missing value. A member of an Enum stands for its value."""
+    value = value.value if isinstance(value, enum.Enum) else value
+    value = value.item() if isinstance(value, np.generic) else value
+    if is_missing(value):
+        return None
+    if isinstance(value, str):
+        return str.__str__(value)
+    # pandas turns an integer column into floats as soon as one value is missing.
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return int(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int(value)
+    hint = "; pass a basket-by-item matrix as an array of dtype bool" if isinstance(value, bool | float) else ""
+    raise TypeError(f"{name} holds {value!r}, but an item must be a string or an integer{hint}")
+
+
+def is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant") or bool(value != value)
+
+
+def sort_key(value: Any) -> tuple[str, Any]:
+    return type(value).__name__, value
+
+
+def appearance(label: Label) -> Label:
+    """What is left of a label without its spaces, case and Unicode form."""
+    if not isinstance(label, str):
+        return label
+    plain = label if label.isascii() else unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
+    return "".join(plain.casefold().split())
+
+
+def warn_of_lookalikes(labels: Iterable[Label]) -> None:
+    firsts: dict[Label, Label] = {}
+    pairs = [(first, label) for label in labels if (first := firsts.setdefault(appearance(label), label)) != label]
+    if pairs:
+        first, second = pairs[0]
+        escaped = "" if f"{first}{second}".isascii() else f" ({first!a} and {second!a})"
+        warn(
+            f"the labels {first!r} and {second!r}{escaped} differ only in spaces, case or Unicode form, and stay "
+            f"distinct items; {len(pairs):,} labels have such a twin. Clean them first if they are the same."
+        )

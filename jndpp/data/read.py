@@ -1,0 +1,70 @@
+"""`read_baskets`: the one door for files and tables."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jndpp.data import tables
+from jndpp.data.catalog import Dropped, drops
+from jndpp.data.entries import Orders
+from jndpp.data.files import read_file
+from jndpp.data.inputs import read_entries
+from jndpp.data.labels import Label
+from jndpp.data.layouts import LAYOUTS, Options
+from jndpp.numerics.checks import as_count, require_choice
+
+
+def read_baskets(
+    source: Any,
+    *,
+    layout: str | None = None,
+    order: str | int | None = None,
+    item: str | int | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    errors: str = "raise",
+) -> Sequence[list[Label]]:
+    """Baskets of labels from a file or a table, for `fit`, `evaluate` and `Catalog`. Linear in time and memory.
+
+    What is left unsaid is taken from the data where that is clear. Otherwise the error says which argument to pass.
+
+    Args:
+        source: the path of a CSV, TSV or space-separated file, which may be gzipped; or a pandas, polars or Arrow table.
+        layout: `"long"` (a line an item), `"rows"` (a basket a row) or `"counts"` (a column an item).
+        order: the name or position of the column that names the order.
+        item: that of the item, in a long table, or of a column of lists.
+        delimiter: the character between a file's values.
+        encoding: a file's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
+        skip_rows: how many lines of titles a file starts with.
+        errors: `"drop"` drops the lines whose order or item is missing, with a warning, instead of raising.
+
+    Returns:
+        A sequence of lists, in the order of first appearance, in which a repeated label counts once. A file's labels
+        are strings, without the spaces around them. A slice or an array of positions gives a sequence of the same kind.
+
+    >>> _ = (folder / "orders.csv").write_text("Order ID;Item\\n1;tea\\n1;007\\n2;NA\\n")
+    >>> list(jndpp.read_baskets(folder / "orders.csv"))
+    [['tea', '007'], ['NA']]
+    """
+    if layout is not None:
+        require_choice("layout", layout, LAYOUTS)
+    if item is not None and layout == "counts":
+        raise ValueError('item names one column of items, so it does not apply to layout="counts"')
+    options, drop = Options(layout, order, item), drops(errors)
+    if isinstance(source, str | os.PathLike):
+        if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
+            raise ValueError(f"delimiter must be one character, other than a quote or a line end; got {delimiter!r}")
+        skip_rows = None if skip_rows is None else as_count("skip_rows", skip_rows)
+        entries = read_file(Path(source), options, drop, delimiter, encoding, skip_rows)
+    elif (delimiter, encoding, skip_rows) != (None, None, None):
+        raise ValueError("delimiter, encoding and skip_rows apply only where source is a path")
+    elif tables.is_table(source):
+        entries = tables.read_table("source", source, options, drop)
+    elif hasattr(source, "read") or order is not None or item is not None or layout not in (None, "rows"):
+        raise TypeError(f"source must be a path, or a pandas, polars or Arrow table; got {type(source).__name__}")
+    else:
+        entries = read_entries("source", source, drop)
+    Dropped(entries.num_missing).report("source")
+    return Orders(entries)

@@ -1,0 +1,190 @@
+"""Finding a file's delimiter, where its data starts and its layout, from its first lines."""
+
+import csv
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jndpp.data import layouts
+from jndpp.data.layouts import Options, Plan
+from jndpp.data.text import Text, split
+from jndpp.numerics.checks import warn
+
+_SAMPLE_LINES = 1000
+# A header is looked for in this many rows.
+_MAX_TITLE_ROWS = 30
+_BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
+
+
+class Start(NamedTuple):
+    """`text` begins at the first row of data. `header` is None if the columns have no names."""
+
+    text: Text
+    header: list[str] | None
+    plan: Plan
+
+
+class _Row(NamedTuple):
+    """A row that is not blank, and the lines that come before it and up to its end."""
+
+    cells: list[str]
+    before: int
+    through: int
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: int | None) -> Start:
+    lines, skipped = (
+        list(itertools.islice(text.lines(), skip_rows or 0, (skip_rows or 0) + _SAMPLE_LINES)),
+        skip_rows or 0,
+    )
+    while lines and (declared := re.fullmatch(r'\s*(?:"?sep=(.)"?[,;\t ]*|# .*)?\n?', lines[0], re.IGNORECASE)):
+        delimiter, lines, skipped = delimiter or declared[1], lines[1:], skipped + 1
+    delimiter = delimiter or _delimiter(text, lines, options)
+    rows = _rows(lines, delimiter)
+    if not rows:
+        raise ValueError(f"{text.path} holds no baskets, or line {skipped + 1} opens a quote that is never closed")
+    source, may_skip = str(text.path), skip_rows is None
+
+    named = [
+        at
+        for at, row in enumerate(rows[: _MAX_TITLE_ROWS if may_skip else 1])
+        if layouts.is_header(row.filled, options)
+    ]
+    first = named[0] if named else _after_titles(rows, options) if may_skip else 0
+    head, body = rows[first], [row.cells for row in rows[first + 1 :]]
+    by_name = isinstance(options.order, str) or isinstance(options.item, str)
+    if named or by_name or options.layout == "counts" or _heads_numbers(head, body):
+        header, plan = head.cells, layouts.plan_for(source, head.cells, body, options)
+        if plan.layout == "rows" and options.layout is None and not named:
+            raise layouts.ambiguous(source, head.cells, body)
+    else:
+        header, plan = None, _plan_without_header(source, [head.cells, *body], options)
+        if plan.layout == "rows" and may_skip:
+            _warn_of_a_title(text, rows, first, skipped)
+    skipped += head.before if header is None else head.through
+    return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan)
+
+
+def _rows(lines: list[str], delimiter: str) -> list[_Row]:
+    """Up to the first broken one, which the full read will name."""
+    reader, rows, before = split(lines, delimiter), [], 0
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                rows.append(
+                    _Row([cell for cell in cells if cell] if delimiter == " " else cells, before, reader.line_num)
+                )
+            before = reader.line_num
+    except csv.Error:
+        pass
+    return rows
+
+
+def _delimiter(text: Text, lines: list[str], options: Options) -> str:
+    tables = {each: _rows(lines, each) for each in ",\t;| "}
+    headed = [
+        each
+        for each, rows in tables.items()
+        if any(layouts.is_header(row.filled, options) for row in rows[:_MAX_TITLE_ROWS])
+    ]
+    # A header that also splits at its spaces is no evidence for them.
+    if len(marks := [each for each in headed if each != " "]) == 1:
+        return marks[0]
+    bare = [re.sub(r'"[^"]*"', "", line).strip() for line in lines if line.strip()]
+    shares = {each: sum(each in line for line in bare) / max(len(bare), 1) for each in ",\t;|"}
+    usual = next((_BY_SUFFIX[suffix] for suffix in map(str.lower, text.path.suffixes) if suffix in _BY_SUFFIX), None)
+    best = max(shares.values())
+    leaders = [each for each, share in shares.items() if share > best / 2]
+    if not leaders:
+        numbers = sum(bool(re.fullmatch(r"[\d ]+", line)) for line in bare) > len(bare) / 2
+        return " " if numbers or headed or usual is None else usual
+    even = [each for each in leaders if len({len(row.cells) for row in tables[each]}) == 1]
+    leaders = even if len(even) == 1 and len(leaders) > 1 else leaders
+    spaced = sum(" " in line for line in bare) / len(bare)
+    if len(leaders) == 1 and (best > spaced / 4 or leaders[0] == usual):
+        return leaders[0]
+    if len(leaders) == 1 and not any(leaders[0] in line for line in bare[3:]):
+        return " "  # Only a title has it.
+    raise ValueError(
+        f"cannot tell whether the values in {text.path} are separated by {' or '.join(map(repr, [*leaders, ' '][: max(2, len(leaders))]))}, "
+        f"as in {lines[0][:80]!r}; pass delimiter="
+    )
+
+
+def _after_titles(rows: list[_Row], options: Options) -> int:
+    """The first row after any titles: short rows above a table, or words above numbers or a lone blank line."""
+    width, count = Counter(len(row.cells) for row in rows).most_common(1)[0]
+    if width > 1 and options.layout != "rows":
+        first = next(
+            at for at, row in enumerate(rows) if len(row.cells) == width and len(row.filled) > 1 or at == len(rows) - 1
+        )
+        if (
+            first <= _MAX_TITLE_ROWS
+            and count >= len(rows) - first > first
+            and all(len(row.filled) == 1 for row in rows[:first])
+        ):
+            return first
+    wordy = [at for at, row in enumerate(rows) if not all(map(str.isdigit, row.filled))]
+    if wordy == list(range(len(wordy))) and 0 < len(wordy) <= min(5, len(rows) / 4) and options.layout != "counts":
+        return len(wordy) if layouts.is_ragged([row.filled for row in rows[len(wordy) :]]) else 0
+    gaps = [at for at in range(1, len(rows)) if rows[at].before > rows[at - 1].through]
+    later = {cell for row in rows[gaps[0] :] for cell in row.cells} if len(gaps) == 1 else set()
+    return (
+        gaps[0]
+        if later
+        and gaps[0] <= 3
+        and all(len(row.filled) == 1 and row.filled[0] not in later for row in rows[: gaps[0]])
+        else 0
+    )
+
+
+def _heads_numbers(head: _Row, body: list[list[str]]) -> bool:
+    """Whether the row has a word above a column of numbers, in a table whose rows are all as long."""
+    if not body or any(len(row) != len(head.cells) for row in body):
+        return False
+    columns = zip(head.cells, zip(*body, strict=True), strict=True)
+    return any(
+        layouts.quantity(name) is None and any(column) and None not in map(layouts.quantity, column)
+        for name, column in columns
+    )
+
+
+def _plan_without_header(source: str, rows: list[list[str]], options: Options) -> Plan:
+    if options.layout == "long" and options.order is None and options.item is None:
+        if (
+            not any(row[side] == rows[0][side] for row in rows[1:] if len(row) == 2 for side in (0, 1))
+            and not rows[0][0].isdigit()
+        ):
+            raise ValueError(
+                f"cannot tell whether {rows[0][:12]} is the header of {source}; pass order= and item= as its names, "
+                "or as positions such as order=0, item=1 if there is no header"
+            )
+    elif options.layout is None and options.item is None:
+        repeats = sum(len(set(filled := [cell for cell in row if cell])) < len(filled) for row in rows)
+        if not layouts.is_ragged(rows) or repeats > len(rows) / 2:
+            raise layouts.ambiguous(source, rows[0], rows[1:])
+        options = options._replace(layout="rows")
+    return layouts.plan_for(source, range(len(rows[0])), rows, options)
+
+
+def _warn_of_a_title(text: Text, rows: list[_Row], first: int, skipped: int) -> None:
+    """A title and a basket look alike, so neither is assumed in silence."""
+    if first:
+        warn(
+            f"took line {skipped + 1} of {text.path}, {rows[0].filled[:5]}, for a title; pass skip_rows=0 if it is a basket"
+        )
+        return
+    counts = Counter(cell for row in rows for cell in set(row.filled))
+    alone = [all(counts[cell] == 1 for cell in row.filled) for row in rows]
+    if alone[0] and sum(alone) <= max(1, len(rows) / 20) < len(rows) / 5:
+        warn(
+            f"line {skipped + 1} of {text.path}, {rows[0].filled[:5]}, shares no label with the lines after it, and is "
+            f"read as a basket; pass skip_rows={skipped + rows[0].through} if it is a title, or skip_rows={skipped} if it is not"
+        )

@@ -1,0 +1,128 @@
+"""From the bytes of a file to rows of cells: compression, encoding, line ends and quotes."""
+
+import codecs
+import csv
+import dataclasses
+import gzip
+import io
+import itertools
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+MAX_LINE = 2**24
+_CHUNK = 2**18
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\3\4": "a zip archive or an Excel file",
+    b"\xd0\xcf\x11\xe0": "an Excel file",
+    b"PAR1": "a Parquet file",
+}
+# Bytes that the encoding does not allow are decoded to these, so that their line can be named.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class NotUtf8(ValueError):
+    """The file has no mark of its encoding, and is not UTF-8."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Text:
+    """A file and how to split it. A `delimiter` of a space stands for any run of spaces."""
+
+    path: Path
+    encoding: str
+    delimiter: str = ","
+    skipped: int = 0
+
+    def lines(self) -> Iterator[str]:
+        return itertools.chain.from_iterable(io.StringIO(chunk, newline="") for chunk in self._chunks())
+
+    def reader(self) -> Any:
+        return split(itertools.islice(self.lines(), self.skipped, None), self.delimiter)
+
+    def batches(self, size: int = 500) -> Iterator[list[list[str]]]:
+        """Rows, a few at a time, which keeps the garbage collector's work small."""
+        reader = self.reader()
+        try:
+            while batch := list(itertools.islice(reader, size)):
+                yield batch
+        except csv.Error as error:
+            raise ValueError(
+                f"{self.path} is broken in line {self.line_of(None)}: {error}. Look for a quote that is not closed, "
+                "or not doubled inside a quoted value."
+            ) from None
+
+    def line_of(self, row: int | None) -> int:
+        """The line that a row starts in, or the first broken row. Reading again keeps this off the usual path."""
+        reader, line = self.reader(), 0
+        try:
+            for _ in itertools.islice(reader, row):
+                line = reader.line_num
+        except csv.Error:
+            pass
+        return self.skipped + line + 1
+
+    def _chunks(self) -> Iterator[str]:
+        """Whole lines, many at a time."""
+        padded_quote = re.compile(
+            rf'"[ \t]+(?=[{re.escape(self.delimiter)}\r\n]|$)' if self.delimiter not in " \t" else r'" +(?=[\t\r\n]|$)'
+        )
+        with io.TextIOWrapper(_open(self.path), self.encoding, "surrogateescape", newline=None) as file:
+            done = 0
+            while chunk := self._read(file, done):
+                chunk = chunk.replace("\ufeff", "").rstrip("\x1a")
+                if "\0" in chunk or (not chunk.isascii() and _UNDECODED.search(chunk)):
+                    self._refuse(chunk, done)
+                done += chunk.count("\n")
+                yield padded_quote.sub('"', chunk) if '" ' in chunk or '"\t' in chunk else chunk
+
+    def _read(self, file: IO[str], done: int) -> str:
+        try:
+            chunk, rest = file.read(_CHUNK), file.readline(MAX_LINE)
+        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+            raise ValueError(f"{self.path} is cut short or damaged after line {done:,}: {error}") from None
+        if len(rest) == MAX_LINE:
+            line = done + chunk.count("\n") + 1
+            raise ValueError(f"line {line} of {self.path} is longer than the limit of {MAX_LINE:,} characters")
+        return chunk + rest
+
+    def _refuse(self, chunk: str, done: int) -> None:
+        undecoded = _UNDECODED.search(chunk)
+        line = done + chunk.count("\n", 0, undecoded.start() if undecoded else chunk.index("\0")) + 1
+        if undecoded is None:
+            raise ValueError(f"line {line} of {self.path} holds a NUL character, so it is not text; or pass encoding=")
+        error = NotUtf8 if self.encoding == "utf-8" else ValueError
+        raise error(f"line {line} of {self.path} is not {self.encoding}; pass the file's encoding=")
+
+
+def split(lines: Any, delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def marked_encoding(path: Path) -> str | None:
+    """The encoding that the first bytes show, if they do."""
+    try:
+        with _open(path) as file:
+            start = file.read(4096)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from None
+    if kind := _NOT_TEXT.get(start[:4]):
+        raise ValueError(f"{path} is {kind}; load it with pandas or polars, and pass the table")
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    unmarked = None if max(even, odd) <= len(start) / 8 else "utf-16-le" if odd > even else "utf-16-be"
+    return next((encoding for mark, encoding in _MARKS if start.startswith(mark)), unmarked)
+
+
+def _open(path: Path) -> Any:
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if zipped else path.open("rb")

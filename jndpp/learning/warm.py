@@ -1,0 +1,47 @@
+"""Going on from an earlier fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.learning.model import DefaultStr, Settings
+from jndpp.learning.result import Fit
+
+# A fresh fit's rate would undo what the old one has learned, and it needs only a share of the steps.
+_RATE_SHARE = 0.3
+_STEP_SHARE = 0.25
+
+
+def model_name(init: Fit | None, model: str) -> str:
+    if init is None:
+        return str.__str__(model) if isinstance(model, str) else model
+    if not isinstance(init, Fit):
+        raise TypeError(f"init must be a Fit, from fit or load; got {type(init).__name__}")
+    if not isinstance(model, DefaultStr) and model != init.params.model:
+        raise ValueError(f"model is {model!r}, but init is a fit of model={init.params.model!r}")
+    return init.params.model
+
+
+def continued(defaults: Settings, init: Fit | None, chosen: Mapping[str, Any]) -> Settings:
+    """The defaults for going on from `init`, whose shape the caller's choices must match."""
+    if init is None:
+        return defaults
+    shape = {"rank": init.params.rank, "components": init.params.components}
+    for name, value in shape.items():
+        if chosen.get(name, value) != value:
+            raise ValueError(f"{name} is {chosen[name]}, but init has {name}={value}; leave it out to keep that")
+    steps, rate = round(_STEP_SHARE * defaults.max_steps), _RATE_SHARE * defaults.learning_rate
+    return defaults._replace(**shape, max_steps=steps, learning_rate=rate)
+
+
+def overlaid(fresh: Any, old: Any) -> Any:
+    """The old parameters, with fresh ones only for the items, and in a tiny catalogue the columns, that are new."""
+
+    def overlay(new: jax.Array | None, kept: jax.Array | None) -> jax.Array | None:
+        if new is None or kept is None:
+            return new
+        return new.at[tuple(slice(length) for length in kept.shape)].set(jnp.asarray(kept, new.dtype))
+
+    return jax.tree.map(overlay, fresh, old, is_leaf=lambda leaf: leaf is None)
