@@ -10,11 +10,12 @@ import numpy as np
 
 import jndpp
 from benchmarks.data import read_splits
-from benchmarks.timing import KEY, METHODS, Job, drawing, duration, num_bytes, print_table, race
+from benchmarks.timing import KEY, METHODS, Job, drawing, duration, num_bytes, print_table, race, times
 from jndpp.learning.batching import Batches
 from jndpp.learning.data import read_data
 from jndpp.learning.model import Penalties
-from jndpp.learning.step import Problem, default_optimizer, train_step
+from jndpp.learning.optimizers import Optimizer, default_optimizer
+from jndpp.learning.step import Problem, train_step
 
 STEPS = 5
 
@@ -26,7 +27,7 @@ def print_training_step(folder: Path, rounds: int) -> None:
     counts, batches = np.bincount(baskets.items, minlength=data.num_items).astype(float), Batches(baskets, 800, seed=0)
     params = jndpp.init_params(KEY, data.num_items, 100, item_counts=counts)
     problem = Problem(counts, float(len(baskets)), Penalties(alpha=0.01, beta=0.01, gamma=0.15, jitter=1e-6), None)
-    optimizer, square = default_optimizer(0.1, 200), jnp.ones((2048, 2048), jnp.float32)
+    optimizer, square = Optimizer(default_optimizer(0.1, 200)), jnp.ones((2048, 2048), jnp.float32)
     state, product = optimizer.init(params), jax.jit(jnp.matmul)
 
     def steps() -> None:
@@ -56,3 +57,23 @@ def print_samplers(fits: Path, draws: int, rounds: int) -> None:
             time = f"too many proposals, {duration(sampling.warm)} each" if hopeless else duration(sampling.warm)
             rows.append([name, f'`"{method}"`', duration(preparing.warm), time, f"{num_bytes(prepare()) / 1e6:.1f} MB"])
     print_table(["kernel", "method", "`prepare`", "a sample", "memory"], rows)
+
+
+def print_mixture(fits: Path, folder: Path, draws: int, rounds: int) -> None:
+    """The mixture beside the default ONDPP, in a batch of draws and of 1,000 carts."""
+    carts, jobs = jndpp.pad(read_splits(folder).test[:1000]), {}
+    for name in ("default", "mixture"):
+        kernel = jndpp.load(fits / f"{name}.npz").kernel
+        jobs[f"{name} draw"] = drawing(jndpp.prepare(kernel), draws, under_jit=True)
+        jobs[f"{name} cart"] = Job(functools.partial(jndpp.recommend, kernel, carts, 10), len(carts))
+    time = {name: timing.warm for name, timing in race(jobs, rounds).items()}
+    rows = [
+        [
+            title,
+            duration(time[f"default {unit}"]),
+            duration(time[f"mixture {unit}"]),
+            times(time[f"mixture {unit}"] / time[f"default {unit}"]),
+        ]
+        for title, unit in (("a draw under `jit`", "draw"), ("`recommend`, a cart", "cart"))
+    ]
+    print_table(["in a batch", "ONDPP", "mixture", "ratio"], rows)

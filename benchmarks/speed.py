@@ -17,7 +17,7 @@ from benchmarks import kernels, learned, sweep
 from benchmarks.peers import dppy_draws, numpy_cholesky_draw
 from benchmarks.timing import KEY, Job, drawing, duration, hardware, print_table, race, times
 
-PARTS = ("peers", "growth", "operations", "memory", "learned", "sweep")
+PARTS = ("peers", "growth", "operations", "memory", "learned", "mixture", "sweep")
 
 
 def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
@@ -121,6 +121,8 @@ def main() -> None:
         learned.print_training_step(arguments.data, rounds)
     if "learned" in arguments.parts and arguments.fits:
         learned.print_samplers(arguments.fits, draws, rounds)
+    if "mixture" in arguments.parts and arguments.fits and arguments.data:
+        learned.print_mixture(arguments.fits, arguments.data, draws // 2, min(rounds, 3))
     if "sweep" in arguments.parts:
         sweep.run(
             sizes if arguments.quick else [2**power for power in range(12, 21, 2)], min(rounds, 3), arguments.plots

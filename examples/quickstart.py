@@ -1,4 +1,4 @@
-"""Learn an NDPP from real grocery baskets, score it, draw new baskets and complete one.
+"""Learn a mixture of NDPPs from real grocery baskets, score it, draw new baskets and complete one.
 
 The data is The Complete Journey, by 84.51°: a year of purchases by 2,469 households.
 """
@@ -15,8 +15,8 @@ import jndpp
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--items", choices=["product_type", "product_id"], default="product_type")
 parser.add_argument("--baskets", type=int, help="use only this many")
-parser.add_argument("--rank", type=int, default=100)
-parser.add_argument("--steps", type=int, default=600)
+parser.add_argument("--components", type=int, default=64)
+parser.add_argument("--steps", type=int, default=400)
 arguments = parser.parse_args()
 fit_key, score_key, draw_key, complete_key = jax.random.split(jax.random.key(0), 4)
 rng = np.random.default_rng(0)
@@ -28,7 +28,15 @@ baskets = rng.permutation(catalog.encode(orders))[: arguments.baskets]
 test, train = np.split(baskets, [min(2000, len(baskets) // 10)])
 print(f"{len(train):,} training baskets and {len(test):,} test baskets over {len(catalog):,} items")
 
-fit = jndpp.fit(fit_key, train, num_items=len(catalog), rank=arguments.rank, max_steps=arguments.steps)
+fit = jndpp.fit(
+    fit_key,
+    train,
+    num_items=len(catalog),
+    model="mixture",
+    components=arguments.components,
+    rank=16,
+    max_steps=arguments.steps,
+)
 metrics = jndpp.evaluate(score_key, fit.kernel, test)
 
 
@@ -45,15 +53,18 @@ def independent_items() -> tuple[float, float, float]:
 
 
 print(f"\n{'held-out baskets':<20}{'MPR':>6}{'AUC':>7}{'log-likelihood':>16}")
-for name, (mpr, auc, log_likelihood) in {"independent items": independent_items(), "NDPP": metrics[:3]}.items():
+for name, (mpr, auc, log_likelihood) in {
+    "independent items": independent_items(),
+    "mixture of NDPPs": metrics[:3],
+}.items():
     print(f"{name:<20}{mpr:>6.1f}{auc:>7.2f}{log_likelihood:>16.2f}")
 
-sampler = jndpp.prepare(fit.kernel, "auto")
+sampler = jndpp.prepare(fit.kernel)
 draw = jax.jit(lambda key, sampler: jndpp.sample(key, sampler, (1000,))).lower(draw_key, sampler).compile()
 start = time.perf_counter()
 draws = jax.block_until_ready(draw(draw_key, sampler))
 milliseconds = 1e3 * (time.perf_counter() - start) / 1000
-print(f"\n{draws.ok.sum():,} baskets drawn by {sampler.method} in one call, {milliseconds:.2f} ms a basket:")
+print(f"\n{draws.ok.sum():,} baskets drawn in one call, {milliseconds:.2f} ms a basket:")
 for basket in catalog.decode(draws.items[:4]):
     print(" *", "; ".join(map(str, basket)) or "(empty)")
 

@@ -3,10 +3,13 @@
 The names in `__all__` are public. The modules that they come from are not.
 """
 
+import importlib as _importlib
 import sys as _sys
+from types import ModuleType as _ModuleType
 
 from jndpp.data.catalog import Catalog
 from jndpp.data.read import read_baskets
+from jndpp.flax_support import register_with_flax as _register_with_flax
 from jndpp.inference.conditioning import condition
 from jndpp.inference.greedy import greedy_map
 from jndpp.inference.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
@@ -77,3 +80,10 @@ __all__ = [
 ]
 
 _pin_names(_sys.modules[__name__])
+_register_with_flax()
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "numpyro":
+        return _importlib.import_module("jndpp.numpyro")
+    raise AttributeError(f"module 'jndpp' has no attribute {name!r}")

@@ -13,6 +13,7 @@ from jndpp.data.catalog import Dropped, saved_catalog
 from jndpp.kernels.kernel import Kernel, is_plain
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.learning.models import MODELS
+from jndpp.learning.params import none_if_empty
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import require_choice, warn
 
@@ -42,7 +43,7 @@ def save(path: archive.PathLike, obj: Kernel | Mixture | Fit) -> None:
             "stopped": obj.stopped,
             "dropped": obj.dropped._asdict(),
         }
-        arrays |= {f"params.{name}": getattr(obj.params, name) for name in _array_fields(obj.params)}
+        arrays |= _params_arrays(obj.params)
         arrays |= {f"history.{name}": column for name, column in obj.history.items()}
     archive.write(path, metadata, arrays, version=1 if is_plain(kernel) and not mixed else 2)
 
@@ -104,11 +105,19 @@ def _array_fields(params: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(params) if field.name != "model"]
 
 
+def _params_arrays(params: Any) -> dict[str, Any]:
+    """A part that the model lacks is written as an empty array, which is what format 1 has."""
+    dtype, by_item = jax.tree.leaves(params)[0].dtype, MODELS[params.model].by_item
+    values = {name: getattr(params, name) for name in _array_fields(params)}
+    empty = {name: np.zeros((params.num_items, 0) if name in by_item else 0, dtype) for name in values}
+    return {f"params.{name}": empty[name] if value is None else value for name, value in values.items()}
+
+
 def _fit_from(kernel: Kernel | Mixture, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:
     require_choice("its model", metadata["model"], MODELS)
     model = MODELS[metadata["model"]]
     values = {name: _restored(arrays[f"params.{name}"]) for name in _array_fields(model.params_type)}
-    params = model.params_type(**values, model=model.name)
+    params = model.params_type(**{name: none_if_empty(value) for name, value in values.items()}, model=model.name)
     catalog = None if metadata["labels"] is None else saved_catalog(metadata["labels"])
     lengths = {len(values[name]) for name in model.by_item} | {kernel.num_items if catalog is None else len(catalog)}
     if lengths != {kernel.num_items}:

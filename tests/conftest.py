@@ -9,6 +9,9 @@ if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
 # The workers inherit this. OpenBLAS's threads spin while they wait, so two busy workers would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The whole suite runs in JAX's strict modes, and so do the processes that it starts.
+for name, mode in (("jax_numpy_rank_promotion", "raise"), ("jax_numpy_dtype_promotion", "strict")):
+    jax.config.update(name, os.environ.setdefault(name.upper(), mode))
 
 
 @pytest.fixture

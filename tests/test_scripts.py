@@ -3,8 +3,10 @@
 import re
 import runpy
 import sys
+import zlib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from benchmarks import prediction
@@ -33,14 +35,14 @@ def write_baskets(path, count, seed):
 
 
 def test_quickstart(run):
-    output = run("quickstart.py --baskets 3000 --rank 4 --steps 40")
+    output = run("quickstart.py --baskets 3000 --components 4 --steps 40")
     assert "independent items" in output and "1,000 baskets drawn" in output and "nan" not in output
     assert output.count("HAMBURGER BUNS") >= 4
 
 
 def test_basket_completion(run):
-    output = run("basket_completion.py --rows 50000 --min-count 100 --rank 4 --steps 60")
-    assert output.count(" -> ") == 3 and float(output.split()[-1]) > 1
+    output = run("basket_completion.py --rows 50000 --min-count 100 --components 6 --steps 60")
+    assert output.count(" -> ") == 3 and output.count("% of baskets") == 6
 
 
 def test_flax_context(run):
@@ -48,9 +50,36 @@ def test_flax_context(run):
     assert own < other
 
 
-def test_diverse_top_k(run):
-    topics = [set(found.split(", ")) for found in re.findall(r"topics \[(.*)\]", run("diverse_top_k.py"))]
-    assert len(topics[0]) <= 2 and len(topics[2]) == 8
+def test_diverse_top_k(capsys):
+    def letter_triples(texts):
+        """Stands in for the language model, which would need a network."""
+        embeddings = np.zeros((len(texts), 384), np.float32)
+        for row, text in zip(embeddings, texts, strict=True):
+            np.add.at(row, [zlib.crc32(f" {text} "[at : at + 3].encode()) % 384 for at in range(len(text))], 1)
+        return embeddings
+
+    runpy.run_path(str(EXAMPLES / "diverse_top_k.py"))["main"](["cheese", "--weight", "1"], letter_triples)
+    output = capsys.readouterr().out
+    plain, diverse = map(float, re.findall(r"similarity ([\d.]+)", output))
+    assert output.count("cheese") > 10 and diverse < 0.8 * plain
+
+
+@pytest.mark.slow
+def test_serve_orders_and_basket_sizes(run, tmp_path):
+    write_baskets(tmp_path / "old.txt", 300, 0)
+    (tmp_path / "new.txt").write_text((tmp_path / "old.txt").read_text() + "\n99 1\n")
+    output = run("serve_orders.py old.txt new.txt --steps 40")
+    assert output.count("sold out") == 2 and "added 1 items" in output
+    real, drawn = map(float, re.findall(r": ([\d.]+) ±", run("basket_sizes.py old.txt build/shop.npz --draws 300")))
+    assert abs(drawn / real - 1) < 0.2
+
+
+@pytest.mark.slow
+def test_infer_preferences(run):
+    found = re.findall(r"true ([\d.]+), inferred ([\d.]+) ± ([\d.]+)", run("infer_preferences.py --samples 60"))
+    assert len(found) == 2
+    for true, mean, deviation in np.array(found, float):
+        assert abs(mean - true) < 4 * deviation and deviation < true / 2
 
 
 def test_picture(run, tmp_path):

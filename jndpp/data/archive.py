@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jndpp.numerics.checks import require_memory
+from jndpp.numerics.memory import require_host_memory
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -57,7 +57,7 @@ def read(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]
         try:
             with zipfile.ZipFile(file) as archive:
                 _require_known_version(archive)
-                require_memory("its contents", sum(member.file_size for member in archive.infolist()))
+                require_host_memory("its contents", sum(member.file_size for member in archive.infolist()))
                 arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()}
             yield json.loads(arrays["jndpp"].tobytes()), arrays
         except _DAMAGE as error:
@@ -86,6 +86,6 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         declared, stored = math.prod(shape) * dtype.itemsize, archive.getinfo(name).file_size - member.tell()
         if declared != stored:
             raise ValueError(f"{name} declares shape {shape}, or {declared:,} bytes, but holds {stored:,}")
-        require_memory(name, declared)
+        require_host_memory(name, declared)
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)

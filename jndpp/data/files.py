@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jndpp.data.entries import Coder, Entries, from_codes
+from jndpp.data.labels import warn_of_lookalikes
 from jndpp.data.layouts import Options, quantity
 from jndpp.data.sniff import Start, find_start
 from jndpp.data.text import NotUtf8, Text, marked_encoding
@@ -20,11 +21,11 @@ def read_file(
     def read(encoding: str) -> Entries:
         start = find_start(Text(path, encoding), options, delimiter, skip_rows)
         entries = {"long": _long, "rows": _rows, "counts": _counts}[start.plan.layout](start, drop_missing)
+        if not entries.num_baskets:
+            raise ValueError(f"{path} holds no baskets")
         if broken := next((label for label in map(str, entries.values) if "\n" in label), None):
             row = next(at for at, cells in enumerate(start.text.reader()) if broken in map(str.strip, cells))
-            warn(
-                f"line {start.text.line_of(row)} of {path} has a label that spans lines, {broken[:60]!r}; check its quotes"
-            )
+            warn(f"line {start.text.line_of(row)} of {path} has a label that spans lines: {broken[:60]!r}")
         return entries
 
     known = marked_encoding(path) if encoding is None else encoding
@@ -40,7 +41,8 @@ def read_file(
         raise ValueError(f"{cause}. Other lines are UTF-8, so it seems to mix two encodings.")
     if foreign:
         warn(
-            f"{path} is not UTF-8, so it was read as Windows-1252, with labels such as {foreign[0]!r}; pass encoding= to confirm or change that"
+            f"{path} is not UTF-8, so it was read as Windows-1252, with labels such as {foreign[0]!r}; "
+            "pass encoding= to confirm or change that"
         )
     return entries
 
@@ -76,6 +78,8 @@ def _long(start: Start, drop_missing: bool) -> Entries:
         orders.add(name, map(itemgetter(order), batch))
         items.add(name, map(itemgetter(item), batch))
     (owners, order_names), (codes, labels) = orders.finish(_cleaned), items.finish(_cleaned)
+    if not all(map(str.isascii, order_names)):
+        warn_of_lookalikes(order_names, "orders")
     kept = (owners >= 0) | (codes >= 0)
     if header is not None and header[order] in order_names and header[item] in labels:  # Files joined end to end.
         kept &= (owners != order_names.index(header[order])) | (codes != labels.index(header[item]))

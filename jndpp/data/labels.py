@@ -50,7 +50,7 @@ def appearance(label: Label) -> Label:
     return "".join(plain.casefold().split())
 
 
-def warn_of_lookalikes(labels: Iterable[Label]) -> None:
+def warn_of_lookalikes(labels: Iterable[Label], kind: str = "items") -> None:
     firsts: dict[Label, Label] = {}
     pairs = [(first, label) for label in labels if (first := firsts.setdefault(appearance(label), label)) != label]
     if pairs:
@@ -58,5 +58,5 @@ def warn_of_lookalikes(labels: Iterable[Label]) -> None:
         escaped = "" if f"{first}{second}".isascii() else f" ({first!a} and {second!a})"
         warn(
             f"the labels {first!r} and {second!r}{escaped} differ only in spaces, case or Unicode form, and stay "
-            f"distinct items; {len(pairs):,} labels have such a twin. Clean them first if they are the same."
+            f"distinct {kind}; {len(pairs):,} labels have such a twin. Clean them first if they are the same."
         )

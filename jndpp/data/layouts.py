@@ -117,8 +117,9 @@ def is_ragged(rows: Sequence[Sequence[Any]]) -> bool:
 
 def ambiguous(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> ValueError:
     return ValueError(
-        f"cannot tell how {source} is laid out: it starts with {_shown(names)} and then {_shown(rows[0] if rows else [])}. "
-        'Pass read_baskets order= and item= to name (or number) two columns with a line an item, layout="rows" for a '
+        f"cannot tell how {source} is laid out: it starts with {_shown(names)} and then "
+        f"{_shown(rows[0] if rows else [])}. "
+        'Pass read_baskets order= and item= to name or number two columns with a line an item, layout="rows" for a '
         'basket a row, or layout="counts" for a column an item.'
     )
 
@@ -164,6 +165,7 @@ def _only(
     if len(found) != 1:
         choices = [names[position] for position in found] or names
         raise ValueError(
-            f"cannot tell which column of {source} holds the {argument}; pass read_baskets {argument}= one of {_shown(choices)}"
+            f"cannot tell which column of {source} holds the {argument}; "
+            f"pass read_baskets {argument}= one of {_shown(choices)}"
         )
     return found[0]

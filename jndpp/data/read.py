@@ -10,7 +10,7 @@ from jndpp.data.catalog import Dropped, drops
 from jndpp.data.entries import Orders
 from jndpp.data.files import read_file
 from jndpp.data.inputs import read_entries
-from jndpp.data.labels import Label
+from jndpp.data.labels import Label, warn_of_lookalikes
 from jndpp.data.layouts import LAYOUTS, Options
 from jndpp.numerics.checks import as_count, require_choice
 
@@ -31,7 +31,7 @@ def read_baskets(
     What is left unsaid is taken from the data where that is clear. Otherwise the error says which argument to pass.
 
     Args:
-        source: the path of a CSV, TSV or space-separated file, which may be gzipped; or a pandas, polars or Arrow table.
+        source: the path of a CSV, TSV or space-separated file, perhaps gzipped; or a pandas, polars or Arrow table.
         layout: `"long"` (a line an item), `"rows"` (a basket a row) or `"counts"` (a column an item).
         order: the name or position of the column that names the order.
         item: that of the item, in a long table, or of a column of lists.
@@ -67,4 +67,5 @@ def read_baskets(
     else:
         entries = read_entries("source", source, drop)
     Dropped(entries.num_missing).report("source")
+    warn_of_lookalikes(entries.values)
     return Orders(entries)

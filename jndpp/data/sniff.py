@@ -45,6 +45,8 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
     )
     while lines and (declared := re.fullmatch(r'\s*(?:"?sep=(.)"?[,;\t ]*|# .*)?\n?', lines[0], re.IGNORECASE)):
         delimiter, lines, skipped = delimiter or declared[1], lines[1:], skipped + 1
+    if lines and lines[0].startswith("```"):
+        raise ValueError(f"line {skipped + 1} of {text.path} opens a Markdown block; remove it and the closing line")
     delimiter = delimiter or _delimiter(text, lines, options)
     rows = _rows(lines, delimiter)
     if not rows:
@@ -112,8 +114,9 @@ def _delimiter(text: Text, lines: list[str], options: Options) -> str:
         return leaders[0]
     if len(leaders) == 1 and not any(leaders[0] in line for line in bare[3:]):
         return " "  # Only a title has it.
+    choices = " or ".join(map(repr, leaders if len(leaders) > 1 else [*leaders, " "]))
     raise ValueError(
-        f"cannot tell whether the values in {text.path} are separated by {' or '.join(map(repr, [*leaders, ' '][: max(2, len(leaders))]))}, "
+        f"cannot tell whether the values in {text.path} are separated by {choices}, "
         f"as in {lines[0][:80]!r}; pass delimiter="
     )
 
@@ -123,7 +126,9 @@ def _after_titles(rows: list[_Row], options: Options) -> int:
     width, count = Counter(len(row.cells) for row in rows).most_common(1)[0]
     if width > 1 and options.layout != "rows":
         first = next(
-            at for at, row in enumerate(rows) if len(row.cells) == width and len(row.filled) > 1 or at == len(rows) - 1
+            at
+            for at, row in enumerate(rows)
+            if (len(row.cells) == width and len(row.filled) > 1) or at == len(rows) - 1
         )
         if (
             first <= _MAX_TITLE_ROWS
@@ -178,7 +183,8 @@ def _warn_of_a_title(text: Text, rows: list[_Row], first: int, skipped: int) -> 
     """A title and a basket look alike, so neither is assumed in silence."""
     if first:
         warn(
-            f"took line {skipped + 1} of {text.path}, {rows[0].filled[:5]}, for a title; pass skip_rows=0 if it is a basket"
+            f"took line {skipped + 1} of {text.path}, {rows[0].filled[:5]}, for a title; "
+            "pass skip_rows=0 if it is a basket"
         )
         return
     counts = Counter(cell for row in rows for cell in set(row.filled))
@@ -186,5 +192,6 @@ def _warn_of_a_title(text: Text, rows: list[_Row], first: int, skipped: int) -> 
     if alone[0] and sum(alone) <= max(1, len(rows) / 20) < len(rows) / 5:
         warn(
             f"line {skipped + 1} of {text.path}, {rows[0].filled[:5]}, shares no label with the lines after it, and is "
-            f"read as a basket; pass skip_rows={skipped + rows[0].through} if it is a title, or skip_rows={skipped} if it is not"
+            f"read as a basket; pass skip_rows={skipped + rows[0].through} if it is a title, "
+            f"or skip_rows={skipped} if it is not"
         )

@@ -33,7 +33,7 @@ def as_list(values: Iterable[Any]) -> list[Any]:
 
 
 def read_unannounced(name: str, table: Any, drop_missing: bool) -> Entries:
-    """For `fit` and the like: two columns are an order and an item unless they are clearly not, and orders are sorted."""
+    """For `fit` and the like: two columns are an order and an item unless clearly not, and orders are sorted."""
     return read_table(name, table, Options(), drop_missing, unannounced=True)
 
 

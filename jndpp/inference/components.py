@@ -16,6 +16,7 @@ from jndpp.kernels.parts import Parts, parts_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, only_if
+from jndpp.numerics.exporting import exportable
 
 # While no entry of X Zᵀ Q Z exceeds this, its determinant needs no pivots.
 _MAX_PLAIN = 100
@@ -23,6 +24,7 @@ _MAX_PLAIN = 100
 _NORMALIZERS: weakref.WeakKeyDictionary[Mixture, dict[bool, jax.Array]] = weakref.WeakKeyDictionary()
 
 
+@exportable
 class Components(NamedTuple):
     """The shared `parts`, each component's own `log_quality` `[C, M]`, and `log_weights` `[C]` that sum to one."""
 

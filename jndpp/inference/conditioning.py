@@ -17,8 +17,9 @@ from jndpp.kernels.parts import parts_of
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import Subsets
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced, require_memory
+from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.memory import require_memory
 
 
 def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subsets | None = None) -> Process:
@@ -43,7 +44,8 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
         raise ValueError(f"include {include.shape} and exclude {exclude.shape} differ in their leading axes") from None
     require_memory(
         f"a batch of {math.prod(shape):,} conditioned kernels",
-        math.prod(shape) * sum(leaf.nbytes for leaf in jax.tree.leaves(kernel)),
+        math.prod(shape) * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kernel)),
+        (kernel, include, exclude),
     )
     conditioned, exists, disjoint = in_round_shapes(_condition, (shared, tastes_of(kernel)), include, exclude)
     if not is_traced(disjoint) and not np.asarray(disjoint).all():

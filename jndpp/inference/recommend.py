@@ -16,8 +16,9 @@ from jndpp.kernels.masks import as_selection, is_sound
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, ascending, size_of
-from jndpp.numerics.checks import as_count, is_traced, positions, require_memory, warn
+from jndpp.numerics.checks import as_count, is_traced, positions, warn
 from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.memory import require_memory
 
 
 def recommend(
@@ -36,7 +37,7 @@ def recommend(
         items: the carts, as subsets `[..., width]`.
         k: how many items to return.
         candidates: the only items to choose from, as subsets or boolean masks `[..., M]`, for all carts or one each.
-            With n of them as item numbers, the cost follows n and not M. A traced mixture still pays for its normalisers.
+            With n of them as item numbers, the cost follows n and not M. A traced mixture adds its normalisers.
         exclude: items never to return, in the same forms. One that is in the cart still informs the scores.
         return_scores: return `(items, scores)`, with a score of 0 for padding.
 
@@ -60,7 +61,7 @@ def recommend(
         raise ValueError(
             f"candidates and exclude must be for all carts or one each; got leading axes {shapes}"
         ) from None
-    require_memory(f"k={k:,}", 8 * k * math.prod(shape))
+    require_memory(f"k={k:,}", 8 * k * math.prod(shape), (scorer, items, filters))
 
     best = in_round_shapes(functools.partial(_recommend, k=k), scorer, items, *filters.values())
     require_exists("items", items, best.exists, scorer.parts.largest)

@@ -16,8 +16,8 @@ from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import Subsets, as_subsets, membership, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import require_memory
 from jndpp.numerics.devices import compiled, cond, map_in_chunks, scan
+from jndpp.numerics.memory import require_memory
 
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
 _MAX_QUALITY_RANGE = 60
@@ -36,7 +36,9 @@ def next_item_scores(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
     """
     scorer, items = scorer_of(kernel), as_subsets("items", items, kernel.num_items)
     count = math.prod(items.shape[:-1])
-    require_memory(f"scoring {count:,} baskets", count * kernel.num_items * scorer.parts.dtype.itemsize)
+    require_memory(
+        f"scoring {count:,} baskets", count * kernel.num_items * scorer.parts.dtype.itemsize, (scorer, items)
+    )
     scores, exists = in_round_shapes(_next_item_scores, scorer, items)
     require_exists("items", items, exists, scorer.parts.largest)
     return scores

@@ -16,8 +16,11 @@ from jndpp.kernels.validity import (
     checked_log_quality,
     require_usable_shape,
 )
-from jndpp.numerics.checks import as_real
+from jndpp.numerics.checks import as_real, is_traced
 from jndpp.numerics.devices import compiled, constant
+
+# A wider identity would take too much memory for a trace that may only want its shape.
+_WIDEST_CONCRETE = 8192
 
 
 def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLike | None = None) -> Kernel:
@@ -92,6 +95,8 @@ def _assembled(features: jax.Array, inner: jax.Array, diagonal: Any) -> Kernel:
 def _with_identity(name: str, features: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
     require_usable_shape(name, features)
+    if is_traced(features) and features.shape[1] > _WIDEST_CONCRETE:
+        return features, jnp.eye(features.shape[1], dtype=features.dtype)
     identity = constant(np.eye(features.shape[1], dtype=features.dtype), features.dtype)
     return (features, identity) if features.size else checked_factors(features, identity, name, name)
 

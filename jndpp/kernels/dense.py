@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jndpp.kernels.kernel import Kernel, MarginalKernel, require_kernel
 from jndpp.kernels.validity import checked_factors, checked_inner, indefiniteness, require_semidefinite, tolerance
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_numeric, as_real, is_traced, require_memory, warn
+from jndpp.numerics.checks import as_numeric, as_real, is_traced, warn
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.memory import require_host_memory, require_memory
 
 # A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
 _CLEAR_GAP = 100
@@ -29,7 +30,8 @@ def from_dense(L: ArrayLike) -> Kernel:
     original = as_numeric("L", L, 2)
     if original.shape[0] != original.shape[1] or not len(original):
         raise ValueError(f"L must be a square matrix with at least one row, got shape {original.shape}")
-    require_memory(f"factorising L of {len(original):,} items", 64 * original.size)
+    if not is_traced(original):
+        require_host_memory(f"factorising L of {len(original):,} items", 64 * original.size)
     matrix = as_real("L", original, 2)
     source = original.dtype if jnp.issubdtype(original.dtype, jnp.floating) else np.dtype(np.float64)
     coarse = f"L is {source}, whose rounding error hides its small eigenvalues"
@@ -53,7 +55,7 @@ def to_dense(kernel: Kernel | MarginalKernel) -> jax.Array:
     """
     require_kernel(kernel, allow_marginal=True)
     num_bytes = kernel.num_items**2 * kernel.features.dtype.itemsize
-    require_memory(f"the dense matrix of a kernel of {kernel.num_items:,} items", num_bytes)
+    require_memory(f"the dense matrix of a kernel of {kernel.num_items:,} items", num_bytes, kernel)
     return _to_dense(kernel)
 
 

@@ -8,6 +8,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jndpp.kernels.validity import checked_diagonal, checked_factors, checked_inner, checked_log_quality
+from jndpp.numerics.exporting import exportable
 
 Class = TypeVar("Class", bound=type["Frozen"])
 
@@ -38,7 +39,7 @@ def pytree(cls: Class) -> Class:
         lambda instance: ([(key, getattr(instance, key.name)) for key in keys], None),
         lambda _, children: cls._unchecked(*children),
     )
-    return cls
+    return exportable(cls)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)

@@ -10,8 +10,9 @@ import numpy as np
 
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, in_range, membership
-from jndpp.numerics.checks import as_count, is_traced, require_memory
+from jndpp.numerics.checks import as_count, is_traced
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.memory import require_memory
 
 
 def to_mask(items: Subsets, num_items: int) -> jax.Array:
@@ -24,7 +25,7 @@ def to_mask(items: Subsets, num_items: int) -> jax.Array:
     """
     num_items = as_count("num_items", num_items)
     items = as_subsets("items", items, num_items)
-    require_memory(f"a mask over {num_items:,} items", math.prod(items.shape[:-1]) * num_items)
+    require_memory(f"a mask over {num_items:,} items", math.prod(items.shape[:-1]) * num_items, items)
     return in_round_shapes(functools.partial(_to_mask, num_items=num_items), None, items)
 
 

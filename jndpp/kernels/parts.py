@@ -12,11 +12,13 @@ from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.subsets import membership, rows_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
+from jndpp.numerics.exporting import exportable
 
 # A partner that is lighter still, in logs, counts as banned.
 _WIDEST_RANGE = 2000.0
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parts:
@@ -138,7 +140,7 @@ def parts_of(kernel: Kernel | MarginalKernel) -> Parts:
     inner, symmetric = kernel.inner, None
     log_quality = kernel.log_quality if isinstance(kernel, Kernel) else None
     if not is_traced(inner) and getattr(inner, "is_fully_addressable", True):
-        values = np.asarray(inner)
+        values = np.asarray(jax.device_get(inner))
         if (values.diagonal() == 1).all() and np.count_nonzero(values != 0) == len(values):
             return Parts(kernel.features, None, kernel.diagonal, log_quality, True)
         roots = np.sqrt(np.abs(values.diagonal()))

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.numerics.checks import as_count, is_local, is_traced, require_memory
+from jndpp.numerics.checks import as_count, is_local, is_traced
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.memory import require_host_memory
 
 Subsets: TypeAlias = jax.Array | np.ndarray | Iterable[Any]
 
@@ -33,7 +34,7 @@ def pad(baskets: Subsets, width: int | None = None) -> jax.Array:
         longest = (items >= 0).sum(axis=-1).max(initial=0)
         if longest > width:
             raise ValueError(f"width is {width}, but baskets holds a basket of {longest} items")
-        require_memory(f"padding to width {width:,}", 4 * math.prod(items.shape[:-1]) * width)
+        require_host_memory(f"padding to width {width:,}", 4 * math.prod(items.shape[:-1]) * width)
         if items.shape[-1] > width:
             items = np.take_along_axis(items, np.argsort(items < 0, axis=-1, kind="stable"), axis=-1)[..., :width]
         items = _widened(items, width)
@@ -154,7 +155,7 @@ def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
     if len({part.shape[:-1] for part in parts}) > 1:
         raise ValueError(f"{name} may be ragged in its innermost lists only")
     width = max(part.shape[-1] for part in parts)
-    require_memory(f"padding {name} to width {width:,}", 4 * len(parts) * width)
+    require_host_memory(f"padding {name} to width {width:,}", 4 * len(parts) * width)
     stacked = np.full((len(parts), *parts[0].shape[:-1], width), PADDING, np.int32)
     for row, part in zip(stacked, parts, strict=True):
         row[..., : part.shape[-1]] = part

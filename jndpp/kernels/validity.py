@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_numeric, as_real, is_traced, non_negative, require_memory
+from jndpp.numerics.checks import as_numeric, as_real, is_traced, non_negative
 from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.memory import require_memory
 
 
 def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
@@ -20,7 +21,8 @@ def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
     if diagonal.shape not in ((), features.shape[:1]):
         raise ValueError(f"diagonal must be a scalar or have shape {features.shape[:1]}, got {diagonal.shape}")
     diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
-    return _converted(diagonal, dtype=features.dtype, shape=features.shape[:1])
+    # The broadcast of a scalar is staged along with traced features, and so takes no memory until it is run.
+    return _like_a_column(diagonal, features)
 
 
 def checked_log_quality(log_quality: Any, features: jax.Array, ndim: int = 1) -> jax.Array:
@@ -100,13 +102,20 @@ def require_usable_shape(name: str, features: jax.Array) -> None:
     num_items, width = features.shape
     if not 0 < num_items < 2**31:
         raise ValueError(f"{name} must have between 1 and 2³¹ − 1 rows, one an item; got shape {features.shape}")
-    require_memory(f"the inner matrix for {name} of shape {features.shape}", width**2 * features.dtype.itemsize)
+    require_memory(
+        f"the inner matrix for {name} of shape {features.shape}", width**2 * features.dtype.itemsize, features
+    )
 
 
 def _cast(array: jax.Array, dtype: Any) -> jax.Array:
-    return array if array.dtype == dtype else _converted(array, dtype=dtype, shape=array.shape)
+    return array if array.dtype == dtype else _converted(array, dtype=dtype)
 
 
 @compiled
-def _converted(array: jax.Array, *, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
-    return jnp.broadcast_to(array.astype(dtype), shape)
+def _like_a_column(values: jax.Array, features: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(values.astype(features.dtype), features.shape[:1])
+
+
+@compiled
+def _converted(array: jax.Array, *, dtype: Any) -> jax.Array:
+    return array.astype(dtype)

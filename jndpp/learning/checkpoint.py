@@ -42,6 +42,13 @@ class Run(NamedTuple):
     history: tuple[Row, ...]
 
 
+class Identity(NamedTuple):
+    """What a checkpoint must match: a digest of the run, and the signature of the caller's optimiser, if any."""
+
+    run: str
+    optimizer: list[float]
+
+
 def fingerprint(*parts: Any) -> str:
     """A digest of the data and settings of a run."""
     digest = hashlib.sha256()
@@ -51,11 +58,12 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def write(path: archive.PathLike, run: Run, identity: str) -> None:
+def write(path: archive.PathLike, run: Run, identity: Identity) -> None:
     if jax.process_index() == 0:
         metadata = {
             "kind": "checkpoint",
-            "run": identity,
+            "run": identity.run,
+            "optimizer": identity.optimizer,
             "step": run.step,
             "recent": run.recent,
             "history": run.history,
@@ -64,7 +72,7 @@ def write(path: archive.PathLike, run: Run, identity: str) -> None:
         archive.write(path, metadata, {f"state.{number}": _plain(leaf) for number, leaf in enumerate(leaves)})
 
 
-def resume(path: archive.PathLike, fresh: Run, identity: str) -> Run:
+def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:
     """The run kept at `path`, or `fresh` if there is none yet."""
     if not Path(path).exists():
         return fresh
@@ -72,12 +80,21 @@ def resume(path: archive.PathLike, fresh: Run, identity: str) -> Run:
         if metadata["kind"] != "checkpoint":
             raise ValueError(f"it holds a saved {metadata['kind']} and not a checkpoint; choose another path")
         templates, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
-        stored = [arrays[name] for name in arrays if name.startswith("state.")]
-        if metadata["run"] != identity or [leaf.shape for leaf in stored] != [_plain(leaf).shape for leaf in templates]:
+        # The first release wrote empty arrays for the parts that a model lacks, and no signature.
+        stored = [arrays[name] for name in arrays if name.startswith("state.") and arrays[name].size]
+        signature, advice = metadata.get("optimizer", identity.optimizer), "delete it or choose another path"
+        if metadata["run"] != identity.run:
+            raise ValueError(f"it is the checkpoint of a run with another key, data, settings or optimiser; {advice}")
+        same_state = [leaf.shape for leaf in stored] == [_plain(leaf).shape for leaf in templates if np.size(leaf)]
+        same_moves = len(signature) == len(identity.optimizer) and np.allclose(
+            signature, identity.optimizer, 2e-5, 0, True
+        )
+        if not (same_state and same_moves):
             raise ValueError(
-                "it is the checkpoint of a run with another key, data, settings or optimiser; "
-                "delete it or choose another path"
+                f"it was written with another optimizer, or another learning rate for this optimiser; {advice}"
             )
+        remaining = iter(stored)
+        stored = [next(remaining) if np.size(leaf) else leaf for leaf in templates]
         params, optimizer_state, best = jax.tree.unflatten(structure, map(_like, stored, templates))
         recent, history = tuple(map(tuple, metadata["recent"])), tuple(Row(*row) for row in metadata["history"])
         return Run(params, optimizer_state, best, int(metadata["step"]), recent, history)

@@ -18,11 +18,13 @@ from jndpp.learning.data import hold_out, read_data
 from jndpp.learning.loss import as_item_counts, penalties_of, settled, to_kernel
 from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr
 from jndpp.learning.models import model_named
+from jndpp.learning.optimizers import Optimizer, default_optimizer
 from jndpp.learning.result import Fit
-from jndpp.learning.step import Problem, default_optimizer
+from jndpp.learning.step import Problem
 from jndpp.learning.trainer import Trainer
-from jndpp.numerics.checks import as_count, as_key, as_real, require_memory, seed_from
+from jndpp.numerics.checks import as_count, as_key, as_real, seed_from
 from jndpp.numerics.devices import require_mesh
+from jndpp.numerics.memory import require_memory
 
 # Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.
 _PARAMETER_COPIES = 10
@@ -61,9 +63,9 @@ def fit(
 
     Args:
         key: a PRNG key.
-        baskets: what `read_baskets` returns, lists of item numbers or labels, a padded array,
-            a basket-by-item matrix (scipy.sparse, or a boolean array), a pandas, polars or Arrow table whose layout is
-            clear, or a tuple of two series. An item repeated in a basket counts once.
+        baskets: what `read_baskets` returns, lists of item numbers or labels, a padded array, a basket-by-item matrix
+            (scipy.sparse, or a boolean array), a pandas, polars or Arrow table whose layout is clear, or a tuple of
+            two series. An item repeated in a basket counts once.
         num_items: M, for item numbers; by default the largest number plus one.
         catalog: the labels. It is built from the data for strings and tables, and must be passed for lists of integer
             labels.
@@ -71,7 +73,8 @@ def fit(
         model: `"ondpp"`, `"ndpp"`, `"symmetric"` or `"mixture"`, as in `init_params`. The last fits real baskets best.
             A setting that does not apply to the model is an error.
         validation: baskets to stop early on. By default a tenth of `baskets` is held out, and at most 1,000.
-        optimizer: any Optax optimiser; by default Adam with cosine decay, from 0.1 or for a mixture 0.05.
+        optimizer: an Optax optimiser that works from mean gradients; by default Adam with cosine decay, from 0.1
+            or for a mixture 0.05.
         max_proposals: raise γ as far as needed for `expected_proposals` to be at most this.
         alpha: as in `loss`; for a mixture by default 5 / (the number of baskets).
         beta: likewise.
@@ -136,13 +139,19 @@ def fit(
     counts = np.bincount(training.items, minlength=data.num_items).astype(float)
     defaults = warm.continued(family.defaults(data.num_items, len(training), batch_size), init, chosen)
     settings = settled(defaults, chosen)
-    log_budget = None if max_proposals is None or not family.attracts else math.log(max_proposals)
+    params = family.start(params_key, settings, as_item_counts(counts, data.num_items), training.sizes)
+    params = params if init is None else warm.overlaid(params, init.params)
+    default = Optimizer(default_optimizer(settings.learning_rate, settings.max_steps))
+    stepper = default if optimizer is None else Optimizer.of(optimizer, params)
+    signature = [] if optimizer is None or checkpoint is None else stepper.signature(params, settings.max_steps)
+    log_budget = None if max_proposals is None or not family.has_attraction(params) else math.log(max_proposals)
     problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget)
     shape = settings.rank, settings.components, batch_size, settings.max_steps
+    run_parts = vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
     trainer = Trainer(
         model=family,
         problem=problem,
-        optimizer=default_optimizer(settings.learning_rate, settings.max_steps) if optimizer is None else optimizer,
+        optimizer=stepper,
         batches=Batches(training, batch_size, seed, multiple_of=1 if mesh is None else mesh.size),
         validation=held_out,
         max_steps=settings.max_steps,
@@ -150,13 +159,8 @@ def fit(
         proposal_cost=max(0.0, settings.gamma - defaults.gamma),
         mesh=mesh,
         checkpoint=checkpoint,
-        identity=checkpoints.fingerprint(
-            vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
-        ),
+        identity=checkpoints.Identity(checkpoints.fingerprint(*run_parts), signature),
     )
-
-    params = family.start(params_key, settings, as_item_counts(counts, data.num_items), training.sizes)
-    params = params if init is None else warm.overlaid(params, init.params)
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)

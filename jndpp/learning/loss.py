@@ -15,8 +15,9 @@ from jndpp.kernels.subsets import Subsets, as_subsets, has_repeat, in_range, siz
 from jndpp.learning.batching import Group
 from jndpp.learning.model import DefaultFloat, Penalties, Settings
 from jndpp.learning.models import model_named, model_of
-from jndpp.numerics.checks import as_count, as_key, as_real, non_negative, require_memory
+from jndpp.numerics.checks import as_count, as_key, as_real, non_negative
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.memory import require_memory
 
 
 def init_params(
@@ -44,10 +45,11 @@ def init_params(
     (30, 8)
     """
     key, num_items, family = as_key(key), as_count("num_items", num_items, 1), model_named(model)
+    key = jax.random.clone(key)  # Inside a trace this stages the work, so that `eval_shape` allocates nothing.
     settings = settled(
         family.defaults(num_items, None, 1), family.chosen(rank=as_count("rank", rank, 1), components=components)
     )
-    require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", family.num_bytes(num_items, settings))
+    require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", family.num_bytes(num_items, settings), key)
     return family.start(key, settings, as_item_counts(item_counts, num_items), None)
 
 
@@ -143,7 +145,7 @@ def _to_kernel(params: Any) -> Kernel | Mixture:
 
 
 @compiled
-def _loss(params: Any, items: jax.Array, weights: Any, counts: jax.Array, penalties: Penalties) -> jax.Array:
+def _loss(params: Any, items: Any, weights: Any, counts: jax.Array, penalties: Penalties) -> jax.Array:
     items, dtype = items.reshape(-1, items.shape[-1]), jax.tree.leaves(params)[0].dtype
     weights = jnp.ones(len(items), dtype) if weights is None else weights.reshape(-1).astype(dtype)
     weights = weights / weights.sum()

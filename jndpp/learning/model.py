@@ -62,8 +62,6 @@ class Model(abc.ABC):
     accepts: ClassVar[tuple[str, ...]]
     # The parameters that have a row for each item.
     by_item: ClassVar[tuple[str, ...]]
-    # Whether rejection can need more than one proposal, so that `max_proposals` has something to limit.
-    attracts: ClassVar[bool] = True
 
     @abc.abstractmethod
     def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
@@ -95,11 +93,16 @@ class Model(abc.ABC):
     def validate(self, params: Any, baskets: Baskets) -> tuple[float, float]:
         """The exact mean log-likelihood, and the log of the expected proposals or NaN."""
 
+    def has_attraction(self, params: Any) -> bool:
+        """Whether rejection can need more than one proposal, so that `max_proposals` has something to limit."""
+        return False
+
     def within_budget(self, params: Any, log_budget: float) -> Any:
         """The nearest parameters whose kernel needs at most that many proposals."""
         return params
 
     def validation_interval(self, max_steps: int) -> int:
+        """The steps from one validation to the next."""
         return 20
 
     def chosen(self, **given: Any) -> Mapping[str, Any]:

@@ -1,6 +1,5 @@
 """One training step, as a compiled function."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jndpp.learning.batching import Group
 from jndpp.learning.budget import extra_penalty, within_budget
 from jndpp.learning.model import PSEUDO_COUNT, Penalties
 from jndpp.learning.models import model_of
+from jndpp.learning.optimizers import Optimizer
 from jndpp.learning.params import Params
 from jndpp.numerics.devices import compiled
 
@@ -33,15 +33,15 @@ class Stepped(NamedTuple):
     finite: jax.Array
 
 
-@functools.lru_cache(maxsize=8)
-def default_optimizer(learning_rate: float, max_steps: int) -> optax.GradientTransformation:
-    """Cached, so that a second `fit` with the same settings finds its step compiled."""
-    return optax.adam(optax.cosine_decay_schedule(learning_rate, max_steps))
-
-
 @compiled
 def train_step(
-    params: Params, optimizer_state: Any, groups: list[Group], problem: Problem, *, optimizer: Any, mesh: Mesh | None
+    params: Params,
+    optimizer_state: Any,
+    groups: list[Group],
+    problem: Problem,
+    *,
+    optimizer: Optimizer,
+    mesh: Mesh | None,
 ) -> Stepped:
     def value_of(params: Params) -> jax.Array:
         value, sightings = model_of(params).objective(params, groups, problem.counts, problem.penalties, mesh)
@@ -53,9 +53,7 @@ def train_step(
     if problem.log_budget is not None:
         extra, gradient = extra_penalty(params, gradient, problem.log_budget)
         gamma = gamma + extra
-    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient, optimizer_state, params, value=value, grad=gradient, value_fn=value_of
-    )
+    updates, optimizer_state = optimizer.updates(params, optimizer_state, value, gradient, value_of)
     params = optax.apply_updates(params, updates)
     if problem.log_budget is not None:
         params = within_budget(params, problem.log_budget)

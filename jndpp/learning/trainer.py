@@ -1,13 +1,11 @@
 """The training loop, on the host: steps, validation, early stopping and checkpoints."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from jndpp.data.archive import PathLike
 from jndpp.data.baskets import Baskets
@@ -16,6 +14,8 @@ from jndpp.learning.batching import Batches
 from jndpp.learning.budget import loosened
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.model import Model
+from jndpp.learning.optimizers import Optimizer
+from jndpp.learning.progress import Progress
 from jndpp.learning.step import Problem, train_step
 from jndpp.numerics.checks import warn
 
@@ -24,7 +24,7 @@ from jndpp.numerics.checks import warn
 class Trainer:
     model: Model
     problem: Problem
-    optimizer: Any
+    optimizer: Optimizer
     batches: Batches
     validation: Baskets
     max_steps: int
@@ -33,25 +33,25 @@ class Trainer:
     proposal_cost: float
     mesh: Mesh | None
     checkpoint: PathLike | None
-    identity: str
+    identity: checkpoints.Identity
 
     def train(self, run: Run, progress: bool) -> tuple[Run, str]:
         """The finished run, and why it stopped."""
         if self.checkpoint is not None:
             run = checkpoints.resume(self.checkpoint, run, self.identity)
-        bar = tqdm(desc="fit", total=self.max_steps, initial=run.step, unit="step", disable=not progress)
+        bar = Progress(run.step, self.max_steps, progress)
         try:
             while True:
                 if self._is_due(run):
                     run = self._validated(run)
                     self._keep(run)
-                    bar.set_postfix(validation=f"{run.history[-1].validation:.2f}", refresh=False)
+                    bar.validated(run.step, run.history[-1].validation)
                 if not run.recent and (stopped := self._reason_to_stop(run)):
                     return self._diverged(run) if _has_collapsed(run.history) else (run, stopped)
                 if (stepped := self._stepped(run)) is None:
                     return self._diverged(run)
                 run = stepped
-                bar.update()
+                bar.stepped()
         except KeyboardInterrupt:
             self._keep(run)
             return self._stop_early(run, "interrupted", "Call fit again to resume." * (self.checkpoint is not None))
@@ -102,7 +102,8 @@ class Trainer:
 
     def _validated(self, run: Run) -> Run:
         # Each process validates its own copy, and the result is an ordinary array whatever the mesh.
-        params = run.params if self.mesh is None else jax.device_put(jax.device_get(run.params))
+        params = self.optimizer.result(run.params, run.optimizer_state)
+        params = params if self.mesh is None else jax.device_put(jax.device_get(params))
         if self.problem.log_budget is not None:
             params = self.model.within_budget(params, self.problem.log_budget)
         score, log_proposals = self.model.validate(params, self.validation)

@@ -96,16 +96,6 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
-def require_memory(what: str, num_bytes: float) -> None:
-    """Refuse an allocation larger than all the memory there is, before the system is left to find out."""
-    try:
-        available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        available = 2**40
-    if num_bytes > available and num_bytes > available * jax.process_count():
-        raise ValueError(f"{what} needs {num_bytes / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.0f} GB")
-
-
 def positions(name: str, flagged: np.ndarray) -> str:
     """Where in a batch something went wrong, to follow a mention of the first such entry."""
     if not flagged.ndim:

@@ -54,7 +54,8 @@ def compiled(function: Function) -> Function:
     def wrapped(*arrays: Any, **static: Any) -> Any:
         if is_traced(arrays):
             return jitted(tuple(static.items()), arrays)
-        with jax.core.eval_context():
+        # Subsets, sizes and settings arrive as host values, and moving them is part of the call.
+        with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
             return jitted(tuple(static.items()), arrays)
 
     vars(wrapped)["jitted"] = jitted

@@ -12,6 +12,7 @@ from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.numerics.checks import positions
+from jndpp.numerics.exporting import exportable
 from jndpp.sampling.form import CanonicalForm, Workload
 from jndpp.sampling.result import Sample
 
@@ -102,7 +103,7 @@ class Algorithm(Drawer):
 def state(cls: Class) -> Class:
     """Make an algorithm a frozen dataclass and a pytree."""
     dataclasses.dataclass(frozen=True, eq=False)(cls)
-    return jax.tree_util.register_dataclass(cls)
+    return exportable(jax.tree_util.register_dataclass(cls))
 
 
 def odd_size_error(size: int) -> ValueError:

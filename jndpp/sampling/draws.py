@@ -1,5 +1,6 @@
 """`sample`: one draw or many, on one device or a mesh."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,8 +16,9 @@ from jndpp.kernels.canonical import suits_a_frame
 from jndpp.kernels.kernel import Kernel, MarginalKernel, is_plain
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import Subsets
-from jndpp.numerics.checks import as_count, as_key, is_traced, positions, require_memory
-from jndpp.numerics.devices import require_mesh
+from jndpp.numerics.checks import as_count, as_key, is_traced, positions
+from jndpp.numerics.devices import compiled, require_mesh
+from jndpp.numerics.memory import require_memory
 from jndpp.sampling.algorithm import Request
 from jndpp.sampling.prepare import prepare
 from jndpp.sampling.request import resolve
@@ -27,6 +29,7 @@ from jndpp.sampling.spread import Job, Layout, draw_on_device, draw_on_mesh
 
 # For up to this many draws, preparing a kernel costs more than it saves.
 _FEW_DRAWS = 32
+_THREEFRY = "threefry2x32"
 
 
 def sample(
@@ -61,7 +64,7 @@ def sample(
     >>> len(basket), 4 in basket
     (3, True)
     """
-    key = as_key(key)
+    key = _as_threefry(as_key(key))
     if not isinstance(sampler_or_kernel, Sampler | Kernel | Mixture | MarginalKernel):
         raise TypeError(
             f"sampler_or_kernel must be a Sampler, Kernel or Mixture, got {type(sampler_or_kernel).__name__}"
@@ -72,7 +75,9 @@ def sample(
     )
     algorithm, request, room, width = resolve(sampler, given, size, max_size)
     shape = _full_shape(shape, *request)
-    require_memory(f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9))
+    require_memory(
+        f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9), (key, algorithm, request), mesh
+    )
 
     job, layout = Job(key, algorithm, request), Layout(shape, room, width)
     if mesh is None:
@@ -90,6 +95,18 @@ def sample(
             f"may be above the kernel's rank, or an odd size from a skew-only kernel. {PAST_THE_RANK}"
         )
     return draws
+
+
+@compiled
+def _as_threefry(key: jax.Array) -> jax.Array:
+    """A Threefry key made from all the bits of any key.
+
+    Under `vmap`, the RBG generators draw for all lanes from the first lane's key, which in a loop stops changing once
+    that lane is done.
+    """
+    if key.dtype == jax.random.key(0, impl=_THREEFRY).dtype:
+        return key
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key).reshape(-1), jax.random.key(0, impl=_THREEFRY))
 
 
 def _sampler_for(kernel: Sampler | Kernel | Mixture | MarginalKernel, size: Any, few: bool) -> Sampler:

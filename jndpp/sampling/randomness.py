@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.exporting import exportable
 
 # Each level of a table picks among at most this many outcomes, with a uniform of its own.
 _FAN_OUT = 16
@@ -34,6 +35,7 @@ def pick_cumulative(cumulative: jax.Array, u: jax.Array) -> jax.Array:
     return (cumulative < u[..., None] * cumulative[..., -1:]).sum(axis=-1, dtype=jnp.int32)
 
 
+@exportable
 class Table(NamedTuple):
     """Several distributions over the same outcomes, each as a shallow tree. Unlike an alias table, it is traceable.
 

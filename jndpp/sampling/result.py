@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.kernels.subsets import PADDING, ascending, compact, has_repeat
+from jndpp.numerics.exporting import exportable
 
 
+@exportable
 class Sample(NamedTuple):
     """Draws from `sample`. A failed draw is never cut short: it has `ok` False, size 0 and only padding.
 

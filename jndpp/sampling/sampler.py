@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 
+from jndpp.numerics.exporting import exportable
 from jndpp.sampling.algorithm import PLAIN, Drawer, Kind
 from jndpp.sampling.algorithms import PUBLIC
 
@@ -17,6 +18,7 @@ class Limits(NamedTuple):
     largest: int
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sampler:
@@ -40,11 +42,12 @@ class Sampler:
         return dict(self._routes)[PLAIN]
 
     def __repr__(self) -> str:
-        return f"Sampler(method={self.method!r}, num_items={self._limits.num_items}, max_size={self._limits.max_size})"
+        limits = limits_of(self)
+        return f"Sampler(method={self.method!r}, num_items={limits.num_items}, max_size={limits.max_size})"
 
 
 def limits_of(sampler: Sampler) -> Limits:
-    return sampler._limits
+    return Limits(*sampler._limits)  # `jax.export` gives back a plain tuple.
 
 
 def rank_of(sampler: Sampler) -> jax.Array:

@@ -45,10 +45,11 @@ def draw_on_device(job: Job, layout: Layout) -> Sample:
     if num_threads < 2 or is_traced(job) or not _gains_from_threads(job, layout):
         return _draw_rows(job, 0, layout=layout, num_rows=num_rows)
     share = math.ceil(num_rows / num_threads)
-    # Compiled here, since the caller's JAX settings do not reach other threads.
-    draw_share = executable(_draw_rows, job, np.int32(0), layout=layout, num_rows=share)
+    # Placed and compiled here, since the caller's JAX settings do not reach other threads.
+    with jax.core.eval_context():
+        job, firsts = jax.device_put((job, list(np.arange(0, num_rows, share, dtype=np.int32))))
+    draw_share = executable(_draw_rows, job, firsts[0], layout=layout, num_rows=share)
     with ThreadPoolExecutor(num_threads) as pool:
-        firsts = np.arange(0, num_rows, share, dtype=np.int32)
         shares = list(pool.map(lambda first: jax.block_until_ready(draw_share(job, first)), firsts))
     return _joined(shares, num_rows=num_rows)
 

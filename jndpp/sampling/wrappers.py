@@ -11,6 +11,7 @@ from jax import lax
 
 from jndpp.kernels.subsets import PADDING, ascending, compact, size_of
 from jndpp.numerics.devices import compiled, while_loop
+from jndpp.numerics.exporting import exportable
 from jndpp.sampling.algorithm import Drawer, Kind, Request, state
 from jndpp.sampling.randomness import Table, build_table, uniform
 from jndpp.sampling.result import Sample, finish
@@ -22,6 +23,7 @@ _MAX_TOSSED = 4096
 _FREE = Request(None, None)
 
 
+@exportable
 class CoinTable(NamedTuple):
     """Independent coins, drawn with no pass over them: item i comes up in a Poisson number of draws.
 

@@ -1,3 +1,8 @@
+import enum
+import functools
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,7 +12,7 @@ import jndpp
 
 
 def test_labels_stay_as_given():
-    labels = ["007", "7", 7, "NA", "", " tea ", "茶", 10**30, -1]
+    labels = ["007", "7", 7, "NA", " tea ", "茶", 10**30, -1]
     catalog = jndpp.Catalog.from_baskets([labels])
     assert len(catalog) == len(labels) and 7 in catalog and "07" not in catalog
     assert catalog.decode(catalog.encode(labels)) == labels
@@ -71,3 +76,42 @@ def test_unknown_labels():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("twin", ["crème ", "Crème", "cre\u0300me", "crème\u00a0"])
+def test_labels_that_look_alike_stay_distinct_with_a_warning(twin):
+    with pytest.warns(UserWarning, match="crème.*differ only"):
+        assert len(jndpp.Catalog.from_baskets([["crème", "tea"], [twin]])) == 3
+
+
+def test_a_blank_label_is_missing_but_a_saved_one_stays(tmp_path):
+    with pytest.raises(ValueError, match="missing value"):
+        jndpp.Catalog.from_baskets([["tea", " "]])
+    with np.load(Path(__file__).parents[1] / "fixtures" / "fit-v1.npz") as file:
+        metadata = json.loads(file["jndpp"].tobytes()) | {"labels": ["", "a", "A", " ", 1]}
+        np.savez(tmp_path / "fit.npz", **{**file, "jndpp": np.frombuffer(json.dumps(metadata).encode(), np.uint8)})
+    assert jndpp.load(tmp_path / "fit.npz").catalog.labels == ("", "a", "A", " ", 1)
+
+
+@pytest.mark.parametrize("kind", [enum.Enum, enum.StrEnum, functools.partial(enum.Enum, type=str)])
+def test_enum_labels_stand_for_their_values(kind):
+    Item = kind("Item", {"TEA": "tea", "JAM": "jam"})
+    catalog = jndpp.Catalog.from_baskets([[Item.TEA, "tea", Item.JAM]])
+    assert catalog.labels == ("jam", "tea") and Item.TEA in catalog and catalog.encode([Item.TEA]).tolist() == [1]
+
+
+def test_forms_that_could_be_misread():
+    catalog, kernel = jndpp.Catalog([5, 6, 7]), jndpp.from_features(np.eye(4))
+    masked = np.ma.array([[5, 6, 99], [7, 0, 0]], mask=[[0, 0, 1], [0, 1, 1]])
+    assert catalog.encode(masked).tolist() == [[0, 1], [2, -1]]
+    assert jndpp.unpad(masked) == [[5, 6], [7]]
+    counts = [[2, 0, 0, 1], [0, 3, 1, 0]]
+    for matrix in (counts, np.array(counts), np.array(counts, float)):
+        with pytest.raises(ValueError, match=r"basket-by-item.*dtype bool"):
+            jndpp.Catalog.from_baskets(matrix)
+    with pytest.raises(ValueError, match="matrix of counts"):
+        jndpp.log_prob(kernel, counts)
+    with pytest.raises(TypeError, match=r"is a table.*to_numpy"):
+        jndpp.log_prob(kernel, pd.DataFrame([[2, 3]]))
+    with pytest.raises(ValueError, match="different indexes"):
+        catalog.encode((pd.Series([1, 2]), pd.Series([5, 6], index=[1, 0])))

@@ -57,7 +57,8 @@ def test_batches_jit_and_vmap_agree():
 def test_recommend_pads_instead_of_naming_an_impossible_item():
     best = jndpp.recommend(KINDS["zero and duplicate rows"](), [2], 9)
     assert sorted(best[:4].tolist()) == [0, 3, 4, 6] and (best[4:] == -1).all()
-    assert (jndpp.recommend(KINDS["B = V"](), [0, 1, 2, 3], 2) == -1).all()
+    with pytest.warns(UserWarning, match="fills the kernel's rank.*diagonal="):
+        assert (jndpp.recommend(KINDS["B = V"](), [0, 1, 2, 3], 2) == -1).all()
 
 
 @pytest.mark.parametrize(

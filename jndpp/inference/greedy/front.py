@@ -16,8 +16,9 @@ from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, compact, has_repeat, in_range, size_of
-from jndpp.numerics.checks import as_count, is_traced, positions, require_memory, warn
+from jndpp.numerics.checks import as_count, is_traced, positions, warn
 from jndpp.numerics.devices import compiled, map_in_chunks, only_if
+from jndpp.numerics.memory import require_memory
 
 _SHORTLIST = 1024
 # With a diagonal and no limit, a concrete search doubles its room from the first. A traced one has the second.
@@ -54,7 +55,7 @@ def greedy_map(
         if max_size is not None and k > width:
             raise ValueError(f"k is {k}, which does not fit in max_size={width}")
         width = k if max_size is None else width
-    require_memory(f"k={width:,}", 4 * width * (1 if given is None else math.prod(given.shape[:-1])))
+    require_memory(f"k={width:,}", 4 * width * (1 if given is None else math.prod(given.shape[:-1])), (parts, given))
 
     limit = room = min(width if k is None else k, parts.largest)
     if k is None and parts.diagonal is not None and max_size is None:

@@ -147,7 +147,7 @@ def _good_pair(
         return strongest(links, jnp.where((allowed & pending).any(), allowed & pending, allowed))
 
     # A few random combinations of the columns of L estimate the length of every row at once.
-    probes = jax.random.normal(jax.random.key(0), (_NUM_PROBES, len(rows)), rows.dtype) * is_open
+    probes = jax.random.normal(jax.random.key(0, impl="threefry2x32"), (_NUM_PROBES, len(rows)), rows.dtype) * is_open
     combinations = probes @ rows
     lengths = jnp.linalg.norm(skew_links(combinations), axis=1)
     real = lengths > noise * roots * jnp.linalg.norm(combinations) / rows.shape[1] ** 0.5

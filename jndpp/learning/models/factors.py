@@ -19,7 +19,7 @@ from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.budget import log_proposals, true_log_proposals, within_budget
 from jndpp.learning.metrics import log_probs
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
-from jndpp.learning.params import Params
+from jndpp.learning.params import Params, none_if_empty
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
 
@@ -51,6 +51,7 @@ class FactorModel(Model):
     accepts = ("rank", "alpha", "beta", "gamma", "jitter", "max_proposals", "max_steps")
     by_item = ("log_lengths", "symmetric", "skew")
     orthogonal: ClassVar[bool]
+    attracts: ClassVar[bool] = True
 
     def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
         if num_baskets is None:
@@ -81,13 +82,14 @@ class FactorModel(Model):
     def factors(self, params: Params) -> Factors:
         lengths = jnp.exp(params.log_lengths)[:, None]
         V = lengths * params.symmetric
-        if not params.skew.size:
-            return Factors(V, params.skew, params.log_sigma)
+        sigma = V[0, :0] if params.log_sigma is None else jnp.exp(params.log_sigma)
+        if params.skew is None:
+            return Factors(V, V[:, :0], sigma)
         B = _orthonormalize(lengths * params.skew)
         if self.orthogonal:
             V -= B @ (B.T @ V)
             V -= lax.stop_gradient(B @ (B.T @ V))  # What rounding left, which matters where V was nearly in B's span.
-        return Factors(V, B, jnp.exp(params.log_sigma))
+        return Factors(V, B, sigma)
 
     def to_kernel(self, params: Params) -> Kernel:
         return self.factors(params).kernel()
@@ -108,6 +110,9 @@ class FactorModel(Model):
         return log_probs(Framed(kernel, frame, parts_of(kernel)), baskets).mean(), float(
             true_log_proposals(frame.core())
         )
+
+    def has_attraction(self, params: Params) -> bool:
+        return params.log_sigma is not None
 
     def within_budget(self, params: Params, log_budget: float) -> Params:
         return within_budget(params, log_budget)
@@ -141,8 +146,8 @@ def _start(key: jax.Array, counts: jax.Array, occupancy: Any, *, rank: int, skew
     return Params(
         log_lengths=(jnp.log(odds * shares * min(1, len(counts) / rank)) / 2).astype(dtype),
         symmetric=jax.random.normal(symmetric_key, (len(counts), rank), dtype),
-        skew=jax.random.normal(skew_key, (len(counts), skew_width), dtype),
-        log_sigma=jnp.full(skew_width // 2, jnp.log(odds) / 2, dtype),
+        skew=none_if_empty(jax.random.normal(skew_key, (len(counts), skew_width), dtype)),
+        log_sigma=none_if_empty(jnp.full(skew_width // 2, jnp.log(odds) / 2, dtype)),
         model=model,
     )
 

@@ -22,6 +22,7 @@ from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.exporting import exportable
 
 # The penalty on the squares of the parameters is this over the number of baskets: a Gaussian prior of fixed strength.
 _PRIOR_STRENGTH = 5.0
@@ -30,6 +31,7 @@ _WORK = 1.2e9
 _MAX_TRAITS = 64
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class MixtureParams:

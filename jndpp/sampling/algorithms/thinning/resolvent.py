@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jndpp.kernels.graded.core import Core
 from jndpp.numerics import linalg
+from jndpp.numerics.exporting import exportable
 
 
 class Resolvent(NamedTuple):
@@ -23,6 +24,7 @@ class Resolvent(NamedTuple):
     trace: jax.Array
 
 
+@exportable
 class Blocks(NamedTuple):
     """A in real block diagonal form, where W is elementwise in the eigenvalues `real` + i·`imag`, each `[r]`.
 
@@ -55,6 +57,7 @@ class Blocks(NamedTuple):
         )
 
 
+@exportable
 class Dense(NamedTuple):
     """A `[r, r]` as it is, for a traced kernel or one that cannot be diagonalised accurately. Each W costs O(r³)."""
 

@@ -20,6 +20,7 @@ from jndpp.kernels.minors import with_unit_padding
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import while_loop
+from jndpp.numerics.exporting import exportable
 from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Graded, Resolvent
 from jndpp.sampling.randomness import Table, uniform
 
@@ -35,6 +36,7 @@ _LOWEST_LEVEL = 1e-25
 _SLACK = 0.1
 
 
+@exportable
 class Process(NamedTuple):
     """L ∝ left · A · rightᵀ, where rightᵀ · left = I.
 

@@ -1,0 +1,67 @@
+"""Teaching `flax.serialization` the package's pytrees, in either order of import and without importing Flax."""
+
+import importlib.abc
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+import jax
+
+from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.mixture import Mixture
+from jndpp.learning.models import MODELS
+from jndpp.learning.result import Fit
+
+_MODULE = "flax.serialization"
+
+
+def register_with_flax() -> None:
+    if _MODULE in sys.modules:
+        _register(sys.modules[_MODULE])
+    else:
+        sys.meta_path.insert(0, _AfterImport())
+
+
+class _AfterImport(importlib.abc.MetaPathFinder):
+    """Flax knows only the types registered with it. This waits for its import, and then removes itself."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name != _MODULE:
+            return None
+        sys.meta_path.remove(self)
+        spec = importlib.util.find_spec(name)
+        if spec is not None and spec.loader is not None:
+            execute = spec.loader.exec_module
+
+            def execute_and_register(module: ModuleType) -> None:
+                execute(module)
+                if module.__name__ == _MODULE:
+                    _register(module)
+
+            vars(spec.loader)["exec_module"] = execute_and_register
+        return spec
+
+
+def _register(serialization: ModuleType) -> None:
+    def children(tree: Any) -> tuple[dict[str, Any], Any]:
+        pairs, structure = jax.tree_util.tree_flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+        return {path[0].name: child for path, child in pairs}, structure
+
+    def to_state(tree: Any) -> dict[str, Any]:
+        return {
+            name: serialization.to_state_dict(child) for name, child in children(tree)[0].items() if child is not None
+        }
+
+    def from_state(template: Any, state: dict[str, Any]) -> Any:
+        fields, structure = children(template)
+        if set(state) != (expected := {name for name, child in fields.items() if child is not None}):
+            raise ValueError(
+                f"the saved {type(template).__name__} has {sorted(state)}, but the target has {sorted(expected)}"
+            )
+        restored = {name: serialization.from_state_dict(fields[name], state[name], name=name) for name in state}
+        return structure.unflatten([restored.get(name) for name in fields])
+
+    for cls in {Kernel, MarginalKernel, Mixture, Fit, *(model.params_type for model in MODELS.values())}:
+        serialization.register_serialization_state(cls, to_state, from_state, override=True)

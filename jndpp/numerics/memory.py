@@ -1,0 +1,49 @@
+"""Refusing an allocation that cannot fit where it would live, before the system is left to find out."""
+
+import os
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jndpp.numerics.checks import is_traced
+
+
+def require_host_memory(what: str, num_bytes: float) -> None:
+    _require(what, num_bytes, _host_bytes())
+
+
+def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | None = None) -> None:
+    """For a result on the devices of `mesh` and of `inputs`, or else on the default device.
+
+    Traced inputs are never refused: the program may be run anywhere, or only for its shapes.
+    """
+    if num_bytes < 2**28 or is_traced(inputs):
+        return
+    devices = {
+        device for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set
+    }
+    devices |= set(mesh.devices.flat) if isinstance(mesh, Mesh) else set()
+    devices = devices or jax.device_put(0).sharding.device_set
+    _require(what, num_bytes, capacity_of(devices))
+
+
+def capacity_of(devices: set[Any]) -> float:
+    """Other processes' devices are taken to be like ours. An accelerator that does not tell has no limit."""
+    hosts = {device.process_index for device in devices if device.platform == "cpu"}
+    accelerators = [device for device in devices if device.platform != "cpu"]
+    local = [device for device in accelerators if device.process_index == jax.process_index()]
+    each = ((local and local[0].memory_stats()) or {}).get("bytes_limit", float("inf"))
+    return len(hosts) * _host_bytes() + sum(each for _ in accelerators)
+
+
+def _host_bytes() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return 2**40
+
+
+def _require(what: str, num_bytes: float, available: float) -> None:
+    if num_bytes > available:
+        raise ValueError(f"{what} needs {num_bytes / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.0f} GB")

@@ -1,0 +1,132 @@
+"""`NDPP`, a NumPyro distribution over subsets. It needs the `numpyro` extra, and is imported on demand."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from jndpp.inference.probability import log_prob
+from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.subsets import PADDING, as_subsets, has_repeat, in_range, size_of
+from jndpp.numerics.checks import as_count, as_key, is_traced
+from jndpp.sampling.draws import sample
+
+__all__ = ["NDPP"]
+
+
+class _Subsets(constraints.Constraint):
+    """Distinct item numbers with -1 as padding, and exactly `size` of them if that is not None."""
+
+    is_discrete = True
+    event_dim = 1
+
+    def __init__(self, num_items: int, size: int | None) -> None:
+        self.num_items, self.size = num_items, size
+
+    def __call__(self, value: Any) -> Any:
+        items = jnp.asarray(value)
+        valid = in_range(items, self.num_items) & ~has_repeat(items) & (items == jnp.floor(items)).all(axis=-1)
+        return valid if self.size is None else valid & (size_of(items) == self.size)
+
+    def feasible_like(self, prototype: Any) -> jax.Array:
+        slots = jnp.arange(prototype.shape[-1])
+        return jnp.broadcast_to(jnp.where(slots < (self.size or 0), slots, PADDING), prototype.shape)
+
+    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
+        return (), ((), {"num_items": self.num_items, "size": self.size})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Subsets) and (self.num_items, self.size) == (other.num_items, other.size)
+
+
+class NDPP(Distribution):
+    """The distribution of a `Kernel` or a `Mixture`. A value is a subset `[width]`, padded with -1.
+
+    Args:
+        kernel: a kernel or a mixture, or a batch of them from `vmap`, whose leading axes become the batch shape.
+        size: the number of items, if it is fixed.
+        max_size: the width of a value; by default `size`, or else the most items that a sample can have. A draw that
+            does not fit, or that fails, is filled with -2, which is outside the support.
+
+    >>> from jndpp.numpyro import NDPP
+    >>> NDPP(jndpp.from_features(jnp.eye(3)), size=2).sample(jax.random.key(0), (5,)).shape
+    (5, 2)
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    pytree_data_fields = ("kernel",)
+    pytree_aux_fields = ("size", "max_size")
+
+    def __init__(
+        self,
+        kernel: Kernel | Mixture,
+        *,
+        size: int | None = None,
+        max_size: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel | Mixture):
+            raise TypeError(f"kernel must be a Kernel or a Mixture, got {type(kernel).__name__}")
+        self.kernel, self.size = kernel, None if size is None else as_count("size", size)
+        shared = self._shared()
+        largest = min(shared.features.shape[-2:]) if shared.diagonal is None else shared.num_items
+        self.max_size = (
+            max(1, largest if self.size is None else self.size)
+            if max_size is None
+            else as_count("max_size", max_size, 1)
+        )
+        if (self.size or 0) > min(self.max_size, largest):
+            raise ValueError(f"size is {size}, but max_size and the kernel's rank allow {min(self.max_size, largest)}")
+        super().__init__(shared.features.shape[:-2], (self.max_size,), validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return _Subsets(self.kernel.num_items, self.size)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        def draw(key: jax.Array, kernel: Kernel | Mixture) -> jax.Array:
+            draws = sample(key, kernel, sample_shape, size=self.size, max_size=self.max_size)
+            return jnp.where(draws.ok[..., None], draws.items, PADDING - 1)
+
+        shape = self._shared().features.shape[:-2]
+        if not shape:
+            return draw(key, self.kernel)
+        keys = jax.random.split(as_key(key), math.prod(shape))
+        return jax.vmap(draw, out_axes=-2)(keys, self._flat(shape)).reshape(*sample_shape, *shape, self.max_size)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        """`value` may have any width. It is −inf outside the support."""
+        items = (
+            value if is_traced(value) or hasattr(value, "dtype") else as_subsets("value", value, self.kernel.num_items)
+        )
+        items = jnp.asarray(items)
+        supported = self.support(items)
+        items = jnp.where(supported[..., None], items, PADDING).astype(jnp.int32)
+
+        def score(kernel: Kernel | Mixture, items: jax.Array) -> jax.Array:
+            return log_prob(kernel, items, fixed_size=self.size is not None)
+
+        batch = self._shared().features.shape[:-2]
+        if not batch:
+            return jnp.where(supported, score(self.kernel, items), -jnp.inf)
+        whole = np.broadcast_shapes(items.shape[:-1], batch)
+        outer, inner = whole[: -len(batch)], whole[-len(batch) :]
+        items = jnp.broadcast_to(items, (*whole, items.shape[-1])).reshape(*outer, math.prod(inner), -1)
+        values = jax.vmap(score, (0, -2), -1)(self._flat(inner), items).reshape(whole)
+        return jnp.where(jnp.broadcast_to(supported, whole), values, -jnp.inf)
+
+    def _shared(self) -> Kernel:
+        return self.kernel.kernel if isinstance(self.kernel, Mixture) else self.kernel
+
+    def _flat(self, shape: tuple[int, ...]) -> Kernel | Mixture:
+        """The batch of kernels broadcast to `shape`, as one axis."""
+
+        def flat(leaf: jax.Array) -> jax.Array:
+            own = leaf.shape[len(shape) :]
+            return jnp.broadcast_to(leaf, shape + own).reshape(-1, *own)
+
+        return jax.tree.map(flat, self.kernel)

@@ -1,0 +1,83 @@
+"""Filters, scores, failures and compilation in `recommend`."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jndpp
+from tests.cases import attracting_inner, general
+
+RNG = np.random.default_rng(0)
+KERNEL_ARRAYS = RNG.normal(size=(60, 8)) / 3, attracting_inner(8)
+CARTS = [[1, 2, 3], [7], []]
+
+
+@pytest.fixture(scope="module")
+def mixture():
+    return jndpp.Mixture(
+        jndpp.from_features(*KERNEL_ARRAYS, diagonal=1.0), np.random.default_rng(1).normal(size=(3, 60))
+    )
+
+
+def test_candidates_and_exclusions_in_every_form(mixture):
+    scores, each = np.asarray(jndpp.next_item_scores(mixture, CARTS)), [[5, 9, 9, 2, 40], [8], [1, 30, 59]]
+    masks, everything = np.asarray(jndpp.to_mask(each, 60)), np.ones(60, bool)
+    for candidates, exclude, allowed in [
+        (each, [40, 1], masks & ~np.isin(range(60), [40, 1])),
+        (each[0], masks[::-1], masks[0] & ~masks[::-1]),
+        (masks, None, masks),
+        (None, each, everything & ~masks),
+    ]:
+        items, values = jndpp.recommend(mixture, CARTS, 4, candidates=candidates, exclude=exclude, return_scores=True)
+        best = -np.sort(-scores * allowed)[:, :4]
+        assert_array_equal(items, np.where(best > 0, np.argsort(-scores * allowed)[:, :4], -1))
+        assert_allclose(values, best, rtol=1e-4)
+
+
+def test_the_cost_follows_the_candidates():
+    kernel = jndpp.from_features(np.ones((100_000, 8)), attracting_inner(8))
+    serve = jax.jit(lambda kernel, cart, candidates: jndpp.recommend(kernel, cart, 3, candidates=candidates))
+    assert serve.lower(kernel, np.arange(2), np.arange(50)).compile().memory_analysis().temp_size_in_bytes < 100_000
+
+
+def test_an_impossible_cart_is_named_or_alone_in_failing():
+    carts = jndpp.pad([[0], [1, 1], [0, 1, 2, 3, 4]])
+    with pytest.raises(ValueError, match=r"\[1, 1\] \(at items\[1\], items\[2\]\)"):
+        jndpp.recommend(general(), carts, 2)
+    with pytest.raises(ValueError, match=r"outnumber the kernel's rank, 4.*diagonal="):
+        jndpp.recommend(general(), carts[2], 2)
+    items, scores = jax.jit(lambda carts: jndpp.recommend(general(), carts, 2, return_scores=True))(carts)
+    assert (items[0] >= 0).all() and (items[1:] == -1).all() and np.isnan(scores[1:]).all()
+
+
+def test_condition_takes_masks():
+    masks = {"include": np.isin(range(7), [0, 3]), "exclude": np.isin(range(7), [5])}
+    expected = jndpp.to_dense(jndpp.condition(general(), include=[0, 3], exclude=[5]))
+    for condition in (jndpp.condition, jax.jit(jndpp.condition)):
+        assert_allclose(jndpp.to_dense(condition(general(), **masks)), expected, atol=1e-5)
+    with pytest.raises(ValueError, match="boolean mask, so its last axis must have 7"):
+        jndpp.condition(general(), exclude=[True, False])
+
+
+def test_a_stream_of_carts_compiles_few_programs(mixture, caplog):
+    rng = np.random.default_rng(0)
+    with jax.log_compiles():
+        for _ in range(200):
+            carts = [rng.permutation(60)[: rng.integers(1, 31)] for _ in range(rng.integers(1, 9))]
+            assert jndpp.recommend(mixture, jndpp.pad(carts), 5).shape == (len(carts), 5)
+    assert 0 < sum("Finished XLA compilation" in record.message for record in caplog.records) <= 12
+
+
+def test_other_functions_share_programs_between_shapes(key, caplog):
+    sampler, params = jndpp.prepare(general(), "thinning"), jndpp.init_params(key, 7, 2)
+
+    def use(carts):
+        kernel = general()
+        jndpp.log_prob(kernel, carts), jndpp.next_item_scores(kernel, carts), jndpp.to_mask(carts, 7)
+        jndpp.greedy_map(kernel, 4, given=carts), jndpp.sample(key, sampler, given=carts), jndpp.loss(params, carts)
+
+    use([[0], [1]])
+    with jax.log_compiles():
+        use([[0, 1], [2], [3, 4, 5]])
+    assert not [record for record in caplog.records if "Compiling" in record.message]
