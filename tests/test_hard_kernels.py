@@ -30,6 +30,7 @@ def fixed_size_inclusion(matrix, size):
     return vectors**2 @ np.exp(np.log(values) + without - reference.log_size_weights(values)[size])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [lambda: rbf(0.2, np.float32), lambda: rbf(0.5, np.float64), low_rank_plus_ridge],
@@ -53,6 +54,7 @@ def test_dense_similarity_matrices(key, make):
     assert_allclose(jndpp.log_prob(kernel, fixed.items[:20], fixed_size=True), minors - weights[10], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e6, 1e12])
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_ill_conditioned_and_scaled_features(key, symmetric, scale):
@@ -123,6 +125,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", DEGENERATE)
 def test_degenerate_kernels(key, case):
     kernel = DEGENERATE[case]()

@@ -34,17 +34,20 @@ def write_baskets(path, count, seed):
     path.write_text("\n".join(" ".join(map(str, basket)) for basket in planted_baskets(count, seed) if basket))
 
 
+@pytest.mark.slow
 def test_quickstart(run):
     output = run("quickstart.py --baskets 3000 --components 4 --steps 40")
     assert "independent items" in output and "1,000 baskets drawn" in output and "nan" not in output
     assert output.count("HAMBURGER BUNS") >= 4
 
 
+@pytest.mark.slow
 def test_basket_completion(run):
     output = run("basket_completion.py --rows 50000 --min-count 100 --components 6 --steps 60")
     assert output.count(" -> ") == 3 and output.count("% of baskets") == 6
 
 
+@pytest.mark.slow
 def test_flax_context(run):
     own, other = map(float, re.findall(r": ([\d.]+)\n", run("flax_context.py --steps 60")))
     assert own < other
@@ -82,11 +85,13 @@ def test_infer_preferences(run):
         assert abs(mean - true) < 4 * deviation and deviation < true / 2
 
 
+@pytest.mark.slow
 def test_picture(run, tmp_path):
     run("picture.py --side 12")
     assert (tmp_path / "build" / "samples.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_training_plots(run, tmp_path):
     write_baskets(tmp_path / "baskets.txt", 300, 0)
     run("training_plots.py --baskets baskets.txt --gammas 0 1 --rank 6 --steps 40")

@@ -58,7 +58,7 @@ class Frame(NamedTuple):
     def core(self) -> jax.Array:
         """A, which is zero outside its first `rank` rows and columns."""
         used = jnp.arange(len(self.inner)) < self.rank
-        return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used), self.inner, 0)
+        return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used[None]), self.inner, 0)
 
 
 def find_frame(kernel: Kernel) -> Frame:

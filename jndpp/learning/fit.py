@@ -81,7 +81,7 @@ def fit(
         gamma: as in `loss`. The default improves held-out likelihood even where rejection is never used. Any excess
             over it asks for fewer proposals, and so also counts in choosing the best validation.
         batch_size: about how many baskets a step sees.
-        max_steps: by default ten passes over the data, and between 200 and 2,000; for a mixture six, from 600.
+        max_steps: by default ten passes over the data, and between 200 and 2,000; for a mixture four, from 400.
         patience: stop after this many validations without a new best. There is one every 20 steps, or for a
             mixture about 20 in all.
         min_count: cut the labels that are in fewer baskets.

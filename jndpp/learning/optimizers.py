@@ -13,8 +13,9 @@ from optax.contrib import SAMState, ScheduleFreeState, schedule_free_eval_params
 
 from jndpp.numerics.devices import compiled
 
-# The extra arguments that optimisers take, from all of them down to none. The first that works is used.
-_EXTRAS = (("value", "grad", "value_fn", "obj_fn", "grad_fn"), ("grad_fn",), ("obj_fn",), ("value",), ())
+# The extra arguments that optimisers take. Some refuse those they do not know, so the first set that works is used.
+_OFFERED = ("value", "grad", "value_fn", "obj_fn", "grad_fn")
+_EXTRAS = (_OFFERED[:3], _OFFERED, ("grad_fn",), ("obj_fn",), ("value",), ())
 _MAX_PROBE_STEPS = 10_000
 
 
@@ -48,7 +49,7 @@ class Optimizer:
             else:
                 return optimizer
         raise TypeError(
-            f"optimizer cannot be used by fit, which gives it the mean gradient and {', '.join(_EXTRAS[0])}: "
+            f"optimizer cannot be used by fit, which gives it the mean gradient and {', '.join(_OFFERED)}: "
             f"{errors[0]}. Write a loop of your own with init_params and loss."
         ) from errors[0]
 

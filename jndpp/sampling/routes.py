@@ -11,7 +11,7 @@ from jndpp.kernels.kernel import Kernel, MarginalKernel, largest_size, require_k
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.validity import checked_inner
 from jndpp.numerics.checks import as_real, is_traced
-from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.devices import compiled, constant, full_precision
 from jndpp.sampling.algorithm import KINDS, PLAIN, Drawer, Kind
 from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.decompose import concrete_form
@@ -24,6 +24,7 @@ from jndpp.sampling.wrappers import UntilSize, WithCoins, coin_table
 _DEPTH = 22
 
 
+@full_precision
 def prepare_kernel(kernel: Kernel, parts: Parts, method: str, max_size: int | None) -> Sampler:
     if parts.inner is not None:  # An optimiser that updates a kernel as a pytree can make it invalid.
         inner = checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2))

@@ -40,6 +40,7 @@ def theirs(features, inner):
 jacobian = jax.jit(jax.jacrev(ours))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "double"),
     [(kind, True) for kind in CASES if kind not in ("zero sigma", "orthogonal with repeated sigma")]

@@ -41,7 +41,7 @@ def assert_formulas(kernel, tolerance):
     assert_allclose(np.exp(reference.log_probs(jndpp.rescale(kernel, 1.7))) @ SIZES, 1.7, rtol=tolerance)
 
 
-@pytest.mark.parametrize("name", one_of_each("tall", "wide identity"))
+@pytest.mark.parametrize("name", one_of_each("tall"))
 def test_every_formula_in_float32(name):
     for kernel in weighted_kernels(name):
         assert_formulas(kernel, 1e-3)

@@ -43,6 +43,7 @@ def test_it_learns_attraction_and_keeps_unseen_items_possible(key, fitted):
     assert jndpp.log_prob(fitted.kernel, test).mean() > jndpp.log_prob(symmetric.kernel, test).mean() + 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ondpp", "ndpp"])
 def test_max_proposals(fitted, model):
     limited = fit(model=model, max_proposals=2.5)

@@ -85,6 +85,7 @@ def test_the_loss_over_five_widths_does_not_hang(key):
     assert_runs_without_batched_lapack(jax.grad(total), jndpp.init_params(key, 200, 60), batches())
 
 
+@pytest.mark.slow
 def test_a_users_own_vmaps_of_log_prob_do_not_hang(key):
     def total(features, batches):
         kernel = jndpp.from_features(features)
@@ -93,6 +94,7 @@ def test_a_users_own_vmaps_of_log_prob_do_not_hang(key):
     assert_runs_without_batched_lapack(jax.grad(total), jax.random.normal(key, (200, 110)), batches()[::2])
 
 
+@pytest.mark.slow
 def test_vmaps_of_sample_side_by_side_do_not_hang(key):
     def draw(keys, features):
         own_kernel = lambda key, Z: jndpp.sample(key, jndpp.prepare(jndpp.from_features(Z), "thinning"))  # noqa: E731
@@ -103,10 +105,12 @@ def test_vmaps_of_sample_side_by_side_do_not_hang(key):
     assert_runs_without_batched_lapack(draw, jax.random.split(key, 4), features)
 
 
+@pytest.mark.slow
 def test_several_devices():
     subprocess.run([sys.executable, "-m", "tests.numerics.on_a_mesh"], cwd=ROOT, check=True, timeout=280)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

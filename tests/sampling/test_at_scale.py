@@ -12,6 +12,7 @@ from tests.cases import attracting_inner
 MILLIONS = 3_000_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "orthogonal", "attraction"),
     [
@@ -52,6 +53,7 @@ def equal_items():
     return jndpp.from_features(np.eye(8, dtype=np.float32)[np.arange(MILLIONS) % 8] * 1e4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["tree", "leverage", "thinning"])
 def test_no_bias_among_millions_of_items(key, equal_items, method):
     draws = jndpp.sample(key, jndpp.prepare(equal_items, method), 100_000)

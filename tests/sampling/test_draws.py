@@ -18,6 +18,7 @@ def hard_kernel():
     return jndpp.from_factors(None, np.eye(64), blocks(*[1.0] * 32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
     sampler, keys = jndpp.prepare(general(), method), jax.random.split(key, 6)
@@ -56,6 +57,7 @@ def test_a_second_eager_call_compiles_nothing(key, caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_lockstep_batching_of_accelerators_is_exact(key, method):
     kernel = general()

@@ -36,6 +36,7 @@ def test_the_chi_square_test_catches_a_slightly_wrong_sampler(key):
     assert reference.p_value(draws.items, reference.distribution(reference.dense(kernel))) < reference.SIGNIFICANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS, "auto"])
 def test_traced_kernels(key, method):
     draw = jax.jit(lambda kernel: jndpp.sample(key, jndpp.prepare(kernel, method), DRAWS))

@@ -12,7 +12,9 @@ from tests.cases import KINDS, general
 DRAWS = (5_000,)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [kind if kind == "general" else pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS]
+)
 def test_given_and_size_follow_the_enumerated_distribution(key, kind):
     kernel = KINDS[kind]()
     matrix, sampler = reference.dense(kernel), jndpp.prepare(kernel, "thinning")
@@ -37,6 +39,7 @@ def test_auto_serves_both_whichever_method_it_picked(key, kind):
     reference.assert_exact(jndpp.sample(key, sampler, DRAWS, given=[1, -1]), reference.distribution(matrix, [1]))
 
 
+@pytest.mark.slow
 def test_traced_requests_differ_by_lane_on_a_traced_kernel(key):
     kernel, given, sizes = general(), jnp.array([[-1, -1], [-1, 4], [2, 5]]), jnp.array([1, 3, 3])
 
@@ -106,6 +109,7 @@ def test_a_method_that_cannot_serve_a_request_names_one_that_can(key, method, re
         jndpp.sample(key, jndpp.prepare(general(), method), **request_)
 
 
+@pytest.mark.slow
 def test_the_width_grows_with_the_request(key):
     sampler = jndpp.prepare(jndpp.from_features(np.eye(40) / 30), "thinning")
     assert jndpp.sample(key, sampler).items.shape[0] <= 8

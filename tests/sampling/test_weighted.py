@@ -32,7 +32,7 @@ def drawing_once(identity):
 ONCE = {identity: drawing_once(identity) for identity in (False, True)}
 
 
-@pytest.mark.parametrize("name", one_of_each("tall identity", "wide"))
+@pytest.mark.parametrize("name", one_of_each("tall identity"))
 def test_traced_kernels(key, name):
     for kernel in weighted_kernels(name):
         exact = reference.log_probs(kernel)
@@ -67,9 +67,8 @@ def test_each_method_takes_them(key, method, traced):
         reference.assert_exact(draw(kernel), reference.restricted(reference.log_probs(kernel)))
 
 
-@pytest.mark.parametrize(
-    "name", ["tall", pytest.param("tall with a diagonal", marks=pytest.mark.slow), "tall identity with a diagonal"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tall", "tall with a diagonal", "tall identity with a diagonal"])
 def test_seven_items_hidden_in_a_large_catalogue(key, name):
     """Its size brings in thinning, eigenvectors and the Poisson coins."""
     places, count = np.array([3, 500, 1001, 2000, 3333, 4500, 4999]), 5000

@@ -29,6 +29,7 @@ _PRIOR_STRENGTH = 5.0
 # About the multiplications that the normalisers of one step may take.
 _WORK = 1.2e9
 _MAX_TRAITS = 64
+_MAX_RANK = 48
 
 
 @exportable
@@ -77,8 +78,9 @@ class MixtureModel(Model):
     def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
         count = 20_000 if num_baskets is None else num_baskets
         components = _power_of_two(min(count / 64, 1e7 / num_items), 4, 256)
-        rank = _power_of_two(min(math.sqrt(2 * _WORK / (components * num_items)), num_items / 2), 2, 64)
-        steps = min(max(600, 6 * count // batch_size), 2000) if count >= 1000 else 200
+        affordable = 8 * int(math.sqrt(2 * _WORK / (components * num_items)) / 8)
+        rank = max(2, min(max(affordable, 8), _MAX_RANK, _power_of_two(num_items / 4, 2, 64)))
+        steps = min(max(400, 4 * count // batch_size), 2000) if count >= 1000 else 200
         penalty = _PRIOR_STRENGTH / max(count, 1000)
         return Settings(rank, components, penalty, penalty, 0.0, 0.0, None, steps, 0.05)
 
