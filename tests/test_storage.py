@@ -32,7 +32,10 @@ def test_files_of_format_1_open():
 def test_files_of_format_2_open_and_only_what_needs_it_is_written_in_it(tmp_path):
     kernel = jndpp.load(FIXTURES / "kernel-v2.npz")
     assert kernel.diagonal.tolist() == [0.5, 0, 1] and kernel.log_quality.tolist() == [300, -np.inf, -1]
-    for saved, version in [(kernel, 2), (jndpp.reweight(general(), np.arange(7)), 2), (general(), 1)]:
+    fit = jndpp.load(FIXTURES / "mixture-fit-v2.npz")
+    assert fit.catalog.labels == ("egg", "jam", "tea") and fit.kernel.log_quality.shape == (2, 3)
+    assert_allclose(jndpp.to_kernel(fit.params).log_quality, fit.kernel.log_quality, atol=1e-5)
+    for saved, version in [(kernel, 2), (fit, 2), (jndpp.reweight(general(), np.arange(7)), 2), (general(), 1)]:
         jndpp.save(tmp_path / "k.npz", saved)
         assert_identical(jndpp.load(tmp_path / "k.npz"), saved)
         with np.load(tmp_path / "k.npz") as file:

@@ -32,7 +32,7 @@ def as_real(name: str, value: Any, ndim: int) -> jax.Array:
         return array.astype(dtype)
     # Without this context, JAX would stage the check into a caller's `jit` instead of running it.
     with jax.core.eval_context(), np.errstate(over="ignore"):
-        converted = jnp.asarray(array, dtype)
+        converted = array.astype(dtype) if isinstance(array, jax.Array) else jax.device_put(array.astype(dtype))
         if not _all_finite(converted):
             raise ValueError(f"{name} contains NaN or infinity (as {converted.dtype})")
     return converted

@@ -25,7 +25,7 @@ _CERTAIN = 18.0
 class Reduced(NamedTuple):
     """A plain draw is the union of one from `frame` and of coins with the probabilities `heads`, if there are any.
 
-    `faithful` says whether the frame is the whole kernel, so that it also serves `given` and `size`.
+    `faithful` says whether the frame is the whole low-rank part, and not just enough of it for plain draws.
     """
 
     frame: Frame
@@ -41,7 +41,7 @@ def reduce(kernel: Kernel, parts: Parts) -> Reduced:
     elif not is_traced(kernel):
         folded, heads, moderate = _folded(parts)
         if moderate and (frame := sound_frame(folded, warn_if_inexact=False)) is not None:
-            return Reduced(frame, heads, heads is None)
+            return Reduced(frame, heads, True)
     capped, heads = _capped(parts)
     return Reduced(frame_of(capped), heads, False)
 

@@ -16,12 +16,14 @@ from jndpp.sampling.algorithm import KINDS, PLAIN, Drawer, Kind
 from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.decompose import concrete_form
 from jndpp.sampling.form import Workload, traced_form
+from jndpp.sampling.given_coins import GivenWithCoins
 from jndpp.sampling.reduce import reduce
 from jndpp.sampling.sampler import Limits, Sampler
 from jndpp.sampling.wrappers import UntilSize, WithCoins, coin_table
 
 # The number of coins that come up is within Bernstein's bound at this depth, but for a chance of 3e-10.
 _DEPTH = 22
+_GIVEN = Kind(given=True, size=False)
 
 
 @full_precision
@@ -36,14 +38,23 @@ def prepare_kernel(kernel: Kernel, parts: Parts, method: str, max_size: int | No
         form = concrete_form(parts, frame)
 
     routes = _fastest(form.workload()) if method == "auto" else dict.fromkeys(ALGORITHMS[method].serves, method)
-    if not faithful:
-        routes = {kind: name if kind == PLAIN else unprepared(parts)[0] for kind, name in routes.items()}
+    whole, (direct, as_it_is) = faithful and heads is None, unprepared(parts)
+    if not whole:  # The frame then serves plain draws, and if it is faithful also given items.
+        served = (PLAIN, _GIVEN) if faithful else (PLAIN,)
+        routes = {kind: name if kind in served else direct for kind, name in routes.items()}
     algorithms: dict[str, Drawer] = {name: ALGORITHMS[name].prepare(form) for name in sorted(set(routes.values()))}
     width = form.widths()[0] if heads is None else width_with_coins(form.widths()[0], heads)
     if heads is not None:
         coins = coin_table(heads, width=min(width, max_size or width))
+        if faithful and _GIVEN in routes:
+            union = WithCoins(algorithms[routes[_GIVEN]], coins, len(form.core))
+            algorithms["given"], routes[_GIVEN] = (
+                GivenWithCoins(union, form.basis, form.marginal, heads, as_it_is),
+                "given",
+            )
         algorithms[routes[PLAIN]] = WithCoins(algorithms[routes[PLAIN]], coins, len(form.core))
-    rank, largest = (form.rank, len(form.core)) if faithful else (constant(parts.largest, np.int32), parts.largest)
+        algorithms = {name: each for name, each in algorithms.items() if name in routes.values()}
+    rank, largest = (form.rank, len(form.core)) if whole else (constant(parts.largest, np.int32), parts.largest)
     return Sampler(algorithms, rank, tuple(routes.items()), Limits(kernel.num_items, max_size or width, largest))
 
 

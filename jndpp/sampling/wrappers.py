@@ -72,12 +72,14 @@ class WithCoins(Drawer):
     rank: int = dataclasses.field(metadata={"static": True})
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return self.draw_around(key, _FREE, jnp.full(0, PADDING, jnp.int32), width)
+
+    def draw_around(self, key: jax.Array, request: Request, certain: jax.Array, width: int) -> Sample:
+        """With `request` made of the low-rank draw, and with the `certain` items added."""
         draw_key, coin_key = jax.random.split(key)
-        drawn, (heads, had_room) = (
-            self.low_rank.draw(draw_key, _FREE, min(width, self.rank)),
-            self.coins.draw(coin_key, width),
-        )
-        items = ascending(jnp.concatenate([drawn.items, heads]))
+        drawn = self.low_rank.draw(draw_key, request, min(width, self.rank))
+        heads, had_room = self.coins.draw(coin_key, width)
+        items = ascending(jnp.concatenate([drawn.items, heads, certain]))
         items = jnp.where(items == jnp.pad(items[:-1], (1, 0), constant_values=PADDING), PADDING, items)
         return finish(items, size_of(items), drawn.num_proposals, drawn.ok & had_room, width)
 

@@ -44,3 +44,7 @@ np.testing.assert_array_equal(jax.jit(draw_each)(own_keys, sampler).items, expec
 in_shards = jax.jit(jax.shard_map(draw_each, mesh=mesh, in_specs=(P("x"), P()), out_specs=P("x")))
 np.testing.assert_array_equal(in_shards(own_keys, sampler).items, expected[2].items)
 np.testing.assert_allclose(jndpp.log_normalizer(sharded[1]), expected[0][0], rtol=1e-5)
+
+baskets, settings = [[0, 1], [2], [1, 3], [0, 3]] * 2, {"model": "mixture", "max_steps": 3, "progress": False}
+alone, split = (jndpp.fit(key, baskets, mesh=each, **settings).history["validation"] for each in (None, mesh))
+np.testing.assert_allclose(split, alone, rtol=1e-3)

@@ -55,6 +55,13 @@ def test_prepared_kernels(key, name):
         )
 
 
+def test_given_items_with_and_without_a_coin(key):
+    kernel = next(weighted_kernels("tall with a diagonal"))
+    sampler, exact = jndpp.prepare(kernel), reference.log_probs(kernel)
+    for given in ([5], [1], [6, 4, 0]):
+        reference.assert_exact(jndpp.sample(key, sampler, DRAWS, given=given), reference.restricted(exact, given))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("method", METHODS)
