@@ -12,7 +12,7 @@ LAYOUTS = ("long", "rows", "counts")
 _SUFFIX = "(id|no|nr|num|number|code|key|ref)?"
 _ORDER = re.compile(f"(order|invoice|basket|transaction|trans|txn|receipt|cart|session|ticket|bill){_SUFFIX}|tid")
 _ITEM = re.compile(f"(item|product|article|sku){_SUFFIX}|(item|product|article)(name|type|description)|stockcode")
-_SLOT = re.compile(r"(item|product|article|sku|col|column|v|x)?\d+")
+_SLOT = re.compile(r"(item|product|article|sku)\d+")
 _INDEX = re.compile(r"|id|index|unnamed\d+|indexlevel\d+")
 _WORDS = {"": 0.0, "true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0}
 
@@ -57,7 +57,7 @@ def is_header(cells: Sequence[Any], options: Options) -> bool:
 def are_slots(names: Sequence[Any]) -> bool:
     """Whether the columns are item 1, item 2 and so on, perhaps after one for the order."""
     rest = [simplified(name) for name in names[1 if names and _is_key(names[0]) else 0 :]]
-    numbers = [int(re.sub(r"\D", "", name)) for name in rest if _SLOT.fullmatch(name) and not name.isdigit()]
+    numbers = [int(re.sub(r"\D", "", name)) for name in rest if _SLOT.fullmatch(name)]
     return len(rest) > 1 and numbers in (list(range(len(rest))), list(range(1, len(rest) + 1)))
 
 

@@ -55,8 +55,8 @@ def read_table(name: str, table: Any, options: Options, drop_missing: bool, unan
         )
 
     rows = [[None if is_missing(cell) else cell for cell in row] for row in zip(*heads, strict=True)]
-    if unannounced and len(names) == 2 and _could_be_long(names, rows):
-        options = Options("long")
+    if unannounced and len(names) == 2 and not layouts.are_slots(names):
+        options = Options(_layout_of_two(name, names, rows))
     plan = layouts.plan_for(name, names, rows, options)
     if plan.order is not None and plan.item is not None:
         return _long(name, columns[plan.order], columns[plan.item], drop_missing, unannounced)
@@ -82,14 +82,15 @@ def _paired(name: str, pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return orders, items
 
 
-def _could_be_long(names: list[Any], rows: list[list[Any]]) -> bool:
-    if layouts.names_a_long_table(names):
-        return True
-    flags = {cell for row in rows for cell in row} <= {0, 1} and (
-        len(rows) > 4 or any(isinstance(cell, bool) for row in rows for cell in row)
-    )
-    zeros = all(sum(row[side] == 0 for row in rows) > max(1, len(rows) / 4) for side in (0, 1))
-    return not (flags or zeros or layouts.are_slots([name for name in names if not str(name).startswith("column_")]))
+def _layout_of_two(name: str, names: list[Any], rows: list[list[Any]]) -> str:
+    cells = [cell for row in rows for cell in row]
+    if cells and all(isinstance(cell, bool) for cell in cells):
+        return "counts"
+    flags = len(rows) > 4 and set(cells) <= {0, 1}
+    zeros = all(sum(row[side] == 0 for row in rows) > max(2, len(rows) / 4) for side in (0, 1))
+    if (flags or zeros) and not layouts.names_a_long_table(names):
+        raise layouts.ambiguous(name, names, rows)
+    return "long"
 
 
 def _long(name: str, orders: Any, items: Any, drop_missing: bool, sort: bool) -> Entries:

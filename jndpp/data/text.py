@@ -28,6 +28,8 @@ _NOT_TEXT = {
 }
 # Bytes that the encoding does not allow are decoded to these, so that their line can be named.
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# The csv module allows spaces before a quoted value, but not after it. Whole values are matched, to spare insides.
+_PADDED_QUOTE = re.compile(r'(?<![^,;|\t\n ])("(?:[^"]|"")*+")(?: +(?=[,;|\t\n]|$))?')
 
 
 class NotUtf8(ValueError):
@@ -73,9 +75,6 @@ class Text:
 
     def _chunks(self) -> Iterator[str]:
         """Whole lines, many at a time."""
-        padded_quote = re.compile(
-            rf'"[ \t]+(?=[{re.escape(self.delimiter)}\r\n]|$)' if self.delimiter not in " \t" else r'" +(?=[\t\r\n]|$)'
-        )
         with io.TextIOWrapper(_open(self.path), self.encoding, "surrogateescape", newline=None) as file:
             done = 0
             while chunk := self._read(file, done):
@@ -83,7 +82,7 @@ class Text:
                 if "\0" in chunk or (not chunk.isascii() and _UNDECODED.search(chunk)):
                     self._refuse(chunk, done)
                 done += chunk.count("\n")
-                yield padded_quote.sub('"', chunk) if '" ' in chunk or '"\t' in chunk else chunk
+                yield _PADDED_QUOTE.sub(r"\1", chunk) if '" ' in chunk else chunk
 
     def _read(self, file: IO[str], done: int) -> str:
         try:

@@ -1,8 +1,8 @@
 """Given items for a prepared kernel with a diagonal, with no pass over the catalogue.
 
 A given item j is in the union either through the low-rank draw S or through its coin, so S is weighted by
-Π (pⱼ + (1 − pⱼ) [j ∈ S]). Multiplied out, that is a mixture over the part T of the given items that S must contain, with
-weights det(K_T) Π (1 − pⱼ) / pⱼ over T: a small NDPP of its own.
+Π (pⱼ + (1 − pⱼ) [j ∈ S]). Multiplied out, that is a mixture over the part T of the given items that S must contain,
+with weights det(K_T) Π (1 − pⱼ) / pⱼ over T: a small NDPP of its own.
 """
 
 import jax

@@ -138,11 +138,10 @@ def test_the_result_is_a_sequence_of_labels_even_if_they_are_integers():
     assert jndpp.Catalog.from_baskets(baskets[1:]).encode(baskets[1:]).tolist() == [[0], [1]]
 
 
-labels = st.text("abNA07é茶 ,;\"'|", min_size=1, max_size=6).filter(
-    lambda label: label == label.strip() and '" ' not in label
-)
+labels = st.text("abNA07é茶 ,;\"'|", min_size=1, max_size=6).filter(lambda label: label == label.strip())
 
 
+@pytest.mark.filterwarnings("ignore:the labels")
 @settings(max_examples=150, derandomize=True, deadline=None)
 @given(
     st.lists(st.lists(labels, min_size=1, max_size=4, unique=True), min_size=1, max_size=6),
