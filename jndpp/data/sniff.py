@@ -61,7 +61,7 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
     first = named[0] if named else _after_titles(rows, options) if may_skip else 0
     head, body = rows[first], [row.cells for row in rows[first + 1 :]]
     by_name = isinstance(options.order, str) or isinstance(options.item, str)
-    if named or by_name or options.layout == "counts" or _heads_numbers(head, body):
+    if named or by_name or options.layout == "counts" or (options.layout != "rows" and _heads_numbers(head, body)):
         header, plan = head.cells, layouts.plan_for(source, head.cells, body, options)
         if plan.layout == "rows" and options.layout is None and not named:
             raise layouts.ambiguous(source, head.cells, body)

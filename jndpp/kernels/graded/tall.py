@@ -13,6 +13,7 @@ from jndpp.kernels.graded.marginal import Coins, Marginal
 from jndpp.kernels.parts import Balanced
 from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
+from jndpp.numerics.devices import cond
 
 
 class Tall(NamedTuple):
@@ -64,8 +65,7 @@ def split_off_coins(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Coins,
     tilt = jnp.where(fixed > -jnp.inf, log_weights - jnp.where(fixed > -jnp.inf, fixed, 0), 0)
     # Both sides of the odds are divided by the larger. δ stays a factor, so that it has a derivative at zero.
     excess, kept = jnp.maximum(fixed + log_diagonal, 0), jnp.minimum(fixed, -log_diagonal)
-    largest = math.log(jnp.finfo(diagonal.dtype).max) - 1
-    heads, tails = diagonal * jnp.exp(jnp.minimum(kept, largest) + tilt), jnp.exp(-excess)
+    heads, tails = diagonal * jnp.exp(jnp.minimum(kept, _log_largest(diagonal)) + tilt), jnp.exp(-excess)
     log_total = jnp.log1p(heads + jnp.expm1(-excess))
     return Coins(heads / (heads + tails), tails / (heads + tails)), (excess + log_total).sum(), kept + tilt - log_total
 
@@ -164,7 +164,17 @@ def _graded(coordinates: jax.Array, log_weights: jax.Array, state: _Rotation) ->
     rest = (lax.stop_gradient(log_weights) + jnp.log(state.squares)).max() / 2
     rest = jnp.where(rest > -jnp.inf, rest, state.log_scales[jnp.maximum(state.taken - 1, 0)])
     log_scales = jnp.where(state.is_open(), rest, state.log_scales)
-    return linalg.times_exp(coordinates, log_weights[:, None] / 2 - log_scales), log_scales
+    columns = cond(
+        state.taken > 0,
+        lambda: linalg.times_exp(coordinates, log_weights[:, None] / 2 - log_scales),
+        # One scale for all takes M exponentials and not Md. Only a zero row can reach the limit.
+        lambda: coordinates * jnp.exp(jnp.minimum(log_weights / 2 - rest, _log_largest(rest) * 0.6))[:, None],
+    )
+    return columns, log_scales
+
+
+def _log_largest(array: jax.Array) -> float:
+    return math.log(jnp.finfo(array.dtype).max) - 1
 
 
 def _blend(gram: jax.Array, log_scales: jax.Array, metric: jax.Array | None) -> tuple[jax.Array, jax.Array]:
