@@ -25,6 +25,13 @@ def x64():
         yield
 
 
+@pytest.fixture
+def own_optax_loop():
+    """Optax's Adam raises a float to an integer power, which strict promotion refuses outside `fit`."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="session")
 def keep_compiled_programs_on_disk(tmp_path_factory):
     """Many modules, and both workers, compile the same programs. Set JAX_COMPILATION_CACHE_DIR to keep them longer."""

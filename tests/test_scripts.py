@@ -48,7 +48,7 @@ def test_basket_completion(run):
 
 
 @pytest.mark.slow
-def test_flax_context(run):
+def test_flax_context(run, own_optax_loop):
     own, other = map(float, re.findall(r": ([\d.]+)\n", run("flax_context.py --steps 60")))
     assert own < other
 
