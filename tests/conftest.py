@@ -26,8 +26,8 @@ def x64():
 
 
 @pytest.fixture
-def own_optax_loop():
-    """Optax's Adam raises a float to an integer power, which strict promotion refuses outside `fit`."""
+def lenient_dtypes():
+    """For tests that call Optax's Adam or NumPyro's NUTS themselves: both mix floats with integers."""
     with jax.numpy_dtype_promotion("standard"):
         yield
 

@@ -21,7 +21,7 @@ def code_blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     if any("optimizer.update" in block for block in code_blocks(page)):
-        request.getfixturevalue("own_optax_loop")
+        request.getfixturevalue("lenient_dtypes")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in code_blocks(page):

@@ -48,7 +48,7 @@ def test_basket_completion(run):
 
 
 @pytest.mark.slow
-def test_flax_context(run, own_optax_loop):
+def test_flax_context(run, lenient_dtypes):
     own, other = map(float, re.findall(r": ([\d.]+)\n", run("flax_context.py --steps 60")))
     assert own < other
 
@@ -78,7 +78,7 @@ def test_serve_orders_and_basket_sizes(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_infer_preferences(run):
+def test_infer_preferences(run, lenient_dtypes):
     found = re.findall(r"true ([\d.]+), inferred ([\d.]+) ± ([\d.]+)", run("infer_preferences.py --samples 60"))
     assert len(found) == 2
     for true, mean, deviation in np.array(found, float):

@@ -41,7 +41,7 @@ def test_loss_and_its_gradient_match_the_papers_objective(key, x64, model, rank)
     assert_allclose(optax.tree_utils.tree_vdot(gradient, direction), (ahead - behind) / 2e-6, rtol=1e-6)
 
 
-def test_the_constraints_hold_for_any_parameters_and_optimiser(key, own_optax_loop):
+def test_the_constraints_hold_for_any_parameters_and_optimiser(key, lenient_dtypes):
     params = jndpp.init_params(key, 12, 4)
     assert_constraints(jax.tree.map(jnp.zeros_like, params))
     assert_constraints(jax.tree.map(jnp.ones_like, params))
