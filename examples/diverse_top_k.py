@@ -21,12 +21,12 @@ def minilm(texts: list[str]) -> np.ndarray:
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
 
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
-    tokenizer.enable_padding()
+    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
     session, batches = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx")), []
     for start in range(0, len(texts), 64):
         encoded = tokenizer.encode_batch(texts[start : start + 64])
         ids, mask = np.array([each.ids for each in encoded]), np.array([each.attention_mask for each in encoded])
+        ids, mask = (array[:, : mask.sum(axis=1).max()].astype(np.int64) for array in (ids, mask))
         tokens = session.run(None, {"input_ids": ids, "attention_mask": mask, "token_type_ids": 0 * ids})[0]
         batches.append((tokens * mask[..., None]).sum(axis=1))
     return np.concatenate(batches).astype(np.float32)

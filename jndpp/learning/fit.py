@@ -44,7 +44,7 @@ def fit(
     alpha: float = DefaultFloat(0.01),
     beta: float = DefaultFloat(0.01),
     gamma: float = DefaultFloat(0.15),
-    batch_size: int = 800,
+    batch_size: int = DefaultInt(800),
     max_steps: int | None = None,
     patience: int = 5,
     min_count: int = 1,
@@ -91,12 +91,13 @@ def fit(
         progress: show a progress bar.
         components: C, for a mixture; by default it follows from the data's size.
         init: an earlier fit to go on from, with its model and rank. Its labels keep their numbers, and new ones are
-            appended. Pass all the baskets, old and new. By default it takes a quarter of the steps, at a lower rate.
+            appended. Pass all the baskets, old and new. By default it takes 0.3 of the steps, on larger batches.
 
     >>> fit = jndpp.fit(jax.random.key(0), [[0, 1], [0, 1, 2], [3]], rank=2, max_steps=5, progress=False)
     >>> fit.kernel.features.shape
     (4, 4)
     """
+    batch_factor = warm.batch_factor(init, batch_size)
     params_key, data_key = jax.random.split(as_key(key))
     seed, batch_size, patience = (
         seed_from(data_key),
@@ -146,13 +147,13 @@ def fit(
     signature = [] if optimizer is None or checkpoint is None else stepper.signature(params, settings.max_steps)
     log_budget = None if max_proposals is None or not family.has_attraction(params) else math.log(max_proposals)
     problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget)
-    shape = settings.rank, settings.components, batch_size, settings.max_steps
+    shape = settings.rank, settings.components, batch_factor * batch_size, settings.max_steps
     run_parts = vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
     trainer = Trainer(
         model=family,
         problem=problem,
         optimizer=stepper,
-        batches=Batches(training, batch_size, seed, multiple_of=1 if mesh is None else mesh.size),
+        batches=Batches(training, batch_factor * batch_size, seed, multiple_of=1 if mesh is None else mesh.size),
         validation=held_out,
         max_steps=settings.max_steps,
         patience=patience,

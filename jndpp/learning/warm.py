@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jndpp.learning.model import DefaultStr, Settings
+from jndpp.learning.model import DefaultInt, DefaultStr, Settings
 from jndpp.learning.result import Fit
 
-# A fresh fit's rate would undo what the old one has learned, and it needs only a share of the steps.
-_RATE_SHARE = 0.3
-_STEP_SHARE = 0.25
+# Near a good fit, what limits progress is the gradient's noise. So it takes fewer steps, on larger batches.
+_STEP_SHARE = 0.3
+_BATCH_FACTOR = 5
+_MAX_RATE = 0.05
 
 
 def model_name(init: Fit | None, model: str) -> str:
@@ -32,8 +33,12 @@ def continued(defaults: Settings, init: Fit | None, chosen: Mapping[str, Any]) -
     for name, value in shape.items():
         if chosen.get(name, value) != value:
             raise ValueError(f"{name} is {chosen[name]}, but init has {name}={value}; leave it out to keep that")
-    steps, rate = round(_STEP_SHARE * defaults.max_steps), _RATE_SHARE * defaults.learning_rate
+    steps, rate = round(_STEP_SHARE * defaults.max_steps), min(_MAX_RATE, defaults.learning_rate)
     return defaults._replace(**shape, max_steps=steps, learning_rate=rate)
+
+
+def batch_factor(init: Fit | None, batch_size: int) -> int:
+    return _BATCH_FACTOR if init is not None and isinstance(batch_size, DefaultInt) else 1
 
 
 def overlaid(fresh: Any, old: Any) -> Any:

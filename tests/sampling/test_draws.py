@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jndpp
+from jndpp.numerics.devices import full_precision
 from jndpp.sampling.algorithm import PLAIN, Request
 from jndpp.sampling.sampler import algorithm_for
 from tests import reference
@@ -64,7 +65,7 @@ def test_the_lockstep_batching_of_accelerators_is_exact(key, method):
     sampler = jndpp.prepare(kernel, method)
     requests = [(None, None)] + [(jnp.array([3]), None), (jnp.array([3]), jnp.int32(3))] * (method == "thinning")
     for given, size in requests + [(None, jnp.int32(2))] * (method == "leverage"):
-        draw = lambda key: algorithm_for(sampler, PLAIN).draw(key, Request(given, size), 4)  # noqa: B023, E731
+        draw = lambda key: full_precision(algorithm_for(sampler, PLAIN).draw)(key, Request(given, size), 4)  # noqa: B023, E731
         draws = jax.jit(lambda keys: jax.lax.map(draw, keys, batch_size=50))(jax.random.split(key, 5000))  # noqa: B023
         expected = reference.distribution(reference.dense(kernel), () if given is None else [3], size and int(size))
         reference.assert_exact(draws, expected)
