@@ -152,5 +152,6 @@ def _from_shortlist(parts: Parts, first_gains: jax.Array, subset: jax.Array | No
     found = _search(parts.take(shortlist), own, goal)
     found = found._replace(items=jnp.where(found.items >= 0, shortlist[found.items], PADDING))
     to_beat = jnp.where(size_of(found.items) == goal.room, found.last_gain, 0 if goal.only_gains else -jnp.inf)
-    proven = (to_beat >= gains[-1]) & ~jnp.isnan(first_gains).any()
+    # Slicing out the last gain would make XLA sort all M of them.
+    proven = (to_beat >= gains.min()) & ~jnp.isnan(first_gains).any()
     return only_if(~proven, lambda _: search(parts, subset, goal), found)
