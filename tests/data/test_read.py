@@ -90,7 +90,7 @@ def test_what_has_to_be_assumed_gets_a_warning(read):
         ('order,item\n1,tea\n2,"jam\n3,egg\n', "broken in line 3"),
         ("order,item\n1,crème\n".encode() + "2,thé\n".encode("cp1252"), "line 3.*two encodings"),
         ("order,tea,jam\n" + "1,0,1\n" * 1200 + "2,-1,0\n", "line 1202 .* holds '-1' under 'tea'"),
-        (gzip.compress(CLEAN["long"].encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN["long"].encode(), mtime=0)[:-9], "cut short"),
         (b"PK\3\4....", "Excel"),
         ("\n", "no baskets"),
     ],
