@@ -16,6 +16,7 @@ from jndpp.kernels.validity import (
     checked_log_quality,
     require_usable_shape,
 )
+from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_real, is_traced
 from jndpp.numerics.devices import compiled, constant
 
@@ -65,7 +66,9 @@ def from_factors(
     skew, mixing = checked_factors(B, D, "B", "D")
     if symmetric is not None and len(symmetric) != len(skew):
         raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {skew.shape}")
-    return _assembled(*_joined(symmetric, skew, mixing), diagonal)
+    features, inner, corner = _joined(symmetric, skew, mixing)
+    kernel = _assembled(features, inner, diagonal)
+    return kernel._replace(_built=(inner, corner)) if is_traced(inner) and 0 < len(corner) < len(inner) else kernel
 
 
 def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
@@ -107,9 +110,8 @@ def _sum(first: jax.Array, second: jax.Array) -> jax.Array:
 
 
 @compiled
-def _joined(V: jax.Array | None, B: jax.Array, D: jax.Array) -> tuple[jax.Array, jax.Array]:
-    if V is None:
-        return B, D - D.T
-    features, width = jnp.concatenate([V, B], axis=1), V.shape[1]
-    ones = jnp.diag(jnp.arange(features.shape[1]) < width).astype(features.dtype)
-    return features, ones + jnp.pad(D - D.T, (width, 0))
+def _joined(V: jax.Array | None, B: jax.Array, D: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The features, X, and its skew block."""
+    features = B if V is None else jnp.concatenate([V, B], axis=1)
+    corner = (D - D.T).astype(features.dtype)
+    return features, linalg.after_identity(corner, features.shape[1]), corner

@@ -79,6 +79,8 @@ class Kernel(_LowRank):
     # Set by `from_dense` where L's spectrum runs into its rounding error: that error, and the name of L's dtype.
     # It is no part of the pytree, since it serves only the warnings that concrete calls give.
     _blur: ClassVar[tuple[float, str] | None] = None
+    # Set by `from_factors` inside a trace: the X that it built, and the skew block that follows its identity block.
+    _built: ClassVar[tuple[jax.Array, jax.Array] | None] = None
 
     def __init__(
         self,
@@ -117,6 +119,12 @@ def is_plain(kernel: Kernel) -> bool:
 def blur_of(kernel: Kernel) -> tuple[float, str]:
     """The rounding error of the dense matrix behind a kernel and its dtype, or 0 if that leaves the rank clear."""
     return kernel._blur or (0.0, "")
+
+
+def corner_of(kernel: Kernel | MarginalKernel) -> jax.Array | None:
+    """C, where a traced X is known to be the block-diagonal matrix of an identity and C."""
+    inner, corner = getattr(kernel, "_built", None) or (None, None)
+    return corner if inner is kernel.inner else None
 
 
 def largest_size(kernel: Kernel | MarginalKernel) -> int:

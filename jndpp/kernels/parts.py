@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.kernel import Kernel, MarginalKernel, corner_of
 from jndpp.kernels.subsets import membership, rows_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
@@ -32,6 +32,8 @@ class Parts:
         diagonal: δ, `[M]`, or None for zero.
         log_quality: `[M]`, or None for zero.
         symmetric: whether X is symmetric, or None if that depends on traced values.
+        corner: the rest of an X that is known to start with an identity block. A program that reads only this never
+            builds X.
     """
 
     features: jax.Array
@@ -39,6 +41,7 @@ class Parts:
     diagonal: jax.Array | None
     log_quality: jax.Array | None
     symmetric: bool | None = dataclasses.field(metadata={"static": True})
+    corner: jax.Array | None = None
 
     @property
     def num_items(self) -> int:
@@ -95,8 +98,10 @@ class Parts:
         """The same kernel with no entry of X above 1."""
         if self.inner is None:
             return self
-        scales, unit = linalg.equilibrate(self.inner)
-        return dataclasses.replace(self, features=self.features * scales, inner=unit)
+        scales, unit = linalg.equilibrate(self.inner if self.corner is None else self.corner)
+        width = len(self.inner)
+        features = self.features * jnp.pad(scales, (width - len(unit), 0), constant_values=1)
+        return dataclasses.replace(self, features=features, inner=linalg.after_identity(unit, width), corner=unit)
 
     def balanced(self) -> "Balanced":
         parts = self.equilibrated()
@@ -105,11 +110,11 @@ class Parts:
             norms = jnp.hypot(norms, jnp.sqrt(lax.stop_gradient(parts.diagonal)))
         log_quality, divisors = parts.qualities(), linalg.positive_or_one(norms)
         valid = jnp.isfinite(norms).all() & (log_quality < jnp.inf).all()
-        if self.inner is not None:
-            valid &= jnp.isfinite(self.inner).all()
+        if parts.corner is not None:
+            valid &= jnp.isfinite(parts.corner).all()
         diagonal = None if parts.diagonal is None else parts.diagonal / divisors / divisors
         rows = parts.features * (1 / divisors)[:, None]
-        return Balanced(rows, parts.inner, diagonal, log_quality, 2 * linalg.safe_log(norms), valid)
+        return Balanced(rows, parts.corner, diagonal, log_quality, 2 * linalg.safe_log(norms), valid)
 
 
 class Balanced(NamedTuple):
@@ -117,7 +122,7 @@ class Balanced(NamedTuple):
 
     Attributes:
         rows: `[M, d]`. With the root of `diagonal`, each has unit length or is zero.
-        inner: `[d, d]` with no entry above 1, or None for the identity.
+        corner: X, with no entry above 1, less any identity block that it starts with; None if that is all of it.
         diagonal: `[M]`, or None.
         log_quality: `[M]`. It stays apart so that a level can cancel a large offset before any digit is lost.
         log_scale: `[M]`, constant; −inf for a zero row.
@@ -125,11 +130,23 @@ class Balanced(NamedTuple):
     """
 
     rows: jax.Array
-    inner: jax.Array | None
+    corner: jax.Array | None
     diagonal: jax.Array | None
     log_quality: jax.Array
     log_scale: jax.Array
     valid: jax.Array
+
+    @property
+    def inner(self) -> jax.Array | None:
+        """X, `[d, d]`, or None for the identity."""
+        return None if self.corner is None else linalg.after_identity(self.corner, self.rows.shape[1])
+
+    def similarity(self, rows: jax.Array) -> jax.Array:
+        """rows · X · rowsᵀ."""
+        if self.corner is None:
+            return linalg.gram(rows)
+        plain, mixed = jnp.split(rows, [rows.shape[1] - len(self.corner)], axis=1)
+        return linalg.gram(plain) + mixed @ self.corner @ mixed.T
 
     def log_weights(self, level: jax.Array | float = 0.0) -> jax.Array:
         """Those of exp(level) · L."""
@@ -145,4 +162,4 @@ def parts_of(kernel: Kernel | MarginalKernel) -> Parts:
             return Parts(kernel.features, None, kernel.diagonal, log_quality, True)
         roots = np.sqrt(np.abs(values.diagonal()))
         symmetric = bool((np.abs(values - values.T) <= linalg.noise_level(inner) * np.outer(roots, roots)).all())
-    return Parts(kernel.features, inner, kernel.diagonal, log_quality, symmetric)
+    return Parts(kernel.features, inner, kernel.diagonal, log_quality, symmetric, corner_of(kernel))

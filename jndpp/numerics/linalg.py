@@ -25,6 +25,13 @@ def identity_like(matrix: jax.Array) -> jax.Array:
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
+def after_identity(corner: jax.Array, size: int) -> jax.Array:
+    """The block-diagonal matrix `[size, size]` of an identity and `corner`."""
+    if not (width := size - len(corner)):
+        return corner
+    return jnp.diag(jnp.arange(size) < width).astype(corner.dtype) + jnp.pad(corner, (width, 0))
+
+
 def positive_or_one(values: jax.Array) -> jax.Array:
     """Replace zeros by ones, to divide by."""
     return jnp.where(values > 0, values, 1)

@@ -163,3 +163,37 @@ def test_marginal_kernels_take_a_size_and_a_diagonal(key):
     kernel = SIMILARITIES["tall with a diagonal"]()
     draws = jndpp.sample(key, jndpp.marginal_kernel(kernel), DRAWS)
     reference.assert_exact(draws, reference.restricted(reference.log_probs(kernel)))
+
+
+@pytest.mark.parametrize("num_features", [pytest.param(2, marks=pytest.mark.slow), 4])
+def test_factors_joined_inside_a_trace(key, num_features):
+    rng = np.random.default_rng(0)
+    V, B, D = (rng.normal(size=(rows, num_features)).astype(np.float32) for rows in (7, 7, num_features))
+    log_quality, subsets = np.linspace(-3, 3, 7, dtype=np.float32), jndpp.pad(reference.all_subsets(7))
+
+    def build(V, B, D):
+        return jndpp.reweight(jndpp.from_factors(V, 0.2 * B, 30 * D), log_quality)
+
+    exact = reference.log_probs(build(V, B, D))
+    draws = jax.jit(lambda *factors: jndpp.sample(key, build(*factors), DRAWS, size=3))(V, B, D)
+    reference.assert_exact(draws, reference.restricted(exact, [], 3))
+
+    @jax.jit
+    def scores(factors, change):
+        moved = [factor + change * step for factor, step in zip(factors, (V[::-1], B[::-1], D.T), strict=True)]
+        return jndpp.log_prob(build(*moved), subsets[:29])
+
+    def dense(change):
+        V2, B2, D2 = (np.float64(each) + change * step for each, step in ((V, V[::-1]), (B, B[::-1]), (D, D.T)))
+        L = np.exp((log_quality + log_quality[:, None]) / 2) * (V2 @ V2.T + 1.2 * B2 @ (D2 - D2.T) @ B2.T)
+        return np.log([reference.minor(L, y) for y in reference.all_subsets(7)[:29]] / np.linalg.det(np.eye(7) + L))
+
+    values, slopes = jax.jvp(lambda change: scores((V, B, D), change), (0.0,), (1.0,))
+    np.testing.assert_allclose(values, dense(0.0), atol=1e-3)
+    np.testing.assert_allclose(slopes, (dense(1e-6) - dense(-1e-6)) / 2e-6, atol=1e-2, rtol=1e-3)
+
+
+def test_a_traced_kernel_forgets_its_factors_when_its_inner_matrix_changes():
+    V, B, D = np.random.default_rng(0).normal(size=(3, 4, 4)).astype(np.float32)
+    size = jax.jit(lambda D: jndpp.expected_size(jndpp.rescale(jndpp.from_factors(V, B, D), 1.5)))(D)
+    assert size == pytest.approx(1.5, abs=1e-3)

@@ -44,10 +44,10 @@ class Square(NamedTuple):
         lengths = jnp.sqrt(linalg.positive_or_one(end.squares))
 
         residuals = linalg.with_tangent(end.rows[:, :width], end.unmix @ kernel.rows)
-        if kernel.inner is None:
-            similarity, exact = linalg.gram(residuals), gram
+        similarity = kernel.similarity(residuals)
+        if kernel.corner is None:
+            exact = gram
         else:
-            similarity = residuals @ kernel.inner @ residuals.T
             exact = similarity if kernel.diagonal is None else similarity + linalg.gram(end.rows[:, width:])
         if kernel.diagonal is not None:
             similarity += (end.unmix * kernel.diagonal) @ end.unmix.T
@@ -57,7 +57,7 @@ class Square(NamedTuple):
 
     def at(self, level: jax.Array | float) -> Marginal:
         log_scales = jnp.maximum(self.kernel.log_weights(level), _BANNED) / 2
-        if self.kernel.inner is None:
+        if self.kernel.corner is None:
             factored = core.without_pivots(self.similarity, log_scales, self.unmix)
         else:
             factored = core.with_pivots(self.similarity, log_scales, self.unmix, self.noise)

@@ -25,7 +25,7 @@ class Tall(NamedTuple):
     kernel: Balanced
 
     def at(self, level: jax.Array | float) -> Marginal:
-        rows, inner, diagonal = self.kernel[:3]
+        rows, inner, diagonal = self.kernel.rows, self.kernel.inner, self.kernel.diagonal
         log_weights, coins, log_coins = self.kernel.log_weights(level), None, jnp.zeros((), rows.dtype)
         if diagonal is not None:
             coins, log_coins, log_weights = split_off_coins(diagonal, log_weights)
