@@ -19,6 +19,7 @@ State = TypeVar("State")
 
 # The working memory that one chunk of a batch may take, in array elements.
 CHUNK_ELEMENTS = 2**26
+_MAX_FOLDED = 2**14
 
 
 def full_precision(function: Function) -> Function:
@@ -47,25 +48,41 @@ def compiled(function: Function) -> Function:
 
     @functools.partial(jax.jit, static_argnums=0)
     @functools.wraps(function)
-    def jitted(static: tuple[tuple[str, Any], ...], arrays: tuple[Any, ...]) -> Any:
+    def jitted(fixed: tuple[tuple[tuple[str, Any], ...], tuple[int, ...]], arrays: tuple[Any, ...]) -> Any:
+        (static, hidden), (leaves, tree) = fixed, jax.tree.flatten(arrays)
+        leaves = [lax.optimization_barrier(leaf) if at in hidden else leaf for at, leaf in enumerate(leaves)]
+        arrays = jax.tree.unflatten(tree, leaves)
         return _with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
 
     @functools.wraps(function)
     def wrapped(*arrays: Any, **static: Any) -> Any:
         if is_traced(arrays):
-            return jitted(tuple(static.items()), arrays)
+            return jitted((tuple(static.items()), _large_constants(arrays)), arrays)
         # Subsets, sizes and settings arrive as host values, and moving them is part of the call.
         with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
-            return jitted(tuple(static.items()), arrays)
+            return jitted((tuple(static.items()), ()), arrays)
 
     vars(wrapped)["jitted"] = jitted
     return cast(Function, wrapped)
 
 
+def _large_constants(arrays: tuple[Any, ...]) -> tuple[int, ...]:
+    """Positions of the leaves to hide from XLA, whose constant folding takes seconds for a million entries.
+
+    They are those of partly traced arguments. A wholly constant kernel repays the folding, by halving each call.
+    """
+    mixed = [
+        partly and not is_traced(leaf) and np.size(leaf) > _MAX_FOLDED
+        for argument, partly in zip(arrays, map(is_traced, arrays), strict=True)
+        for leaf in jax.tree.leaves(argument)
+    ]
+    return tuple(position for position, hide in enumerate(mixed) if hide)
+
+
 def executable(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[..., Any]:
     """The program of a `compiled` function for arrays like these. Unlike the function, it reads no JAX setting."""
     with jax.core.eval_context():
-        program = vars(function)["jitted"].lower(tuple(static.items()), arrays).compile()
+        program = vars(function)["jitted"].lower((tuple(static.items()), ()), arrays).compile()
     return lambda *arrays: program(arrays)
 
 

@@ -124,3 +124,14 @@ def test_two_processes():
             process.kill()
     assert [process.returncode for process in processes] == [0, 0]
     assert all("4 devices in 2 processes" in output and output.count("matches one device") == 3 for output in outputs)
+
+
+def test_constant_embeddings_with_traced_scores_are_kept_from_constant_folding():
+    embeddings = jnp.asarray(np.random.default_rng(0).normal(size=(300, 64)), jnp.float32)
+
+    def score(embeddings, scores):
+        return jndpp.log_prob(jndpp.reweight(jndpp.from_features(embeddings), scores), [0, 1])
+
+    closed, scores = jax.jit(lambda scores: score(embeddings, scores)), jnp.zeros(300)
+    assert "optimization_barrier" in closed.lower(scores).as_text()
+    assert closed(scores) == pytest.approx(float(jax.jit(score)(embeddings, scores)), rel=1e-5)
