@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -40,16 +41,20 @@ class Coder:
         self._chunks = [np.zeros(0, np.int32)]
 
     def add(self, name: str, values: Iterable[Any]) -> None:
+        count = len(values) if isinstance(values, list) else -1
         try:
-            self._chunks.append(np.fromiter(map(self._numbers.__getitem__, values), np.int32))
+            self._chunks.append(np.fromiter(map(self._numbers.__getitem__, values), np.int32, count))
         except TypeError as error:
             raise TypeError(f"{name} must hold baskets of strings or integers ({error})") from None
 
     def finish(self, clean: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
         """The codes and their values, once those are cleaned. A value that cleans to None gets the code -1."""
+        codes, cleaned = np.concatenate(self._chunks), list(map(clean, self._numbers))
+        if None not in self._numbers and all(map(operator.is_, cleaned, self._numbers)):
+            return codes, cleaned
         numbers: dict[Any, int] = {None: -1}
-        merged = np.array([numbers.setdefault(clean(value), len(numbers) - 1) for value in self._numbers], np.int32)
-        return merged[np.concatenate(self._chunks)], list(numbers)[1:]
+        merged = np.array([numbers.setdefault(value, len(numbers) - 1) for value in cleaned], np.int32)
+        return merged[codes], list(numbers)[1:]
 
 
 def code_labels(name: str, values: Iterable[Any]) -> tuple[np.ndarray, list[Label]]:

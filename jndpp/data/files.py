@@ -1,8 +1,8 @@
 """Baskets from a text file, in each of the three layouts."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -51,13 +51,27 @@ def _cleaned(cell: str) -> str | None:
     return cell.strip() or None
 
 
-def _even_batches(start: Start) -> Iterator[tuple[int, list[list[str]]]]:
-    """The number of each batch's first row, and its rows, all as long as the header. A blank row has blank cells."""
-    text, first, width = start.text, 0, len(start.header or ())
+def _width(start: Start) -> int:
+    first = start.header or next(start.text.batches(1), [[""]])[0]
+    return len(first) - (start.header is None and start.text.delimiter == " " and not first[-1])
+
+
+def _cells(start: Start, width: int) -> Iterator[list[str]]:
+    """The cells of many rows at a time, `width` for each. A blank row has blank cells."""
+    text, done = start.text, 0
+    for cells in text.even_chunks(width):
+        if cells is None:
+            yield from _evened(start._replace(text=dataclasses.replace(text, skipped=text.skipped + done)), width)
+            return
+        yield cells
+        done += len(cells) // width
+
+
+def _evened(start: Start, width: int) -> Iterator[list[str]]:
+    text, first = start.text, 0
+    named = max((at + 1 for at, name in enumerate(start.header or "x" * width) if name), default=0)
     for batch in text.batches():
-        width = width or len(batch[0]) - (text.delimiter == " " and not batch[0][-1])
         if set(map(len, batch)) != {width}:
-            named = max((at + 1 for at, name in enumerate(start.header or "x" * width) if name), default=0)
             for offset, row in enumerate(batch):
                 filled = max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
                 if filled > width or (filled and len(row) < named):
@@ -66,17 +80,17 @@ def _even_batches(start: Start) -> Iterator[tuple[int, list[list[str]]]]:
                         f"have {width}: {row[:12]}. A value that holds {text.delimiter!r} needs quotes."
                     )
                 batch[offset] = (row + [""] * width)[:width]
-        yield first, batch
+        yield list(itertools.chain.from_iterable(batch))
         first += len(batch)
 
 
 def _long(start: Start, drop_missing: bool) -> Entries:
     text, header, (_, order, item) = start
     assert order is not None and item is not None
-    name, orders, items = str(text.path), Coder(), Coder()
-    for _, batch in _even_batches(start):
-        orders.add(name, map(itemgetter(order), batch))
-        items.add(name, map(itemgetter(item), batch))
+    name, width, orders, items = str(text.path), _width(start), Coder(), Coder()
+    for cells in _cells(start, width):
+        orders.add(name, cells[order::width])
+        items.add(name, cells[item::width])
     (owners, order_names), (codes, labels) = orders.finish(_cleaned), items.finish(_cleaned)
     if not all(map(str.isascii, order_names)):
         warn_of_lookalikes(order_names, "orders")
@@ -108,17 +122,18 @@ def _counts(start: Start, drop_missing: bool) -> Entries:
     assert header is not None
     columns = [at for at, label in enumerate(header) if at != plan.order]
     name, owners, places, count = str(text.path), [np.zeros(0, int)], [np.zeros(0, int)], 0
-    for first, batch in _even_batches(start):
-        cells = Coder()
-        cells.add(name, itertools.chain.from_iterable(batch))
-        codes, texts = cells.finish(_cleaned)
-        codes = codes.reshape(len(batch), -1)
+    width, first = len(header), 0
+    for cells in _cells(start, width):
+        coder = Coder()
+        coder.add(name, cells)
+        codes, texts = coder.finish(_cleaned)
+        codes = codes.reshape(-1, width)
         counts = np.array([*map(quantity, texts), 0], float)[codes[:, columns]]
         unnamed = np.array([not header[at] for at in columns], bool)
         if (bad := ~(counts >= 0) | (unnamed & (counts != 0))).any():
             row, column = np.argwhere(bad)[0]
             raise ValueError(
-                f"line {text.line_of(first + row)} of {name} holds {batch[row][columns[column]]!r} under "
+                f"line {text.line_of(first + row)} of {name} holds {cells[row * width + columns[column]]!r} under "
                 f"{header[columns[column]]!r}, which is not the quantity of a named item; if that column names the "
                 "orders, pass order="
             )
@@ -126,6 +141,7 @@ def _counts(start: Start, drop_missing: bool) -> Entries:
         owners.append(count + rows)
         places.append(found)
         count += int((codes >= 0).any(axis=1).sum())
+        first += len(codes)
     names = Coder()
     names.add(name, (header[at] for at in columns))
     codes, labels = names.finish(_cleaned)

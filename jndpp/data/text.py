@@ -63,6 +63,27 @@ class Text:
                 "or not doubled inside a quoted value."
             ) from None
 
+    def even_chunks(self, width: int) -> Iterator[list[str] | None]:
+        """The cells of many rows in one list, or None where a row is not one line of `width` cells.
+
+        The csv module is twice as fast on one long row as on many short ones, so line ends become cells of a NUL.
+        """
+        line_end, skip = f"{self.delimiter}\0{self.delimiter}", self.skipped
+        for chunk in self._chunks():
+            *dropped, chunk = chunk.split("\n", skip)
+            skip -= len(dropped)
+            if skip or not chunk:
+                continue
+            chunk = chunk.removesuffix("\n")
+            try:
+                cells = next(split([chunk.replace("\n", line_end)], self.delimiter))
+            except csv.Error:
+                cells = []
+            ends = chunk.count("\n")
+            even = len(cells) == (width + 1) * ends + width and cells[width :: width + 1].count("\0") == ends
+            del cells[width :: width + 1]
+            yield cells if even else None
+
     def line_of(self, row: int | None) -> int:
         """The line that a row starts in, or the first broken row. Reading again keeps this off the usual path."""
         reader, line = self.reader(), 0

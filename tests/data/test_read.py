@@ -101,6 +101,19 @@ def test_a_refusal_names_its_cause(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize(
+    ("late", "last"),
+    [("", ["jam"]), ("\n", ["jam"]), ('Z,"a,b"\n', ["a,b", "jam"]), ("Z,tea,\n", ["tea", "jam"])],
+)
+def test_an_uneven_row_late_in_a_long_file_loses_nothing(read, late, last):
+    start = "Orders of May\n\norder,item\n" + "".join(f"A{line // 2},SKU{line % 7}\n" for line in range(60_000))
+    baskets = [[f"SKU{line % 7}", f"SKU{(line + 1) % 7}"] for line in range(0, 60_000, 2)]
+    assert read(f"{start}{late}Z,jam\n") == [*baskets, last]
+    # Together, these two rows have the right number of cells.
+    with pytest.raises(ValueError, match=f"line {60_004 + late.count(chr(10))} .* has 3 values"):
+        read(f"{start}{late}Z,jam,ham\nY\n")
+
+
 def test_a_line_past_the_limit(read):
     with pytest.raises(ValueError, match=r"line 2 .* longer than the limit"):
         read("a,b\n" + "a," * MAX_LINE)
