@@ -79,6 +79,7 @@ def test_ill_conditioned_and_scaled_features(key, symmetric, scale):
         reference.assert_exact(jndpp.sample(key, jndpp.prepare(kernel, method), 3000, size=size), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
 @pytest.mark.parametrize("kind", ["B = V", "odd widths", "skew only with d > M"])
 def test_scale_does_not_turn_rounding_error_into_rank(key, kind, scale):

@@ -98,6 +98,7 @@ def test_training_plots(run, tmp_path):
     assert (tmp_path / "build" / "training.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_prediction_table(tmp_path, capsys):
     for seed, name in enumerate(["train", "validation", "test"]):
         write_baskets(tmp_path / f"{name}.txt", 300, seed)

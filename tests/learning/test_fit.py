@@ -52,6 +52,7 @@ def test_max_proposals(fitted, model):
     assert limited.history["gamma"][-1] > fitted.history["gamma"][-1]
 
 
+@pytest.mark.slow
 def test_a_large_gamma_is_not_undone_by_returning_the_start():
     result = fit(validation=[[23, 22], [21, 23]], gamma=20)
     assert result.history["validation"].argmax() == 0 and jndpp.expected_proposals(result.kernel) < 1.5

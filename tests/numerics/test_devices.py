@@ -80,6 +80,7 @@ def batches():
     return [jnp.asarray(rng.random((count, 200)).argsort()[:, :width], jnp.int32) for count, width in shapes]
 
 
+@pytest.mark.slow
 def test_the_loss_over_five_widths_does_not_hang(key):
     total = lambda params, batches: sum(jndpp.loss(params, items) for items in batches)  # noqa: E731
     assert_runs_without_batched_lapack(jax.grad(total), jndpp.init_params(key, 200, 60), batches())

@@ -23,6 +23,7 @@ def test_samples_follow_the_enumerated_distribution(key, kind, method):
         assert abs(float(draws.num_proposals.mean()) - expected) < 4.5 * error
 
 
+@pytest.mark.slow
 def test_thinning_never_fails_where_its_rate_underflows(key):
     """A skew kernel's rate falls with the square of the level, so about one draw in 10⁴ meets the smallest floats."""
     draws = jndpp.sample(key, jndpp.prepare(KINDS["skew only with d > M"](), "thinning"), 60_000)
