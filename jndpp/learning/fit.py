@@ -91,7 +91,8 @@ def fit(
         progress: show a progress bar.
         components: C, for a mixture; by default it follows from the data's size.
         init: an earlier fit to go on from, with its model and rank. Its labels keep their numbers, and new ones are
-            appended. Pass all the baskets, old and new. By default it takes 0.3 of the steps, on larger batches.
+            appended. Pass all the baskets, old and new. By default it takes 0.3 of the steps, on larger batches, and
+            holds none out: to stop early, pass a `validation` that the earlier fit was not trained on.
 
     >>> fit = jndpp.fit(jax.random.key(0), [[0, 1], [0, 1, 2], [3]], rank=2, max_steps=5, progress=False)
     >>> fit.kernel.features.shape
@@ -132,7 +133,9 @@ def fit(
     require_memory(f"fitting num_items={data.num_items:,} at rank={settings.rank:,}", needed)
     training, oversized = without_oversized("baskets", data.training, capacity)
     if data.validation is None:
-        training, held_out = hold_out(training, seed)
+        rest, held_out = hold_out(training, seed)
+        # An earlier fit has seen most of them, so holding them out would only make it forget.
+        training = rest if init is None else training
     else:
         held_out, more = without_oversized("validation", data.validation, capacity)
         oversized += more
@@ -158,6 +161,7 @@ def fit(
         max_steps=settings.max_steps,
         patience=patience,
         proposal_cost=max(0.0, settings.gamma - defaults.gamma),
+        may_keep_start=init is None or data.validation is not None,
         mesh=mesh,
         checkpoint=checkpoint,
         identity=checkpoints.Identity(checkpoints.fingerprint(*run_parts), signature),

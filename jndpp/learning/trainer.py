@@ -31,6 +31,8 @@ class Trainer:
     patience: int
     # The nats of validation likelihood that a nat of proposals is worth.
     proposal_cost: float
+    # False where the start was fitted to the validation baskets, and would win on them whatever has been learned since.
+    may_keep_start: bool
     mesh: Mesh | None
     checkpoint: PathLike | None
     identity: checkpoints.Identity
@@ -110,9 +112,9 @@ class Trainer:
         loss, gamma = np.mean(run.recent, axis=0) if run.recent else (np.nan, self.problem.penalties.gamma)
         row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, log_proposals)
         history = (*run.history, Row(*map(float, row)))
-        return run._replace(
-            best=params if self._best_row(history) == len(run.history) else run.best, recent=(), history=history
-        )
+        rivals = history if self.may_keep_start or not run.history or _has_collapsed(history) else history[1:]
+        best = params if self._best_row(rivals) == len(rivals) - 1 else run.best
+        return run._replace(best=best, recent=(), history=history)
 
     def _keep(self, run: Run) -> None:
         if self.checkpoint is not None:

@@ -94,3 +94,17 @@ def test_an_optimizer_that_needs_more_is_refused_at_once():
 def test_a_log_file_gets_a_line_a_validation(capsys):
     history = fit(model="symmetric", optimizer=ADAM, progress=True).history
     assert len(capsys.readouterr().err.splitlines()) == len(history["step"])
+
+
+@SLOW
+def test_an_update_is_kept_although_the_earlier_fit_has_seen_most_baskets():
+    rng = np.random.default_rng(0)
+    orders = [rng.choice(40, 4, replace=False).tolist() for _ in range(100)]
+    settings = {"model": "mixture", "components": 32, "alpha": 0, "beta": 0, "max_steps": 100, "progress": False}
+    old = jndpp.fit(jax.random.key(0), orders, num_items=42, validation=orders, rank=8, **settings)
+    new = jndpp.fit(jax.random.key(1), [*orders, *[[40, 41]] * 3], init=old, **settings)
+    assert jndpp.log_prob(new.kernel, [40, 41]) > jndpp.log_prob(old.kernel, [40, 41]) + 2
+    # Even an update that scores a little worse than its start is returned.
+    uphill = jndpp.fit(jax.random.key(1), orders, init=old, optimizer=optax.scale(1e-2), **settings)
+    assert uphill.history["validation"].argmax() == 0
+    assert not np.array_equal(uphill.params.popularity, old.params.popularity)
