@@ -63,7 +63,7 @@ def recommend(
         ) from None
     require_memory(f"k={k:,}", 8 * k * math.prod(shape), (scorer, items, filters))
 
-    best = in_round_shapes(functools.partial(_recommend, k=k), scorer, items, *filters.values())
+    best = in_round_shapes(functools.partial(_recommend, k=k), scorer.told_of(items), items, *filters.values())
     require_exists("items", items, best.exists, scorer.parts.largest)
     if not is_traced(best) and (full := jax.device_get(best.full)).any():
         warn(

@@ -1,11 +1,13 @@
 """Next-item scores: how much likelier a subset becomes with each other item."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jndpp.inference.components import Tastes, tastes_of
@@ -13,7 +15,7 @@ from jndpp.inference.schur import require_exists, schur_of
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
-from jndpp.kernels.rounding import in_round_shapes
+from jndpp.kernels.rounding import can_round, in_round_shapes
 from jndpp.kernels.subsets import Subsets, as_subsets, membership, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, cond, map_in_chunks, scan
@@ -21,6 +23,8 @@ from jndpp.numerics.memory import require_memory
 
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
 _MAX_QUALITY_RANGE = 60
+# One compiled program holds a product for each of these widths that it may need.
+_WIDTHS = (4, 12, 16, 24)
 
 
 def next_item_scores(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
@@ -39,7 +43,7 @@ def next_item_scores(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
     require_memory(
         f"scoring {count:,} baskets", count * kernel.num_items * scorer.parts.dtype.itemsize, (scorer, items)
     )
-    scores, exists = in_round_shapes(_next_item_scores, scorer, items)
+    scores, exists = in_round_shapes(_next_item_scores, scorer.told_of(items), items)
     require_exists("items", items, exists, scorer.parts.largest)
     return scores
 
@@ -75,10 +79,17 @@ class Scores(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """A kernel, and for a mixture its tastes."""
+    """A kernel, for a mixture its tastes, and the size of the `longest` subset to score, where the host knows it."""
 
     parts: Parts
     tastes: Tastes | None
+    longest: Any = None
+
+    def told_of(self, items: jax.Array) -> "Scorer":
+        """Rounding the shape of `items` adds padding, which the pass over all items can then skip."""
+        if not can_round(self, items):
+            return self
+        return self._replace(longest=np.int32((jax.device_get(items) >= 0).sum(axis=-1).max(initial=0)))
 
     def elements(self, width: int, num_scored: int) -> int:
         """About how many array elements one subset needs."""
@@ -104,12 +115,20 @@ class Scorer(NamedTuple):
         log_scale = pool.qualities() - 2 * jnp.log(shrink[:, 0])
         log_mean = None if self.tastes is None else _log_mean_quality(self.tastes.log_quality, candidates)
 
+        def drop_of(width: int, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """What the subset's first `width` items take from each score, and the size of the terms in that."""
+            left, right = left[:, :width], right[:width]
+            drops = terms(left @ right, None) if 2 * width > num_features else terms(left, right.T)
+            return drops.sum(axis=1), jnp.abs(drops).sum(axis=1)
+
         def scores_after(subset: jax.Array) -> tuple[Scores, jax.Array]:
             left, right, _, exists = schur_of(self.parts, subset)
-            drops = terms(left @ right, None) if 2 * len(right) > num_features else terms(left, right.T)
-            scores = alone - drops.sum(axis=1)
+            narrower = [] if self.longest is None else [n for n in _WIDTHS if len(right) / 4 < n < len(right)]
+            branches = [functools.partial(drop_of, width) for width in (*narrower, len(right))]
+            drop, magnitude = lax.switch(sum(self.longest > width for width in narrower), branches, left, right)
+            scores = alone - drop
             # What is within the rounding error of the subtraction is zero, as when the subset has used up the rank.
-            real = scores + floor > linalg.noise_level(features) * jnp.maximum(alone, jnp.abs(drops).sum(axis=1))
+            real = scores + floor > linalg.noise_level(features) * jnp.maximum(alone, magnitude)
             nothing = 0 * lax.stop_gradient(alone)
             scores = jnp.where(real & (size_of(subset) < self.parts.largest), scores, nothing) + floor
             scores, own = jnp.where(is_among(numbers, subset, candidates is None), nothing, scores), log_scale

@@ -12,7 +12,8 @@ from jndpp.numerics.checks import is_local, is_traced
 
 
 def round_width(width: int) -> int:
-    return 8 if width <= 8 else 32 if width <= 32 else _round_up(width, 2)
+    # From 32×32 on, OpenBLAS solves with threads, which then spin and halve the speed of the products that follow.
+    return 8 if width <= 8 else 31 if width <= 31 else _round_up(width, 2)
 
 
 def round_count(count: int) -> int:

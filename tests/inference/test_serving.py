@@ -81,3 +81,15 @@ def test_other_functions_share_programs_between_shapes(key, caplog):
     with jax.log_compiles():
         use([[0, 1], [2], [3, 4, 5]])
     assert not [record for record in caplog.records if "Compiling" in record.message]
+
+
+def test_scores_of_carts_of_every_length_match_dense_algebra(x64):
+    rng = np.random.default_rng(2)
+    kernel = jndpp.from_features(rng.normal(size=(60, 50)), attracting_inner(50))
+    matrix = np.asarray(jndpp.to_dense(kernel))
+    for length in range(1, 32):
+        cart, spread = rng.permutation(60)[:length], np.full(31 if length > 8 else 8, -1)
+        spread[rng.permutation(len(spread))[:length]] = cart
+        drop = matrix[:, cart] @ np.linalg.solve(matrix[np.ix_(cart, cart)], matrix[cart])
+        scores = jndpp.next_item_scores(kernel, np.stack([np.where(spread == cart[0], spread, -1), spread]))
+        assert_allclose(scores[1], np.diagonal(matrix - drop), atol=1e-8)
