@@ -105,12 +105,11 @@ class Scorer(NamedTuple):
         largest = largest if pool.diagonal is None else jnp.maximum(largest, jnp.sqrt(pool.diagonal))
         shrink = lax.stop_gradient(1 / linalg.positive_or_one(largest))[:, None]
 
-        def terms(left: jax.Array | None, right: jax.Array | None) -> jax.Array:
+        def terms(matrix: jax.Array | None) -> jax.Array:
             """Scaling after the product spares a copy of the features."""
-            first, second = (features if matrix is None else features @ matrix for matrix in (left, right))
-            return (first * shrink) * (second * shrink)
+            return ((features if matrix is None else features @ matrix) * shrink) * (features * shrink)
 
-        alone = terms(None if pool.inner is None else linalg.symmetric_part(pool.inner), None).sum(axis=1)
+        alone = terms(None if pool.inner is None else linalg.symmetric_part(pool.inner)).sum(axis=1)
         floor = 0 if pool.diagonal is None else pool.diagonal * shrink[:, 0] * shrink[:, 0]
         log_scale = pool.qualities() - 2 * jnp.log(shrink[:, 0])
         log_mean = None if self.tastes is None else _log_mean_quality(self.tastes.log_quality, candidates)
@@ -118,7 +117,11 @@ class Scorer(NamedTuple):
         def drop_of(width: int, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
             """What the subset's first `width` items take from each score, and the size of the terms in that."""
             left, right = left[:, :width], right[:width]
-            drops = terms(left @ right, None) if 2 * width > num_features else terms(left, right.T)
+            if 2 * width > num_features:
+                drops = terms(left @ right)
+            else:  # One product reads the features once.
+                both = features @ jnp.concatenate([left, right.T], axis=1) * shrink
+                drops = both[:, :width] * both[:, width:]
             return drops.sum(axis=1), jnp.abs(drops).sum(axis=1)
 
         def scores_after(subset: jax.Array) -> tuple[Scores, jax.Array]:
