@@ -10,11 +10,11 @@ import scipy.linalg
 
 import jndpp
 from benchmarks.timing import METHODS, drawing, duration, hardware, print_table, race
-from jndpp.kernels.canonical import find_frame
+from jndpp.kernels.orthonormal import checked_orthonormal
 from jndpp.kernels.parts import parts_of
-from jndpp.sampling.algorithm import PLAIN
 from jndpp.sampling.algorithms import ALGORITHMS
-from jndpp.sampling.decompose import concrete_form
+from jndpp.sampling.plans.decompose import concrete_form
+from jndpp.sampling.steps.algorithm import PLAIN
 
 
 class Case(NamedTuple):
@@ -67,7 +67,7 @@ def compare(case: Case) -> tuple[list[str], float]:
     """A row of measured (and estimated) times, and how much slower the pick is than the fastest."""
     kernel = kernel_of(case)
     picked = jndpp.prepare(kernel)
-    work = concrete_form(parts_of(kernel), find_frame(kernel)).workload()
+    work = concrete_form(parts_of(kernel), checked_orthonormal(kernel)).workload()
     estimates = {
         name: cost for name, each in ALGORITHMS.items() if each.public and (cost := each.cost(work, PLAIN)) < np.inf
     }

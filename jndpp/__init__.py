@@ -28,10 +28,10 @@ from jndpp.learning.loss import init_params, loss, to_kernel
 from jndpp.learning.metrics import Metrics, evaluate
 from jndpp.learning.result import Fit
 from jndpp.pickles import pin_names as _pin_names
-from jndpp.sampling.draws import sample
-from jndpp.sampling.prepare import prepare
-from jndpp.sampling.result import Sample
-from jndpp.sampling.sampler import Sampler
+from jndpp.sampling.calls.prepare import prepare
+from jndpp.sampling.calls.sample import sample
+from jndpp.sampling.plans.sampler import Sampler
+from jndpp.sampling.steps.result import Sample
 from jndpp.storage import load, save
 
 __all__ = [

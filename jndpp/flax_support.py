@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.kernel import Kernel, MarginalKernel, omits_inner
 from jndpp.kernels.mixture import Mixture
 from jndpp.learning.models import MODELS
 from jndpp.learning.result import Fit
@@ -56,6 +56,8 @@ def _register(serialization: ModuleType) -> None:
 
     def from_state(template: Any, state: dict[str, Any]) -> Any:
         fields, structure = children(template)
+        if isinstance(template, Kernel) and omits_inner(template) and "inner" in state:
+            return from_state(template._replace(inner=template.inner), state)  # Earlier releases stored every X.
         if set(state) != (expected := {name for name, child in fields.items() if child is not None}):
             raise ValueError(
                 f"the saved {type(template).__name__} has {sorted(state)}, but the target has {sorted(expected)}"

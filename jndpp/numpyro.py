@@ -13,7 +13,7 @@ from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import PADDING, as_subsets, has_repeat, in_range, size_of
 from jndpp.numerics.checks import as_count, as_key, is_traced
-from jndpp.sampling.draws import sample
+from jndpp.sampling.calls.sample import sample
 
 __all__ = ["NDPP"]
 

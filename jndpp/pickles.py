@@ -1,7 +1,10 @@
-"""What keeps pickles loading wherever a class lives. A pickle names each class by its module."""
+"""What keeps pickles loading wherever a class lives. A pickle would otherwise name each class by its module."""
 
+import copyreg
+import functools
 import sys
 from types import ModuleType
+from typing import Any
 
 from jndpp.data.catalog import Dropped
 from jndpp.data.entries import Entries, Orders
@@ -17,16 +20,33 @@ _HELD = {
     "_Entries": Entries,
 }
 # Modules that pickles from the first release name, and that no longer exist.
-_FORMER_MODULES = "catalog conditioning greedy kernel metrics probability sizes spectral subsets"
+_FORMER_MODULES = (
+    "catalog conditioning greedy kernel metrics probability sizes spectral subsets "
+    "sampling.draws sampling.result sampling.sampler"
+)
 
 
 def pin_names(package: ModuleType) -> None:
     """Make new pickles name the package alone, and let old ones find their modules."""
     public = {name: getattr(package, name) for name in package.__all__}
-    for name, member in (public | _HELD).items():
-        member.__module__, member.__qualname__ = package.__name__, name
+    for name, member in (public | _HELD | {"_new": _new}).items():
         setattr(package, name, member)
+        if isinstance(member, type):  # A class keeps its module, through which `inspect` finds its source.
+            copyreg.pickle(member, functools.partial(_reduced, name))
+        else:
+            member.__module__ = package.__name__
     for name in _FORMER_MODULES.split():
         former = ModuleType(f"{package.__name__}.{name}")
         vars(former).update(public, Dropped=Dropped)
         sys.modules[former.__name__] = former
+
+
+def _reduced(name: str, instance: Any) -> tuple[Any, ...]:
+    """What Python would pickle, with the class given by its name in the package."""
+    _, (_, *arguments), *rest = instance.__reduce_ex__(2)
+    return _new, (name, *arguments), *rest
+
+
+def _new(name: str, *arguments: Any) -> Any:
+    cls = getattr(sys.modules[_new.__module__], name)
+    return cls.__new__(cls, *arguments)

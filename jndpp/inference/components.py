@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.graded import form_of
-from jndpp.kernels.graded.tall import split_off_coins
 from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.marginal import form_of
+from jndpp.kernels.marginal.dual import split_off_bernoulli
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, only_if
+from jndpp.numerics.devices import compiled, cond, only_if, scan
 from jndpp.numerics.exporting import exportable
 
 # While no entry of X Zᵀ Q Z exceeds this, its determinant needs no pivots.
 _MAX_PLAIN = 100
+# While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
+_MAX_QUALITY_RANGE = 60
 # The normalisers cost O(CMd²), far more than serving one cart, so those of a concrete mixture are kept while it lives.
 _NORMALIZERS: weakref.WeakKeyDictionary[Mixture, dict[bool, jax.Array]] = weakref.WeakKeyDictionary()
 
@@ -39,32 +41,39 @@ class Components(NamedTuple):
         """`function` of each component in turn. A gradient computes it again, so that no array is C×M×d."""
         return lax.map(jax.checkpoint(lambda log_quality: function(self.component(log_quality))), self.log_quality)
 
-    @compiled
     def log_normalizers(self) -> jax.Array:
-        """log det(I + L_c), `[C]`."""
+        """log det(I + L_c), `[C]`.
 
-        def carefully(_: Any) -> jax.Array:
-            return self.map(lambda parts: form_of(parts).at(0.0).log_normalizer)
+        The weights of a learned mixture are light and need no pivots, so the plain formula is tried first.
+        """
+        if self.parts.num_items <= self.parts.features.shape[1]:
+            return self._careful_log_normalizers()
+        values, heavy = self._plain_log_normalizers()
+        return only_if(heavy, lambda _: self._careful_log_normalizers(), values)
 
+    @compiled
+    def _careful_log_normalizers(self) -> jax.Array:
+        return self.map(lambda parts: form_of(parts).at(0.0).log_normalizer)
+
+    @compiled
+    def _plain_log_normalizers(self) -> tuple[jax.Array, jax.Array]:
         parts = self.parts.equilibrated()
-        if parts.num_items <= parts.features.shape[1]:
-            return carefully(None)
 
         @jax.checkpoint
         def plainly(log_quality: jax.Array) -> tuple[jax.Array, jax.Array]:
-            log_weights, log_coins = parts.qualities() + log_quality, jnp.zeros((), parts.dtype)
+            log_weights, log_bernoulli = parts.qualities() + log_quality, jnp.zeros((), parts.dtype)
             if parts.diagonal is not None:
-                _, log_coins, log_weights = split_off_coins(parts.diagonal, log_weights)
+                _, log_bernoulli, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
             gram = (parts.features.T * jnp.exp(jnp.minimum(log_weights, 20))) @ parts.features
             light = (jnp.diagonal(gram) < _MAX_PLAIN).all() & (log_weights < 20).all()
             matrix = jnp.where(light, gram if parts.inner is None else parts.inner @ gram, 0)
-            return log_coins + linalg.log_det(linalg.identity_like(gram) + matrix), light
+            return log_bernoulli + linalg.log_det(linalg.identity_like(gram) + matrix), light
 
         values, light = lax.map(plainly, self.log_quality)
-        return only_if(~light.all(), carefully, values)
+        return values, ~light.all()
 
 
-class Tastes(NamedTuple):
+class ComponentFactors(NamedTuple):
     """What a mixture adds to its shared kernel: P(c, Y) = exp(offsets[c] + Σ log_quality[c] over Y) · det(L_Y)."""
 
     log_quality: jax.Array
@@ -81,12 +90,35 @@ class Tastes(NamedTuple):
         total = linalg.log_sum_exp(joint)
         return joint - jnp.where(total > -jnp.inf, total, 0), total > -jnp.inf
 
+    def log_mean_quality(self, candidates: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+        """A function from a log-posterior over the components to the log of each item's mean quality."""
+        log_quality = self.log_quality
+        if candidates is not None:
+            log_quality = log_quality.at[:, candidates].get(mode="clip", wrap_negative_indices=False)
+        top = lax.stop_gradient(log_quality.max(axis=0))
+        narrow = ((lax.stop_gradient(log_quality).min(axis=0) > top - _MAX_QUALITY_RANGE) | (top == -jnp.inf)).all()
+        top = jnp.nan_to_num(top, neginf=0)
+        qualities = jnp.exp(log_quality - top)
+
+        def log_mean(log_posterior: jax.Array) -> jax.Array:
+            def add(total: jax.Array, component: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+                return linalg.log_sum_exp(jnp.stack([total, component[0] + component[1]]), axis=0), None
+
+            def in_logs() -> jax.Array:
+                return scan(add, jnp.full_like(top, -jnp.inf), (log_posterior, log_quality))[0]
+
+            return cond(
+                narrow, lambda: linalg.safe_log(jnp.exp(log_posterior) @ qualities) + top, jax.checkpoint(in_logs)
+            )
+
+        return log_mean
+
 
 def components_of(mixture: Mixture) -> Components:
     return Components(parts_of(shared_kernel(mixture)), mixture.log_quality, _normalized(mixture.log_weights))
 
 
-def tastes_of(kernel: Kernel | Mixture) -> Tastes | None:
+def component_factors(kernel: Kernel | Mixture) -> ComponentFactors | None:
     if not isinstance(kernel, Mixture):
         return None
     known, double = (
@@ -94,8 +126,9 @@ def tastes_of(kernel: Kernel | Mixture) -> Tastes | None:
         jax.dtypes.canonicalize_dtype(float) == jnp.float64,
     )
     if double not in known:
-        known[double] = _offsets(components_of(kernel))
-    return Tastes(kernel.log_quality, known[double])
+        components = components_of(kernel)
+        known[double] = _difference(components.log_weights, components.log_normalizers())
+    return ComponentFactors(kernel.log_quality, known[double])
 
 
 @compiled
@@ -104,5 +137,5 @@ def _normalized(log_weights: jax.Array) -> jax.Array:
 
 
 @compiled
-def _offsets(components: Components) -> jax.Array:
-    return components.log_weights - components.log_normalizers()
+def _difference(first: jax.Array, second: jax.Array) -> jax.Array:
+    return first - second

@@ -6,24 +6,26 @@ import numpy as np
 
 from jndpp.inference.views import single_view_of, view_of
 from jndpp.inference.views.subsets import Scored
-from jndpp.kernels.canonical import ALARMING_ERROR, precision_remedy
-from jndpp.kernels.kernel import Kernel, MarginalKernel, blur_of
+from jndpp.kernels.kernel import Kernel, MarginalKernel, entry_error_of
 from jndpp.kernels.mixture import Mixture, shared_kernel
-from jndpp.kernels.rounding import in_round_shapes
+from jndpp.kernels.orthonormal import ALARMING_ERROR, precision_remedy
+from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue
 from jndpp.kernels.subsets import Subsets, as_subsets
 from jndpp.numerics.checks import is_traced, warn
 
 # The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
-_ALARMING_BLUR = 0.02
+_ALARMING_LOG_ERROR = 0.02
 
 
 def log_prob(kernel: Kernel | Mixture, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
-    """log P(Y = items), exactly and with no jitter. Costs O(Md · min(M, d)) once and O(width · d²) a subset.
+    """log P(Y = items) = log det L_Y − log det(I + L), exactly and with no jitter.
+
+    Costs O(Md · min(M, d)) once and O(width · d²) a subset.
 
     Args:
         kernel: a kernel, or a mixture, whose normalisers cost C times as much.
         items: subsets `[..., width]`, or ragged lists.
-        fixed_size: normalise over the subsets of the same size only.
+        fixed_size: normalise over the subsets of the same size only, which gives the probability in a k-DPP.
 
     Returns:
         `[...]`. It is −inf for a repeated item, more items than the rank or a determinant ≤ 0; a subset that is
@@ -33,8 +35,8 @@ def log_prob(kernel: Kernel | Mixture, items: Subsets, *, fixed_size: bool = Fal
     >>> jnp.exp(jndpp.log_prob(kernel, [[0], [0, 1], [1, 1]])).round(3).tolist()
     [0.25, 0.25, 0.0]
     """
-    view = view_of(kernel)
-    items = as_subsets("items", items, kernel.num_items)
+    items = as_subsets("items", items, shared_kernel(kernel).num_items)
+    view = view_of(kernel if is_traced(items) else with_round_catalogue(kernel))
     scored = in_round_shapes(lambda view, items: view.log_prob(items, fixed_size=bool(fixed_size)), view, items)
     if not is_traced(scored):
         _warn_near_the_rank(shared_kernel(kernel), scored)
@@ -84,9 +86,9 @@ def log_marginal(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
 def _warn_near_the_rank(kernel: Kernel, scored: Scored) -> None:
     if not scored.values.is_fully_addressable:
         return
-    dtype, (blur, source) = scored.values.dtype, blur_of(kernel)
+    dtype, (entry_error, source) = scored.values.dtype, entry_error_of(kernel)
     problem = "items holds a subset at or near the numerical rank of a kernel"
-    if blur and not (np.asarray(scored.sensitivity) <= _ALARMING_BLUR / blur).all():
+    if entry_error and not (np.asarray(scored.sensitivity) <= _ALARMING_LOG_ERROR / entry_error).all():
         remedy = "Add a diagonal." if source == "float64" else "Compute L in float64, and pass that to from_dense."
         warn(f"{problem} that was built from {source}, so its log-probability may be far off, or −inf. {remedy}")
     elif (np.asarray(scored.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR).any():

@@ -123,6 +123,6 @@ def _recommend(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
     elements = scorer.elements(items.shape[-1], candidates.shape[-1] if listed else num_items)
     if shared is None:
         elements += candidates.shape[-1] * (
-            scorer.parts.features.shape[1] + (0 if scorer.tastes is None else len(scorer.tastes.offsets))
+            scorer.parts.features.shape[1] + (0 if scorer.factors is None else len(scorer.factors.offsets))
         )
     return map_in_chunks(best, own, shape, elements)

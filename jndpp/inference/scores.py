@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.components import Tastes, tastes_of
+from jndpp.inference.components import ComponentFactors, component_factors
 from jndpp.inference.schur import require_exists, schur_of
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture, shared_kernel
@@ -18,11 +18,9 @@ from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.rounding import can_round, in_round_shapes
 from jndpp.kernels.subsets import Subsets, as_subsets, membership, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, cond, map_in_chunks, scan
+from jndpp.numerics.devices import compiled, map_in_chunks
 from jndpp.numerics.memory import require_memory
 
-# While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
-_MAX_QUALITY_RANGE = 60
 # One compiled program holds a product for each of these widths that it may need.
 _WIDTHS = (4, 12, 16, 24)
 
@@ -79,10 +77,10 @@ class Scores(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """A kernel, for a mixture its tastes, and the size of the `longest` subset to score, where the host knows it."""
+    """A kernel, for a mixture its `factors`, and the size of the `longest` subset to score, where the host knows it."""
 
     parts: Parts
-    tastes: Tastes | None
+    factors: ComponentFactors | None
     longest: Any = None
 
     def told_of(self, items: jax.Array) -> "Scorer":
@@ -93,7 +91,7 @@ class Scorer(NamedTuple):
 
     def elements(self, width: int, num_scored: int) -> int:
         """About how many array elements one subset needs."""
-        num_features, own = self.parts.features.shape[1], 0 if self.tastes is None else len(self.tastes.offsets)
+        num_features, own = self.parts.features.shape[1], 0 if self.factors is None else len(self.factors.offsets)
         return 8 * num_scored * (min(width, num_features) + 1) + width * (own + 16 * width)
 
     def among(self, candidates: jax.Array | None) -> Callable[[jax.Array], tuple[Scores, jax.Array]]:
@@ -112,7 +110,7 @@ class Scorer(NamedTuple):
         alone = terms(None if pool.inner is None else linalg.symmetric_part(pool.inner)).sum(axis=1)
         floor = 0 if pool.diagonal is None else pool.diagonal * shrink[:, 0] * shrink[:, 0]
         log_scale = pool.qualities() - 2 * jnp.log(shrink[:, 0])
-        log_mean = None if self.tastes is None else _log_mean_quality(self.tastes.log_quality, candidates)
+        log_mean = None if self.factors is None else self.factors.log_mean_quality(candidates)
 
         def drop_of(width: int, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
             """What the subset's first `width` items take from each score, and the size of the terms in that."""
@@ -135,8 +133,8 @@ class Scorer(NamedTuple):
             nothing = 0 * lax.stop_gradient(alone)
             scores = jnp.where(real & (size_of(subset) < self.parts.largest), scores, nothing) + floor
             scores, own = jnp.where(is_among(numbers, subset, candidates is None), nothing, scores), log_scale
-            if self.tastes is not None and log_mean is not None:
-                log_posterior, held = self.tastes.log_posterior(subset)
+            if self.factors is not None and log_mean is not None:
+                log_posterior, held = self.factors.log_posterior(subset)
                 own, exists = own + log_mean(log_posterior), exists & held
             return Scores(jnp.where(exists, scores, jnp.nan), own), exists
 
@@ -155,33 +153,12 @@ class Scorer(NamedTuple):
 
 
 def scorer_of(kernel: Kernel | Mixture) -> Scorer:
-    return Scorer(parts_of(shared_kernel(kernel)), tastes_of(kernel))
+    return Scorer(parts_of(shared_kernel(kernel)), component_factors(kernel))
 
 
 def is_among(numbers: jax.Array, subset: jax.Array, is_range: bool) -> jax.Array:
     """Which of `numbers` are in `subset`. If they are simply 0, 1, 2, ..., that takes no comparisons."""
     return membership(subset, len(numbers)) if is_range else (numbers[:, None] == subset).any(axis=1)
-
-
-def _log_mean_quality(log_quality: jax.Array, candidates: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
-    """A function from a log-posterior over the components to the log of each item's mean quality."""
-    if candidates is not None:
-        log_quality = log_quality.at[:, candidates].get(mode="clip", wrap_negative_indices=False)
-    top = lax.stop_gradient(log_quality.max(axis=0))
-    narrow = ((lax.stop_gradient(log_quality).min(axis=0) > top - _MAX_QUALITY_RANGE) | (top == -jnp.inf)).all()
-    top = jnp.nan_to_num(top, neginf=0)
-    qualities = jnp.exp(log_quality - top)
-
-    def log_mean(log_posterior: jax.Array) -> jax.Array:
-        def add(total: jax.Array, component: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            return linalg.log_sum_exp(jnp.stack([total, component[0] + component[1]]), axis=0), None
-
-        def in_logs() -> jax.Array:
-            return scan(add, jnp.full_like(top, -jnp.inf), (log_posterior, log_quality))[0]
-
-        return cond(narrow, lambda: linalg.safe_log(jnp.exp(log_posterior) @ qualities) + top, jax.checkpoint(in_logs))
-
-    return log_mean
 
 
 @compiled
@@ -192,8 +169,8 @@ def _next_item_scores(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.
 @compiled
 def _component_probs(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.Array]:
     def posterior(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        assert scorer.tastes is not None
-        log_posterior, held = scorer.tastes.log_posterior(subset)
+        assert scorer.factors is not None
+        log_posterior, held = scorer.factors.log_posterior(subset)
         exists = held & schur_of(scorer.parts, subset).exists
         return jnp.where(exists, jnp.exp(log_posterior), jnp.nan), exists
 

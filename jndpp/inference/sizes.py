@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.inference.views import view_of
-from jndpp.kernels.kernel import Kernel, is_plain
+from jndpp.kernels.kernel import Kernel, is_plain, omits_inner
 from jndpp.kernels.mixture import Mixture, Process
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_real, is_traced
@@ -45,24 +45,24 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     3.0
     """
     view, target = view_of(kernel), as_real("expected_size", expected_size, 0)
-    level = view.level_for(target)
-    if not is_traced(level) and not np.isfinite(level).all():
+    log_c = view.log_scale_for(target)
+    if not is_traced(log_c) and not np.isfinite(log_c).all():
         raise ValueError(
             f"expected_size must lie strictly between 0 and the kernel's rank, {view.largest()} at most; "
             f"got {float(target):g}"
         )
     if isinstance(kernel, Mixture):
-        return kernel._replace(log_quality=_raised(kernel.log_quality, level, num_items=kernel.num_items))
-    if is_plain(kernel):
-        return kernel._replace(inner=_scaled(kernel.inner, level))
-    return kernel._replace(log_quality=_raised(kernel.log_quality, level, num_items=kernel.num_items))
+        return kernel._replace(log_quality=_raised(kernel.log_quality, log_c, num_items=kernel.num_items))
+    if is_plain(kernel) and not omits_inner(kernel):
+        return kernel._replace(inner=_scaled(kernel.inner, log_c))
+    return kernel._replace(log_quality=_raised(kernel.log_quality, log_c, num_items=kernel.num_items))
 
 
 @compiled
-def _scaled(inner: jax.Array, level: jax.Array) -> jax.Array:
-    return linalg.times_exp(inner, level)
+def _scaled(inner: jax.Array, log_c: jax.Array) -> jax.Array:
+    return linalg.times_exp(inner, log_c)
 
 
 @compiled
-def _raised(log_quality: jax.Array | None, level: jax.Array, *, num_items: int) -> jax.Array:
-    return jnp.full(num_items, level) if log_quality is None else log_quality + level
+def _raised(log_quality: jax.Array | None, log_c: jax.Array, *, num_items: int) -> jax.Array:
+    return jnp.full(num_items, log_c) if log_quality is None else log_quality + log_c

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import Kernel, require_kernel
+from jndpp.kernels.kernel import WIDEST_STORED, Kernel, omits_inner, require_kernel
 from jndpp.kernels.mixture import Mixture, Process
 from jndpp.kernels.validity import (
     checked_diagonal,
@@ -15,13 +16,12 @@ from jndpp.kernels.validity import (
     checked_inner,
     checked_log_quality,
     require_usable_shape,
+    summed_logs,
 )
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_real, is_traced
 from jndpp.numerics.devices import compiled, constant
-
-# A wider identity would take too much memory for a trace that may only want its shape.
-_WIDEST_CONCRETE = 8192
+from jndpp.numerics.memory import require_memory
 
 
 def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLike | None = None) -> Kernel:
@@ -37,7 +37,7 @@ def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLi
     [[1.5, 1.0], [1.0, 2.5]]
     """
     if X is None:
-        return _assembled(*_with_identity("Z", as_real("Z", Z, 2)), diagonal)
+        return _with_identity("Z", as_real("Z", Z, 2), diagonal)
     features, inner = checked_factors(Z, X, "Z", "X")
     return _assembled(features, checked_inner("X", inner), diagonal)
 
@@ -62,13 +62,17 @@ def from_factors(
     if B is None:
         if symmetric is None:
             raise ValueError("V and B are both None; a kernel needs at least one of them")
-        return _assembled(*_with_identity("V", symmetric), diagonal)
+        return _with_identity("V", symmetric, diagonal)
     skew, mixing = checked_factors(B, D, "B", "D")
     if symmetric is not None and len(symmetric) != len(skew):
         raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {skew.shape}")
-    features, inner, corner = _joined(symmetric, skew, mixing)
+    width = skew.shape[1] + (0 if symmetric is None else symmetric.shape[1])
+    require_memory(f"the inner matrix for V and B of {width:,} columns", width**2 * skew.itemsize, (symmetric, skew))
+    features, inner, skew_block = _joined(symmetric, skew, mixing)
     kernel = _assembled(features, inner, diagonal)
-    return kernel._replace(_built=(inner, corner)) if is_traced(inner) and 0 < len(corner) < len(inner) else kernel
+    return (
+        kernel._replace(_built=(inner, skew_block)) if is_traced(inner) and 0 < len(skew_block) < len(inner) else kernel
+    )
 
 
 def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
@@ -86,32 +90,40 @@ def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
         return kernel._replace(kernel=reweight(kernel.kernel, log_quality))
     require_kernel(kernel)
     log_quality = checked_log_quality(log_quality, kernel.features)
-    return kernel._replace(
-        log_quality=log_quality if kernel.log_quality is None else _sum(kernel.log_quality, log_quality)
-    )
+    return kernel._replace(log_quality=summed_logs(kernel.log_quality, log_quality))
 
 
-def _assembled(features: jax.Array, inner: jax.Array, diagonal: Any) -> Kernel:
-    return Kernel._unchecked(features, inner, checked_diagonal(diagonal, features))
-
-
-def _with_identity(name: str, features: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
-    require_usable_shape(name, features)
-    if is_traced(features) and features.shape[1] > _WIDEST_CONCRETE:
-        return features, jnp.eye(features.shape[1], dtype=features.dtype)
-    identity = constant(np.eye(features.shape[1], dtype=features.dtype), features.dtype)
-    return (features, identity) if features.size else checked_factors(features, identity, name, name)
+def with_stored_inner(kernel: Kernel) -> Kernel:
+    """The same L with an X that can be changed. Where the identity is too wide to store, it has at most M features."""
+    return _narrowed(kernel) if omits_inner(kernel) else kernel
 
 
 @compiled
-def _sum(first: jax.Array, second: jax.Array) -> jax.Array:
-    return first + second
+def _narrowed(kernel: Kernel) -> Kernel:
+    features = kernel.features
+    if len(features) < features.shape[1]:
+        features = features @ linalg.qr(lax.stop_gradient(features.T))[0]
+    return kernel._replace(features=features, inner=jnp.eye(features.shape[1], dtype=features.dtype))
+
+
+def _assembled(features: jax.Array, inner: jax.Array | None, diagonal: Any) -> Kernel:
+    return Kernel._unchecked(features, inner, checked_diagonal(diagonal, features))
+
+
+def _with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
+    """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
+    require_usable_shape(name, features)
+    if (width := features.shape[1]) > WIDEST_STORED:
+        return _assembled(features, None, diagonal)
+    identity = constant(np.eye(width, dtype=features.dtype), features.dtype)
+    if not width:
+        return _assembled(*checked_factors(features, identity, name, name), diagonal)
+    return _assembled(features, identity, diagonal)._replace(_built=(identity, None))
 
 
 @compiled
 def _joined(V: jax.Array | None, B: jax.Array, D: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The features, X, and its skew block."""
     features = B if V is None else jnp.concatenate([V, B], axis=1)
-    corner = (D - D.T).astype(features.dtype)
-    return features, linalg.after_identity(corner, features.shape[1]), corner
+    skew_block = (D - D.T).astype(features.dtype)
+    return features, linalg.after_identity(skew_block, features.shape[1]), skew_block

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel, require_kernel
+from jndpp.kernels.kernel import Kernel, MarginalKernel, omits_inner, require_kernel
 from jndpp.kernels.validity import checked_factors, checked_inner, indefiniteness, require_semidefinite, tolerance
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_numeric, as_real, is_traced, warn
@@ -40,11 +40,11 @@ def from_dense(L: ArrayLike) -> Kernel:
         if source.itemsize < 4:
             warn(f"{coarse} and may make it indefinite. {remedy}")
         return Kernel._unchecked(linalg.identity_like(matrix), checked_inner("L", matrix))
-    features, inner, blur = _factorize(np.asarray(original, np.float64), source, matrix.dtype)
+    features, inner, error = _factorize(np.asarray(original, np.float64), source, matrix.dtype)
     if source.itemsize < 4 and len(inner) < len(matrix):
         warn(f"{coarse}: its rank comes out as {len(inner):,} of {len(matrix):,}, and no sample is larger. {remedy}")
     kernel = Kernel._unchecked(*checked_factors(features.astype(matrix.dtype), inner.astype(matrix.dtype), "L", "L"))
-    return kernel._replace(_blur=(blur, str(source))) if blur else kernel
+    return kernel._replace(_blur=(error, str(source))) if error else kernel
 
 
 def to_dense(kernel: Kernel | MarginalKernel) -> jax.Array:
@@ -82,24 +82,24 @@ def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray
     )
     entry_error = float(jnp.finfo(source).eps) / 4 + np.abs(values[values <= noise]).max(initial=0) / len(values) ** 0.5
 
-    def blur(strengths: np.ndarray) -> float:
+    def error(strengths: np.ndarray) -> float:
         return entry_error if (strengths < _CLEAR_GAP * noise).any() else 0.0
 
     values = np.where(values > noise, values, 0)
     if not skew.any() or np.linalg.norm(skew, 2) <= noise:
         kept = np.flatnonzero(values)[::-1]
-        return scales[:, None] * vectors[:, kept] * np.sqrt(values[kept]), np.eye(len(kept)), blur(values[kept])
+        return scales[:, None] * vectors[:, kept] * np.sqrt(values[kept]), np.eye(len(kept)), error(values[kept])
 
     symmetric = (vectors * values) @ vectors.T
     basis, strengths, _ = np.linalg.svd(symmetric + skew)
     basis, roots = basis[:, strengths > noise], np.sqrt(strengths[strengths > noise])
     dual = basis / roots
-    return scales[:, None] * basis * roots, dual.T @ (symmetric + skew) @ dual, blur(roots**2)
+    return scales[:, None] * basis * roots, dual.T @ (symmetric + skew) @ dual, error(roots**2)
 
 
 @compiled
 def _to_dense(kernel: Kernel | MarginalKernel) -> jax.Array:
-    matrix = kernel.features @ kernel.inner @ kernel.features.T
+    matrix = (kernel.features if omits_inner(kernel) else kernel.features @ kernel.inner) @ kernel.features.T
     if kernel.diagonal is not None:
         matrix += jnp.diag(kernel.diagonal)
     if isinstance(kernel, Kernel) and kernel.log_quality is not None:

@@ -5,12 +5,17 @@ import dataclasses
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.kernels.validity import checked_diagonal, checked_factors, checked_inner, checked_log_quality
 from jndpp.numerics.exporting import exportable
 
 Class = TypeVar("Class", bound=type["Frozen"])
+
+# Above this many features, an identity X is not stored.
+WIDEST_STORED = 4096
 
 
 class Frozen:
@@ -31,21 +36,43 @@ class Frozen:
         vars(instance).update(changes)
         return instance
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={vars(self).get(name)!r}' for name in self.__match_args__)})"
+
 
 def pytree(cls: Class) -> Class:
     keys = [jax.tree_util.GetAttrKey(name) for name in cls.__match_args__]
     jax.tree_util.register_pytree_with_keys(
         cls,
-        lambda instance: ([(key, getattr(instance, key.name)) for key in keys], None),
+        lambda instance: ([(key, vars(instance).get(key.name)) for key in keys], None),
         lambda _, children: cls._unchecked(*children),
     )
     return exportable(cls)
 
 
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class _Inner:
+    """The field `inner`, which makes an identity that is not stored when it is read."""
+
+    def __get__(self, kernel: Any, _: type | None = None) -> jax.Array:
+        if kernel is None:
+            raise AttributeError("inner")  # This tells `dataclass` that the field has no default.
+        if not omits_inner(kernel):
+            return vars(kernel)["inner"]
+        *batch, _, width = kernel.features.shape
+        if width > 4 * WIDEST_STORED:  # A read-only view, whose rows are windows on one vector.
+            one_hot = (np.arange(1 - width, width) == 0).astype(kernel.features.dtype)
+            identity: Any = np.lib.stride_tricks.sliding_window_view(one_hot, width)[::-1]
+            return np.broadcast_to(identity, (*batch, width, width)) if batch else identity  # type: ignore[return-value]
+        return jnp.broadcast_to(jnp.eye(width, dtype=kernel.features.dtype), (*batch, width, width))
+
+    def __set__(self, kernel: Any, value: Any) -> None:
+        vars(kernel)["inner"] = value
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class _LowRank(Frozen):
     features: jax.Array
-    inner: jax.Array
+    inner: _Inner = _Inner()
     diagonal: jax.Array | None = None
 
     def __init__(self, features: ArrayLike, inner: ArrayLike, diagonal: ArrayLike | None = None) -> None:
@@ -59,15 +86,16 @@ class _LowRank(Frozen):
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Kernel(_LowRank):
-    """The kernel L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ of an NDPP, in which P(Y) ∝ det(L_Y). A frozen pytree.
+    """The L-ensemble P(Y) = det(L_Y) / det(I + L), for L = Q^½ (diag(δ) + Z X Zᵀ) Q^½. A frozen pytree.
 
     Building one checks it in O(Md + d³), as `from_features` does.
 
     Attributes:
         features: Z, `[M, d]`, one row an item.
-        inner: X, `[d, d]`, with a positive semidefinite symmetric part.
+        inner: X, `[d, d]`, with a positive semidefinite symmetric part. Above 4,096 features, the identity that
+            `from_features` supplies is no leaf of the pytree, and is made when it is read.
         diagonal: δ ≥ 0, `[M]`, or None for zero.
         log_quality: the log of the diagonal of Q, `[M]`, or None for the identity. See `reweight`.
 
@@ -79,8 +107,8 @@ class Kernel(_LowRank):
     # Set by `from_dense` where L's spectrum runs into its rounding error: that error, and the name of L's dtype.
     # It is no part of the pytree, since it serves only the warnings that concrete calls give.
     _blur: ClassVar[tuple[float, str] | None] = None
-    # Set by `from_factors` inside a trace: the X that it built, and the skew block that follows its identity block.
-    _built: ClassVar[tuple[jax.Array, jax.Array] | None] = None
+    # Set by the constructors: the X that they built, and the skew block that follows its identity block, if any.
+    _built: ClassVar[tuple[jax.Array, jax.Array | None] | None] = None
 
     def __init__(
         self,
@@ -116,15 +144,22 @@ def is_plain(kernel: Kernel) -> bool:
     return kernel.diagonal is None and kernel.log_quality is None
 
 
-def blur_of(kernel: Kernel) -> tuple[float, str]:
+def entry_error_of(kernel: Kernel) -> tuple[float, str]:
     """The rounding error of the dense matrix behind a kernel and its dtype, or 0 if that leaves the rank clear."""
     return kernel._blur or (0.0, "")
 
 
-def corner_of(kernel: Kernel | MarginalKernel) -> jax.Array | None:
-    """C, where a traced X is known to be the block-diagonal matrix of an identity and C."""
-    inner, corner = getattr(kernel, "_built", None) or (None, None)
-    return corner if inner is kernel.inner else None
+def omits_inner(kernel: _LowRank) -> bool:
+    """Whether X is an identity that is too wide to store."""
+    return vars(kernel)["inner"] is None and getattr(kernel.features, "shape", (0,))[-1] > WIDEST_STORED
+
+
+def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None]:
+    """Whether X is known to be the block-diagonal matrix of an identity and C; and C, or None if it is empty."""
+    if omits_inner(kernel):
+        return True, None
+    inner, skew_block = getattr(kernel, "_built", None) or (None, None)
+    return (True, skew_block) if inner is kernel.inner else (False, None)
 
 
 def largest_size(kernel: Kernel | MarginalKernel) -> int:

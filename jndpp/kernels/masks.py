@@ -60,7 +60,7 @@ def is_sound(selection: jax.Array, num_items: int) -> jax.Array:
 
 
 def numbers_of(selection: Any, most: int) -> Any:
-    """Selections as subsets. A traced mask gets room for `most` items, and one more to show that it holds more."""
+    """Selections as subsets. A traced mask gets capacity for `most` items, and one more to show that it holds more."""
     if selection.dtype != bool:
         return selection
     if is_traced(selection):

@@ -1,4 +1,7 @@
-"""Principal minors of the similarity, on orthonormalised rows so that no condition number is squared."""
+"""Principal minors det S_Y of the similarity S = diag(δ) + Z X Zᵀ.
+
+With Z_Y = T B for orthonormal rows B, det S_Y = det(T)² det(B X Bᵀ), in which no condition number is squared.
+"""
 
 from typing import NamedTuple
 
@@ -35,7 +38,7 @@ def row_basis(rows: jax.Array, present: jax.Array) -> RowBasis:
     usable = (jnp.abs(mixing) * jnp.finfo(rows.dtype).eps < 0.5).all()
     condition = jnp.where(usable, jnp.abs(mixing).max(), jnp.inf)
     mixing = jnp.where(usable, mixing, linalg.identity_like(mixing)) / lengths
-    return RowBasis(mixing * present[:, None], -jnp.log(jnp.abs(jnp.diagonal(mixing))).sum(), condition)
+    return RowBasis(mixing * present[:, None], -jnp.log(jnp.abs(linalg.diagonal_of(mixing))).sum(), condition)
 
 
 def with_unit_padding(matrix: jax.Array, present: jax.Array) -> jax.Array:
@@ -88,10 +91,13 @@ def block_of(parts: Parts, subset: jax.Array) -> Block:
         with_unit_padding(matrix if added is None else matrix + added, present)
     )
 
+    growth = jnp.abs(lax.stop_gradient(inverse)).max()
+    if own.inner is None:  # The matrix is then the identity, and is factorised only for a derivative.
+        log_det, growth = linalg.with_tangent(0 * lax.stop_gradient(log_volume), log_det), jnp.ones_like(growth)
+
     possible = (row_condition != jnp.inf) & ~has_repeat(subset) & (size_of(subset) <= parts.largest)
     log_det = jnp.where(possible | jnp.isnan(log_det), 2 * log_volume + log_det, -jnp.inf)
     log_det = jnp.where(in_range(subset, parts.num_items), log_det, jnp.nan)
-    growth = jnp.abs(lax.stop_gradient(inverse)).max()
     return Block(items, basis, added, inverse, log_det, jnp.maximum(row_condition, growth), row_condition**2 * growth)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel, corner_of
+from jndpp.kernels.kernel import Kernel, MarginalKernel, built_inner
 from jndpp.kernels.subsets import membership, rows_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
@@ -32,7 +32,7 @@ class Parts:
         diagonal: δ, `[M]`, or None for zero.
         log_quality: `[M]`, or None for zero.
         symmetric: whether X is symmetric, or None if that depends on traced values.
-        corner: the rest of an X that is known to start with an identity block. A program that reads only this never
+        skew_block: the rest of an X that is known to start with an identity block. A program that reads only this never
             builds X.
     """
 
@@ -41,7 +41,7 @@ class Parts:
     diagonal: jax.Array | None
     log_quality: jax.Array | None
     symmetric: bool | None = dataclasses.field(metadata={"static": True})
-    corner: jax.Array | None = None
+    skew_block: jax.Array | None = None
 
     @property
     def num_items(self) -> int:
@@ -80,10 +80,11 @@ class Parts:
         )
         return dataclasses.replace(self, features=features, diagonal=diagonal, log_quality=log_quality)
 
-    def forcing(self, subset: jax.Array) -> tuple[Self, jax.Array]:
+    def with_certain(self, subset: jax.Array) -> tuple[Self, jax.Array]:
         """The kernel in which `subset` is so heavy that every sample holds it, and the log of the weight added.
 
-        Unlike a Schur complement, this exists even where det L over the subset is zero.
+        As the qualities of a set A grow, P(Y) tends to P(Y given A ⊆ Y). Unlike the Schur complement, that limit exists
+        even where det L_A is zero.
         """
         weights = lax.stop_gradient(self.balanced().log_weights())
         top = jnp.maximum(weights.max(), 0)
@@ -98,10 +99,10 @@ class Parts:
         """The same kernel with no entry of X above 1."""
         if self.inner is None:
             return self
-        scales, unit = linalg.equilibrate(self.inner if self.corner is None else self.corner)
+        scales, unit = linalg.equilibrate(self.inner if self.skew_block is None else self.skew_block)
         width = len(self.inner)
         features = self.features * jnp.pad(scales, (width - len(unit), 0), constant_values=1)
-        return dataclasses.replace(self, features=features, inner=linalg.after_identity(unit, width), corner=unit)
+        return dataclasses.replace(self, features=features, inner=linalg.after_identity(unit, width), skew_block=unit)
 
     def balanced(self) -> "Balanced":
         parts = self.equilibrated()
@@ -109,57 +110,67 @@ class Parts:
         if parts.diagonal is not None:
             norms = jnp.hypot(norms, jnp.sqrt(lax.stop_gradient(parts.diagonal)))
         log_quality, divisors = parts.qualities(), linalg.positive_or_one(norms)
-        valid = jnp.isfinite(norms).all() & (log_quality < jnp.inf).all()
-        if parts.corner is not None:
-            valid &= jnp.isfinite(parts.corner).all()
+        valid = (jnp.isfinite(norms) & (log_quality < jnp.inf)).all()
+        if parts.skew_block is not None:
+            valid &= jnp.isfinite(parts.skew_block).all()
         diagonal = None if parts.diagonal is None else parts.diagonal / divisors / divisors
-        rows = parts.features * (1 / divisors)[:, None]
-        return Balanced(rows, parts.corner, diagonal, log_quality, 2 * linalg.safe_log(norms), valid)
+        log_scale = 2 * jnp.log(norms)
+        return Balanced(parts.features, 1 / divisors, parts.skew_block, diagonal, log_quality, log_scale, valid)
 
 
 class Balanced(NamedTuple):
     """A kernel with all its scale in logs: the weight of item i is exp(log_quality + log_scale).
 
     Attributes:
-        rows: `[M, d]`. With the root of `diagonal`, each has unit length or is zero.
-        corner: X, with no entry above 1, less any identity block that it starts with; None if that is all of it.
+        features: `[M, d]`.
+        shrink: `[M]`, constant; the factor that turns each of them into one of `rows`.
+        skew_block: X, with no entry above 1, less any identity block that it starts with; None if that is all of it.
         diagonal: `[M]`, or None.
-        log_quality: `[M]`. It stays apart so that a level can cancel a large offset before any digit is lost.
+        log_quality: `[M]`. It stays apart so that a scale can cancel a large offset before any digit is lost.
         log_scale: `[M]`, constant; −inf for a zero row.
         valid: False if the kernel holds a NaN, an infinity or a negative diagonal.
     """
 
-    rows: jax.Array
-    corner: jax.Array | None
+    features: jax.Array
+    shrink: jax.Array
+    skew_block: jax.Array | None
     diagonal: jax.Array | None
     log_quality: jax.Array
     log_scale: jax.Array
     valid: jax.Array
 
     @property
+    def rows(self) -> jax.Array:
+        """`[M, d]`. With the root of `diagonal`, each has unit length or is zero."""
+        return self.features * self.shrink[:, None]
+
+    @property
     def inner(self) -> jax.Array | None:
         """X, `[d, d]`, or None for the identity."""
-        return None if self.corner is None else linalg.after_identity(self.corner, self.rows.shape[1])
+        return None if self.skew_block is None else linalg.after_identity(self.skew_block, self.features.shape[1])
 
     def similarity(self, rows: jax.Array) -> jax.Array:
         """rows · X · rowsᵀ."""
-        if self.corner is None:
+        if self.skew_block is None:
             return linalg.gram(rows)
-        plain, mixed = jnp.split(rows, [rows.shape[1] - len(self.corner)], axis=1)
-        return linalg.gram(plain) + mixed @ self.corner @ mixed.T
+        plain, mixed = jnp.split(rows, [rows.shape[1] - len(self.skew_block)], axis=1)
+        return linalg.gram(plain) + mixed @ self.skew_block @ mixed.T
 
-    def log_weights(self, level: jax.Array | float = 0.0) -> jax.Array:
-        """Those of exp(level) · L."""
-        return (self.log_quality + level) + self.log_scale
+    def log_weights(self, log_c: jax.Array | float = 0.0) -> jax.Array:
+        """Those of cL."""
+        return (self.log_quality + log_c) + self.log_scale
 
 
 def parts_of(kernel: Kernel | MarginalKernel) -> Parts:
+    log_quality, (built, skew_block) = getattr(kernel, "log_quality", None), built_inner(kernel)
+    with_identity = Parts(kernel.features, None, kernel.diagonal, log_quality, True)
+    if built and skew_block is None:
+        return with_identity
     inner, symmetric = kernel.inner, None
-    log_quality = kernel.log_quality if isinstance(kernel, Kernel) else None
     if not is_traced(inner) and getattr(inner, "is_fully_addressable", True):
         values = np.asarray(jax.device_get(inner))
         if (values.diagonal() == 1).all() and np.count_nonzero(values != 0) == len(values):
-            return Parts(kernel.features, None, kernel.diagonal, log_quality, True)
+            return with_identity
         roots = np.sqrt(np.abs(values.diagonal()))
         symmetric = bool((np.abs(values - values.T) <= linalg.noise_level(inner) * np.outer(roots, roots)).all())
-    return Parts(kernel.features, inner, kernel.diagonal, log_quality, symmetric, corner_of(kernel))
+    return Parts(kernel.features, inner, kernel.diagonal, log_quality, symmetric, skew_block)

@@ -1,14 +1,51 @@
-"""Rounding the shapes of concrete subsets up to a few sizes, so that a stream of requests compiles few programs."""
+"""Rounding the shapes of concrete subsets and catalogues up to a few sizes, so that requests share their programs."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.subsets import PADDING
-from jndpp.numerics.checks import is_local, is_traced
+from jndpp.numerics.checks import is_local, is_on_host, is_traced
+from jndpp.numerics.devices import constant
+
+# A larger catalogue is likely to stay, and copying it at every call would cost more than compiling for it once.
+_MAX_ROUNDED_ITEMS, _MAX_ROUNDED_ELEMENTS = 2048, 2**20
+_MIN_ROUNDED_ITEMS = 17
+
+
+def with_round_catalogue(kernel: Any) -> Any:
+    """A small concrete kernel with impossible items added, up to a round number. Anything else stays as it is."""
+    if not (isinstance(kernel, Kernel) and is_on_host(kernel)):
+        return kernel
+    num_items, width = kernel.features.shape
+    if not _MIN_ROUNDED_ITEMS <= num_items <= _MAX_ROUNDED_ITEMS or num_items * width > _MAX_ROUNDED_ELEMENTS:
+        return kernel
+    # A kernel that has the primal form keeps it.
+    spare = min(_round_up(num_items, 2), width if num_items <= width else math.inf) - num_items
+
+    def padded(array: Any, fill: float) -> Any:
+        if array is None:
+            return None
+        widths = [(0, int(spare))] + [(0, 0)] * (array.ndim - 1)
+        return constant(np.pad(jax.device_get(array), widths, constant_values=fill), array.dtype)
+
+    fills = {"features": 0, "diagonal": 0, "log_quality": -math.inf} if spare else {}
+    return kernel._replace(**{name: padded(getattr(kernel, name), fill) for name, fill in fills.items()})
+
+
+def with_width(array: jax.Array, width: int, fill: float = PADDING) -> jax.Array:
+    """Cut or padded along its last axis; on the host if it is there, which compiles nothing."""
+    if array.shape[-1] == width:
+        return array
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, max(0, width - array.shape[-1]))]
+    if not is_on_host(array):
+        return jnp.pad(array[..., :width], widths, constant_values=fill)
+    return constant(np.pad(jax.device_get(array)[..., :width], widths, constant_values=fill), array.dtype)
 
 
 def round_width(width: int) -> int:
@@ -61,9 +98,10 @@ def in_round_shapes(function: Callable[..., Any], context: Any, *subsets: Any) -
 
     def rounded(position: int, each: Any) -> Any:
         each = None if each is None else widened(jax.device_get(each))
-        return each if each is None or (position and each.ndim == 1) else flattened(each, shape)
+        return each if each is None or not shape or (position and each.ndim == 1) else flattened(each, shape)
 
-    return restored(function(context, *(rounded(*entry) for entry in enumerate(subsets))), shape)
+    results = function(context, *(rounded(*entry) for entry in enumerate(subsets)))
+    return restored(results, shape) if shape else results
 
 
 def _round_up(value: int, digits: int) -> int:

@@ -6,17 +6,17 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jndpp.kernels.build import from_factors
-from jndpp.kernels.canonical import (
-    Frame,
+from jndpp.kernels.kernel import Kernel, is_plain, omits_inner, require_kernel
+from jndpp.kernels.marginal import form_of
+from jndpp.kernels.orthonormal import (
+    Orthonormal,
+    checked_orthonormal,
     compress,
-    find_frame,
-    frame_of,
     has_uneven_rows,
     is_in_doubt,
+    orthonormalize,
     precision_remedy,
 )
-from jndpp.kernels.graded import form_of
-from jndpp.kernels.kernel import Kernel, is_plain, require_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
@@ -50,8 +50,8 @@ def proposal_kernel(kernel: Kernel) -> Kernel:
     True
     """
     require_kernel(kernel)
-    if is_plain(kernel):
-        return _proposal_kernel(kernel, find_frame(kernel))
+    if is_plain(kernel) and not omits_inner(kernel):
+        return _proposal_kernel(kernel, checked_orthonormal(kernel))
     if parts_of(kernel).symmetric:
         return kernel
     proposal, sound = _weighted_proposal(kernel)
@@ -68,8 +68,8 @@ def expected_proposals(kernel: Kernel) -> jax.Array:
     2.0
     """
     require_kernel(kernel)
-    if is_plain(kernel):
-        return _expected_proposals(kernel, find_frame(kernel))
+    if is_plain(kernel) and not omits_inner(kernel):
+        return _expected_proposals(kernel, checked_orthonormal(kernel))
     return _normalizer_ratio(parts_of(proposal_kernel(kernel)), parts_of(kernel))
 
 
@@ -97,8 +97,8 @@ def _youla(skew: Kernel) -> tuple[jax.Array, jax.Array]:
 
 
 @compiled
-def _proposal_kernel(kernel: Kernel, frame: Frame) -> Kernel:
-    basis, core = compress(kernel, frame)
+def _proposal_kernel(kernel: Kernel, orthonormal: Orthonormal) -> Kernel:
+    basis, core = compress(kernel, orthonormal)
     return Kernel._unchecked(basis, proposal_core(core))
 
 
@@ -109,9 +109,9 @@ def _weighted_proposal(kernel: Kernel) -> tuple[Kernel, jax.Array]:
     top = jnp.nan_to_num(lax.stop_gradient(log_quality.max()), nan=jnp.nan, neginf=0)
     roots = jnp.exp((log_quality - top) / 2)
     folded = Kernel._unchecked(kernel.features * roots[:, None], kernel.inner)
-    frame, vanished = frame_of(folded), ((roots**2 == 0) & (log_quality > -jnp.inf)).any()
-    sound = ~vanished & ~(is_in_doubt(frame) & has_uneven_rows(folded.features))
-    proposal = _proposal_kernel(folded, frame)
+    orthonormal, vanished = orthonormalize(folded), ((roots**2 == 0) & (log_quality > -jnp.inf)).any()
+    sound = ~vanished & ~(is_in_doubt(orthonormal) & has_uneven_rows(folded.features))
+    proposal = _proposal_kernel(folded, orthonormal)
     diagonal = None if kernel.diagonal is None else kernel.diagonal * roots**2
     return proposal._replace(diagonal=diagonal, log_quality=jnp.full_like(roots, jnp.where(sound, top, jnp.nan))), sound
 
@@ -122,8 +122,8 @@ def _normalizer_ratio(first: Parts, second: Parts) -> jax.Array:
 
 
 @compiled
-def _expected_proposals(kernel: Kernel, frame: Frame) -> jax.Array:
-    return jnp.exp(log_expected_proposals(compress(kernel, frame)[1]))
+def _expected_proposals(kernel: Kernel, orthonormal: Orthonormal) -> jax.Array:
+    return jnp.exp(log_expected_proposals(compress(kernel, orthonormal)[1]))
 
 
 @jax.custom_jvp

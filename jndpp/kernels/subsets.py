@@ -89,6 +89,8 @@ def in_range(items: jax.Array, num_items: int) -> jax.Array:
 
 
 def has_repeat(items: jax.Array) -> jax.Array:
+    if items.shape[-1] <= 32:  # Comparing all pairs compiles sooner than a sort.
+        return jnp.tril((items[..., None] == items[..., None, :]) & (items[..., None] >= 0), -1).any(axis=(-2, -1))
     ordered = jnp.sort(items, axis=-1)
     return ((ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] >= 0)).any(axis=-1)
 

@@ -8,9 +8,8 @@ import numpy as np
 from jax import lax
 
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_numeric, as_real, is_traced, non_negative
+from jndpp.numerics.checks import as_numeric, as_real, is_on_host, is_traced, non_negative
 from jndpp.numerics.devices import compiled, constant
-from jndpp.numerics.memory import require_memory
 
 
 def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
@@ -21,6 +20,8 @@ def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
     if diagonal.shape not in ((), features.shape[:1]):
         raise ValueError(f"diagonal must be a scalar or have shape {features.shape[:1]}, got {diagonal.shape}")
     diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
+    if is_on_host(diagonal, features):
+        return constant(np.broadcast_to(jax.device_get(diagonal), features.shape[:1]), features.dtype)
     # The broadcast of a scalar is staged along with traced features, and so takes no memory until it is run.
     return _like_a_column(diagonal, features)
 
@@ -42,6 +43,16 @@ def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
     if not (values < np.inf).all():
         raise ValueError(f"{name} contains NaN or +inf (as {values.dtype}); it must be finite, or −inf for a ban")
     return _cast(logs, dtype) if isinstance(logs, jax.Array) else constant(values, dtype)
+
+
+def summed_logs(first: jax.Array | None, second: jax.Array) -> jax.Array:
+    """None stands for zero. On a CPU, concrete arrays are added in NumPy, which compiles nothing."""
+    if first is None:
+        return second
+    if is_on_host(first, second):
+        with np.errstate(over="ignore"):
+            return constant(np.add(*jax.device_get((first, second))), second.dtype)
+    return _sum(first, second)
 
 
 def is_semidefinite(matrix: jax.Array) -> jax.Array:
@@ -99,12 +110,8 @@ def checked_factors(features: Any, inner: Any, features_name: str, inner_name: s
 
 
 def require_usable_shape(name: str, features: jax.Array) -> None:
-    num_items, width = features.shape
-    if not 0 < num_items < 2**31:
+    if not 0 < len(features) < 2**31:
         raise ValueError(f"{name} must have between 1 and 2³¹ − 1 rows, one an item; got shape {features.shape}")
-    require_memory(
-        f"the inner matrix for {name} of shape {features.shape}", width**2 * features.dtype.itemsize, features
-    )
 
 
 def _cast(array: jax.Array, dtype: Any) -> jax.Array:
@@ -114,6 +121,11 @@ def _cast(array: jax.Array, dtype: Any) -> jax.Array:
 @compiled
 def _like_a_column(values: jax.Array, features: jax.Array) -> jax.Array:
     return jnp.broadcast_to(values.astype(features.dtype), features.shape[:1])
+
+
+@compiled
+def _sum(first: jax.Array, second: jax.Array) -> jax.Array:
+    return first + second
 
 
 @compiled

@@ -23,6 +23,12 @@ def is_local(*trees: Any) -> bool:
     return all(len(leaf.sharding.device_set) == 1 for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
 
 
+def is_on_host(*trees: Any) -> bool:
+    """Whether all arrays are concrete and lie whole on one CPU device, where NumPy can read them in place."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    return not is_traced(arrays) and all([device.platform for device in each.devices()] == ["cpu"] for each in arrays)
+
+
 def as_real(name: str, value: Any, ndim: int) -> jax.Array:
     """Convert to a float32 or float64 array of `ndim` axes that holds no NaN or infinity."""
     array = as_numeric(name, value, ndim)
@@ -30,10 +36,12 @@ def as_real(name: str, value: Any, ndim: int) -> jax.Array:
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if dtype == np.float64 else np.float32)
     if is_traced(array):
         return array.astype(dtype)
-    # Without this context, JAX would stage the check into a caller's `jit` instead of running it.
+    # Without this context, JAX would stage the conversion into a caller's `jit` instead of running it.
     with jax.core.eval_context(), np.errstate(over="ignore"):
+        # For NumPy this is a copy, which keeps a later change to the caller's array out of the kernel.
         converted = array.astype(dtype) if isinstance(array, jax.Array) else jax.device_put(array.astype(dtype))
-        if not _all_finite(converted):
+        # NumPy checks with no compilation.
+        if not (np.isfinite(jax.device_get(converted)).all() if is_on_host(converted) else _all_finite(converted)):
             raise ValueError(f"{name} contains NaN or infinity (as {converted.dtype})")
     return converted
 

@@ -20,6 +20,11 @@ State = TypeVar("State")
 # The working memory that one chunk of a batch may take, in array elements.
 CHUNK_ELEMENTS = 2**26
 _MAX_FOLDED = 2**14
+# A direct call on up to this many array elements spends its time on compiling, and next to none on running.
+_SMALL = 2**18
+# These halve the time that XLA's CPU compiler takes. Other versions reject the first, or have not been measured.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CAN_COMPILE_QUICKLY = jax.__version__.startswith("0.10.")
 
 
 def full_precision(function: Function) -> Function:
@@ -40,27 +45,33 @@ def full_precision(function: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, brief: bool = True) -> Function:
     """`jax.jit` at full precision, for any sharding. Positional arguments are arrays and keywords are static.
 
-    Concrete arguments give a concrete result even inside a caller's `jit`, so that it can still be checked.
+    Concrete arguments give a concrete result even inside a caller's `jit`, so that it can still be checked. If they
+    are small, and the function is `brief` on small arguments, it is compiled for a quick first call.
     """
 
-    @functools.partial(jax.jit, static_argnums=0)
     @functools.wraps(function)
-    def jitted(fixed: tuple[tuple[tuple[str, Any], ...], tuple[int, ...]], arrays: tuple[Any, ...]) -> Any:
+    def traced(fixed: tuple[tuple[tuple[str, Any], ...], tuple[int, ...]], arrays: tuple[Any, ...]) -> Any:
         (static, hidden), (leaves, tree) = fixed, jax.tree.flatten(arrays)
         leaves = [lax.optimization_barrier(leaf) if at in hidden else leaf for at, leaf in enumerate(leaves)]
         arrays = jax.tree.unflatten(tree, leaves)
         return _with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
 
+    jitted = quick = jax.jit(traced, static_argnums=0)
+    if brief and _CAN_COMPILE_QUICKLY:
+        quick = jax.jit(traced, static_argnums=0, compiler_options=_QUICK_COMPILE)
+
     @functools.wraps(function)
     def wrapped(*arrays: Any, **static: Any) -> Any:
-        if is_traced(arrays):
+        leaves = jax.tree.leaves(arrays)
+        if is_traced(leaves):
             return jitted((tuple(static.items()), _large_constants(arrays)), arrays)
+        small = sum(getattr(leaf, "size", 1) for leaf in leaves) <= _SMALL and jax.default_backend() == "cpu"
         # Subsets, sizes and settings arrive as host values, and moving them is part of the call.
         with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
-            return jitted((tuple(static.items()), ()), arrays)
+            return (quick if small else jitted)((tuple(static.items()), ()), arrays)
 
     vars(wrapped)["jitted"] = jitted
     return cast(Function, wrapped)
@@ -177,8 +188,11 @@ def while_loop(running: Callable[[State], Any], step: Callable[[State], State], 
 def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -> State:
     """`change(state)` if it is needed. Unlike `cond`, this costs nothing under `vmap` when no lane needs it.
 
-    A loop that runs once or never would not do, since XLA moves work out of loops and then always does it.
+    Where `needed` is concrete, `change` is not even compiled unless it is. A loop that runs once or never would not
+    do, since XLA moves work out of loops and then always does it.
     """
+    if not is_traced(needed):
+        return change(state) if jax.device_get(needed) else state
 
     def changed() -> State:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(state), state)

@@ -25,11 +25,18 @@ def identity_like(matrix: jax.Array) -> jax.Array:
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
-def after_identity(corner: jax.Array, size: int) -> jax.Array:
-    """The block-diagonal matrix `[size, size]` of an identity and `corner`."""
-    if not (width := size - len(corner)):
-        return corner
-    return jnp.diag(jnp.arange(size) < width).astype(corner.dtype) + jnp.pad(corner, (width, 0))
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """As a strided slice, which XLA fuses into its user. `jnp.diagonal` is a gather that is compiled apart."""
+    if len(matrix) > 2**15:
+        return jnp.diagonal(matrix)
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def after_identity(block: jax.Array, size: int) -> jax.Array:
+    """The block-diagonal matrix `[size, size]` of an identity and `block`."""
+    if not (width := size - len(block)):
+        return block
+    return jnp.diag(jnp.arange(size) < width).astype(block.dtype) + jnp.pad(block, (width, 0))
 
 
 def positive_or_one(values: jax.Array) -> jax.Array:
@@ -98,7 +105,7 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Both from one LU factorisation. The logarithm is −inf for a determinant ≤ 0."""
     lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK reads by column, so the transposes save two copies.
-    diagonal = jnp.diagonal(lu)
+    diagonal = diagonal_of(lu)
     num_sign_flips = (pivots != jnp.arange(len(matrix))).sum() + (diagonal < 0).sum()
     value = jnp.log(jnp.abs(diagonal)).sum()
     impossible = ((num_sign_flips % 2 == 1) | (diagonal == 0).any() | jnp.isnan(value)) & jnp.isfinite(matrix).all()
@@ -125,11 +132,15 @@ def inverse(matrix: jax.Array) -> jax.Array:
     return log_det_and_inverse(matrix)[1]
 
 
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column, so this saves a copy.
+
+
 @jax.custom_jvp
 @in_turn_on_cpu
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
     """The inverse of the lower Cholesky factor; NaN unless `matrix` is positive definite."""
-    return solve_triangular(jnp.linalg.cholesky(matrix), identity_like(matrix), lower=True)
+    return solve_triangular(_cholesky(matrix), identity_like(matrix), lower=True)
 
 
 @inverse_cholesky.defjvp
@@ -145,7 +156,7 @@ def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array])
 @in_turn_on_cpu
 def complex_log_det(matrix: jax.Array) -> jax.Array:
     lu, pivots, _ = lax.linalg.lu(matrix.T)
-    return jnp.log(jnp.diagonal(lu)).sum() + 1j * jnp.pi * ((pivots != jnp.arange(len(matrix))).sum() % 2)
+    return jnp.log(diagonal_of(lu)).sum() + 1j * jnp.pi * ((pivots != jnp.arange(len(matrix))).sum() % 2)
 
 
 @complex_log_det.defjvp
@@ -161,7 +172,7 @@ def _complex_log_det_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) 
 
 @in_turn_on_cpu
 def is_positive_definite(matrix: jax.Array) -> jax.Array:
-    return jnp.isfinite(jnp.diagonal(jnp.linalg.cholesky(matrix))).all()
+    return jnp.isfinite(diagonal_of(_cholesky(matrix))).all()
 
 
 @in_turn_on_cpu

@@ -1,1 +1,1 @@
-"""Exact samplers: `prepare` and `sample` are the front door, and `algorithms/` has one file or folder each."""
+"""Exact samplers, in four layers: `calls/`, `plans/`, `algorithms/` and `steps/`. Each imports only later ones."""

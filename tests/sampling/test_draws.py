@@ -8,8 +8,8 @@ import pytest
 
 import jndpp
 from jndpp.numerics.devices import full_precision
-from jndpp.sampling.algorithm import PLAIN, Request
-from jndpp.sampling.sampler import algorithm_for
+from jndpp.sampling.plans.sampler import algorithm_for
+from jndpp.sampling.steps.algorithm import PLAIN, Request
 from tests import reference
 from tests.cases import METHODS, blocks, general
 
@@ -39,7 +39,7 @@ def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
 
 @pytest.mark.parametrize("double", [False, True])
 def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, double):
-    monkeypatch.setattr("jndpp.sampling.spread._num_cores", lambda: 3)
+    monkeypatch.setattr("jndpp.sampling.calls.spread._num_cores", lambda: 3)
     given = np.arange(50, dtype=np.int32).reshape(25, 2, 1) % 7
     with jax.enable_x64(double):
         sampler = jndpp.prepare(general(), "thinning")

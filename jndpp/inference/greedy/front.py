@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.components import Tastes, tastes_of
-from jndpp.inference.greedy.quick import quick_search
+from jndpp.inference.components import ComponentFactors, component_factors
+from jndpp.inference.greedy.features import FeatureResiduals
 from jndpp.inference.greedy.search import Found, Goal, search
-from jndpp.kernels.kernel import Kernel, blur_of
+from jndpp.kernels.kernel import Kernel, entry_error_of, largest_size
 from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
-from jndpp.kernels.rounding import in_round_shapes
+from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue, with_width
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, compact, has_repeat, in_range, size_of
 from jndpp.numerics.checks import as_count, is_traced, positions, warn
 from jndpp.numerics.devices import compiled, map_in_chunks, only_if
 from jndpp.numerics.memory import require_memory
 
 _SHORTLIST = 1024
-# With a diagonal and no limit, a concrete search doubles its room from the first. A traced one has the second.
-_FIRST_ROOM, _TRACED_ROOM = 64, 1024
+# With a diagonal and no limit, a concrete search doubles its capacity from the first. A traced one has the second.
+_FIRST_CAPACITY, _TRACED_CAPACITY = 64, 1024
 
 
 def greedy_map(
@@ -47,7 +47,7 @@ def greedy_map(
     >>> jndpp.greedy_map(kernel, 3).tolist(), jndpp.greedy_map(kernel).tolist()
     ([0, 2, 1], [0, 2, -1])
     """
-    shared, tastes = shared_kernel(kernel), tastes_of(kernel)
+    shared, factors = shared_kernel(kernel), component_factors(kernel)
     parts, given = parts_of(shared), None if given is None else as_subsets("given", given, kernel.num_items)
     width = parts.largest if max_size is None else as_count("max_size", max_size)
     if k is not None:
@@ -57,21 +57,30 @@ def greedy_map(
         width = k if max_size is None else width
     require_memory(f"k={width:,}", 4 * width * (1 if given is None else math.prod(given.shape[:-1])), (parts, given))
 
-    limit = room = min(width if k is None else k, parts.largest)
+    limit = capacity = min(width if k is None else k, parts.largest)
     if k is None and parts.diagonal is not None and max_size is None:
-        room = min(limit, _TRACED_ROOM if is_traced(parts, tastes, given) else _FIRST_ROOM)
-    if given is not None and not is_traced(given) and room < limit:
-        room = min(limit, max(room, 2 * given.shape[-1]))
+        capacity = min(limit, _TRACED_CAPACITY if is_traced(parts, factors, given) else _FIRST_CAPACITY)
+    if given is not None and not is_traced(given) and capacity < limit:
+        capacity = min(limit, max(capacity, 2 * given.shape[-1]))
+    # Direct calls with similar numbers of items share a program, so nothing static in it may follow M.
+    if factors is None and not is_traced(given):
+        parts = parts_of(with_round_catalogue(shared))
+    if limit == largest_size(shared):
+        capacity, limit = parts.largest if capacity == limit else capacity, parts.largest
     while True:
-        run = functools.partial(_greedy_map, goal=Goal(room, k is None), limit=limit, width=width)
-        items, ok, full = run((parts, tastes), None) if given is None else in_round_shapes(run, (parts, tastes), given)
+        run = functools.partial(
+            _greedy_map, goal=Goal(capacity, 0.0 if k is None else -math.inf), can_grow=capacity < limit
+        )
+        items, ok, full = (
+            run((parts, factors), None) if given is None else in_round_shapes(run, (parts, factors), given)
+        )
         if is_traced(ok):
-            return items
-        if room == limit or not np.asarray(full).any():
+            return with_width(items, width)
+        if capacity == limit or not np.asarray(full).any():
             break
-        room = min(limit, 2 * room)
-    _report(shared, k, given, np.asarray(items), np.asarray(ok), limit)
-    return items
+        capacity = min(limit, 2 * capacity)
+    _report(shared, k, given, np.asarray(items), np.asarray(ok), min(limit, largest_size(shared)))
+    return with_width(items, width)
 
 
 def _report(
@@ -86,8 +95,8 @@ def _report(
             f"k={limit if k is None else k} items{positions('given', ~ok)}"
         )
     if k is not None and (found := (items >= 0).sum(axis=-1).min(initial=k)) < k:
-        blur, source = blur_of(kernel)
-        rounding = f" The rounding of L to {source} limits that rank, and float64 may raise it." if blur else ""
+        entry_error, source = entry_error_of(kernel)
+        rounding = f" The rounding of L to {source} limits that rank, and float64 may raise it." if entry_error else ""
         warn(
             f"greedy_map found {found} of k={k} items and padded the rest with -1: every larger set has probability "
             "zero, because the kernel's rank or its allowed items ran out. To go past the rank, build the kernel with "
@@ -97,40 +106,38 @@ def _report(
 
 @compiled
 def _greedy_map(
-    kernel: tuple[Parts, Tastes | None], given: jax.Array | None, *, goal: Goal, limit: int, width: int
+    kernel: tuple[Parts, ComponentFactors | None], given: jax.Array | None, *, goal: Goal, can_grow: bool
 ) -> tuple[jax.Array, ...]:
-    """The items, whether they are sound, and whether the search ran out of room before its limit."""
-    parts, tastes = lax.stop_gradient(kernel)
+    """The items, whether they are sound, and whether the search ran out of capacity before its limit."""
+    parts, factors = lax.stop_gradient(kernel)
     # Where gains only fall, the first ones bound all that follow.
     shortlisted = (
-        parts.symmetric and tastes is None and parts.num_items >= 16 * _SHORTLIST and 4 * goal.room <= _SHORTLIST
+        parts.symmetric and factors is None and parts.num_items >= 16 * _SHORTLIST and 4 * goal.capacity <= _SHORTLIST
     )
     first_gains = _first_gains(parts) if shortlisted else None
 
     def complete(subset: jax.Array | None) -> tuple[jax.Array, ...]:
         if first_gains is None:
-            found = _search(parts, subset, goal, tastes)
+            found = _search(parts, subset, goal, factors)
         else:
             found = _from_shortlist(parts, first_gains, subset, goal)
-        full = (goal.room < limit) & (size_of(found.items) >= goal.room - 1)
+        full = can_grow & (size_of(found.items) >= goal.capacity - 1)
         items, ok = found.items, found.ok & ~full
         if subset is not None:
             added = jnp.where((items[:, None] == subset).any(axis=1), PADDING, items)
             items = compact(jnp.concatenate([subset, added]), len(items))
             ok &= in_range(subset, parts.num_items) & ~has_repeat(subset)
-        items = jnp.pad(items, (0, max(0, width - len(items))), constant_values=PADDING)[:width]
         return jnp.where(ok, items, PADDING), ok, full
 
-    elements = 32 * parts.num_items + 4 * goal.room * (parts.features.shape[1] + goal.room)
-    elements += 0 if tastes is None else tastes.log_quality.size
+    elements = 32 * parts.num_items + 4 * goal.capacity * (parts.features.shape[1] + goal.capacity)
+    elements += 0 if factors is None else factors.log_quality.size
     return map_in_chunks(complete, given, () if given is None else given.shape[:-1], elements)
 
 
-def _search(parts: Parts, subset: jax.Array | None, goal: Goal, tastes: Tastes | None = None) -> Found:
-    if any(each is not None for each in (parts.inner, subset, tastes)) or goal.only_gains or not goal.room:
-        return search(parts, subset, goal, tastes)
-    found = quick_search(parts, goal.room)
-    return only_if(~found.ok, lambda _: search(parts, None, goal), found)
+def _search(parts: Parts, subset: jax.Array | None, goal: Goal, factors: ComponentFactors | None = None) -> Found:
+    kernel = parts.balanced()
+    residuals = FeatureResiduals.of(kernel, max(goal.capacity, 1))
+    return search(kernel, residuals, subset, goal, symmetric=parts.symmetric, factors=factors)[0]
 
 
 def _first_gains(parts: Parts) -> jax.Array:
@@ -151,7 +158,7 @@ def _from_shortlist(parts: Parts, first_gains: jax.Array, subset: jax.Array | No
         shortlist = jnp.concatenate([subset, jnp.where((shortlist[:, None] == subset).any(axis=1), PADDING, shortlist)])
     found = _search(parts.take(shortlist), own, goal)
     found = found._replace(items=jnp.where(found.items >= 0, shortlist[found.items], PADDING))
-    to_beat = jnp.where(size_of(found.items) == goal.room, found.last_gain, 0 if goal.only_gains else -jnp.inf)
+    to_beat = jnp.where(size_of(found.items) == goal.capacity, found.gains[-1], goal.threshold)
     # Slicing out the last gain would make XLA sort all M of them.
     proven = (to_beat >= gains.min()) & ~jnp.isnan(first_gains).any()
-    return only_if(~proven, lambda _: search(parts, subset, goal), found)
+    return only_if(~proven, lambda _: _search(parts, subset, goal), found)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp.inference.components import Components, Tastes
-from jndpp.inference.size_weights import rough_size_probs, size_weights
+from jndpp.inference.components import ComponentFactors, Components
+from jndpp.inference.k_dpp import rough_size_probs, size_normalizers
+from jndpp.inference.views.ensemble import Ensemble
 from jndpp.inference.views.subsets import Scored, log_minors, total_quality
-from jndpp.inference.views.weighted import Weighted
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, map_in_chunks, only_if
@@ -21,16 +21,18 @@ _ROUGHLY_ENOUGH = 1e-3
 
 class Mixed(NamedTuple):
     components: Components
-    tastes: Tastes
+    factors: ComponentFactors
 
     def largest(self) -> int:
         return self.components.parts.largest
 
     @compiled
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
-        parts, elements = self.components.parts, items.shape[-1] * len(self.tastes.offsets)
+        parts, elements = self.components.parts, items.shape[-1] * len(self.factors.offsets)
         scored = log_minors(parts, items, strict=True)
-        mixed = map_in_chunks(lambda y: linalg.log_sum_exp(self.tastes.log_joint(y)), items, items.shape[:-1], elements)
+        mixed = map_in_chunks(
+            lambda y: linalg.log_sum_exp(self.factors.log_joint(y)), items, items.shape[:-1], elements
+        )
         scored = scored._replace(values=scored.values + total_quality(parts.qualities(), items) + mixed)
         if not fixed_size:
             return scored
@@ -42,12 +44,12 @@ class Mixed(NamedTuple):
 
     @compiled
     def log_marginal(self, items: jax.Array) -> jax.Array:
-        each = self.components.map(lambda parts: Weighted(parts).log_marginal(items))
+        each = self.components.map(lambda parts: Ensemble(parts).log_marginal(items))
         return linalg.log_sum_exp(jnp.moveaxis(each, 0, -1) + self.components.log_weights)
 
     @compiled
     def inclusion_probs(self) -> jax.Array:
-        return self._mean(self.components.map(lambda parts: Weighted(parts).inclusion_probs()))
+        return self._mean(self.components.map(lambda parts: Ensemble(parts).inclusion_probs()))
 
     @compiled
     def expected_size(self) -> jax.Array:
@@ -58,21 +60,21 @@ class Mixed(NamedTuple):
         if self.largest() > _MANY_SIZES:
             spare = self.components.parts.num_sizes - self.largest() - 1
             return jnp.pad(self._mean(self.components.map(rough_size_probs)), (0, spare))
-        return self._mean(self.components.map(lambda parts: Weighted(parts).size_probs()))
+        return self._mean(self.components.map(lambda parts: Ensemble(parts).size_probs()))
 
     @compiled
-    def level_for(self, size: jax.Array) -> jax.Array:
+    def log_scale_for(self, size: jax.Array) -> jax.Array:
         """`[C, 1]`. A component with no weight stays as it is."""
-        levels = self.components.map(lambda parts: Weighted(parts).level_for(size))
-        return jnp.where(self.components.log_weights == -jnp.inf, 0, levels)[:, None]
+        log_c = self.components.map(lambda parts: Ensemble(parts).log_scale_for(size))
+        return jnp.where(self.components.log_weights == -jnp.inf, 0, log_c)[:, None]
 
     def _mean(self, values: jax.Array) -> jax.Array:
         return jnp.exp(self.components.log_weights) @ values
 
     def _log_size_probs(self, wanted: jax.Array, at_most: int) -> jax.Array:
         def exactly(_: jax.Array | None) -> jax.Array:
-            each = self.components.map(lambda parts: size_weights(parts, wanted, at_most).logs())
-            return linalg.log_sum_exp(each.T + self.tastes.offsets)
+            each = self.components.map(lambda parts: size_normalizers(parts, wanted, at_most).logs())
+            return linalg.log_sum_exp(each.T + self.factors.offsets)
 
         if self.largest() <= _MANY_SIZES:
             return exactly(None)

@@ -38,7 +38,7 @@ def log_minors(parts: Parts, items: jax.Array, strict: Any) -> Scored:
     return map_in_chunks(score, items, items.shape[:-1], block_elements(parts, items.shape[-1]))
 
 
-def total_quality(log_quality: jax.Array, items: jax.Array, levels: jax.Array | float = 0.0) -> jax.Array:
-    """Σ (log_quality + level) over each subset, for one level a subset."""
-    own = rows_of(log_quality[:, None], items)[..., 0] + jnp.asarray(levels)[..., None]
+def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | float = 0.0) -> jax.Array:
+    """Σ (log_quality + scale) over each subset, for one scale a subset."""
+    own = rows_of(log_quality[:, None], items)[..., 0] + jnp.asarray(log_c)[..., None]
     return jnp.where(items >= 0, own, 0).sum(axis=-1)

@@ -10,10 +10,10 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jndpp.data.baskets import Baskets
-from jndpp.inference.views.framed import Framed
+from jndpp.inference.views.ensemble import Ensemble
 from jndpp.kernels.build import from_factors
-from jndpp.kernels.canonical import frame_of
 from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.orthonormal import orthonormalize
 from jndpp.kernels.parts import parts_of
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.budget import log_proposals, true_log_proposals, within_budget
@@ -106,9 +106,9 @@ class FactorModel(Model):
 
     def validate(self, params: Params, baskets: Baskets) -> tuple[float, float]:
         kernel = _to_kernel(params, model=self)
-        frame = frame_of(kernel)
-        return log_probs(Framed(kernel, frame, parts_of(kernel)), baskets).mean(), float(
-            true_log_proposals(frame.core())
+        orthonormal = orthonormalize(kernel)
+        return log_probs(Ensemble(parts_of(kernel), orthonormal), baskets).mean(), float(
+            true_log_proposals(orthonormal.core())
         )
 
     def has_attraction(self, params: Params) -> bool:

@@ -1,7 +1,7 @@
 """The sampling algorithms, one a file or folder. To add one, give it the shape of `Algorithm` and list it here."""
 
-from jndpp.sampling.algorithm import Algorithm
 from jndpp.sampling.algorithms import cholesky, direct, leverage, spectral, thinning, tree
+from jndpp.sampling.steps.algorithm import Algorithm
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm

@@ -9,19 +9,19 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jndpp.kernels.kernel import MarginalKernel, largest_size
-from jndpp.kernels.subsets import PADDING, compact, size_of
+from jndpp.kernels.subsets import PADDING, ascending, compact, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import constant, scan
-from jndpp.sampling.algorithm import Algorithm, Kind, Request, state
-from jndpp.sampling.form import CanonicalForm, Workload
-from jndpp.sampling.randomness import uniform
-from jndpp.sampling.result import Sample, finish
+from jndpp.numerics.devices import scan
+from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request, state
+from jndpp.sampling.steps.form import CanonicalForm, Workload
+from jndpp.sampling.steps.randomness import uniform
+from jndpp.sampling.steps.result import Sample, finish
 
 _BLOCK = 32
+# Up to this many items, a sort gathers the chosen ones as quickly as a scatter, and compiles sooner.
+_MAX_SORTED = 128
 # Over more items than this, an update of Q comes so near its last digit that the sum must be compensated.
 _MAX_UNCOMPENSATED = 2**16
 # A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded.
@@ -45,10 +45,6 @@ class Cholesky(Algorithm):
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
         return cls(form.basis, form.marginal, form.rank)
-
-    @classmethod
-    def prepare_marginal(cls, marginal: MarginalKernel) -> Self:
-        return cls(marginal.features, marginal.inner, constant(largest_size(marginal), np.int32), marginal.diagonal)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -114,7 +110,8 @@ def _draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
     chosen = jnp.where(thresholds <= probs, numbers, PADDING).reshape(-1)
     # Once the rank is used up, only rounding error could choose another item.
     size = jnp.minimum(size_of(chosen), sampler.rank)
-    items = jnp.where(jnp.arange(width) < size, compact(chosen, width), PADDING)
+    items = ascending(chosen) if len(chosen) <= _MAX_SORTED else compact(chosen, width)
+    items = jnp.where(jnp.arange(len(items)) < size, items, PADDING)[:width]
     return finish(items, size, 1, (jnp.abs(probs - 0.5) <= 0.5 + _SLACK).all(), width)
 
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.kernels.subsets import size_of
+from jndpp.numerics import polynomials
 from jndpp.numerics.devices import compiled
-from jndpp.sampling import projection, rejection
-from jndpp.sampling.algorithm import PLAIN, Algorithm, Kind, Request, odd_size_error, state
-from jndpp.sampling.form import CanonicalForm, Workload
-from jndpp.sampling.randomness import Table, build_table, pick, uniform
-from jndpp.sampling.rejection import Proposal
-from jndpp.sampling.result import Sample
+from jndpp.sampling.steps import projection, rejection
+from jndpp.sampling.steps.algorithm import PLAIN, Algorithm, Kind, Request, odd_size_error, state
+from jndpp.sampling.steps.form import CanonicalForm, Workload
+from jndpp.sampling.steps.randomness import Table, build_table, pick, uniform
+from jndpp.sampling.steps.rejection import Proposal
+from jndpp.sampling.steps.result import Sample
 
 # The table picks a run of this many items and the basis itself picks within it, which keeps the table small.
 _RUN = 4
@@ -29,7 +30,7 @@ class Leverage(Algorithm):
     Attributes:
         proposal: L̂, whose basis is `[M, r]`.
         table: for each eigenvector, the distribution of its squared entries over runs of items.
-        keep_probs: `[r, r + 1]`, for choosing a fixed number of eigenvectors.
+        keep_probs: `[r, r]`, for choosing a fixed number of eigenvectors.
         log_expected_by_size: `[r + 1]`, the log of the expected number of proposals at each fixed size.
     """
 
@@ -45,8 +46,8 @@ class Leverage(Algorithm):
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
         proposal = rejection.prepare(form)
-        assert form.log_size_weights is not None
-        return cls(proposal, *_tables(proposal.basis, proposal.eigenvalues, form.log_size_weights))
+        assert form.log_size_normalizers is not None
+        return cls(proposal, *_tables(proposal.basis, proposal.eigenvalues, form.log_size_normalizers))
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -59,19 +60,14 @@ class Leverage(Algorithm):
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         size, log_expected = request.size, self.proposal.log_expected
-
-        def choose_eigenvectors(key: jax.Array) -> jax.Array:
-            if size is None:
-                return projection.choose_independently(key, self.proposal.eigenvalues)
-            return projection.choose_exactly(key, self.keep_probs, size)
-
         if size is not None:
             by_size = self.log_expected_by_size
             log_expected = by_size.at[size].get(mode="fill", fill_value=jnp.inf, wrap_negative_indices=False)
         return rejection.draw(
             key,
             self.proposal,
-            choose_eigenvectors,
+            self.keep_probs,
+            size,
             lambda key, eigenvectors: _draw_projection(key, self, eigenvectors),
             log_expected,
             self.proposal.width if size is None else width,
@@ -96,12 +92,12 @@ class Leverage(Algorithm):
 
 @compiled
 def _tables(
-    basis: jax.Array, eigenvalues: jax.Array, log_size_weights: jax.Array
+    basis: jax.Array, eigenvalues: jax.Array, log_size_normalizers: jax.Array
 ) -> tuple[Table, jax.Array, jax.Array]:
     squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
     table = build_table(sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN]).T)
-    log_bounds = projection.log_polynomials(eigenvalues, len(eigenvalues))[0]
-    by_size = jnp.where(log_size_weights > -jnp.inf, jnp.maximum(log_bounds - log_size_weights, 0), jnp.inf)
+    log_bounds = polynomials.log_elementary(eigenvalues, len(eigenvalues))
+    by_size = jnp.where(log_size_normalizers > -jnp.inf, jnp.maximum(log_bounds - log_size_normalizers, 0), jnp.inf)
     return table, projection.keep_probabilities(eigenvalues, len(eigenvalues)), by_size
 
 

@@ -1,6 +1,7 @@
 """A symmetric kernel whose eigenvectors depend on the request, with no retry and no pass over the items."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -9,11 +10,11 @@ import jax.numpy as jnp
 from jndpp.kernels.minors import row_basis
 from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
 from jndpp.numerics import linalg
-from jndpp.sampling import projection
-from jndpp.sampling.algorithm import Algorithm, Drawer, Kind, Request, state
-from jndpp.sampling.form import CanonicalForm, Workload
-from jndpp.sampling.randomness import Table, leverage_table, uniform
-from jndpp.sampling.result import Sample, finish
+from jndpp.sampling.steps import projection
+from jndpp.sampling.steps.algorithm import Algorithm, Drawer, Kind, Request, state
+from jndpp.sampling.steps.form import CanonicalForm, Workload
+from jndpp.sampling.steps.randomness import Table, leverage_table, uniform
+from jndpp.sampling.steps.result import Sample, finish
 
 _MAX_BATCH = 256
 # The last item takes r candidates on average. A draw gives up after this many times r, beyond what the others need.
@@ -22,13 +23,13 @@ _PATIENCE = 40
 
 @state
 class Eigenvectors(Drawer):
-    """L = (basis · turn) diag(eigenvalues) (basis · turn)ᵀ, and `given` items to add to each draw.
+    """L = (basis · turn) diag(eigenvalues) (basis · turn)ᵀ. The `given` items of a request are added to each draw.
 
     Attributes:
         basis: `[M, r]`, with columns that are orthonormal or zero.
         turn: `[r, r]`, orthogonal, or None for the identity.
         eigenvalues: `[r]`.
-        table: candidates, in proportion to the squared lengths of the rows of `basis`.
+        table: candidates, in proportion to the squared lengths of the rows of `basis`; None to look at all items.
         keep_probs: for choosing a fixed number of eigenvectors, or None.
         possible: False if the request is known to have probability zero.
     """
@@ -36,36 +37,49 @@ class Eigenvectors(Drawer):
     basis: jax.Array
     turn: jax.Array | None
     eigenvalues: jax.Array
-    table: Table
+    table: Table | None
     keep_probs: jax.Array | None
     possible: jax.Array
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        given = jnp.full(1, PADDING, jnp.int32) if request.given is None else request.given
-        (choice_key, items_key), rank = jax.random.split(key), len(self.eigenvalues)
-        if self.keep_probs is None:
-            mask = projection.choose_independently(choice_key, self.eigenvalues)
+        given = jnp.full(0, PADDING, jnp.int32) if request.given is None else request.given
+        (num_items, rank), dtype = self.basis.shape, self.basis.dtype
+        capacity, wanted = min(width, rank), None if request.size is None else request.size - size_of(given)
+        # One call for all the randomness, since each takes long to compile.
+        key, choice_key = (key, key) if self.table is None else jax.random.split(key)
+        u = uniform(choice_key, (rank + (capacity * num_items if self.table is None else 0),), dtype)
+        chosen, count = projection.choose(u[:rank], self.eigenvalues, self.keep_probs, wanted, capacity)
+        ok = self.possible & (count == size_of(chosen))
+
+        def rows_of_chosen(whole: jax.Array, items: jax.Array) -> jax.Array:
+            rows = whole[:, chosen] if self.turn is None else whole @ self.turn[:, chosen]
+            return rows * ((chosen >= 0) & (items[:, None] != given).all(axis=1, keepdims=True))
+
+        if self.table is None:
+            rows = rows_of_chosen(self.basis, jnp.arange(num_items))
+            items = projection.draw_from_all(u[rank:].reshape(capacity, num_items), rows, count)
         else:
-            mask = projection.choose_exactly(choice_key, self.keep_probs, request.size - size_of(given))
-        chosen = projection.numbers_of(mask & self.possible, min(width, rank))
+            items, found = self._from_candidates(key, self.table, jnp.where(ok, chosen, PADDING), rows_of_chosen)
+            ok &= found
+        return finish(jnp.concatenate([given, items]), count + size_of(given), 1, ok, width)
+
+    def _from_candidates(
+        self, key: jax.Array, table: Table, chosen: jax.Array, rows_of_chosen: Callable[..., jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        rank = len(self.eigenvalues)
         batch = min(_MAX_BATCH, 16 * math.ceil(rank / 8))
 
         def propose(key: jax.Array) -> projection.Candidates:
-            u = uniform(key, (self.table.depth + 1, batch), self.basis.dtype)
-            items = self.table.draw(0, u[1:])
+            u = uniform(key, (table.depth + 1, batch), self.basis.dtype)
+            items = table.draw(0, u[1:])
             whole = self.basis.at[items].get(mode="clip")
-            rows = whole[:, chosen] if self.turn is None else whole @ self.turn[:, chosen]
-            rows *= (chosen >= 0) & (items[:, None] != given).all(axis=1, keepdims=True)
-            return projection.Candidates(items, rows, (whole**2).sum(axis=1), u[0])
+            return projection.Candidates(items, rows_of_chosen(whole, items), (whole**2).sum(axis=1), u[0])
 
         max_batches = math.ceil(rank * (_PATIENCE + math.log(rank)) / batch)
-        items, ok = projection.draw(items_key, chosen, propose, max_batches, self.basis.dtype)
-        size = mask.sum(dtype=jnp.int32) + size_of(given)
-        ok &= self.possible & (True if request.size is None else size == request.size)
-        return finish(jnp.concatenate([given, items, jnp.full(width, PADDING, jnp.int32)]), size, 1, ok, width)
+        return projection.draw(key, chosen, propose, max_batches, self.basis.dtype)
 
     def working_elements(self, width: int) -> int:
-        return 4 * (_MAX_BATCH + width) * len(self.eigenvalues)
+        return 4 * (_MAX_BATCH + width) * len(self.eigenvalues) + 8 * width * len(self.basis) * (self.table is None)
 
 
 @state

@@ -10,12 +10,12 @@ from jax import lax
 from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
-from jndpp.sampling import projection, rejection
-from jndpp.sampling.algorithm import Algorithm, Kind, Request, state
-from jndpp.sampling.form import CanonicalForm, Workload
-from jndpp.sampling.randomness import pick, uniform
-from jndpp.sampling.rejection import Proposal
-from jndpp.sampling.result import Sample
+from jndpp.sampling.steps import rejection
+from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request, state
+from jndpp.sampling.steps.form import CanonicalForm, Workload
+from jndpp.sampling.steps.randomness import pick, uniform
+from jndpp.sampling.steps.rejection import Proposal
+from jndpp.sampling.steps.result import Sample
 
 # Rounding can lead a descent to an item that has no weight left. It is then repeated, at most this often in a proposal.
 _SPARE_DESCENTS = 16
@@ -50,7 +50,8 @@ class Tree(Algorithm):
         return rejection.draw(
             key,
             self.proposal,
-            lambda key: projection.choose_independently(key, self.proposal.eigenvalues),
+            None,
+            None,
             lambda key, eigenvectors: _draw_projection(key, self, eigenvectors),
             self.proposal.log_expected,
             self.proposal.width,

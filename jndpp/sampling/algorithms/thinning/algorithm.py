@@ -6,19 +6,20 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jndpp.kernels.graded.core import Core
+from jndpp.kernels.marginal.scaled import ScaledMatrix
 from jndpp.kernels.minors import row_basis
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, map_in_chunks, while_loop
+from jndpp.numerics.devices import compiled, while_loop
 from jndpp.numerics.search import bisect
-from jndpp.sampling.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given, state
-from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Graded
+from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, WideRange
 from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
-from jndpp.sampling.form import CanonicalForm, Workload
-from jndpp.sampling.randomness import leverage_table
-from jndpp.sampling.result import Sample, finish
-from jndpp.sampling.wrappers import MAX_TRIES
+from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given, state
+from jndpp.sampling.steps.form import CanonicalForm, Workload
+from jndpp.sampling.steps.randomness import leverage_table
+from jndpp.sampling.steps.result import Sample, finish
+from jndpp.sampling.steps.wrappers import MAX_TRIES
 
 _SEARCH_STEPS = 12
 # At this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
@@ -48,10 +49,10 @@ class Thinning(Algorithm):
         return cls(Process(left, right, core, form.rank, leverage_table(form.basis)), scale, weakest)
 
     @classmethod
-    def of_graded(cls, basis: jax.Array, core: Core) -> Self:
+    def of_any_range(cls, basis: jax.Array, core: ScaledMatrix) -> Self:
         """For plain draws only, from an orthonormal basis and a core of any range."""
         one = jnp.ones((), basis.dtype)
-        return cls(Process(basis, None, Graded(core), jnp.int32(basis.shape[1]), leverage_table(basis)), one, one)
+        return cls(Process(basis, None, WideRange(core), jnp.int32(basis.shape[1]), leverage_table(basis)), one, one)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -71,8 +72,8 @@ class Thinning(Algorithm):
         with jax.core.eval_context():
             if size is not None and (size % 2).any() and not self.process.core.has_symmetric_part():
                 raise odd_size_error(size[size % 2 == 1].flat[0])
-        if given is not None:
-            require_given(_can_contain, self, given)
+        # Items can appear together when their rows of U are independent.
+        require_given(Parts(self.process.left, None, None, None, True), given)
 
     def working_elements(self, width: int) -> int:
         rank = self.process.left.shape[1]
@@ -95,9 +96,9 @@ def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.
         end = reveal(key, process, start(process, revealed, sampler.scale, possible, width), width)
         return finish(end.revealed.items, end.size, 1, end.ok, width)
 
-    # Every level gives the same distribution among the samples of one size, so retrying until the size fits is exact.
-    level, reachable = _level_for(sampler, revealed, size)
-    walk = start(process, revealed, level, possible & reachable & (size <= width), width)
+    # Every scale gives the same distribution among the samples of one size, so retrying until the size fits is exact.
+    scale, reachable = _scale_for(sampler, revealed, size)
+    walk = start(process, revealed, scale, possible & reachable & (size <= width), width)
 
     def attempt(state: _Try) -> _Try:
         end = reveal(jax.random.fold_in(key, state.number), process, walk, size)
@@ -109,15 +110,6 @@ def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.
         _Try(walk.revealed.items, jnp.int32(0), jnp.array(False)),
     )
     return finish(last.items, size, last.number, last.matched, width)
-
-
-@compiled
-def _can_contain(sampler: Thinning, given: jax.Array) -> jax.Array:
-    """Whether P(given ⊆ Y) > 0 for subsets `[..., width]`, which is so when their rows of U are independent."""
-    width, rank = given.shape[-1], sampler.process.left.shape[1]
-    return map_in_chunks(
-        lambda subset: _reveal_given(sampler.process, subset, rank)[1], given, given.shape[:-1], 8 * width * rank
-    )
 
 
 @compiled
@@ -150,15 +142,18 @@ def _reveal_given(process: Process, given: jax.Array, width: int) -> tuple[Revea
     return Revealed(items, left, right), valid & independent
 
 
-def _level_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A level at which samples have about `size` items, and whether there is one."""
+def _scale_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A scale at which samples have about `size` items, and whether there is one.
+
+    `inference/scale.py` would make a pass over the items at each step, which this search in the basis U avoids.
+    """
     process, num_given, num_features = sampler.process, size_of(given.items), given.left.shape[1]
     wanted = size - num_given
-    # No finite level reaches either end of the range of sizes, so aim a little inside it.
+    # No finite scale reaches either end of the range of sizes, so aim a little inside it.
     goal = jnp.minimum(wanted + 0.25, process.rank - num_given - 0.25).astype(sampler.scale.dtype)
     low, high = jnp.full_like(goal, math.log(1e-5 / num_features)), jnp.log(1e3 * num_features / sampler.weakest)
     low, high = bisect(lambda log: conditional(process, given, jnp.exp(log)).rate <= goal, low, high, _SEARCH_STEPS)
-    level = jnp.exp((low + high) / 2)
+    scale = jnp.exp((low + high) / 2)
     odd_size_of_skew = ~process.core.has_symmetric_part() & (size % 2 == 1)
-    needs_more = conditional(process, given, level).rate > 1.05 * wanted + 0.75
-    return level, (wanted >= 0) & (size <= process.rank) & ~odd_size_of_skew & ~needs_more
+    needs_more = conditional(process, given, scale).rate > 1.05 * wanted + 0.75
+    return scale, (wanted >= 0) & (size <= process.rank) & ~odd_size_of_skew & ~needs_more

@@ -1,7 +1,7 @@
 """The heart of the thinning sampler: revealing one sample, item by item.
 
 Give each item of Y ~ NDPP(cL) a uniform label in (0, c), and reveal the items from the highest label down. With S
-revealed at level s, the rest is NDPP(sL) given S ⊆ Y, whose marginal kernel is U H Uᵀ for
+revealed at scale s, the rest is NDPP(sL) given S ⊆ Y, whose marginal kernel is U H Uᵀ for
 
     H = W − W U_Sᵀ (U_S W U_Sᵀ)⁻¹ U_S W,    W = sA (I + sA)⁻¹.
 
@@ -21,8 +21,8 @@ from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import while_loop
 from jndpp.numerics.exporting import exportable
-from jndpp.sampling.algorithms.thinning.resolvent import Blocks, Dense, Graded, Resolvent
-from jndpp.sampling.randomness import Table, uniform
+from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, MarginalInner, WideRange
+from jndpp.sampling.steps.randomness import Table, uniform
 
 # Candidates are drawn a pool at a time and tested a window at a time. Drawing in bulk spares each step the overhead.
 _POOL = 256
@@ -30,8 +30,8 @@ _WINDOW = 16
 # Steps work on only this many rows of S while it is small enough. From 32 on, OpenBLAS spreads a solve over threads,
 # which at that size costs more than it saves.
 _STAGES = (16, 24, 31)
-# Below this level, relative to 1/‖A‖, no further item can be expected.
-_LOWEST_LEVEL = 1e-25
+# Below this scale, relative to 1/‖A‖, no further item can be expected.
+_LOWEST_SCALE = 1e-25
 # A rate this far below zero shows a solve that rounding has spoilt.
 _SLACK = 0.1
 
@@ -50,7 +50,7 @@ class Process(NamedTuple):
 
     left: jax.Array
     right: jax.Array | None
-    core: Blocks | Dense | Graded
+    core: Blocks | Dense | WideRange
     rank: jax.Array
     table: Table
 
@@ -69,7 +69,7 @@ class Revealed(NamedTuple):
 class Conditional(NamedTuple):
     """H = W − `across`ᵀ · `solved`, which is never formed, and its trace `rate`."""
 
-    resolvent: Resolvent
+    marginal: MarginalInner
     across: jax.Array
     solved: jax.Array
     rate: jax.Array
@@ -81,16 +81,16 @@ class Walk(NamedTuple):
     Attributes:
         revealed: S.
         size: the number of items in S.
-        level: s.
-        bound: at least the rate at every lower level, until the next arrival. Zero once the sample is complete.
-        searching: whether an item has arrived at this level and the pool ran out before it was found.
+        scale: s.
+        bound: at least the rate at every lower scale, until the next arrival. Zero once the sample is complete.
+        searching: whether an item has arrived at this scale and the pool ran out before it was found.
         cursor: the first entry of the pool that has not been used.
         ok: False after a failure.
     """
 
     revealed: Revealed
     size: jax.Array
-    level: jax.Array
+    scale: jax.Array
     bound: jax.Array
     searching: jax.Array
     cursor: jax.Array
@@ -105,7 +105,7 @@ class _Pool(NamedTuple):
     right: jax.Array | None
     thresholds: jax.Array
     log_waits: jax.Array
-    coins: jax.Array
+    uniforms: jax.Array
 
 
 class _Search(NamedTuple):
@@ -113,23 +113,23 @@ class _Search(NamedTuple):
     found: jax.Array
 
 
-def conditional(process: Process, revealed: Revealed, level: jax.Array) -> Conditional:
-    resolvent = process.core.at(level)
+def conditional(process: Process, revealed: Revealed, scale: jax.Array) -> Conditional:
+    marginal = process.core.at(scale)
     right = revealed.left if revealed.right is None else revealed.right
-    along, across = resolvent.times(revealed.left), resolvent.transposed_times(right)
+    along, across = marginal.times(revealed.left), marginal.transposed_times(right)
     solved = linalg.inverse(with_unit_padding(along @ right.T, revealed.items >= 0)) @ along
-    return Conditional(resolvent, across, solved, resolvent.trace - jnp.vdot(across, solved))
+    return Conditional(marginal, across, solved, marginal.trace - jnp.vdot(across, solved))
 
 
-def start(process: Process, given: Revealed, level: jax.Array, possible: jax.Array, width: int) -> Walk:
-    """The walk that has `given` revealed at `level`, with room for `width` items."""
-    first = conditional(process, given, level)
+def start(process: Process, given: Revealed, scale: jax.Array, possible: jax.Array, width: int) -> Walk:
+    """The walk that has `given` revealed at `scale`, with capacity for `width` items."""
+    first = conditional(process, given, scale)
     # Given items can be so unlikely that conditioning on them leaves no correct digit.
-    resolvable = jnp.abs(first.solved).max() * linalg.noise_level(level) < 0.1
+    resolvable = jnp.abs(first.solved).max() * linalg.noise_level(scale) < 0.1
     rows = jax.tree.map(lambda rows: jnp.zeros((width, rows.shape[1]), rows.dtype), (given.left, given.right))
     revealed = _overwrite(Revealed(jnp.full(width, PADDING, jnp.int32), *rows), given)
     size = (given.items >= 0).sum(dtype=jnp.int32)
-    return Walk(revealed, size, level, first.rate, jnp.array(False), jnp.int32(0), possible & resolvable)
+    return Walk(revealed, size, scale, first.rate, jnp.array(False), jnp.int32(0), possible & resolvable)
 
 
 def reveal(key: jax.Array, process: Process, walk: Walk, most: jax.Array | int) -> Walk:
@@ -174,15 +174,15 @@ def _draw_pool(key: jax.Array, process: Process) -> _Pool:
 
 
 def _step(process: Process, pool: _Pool, walk: Walk, active: jax.Array) -> Walk:
-    """Lower the level to the next possible arrival, decide whether there is one, and if so find its item."""
-    lower = jnp.where(walk.searching, walk.level, walk.level * jnp.exp(pool.log_waits[walk.cursor] / walk.bound))
-    alive = lower > _LOWEST_LEVEL
-    now = conditional(process, walk.revealed, jnp.where(alive, lower, walk.level))
+    """Lower the scale to the next possible arrival, decide whether there is one, and if so find its item."""
+    lower = jnp.where(walk.searching, walk.scale, walk.scale * jnp.exp(pool.log_waits[walk.cursor] / walk.bound))
+    alive = lower > _LOWEST_SCALE
+    now = conditional(process, walk.revealed, jnp.where(alive, lower, walk.scale))
     # A rate within the rounding error of the subtraction that gave it is zero.
-    rate = jnp.where(alive & (now.rate > jnp.finfo(lower.dtype).eps * now.resolvent.trace), now.rate, 0)
+    rate = jnp.where(alive & (now.rate > jnp.finfo(lower.dtype).eps * now.marginal.trace), now.rate, 0)
     # Under `vmap` a finished lane keeps stepping, and must not hold the others up with a search. The comparison is
     # strict because its left side can underflow, and nothing may arrive at rate zero.
-    arrives = active & (walk.searching | (pool.coins[walk.cursor] * walk.bound < rate))
+    arrives = active & (walk.searching | (pool.uniforms[walk.cursor] * walk.bound < rate))
 
     search = while_loop(
         lambda search: arrives & ~search.found & (search.cursor <= _POOL - _WINDOW),
@@ -192,7 +192,7 @@ def _step(process: Process, pool: _Pool, walk: Walk, active: jax.Array) -> Walk:
     return Walk(
         revealed=_with_candidate(walk.revealed, walk.size, pool, search.cursor - 1, search.found),
         size=walk.size + search.found,
-        level=lower,
+        scale=lower,
         bound=rate + arrives,
         searching=arrives & ~search.found,
         cursor=search.cursor,
@@ -207,7 +207,7 @@ def _test_window(pool: _Pool, revealed: Revealed, now: Conditional, cursor: jax.
     """
     window = jax.tree.map(lambda entries: lax.dynamic_slice_in_dim(entries, cursor, _WINDOW), pool)
     right = window.left if window.right is None else window.right
-    alone = now.resolvent.between(window.left, window.right)
+    alone = now.marginal.between(window.left, window.right)
     rates = alone - ((window.left @ now.across.T) * (right @ now.solved.T)).sum(axis=1)
     accepted = rates > window.thresholds * jnp.minimum(1, now.rate) + linalg.noise_level(rates) * jnp.abs(alone)
     accepted &= (window.items[:, None] != revealed.items).all(axis=1)

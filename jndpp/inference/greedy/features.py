@@ -1,0 +1,142 @@
+"""What is left of each item's similarity once some items are taken, from features, in O(Md) a step.
+
+The rows of the similarity would do, as for any other kernel, but they have half the digits of the features: the search
+would end early for a condition number above 10³ in float32.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.parts import Balanced
+from jndpp.numerics import linalg
+from jndpp.numerics.indexing import entry, with_entry
+
+
+class Oblique(NamedTuple):
+    """For an X that is not the identity.
+
+    Attributes:
+        left: `[capacity, D]`; the conditional inner matrix is X − leftᵀ · right.
+        right: `[capacity, D]`.
+        scores: `[M]`, the conditional diagonal of the similarity.
+        magnitudes: `[M]`, the size of the terms that each score is a sum of, which bounds its rounding error.
+    """
+
+    left: jax.Array
+    right: jax.Array
+    scores: jax.Array
+    magnitudes: jax.Array
+
+
+class FeatureResiduals(NamedTuple):
+    """With a diagonal, each item taken adds an axis of its own, so vectors have D = d + capacity entries.
+
+    Attributes:
+        basis: `[capacity, D]`, orthonormal rows that span those of the items taken.
+        squares: `[M]`, the squared distance of each row from that span, kept up to date by subtraction.
+        reference: `[M]`, `squares` when they were last computed in full; zero for a row within the span.
+        oblique: None if X is the identity, where the scores are the `squares`.
+    """
+
+    basis: jax.Array
+    squares: jax.Array
+    reference: jax.Array
+    oblique: Oblique | None
+
+    @classmethod
+    def of(cls, kernel: Balanced, capacity: int) -> "FeatureResiduals":
+        rows, own = kernel.rows, 0 if kernel.diagonal is None else kernel.diagonal
+        basis = jnp.zeros((capacity, rows.shape[1] + (0 if kernel.diagonal is None else capacity)), rows.dtype)
+        squares = (kernel.log_scale > -jnp.inf).astype(rows.dtype)
+        if kernel.inner is None:
+            return cls(basis, squares, squares, None)
+        scores = ((rows @ linalg.symmetric_part(kernel.inner)) * rows).sum(axis=1) + own
+        return cls(basis, squares, squares, Oblique(basis, basis, scores, squares))
+
+    @property
+    def can_go_stale(self) -> bool:
+        return True
+
+    def is_stale(self, item: jax.Array | None = None) -> jax.Array:
+        """Where subtraction has used up half the digits: of one item, or of each."""
+        stale = self.squares < 4 * jnp.finfo(self.squares.dtype).eps ** 0.5 * self.reference
+        return stale if item is None else entry(stale, item)
+
+    def scores(self) -> jax.Array:
+        """Zero where they are rounding error, and an upper bound where they are stale."""
+        scores, magnitudes = (self.squares, self.reference) if self.oblique is None else self.oblique[2:]
+        noise = linalg.noise_level(scores) * magnitudes
+        real = jnp.where((scores > noise) & (self.reference > 0), scores, 0)
+        return jnp.where(self.is_stale(), jnp.maximum(scores, 0) + noise, real)
+
+    def times_inner(self, kernel: Balanced, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`vectors` `[n, D]` times the transposed conditional inner matrix, and times that matrix itself."""
+        assert kernel.inner is not None and self.oblique is not None
+        (left, right), (shared, own) = self.oblique[:2], jnp.split(vectors, [len(kernel.inner)], axis=1)
+        down = jnp.concatenate([(kernel.inner @ shared.T).T, own], axis=1) - (vectors @ right.T) @ left
+        return down, jnp.concatenate([shared @ kernel.inner, own], axis=1) - (vectors @ left.T) @ right
+
+    def taking(self, kernel: Balanced, chosen: list[jax.Array], slot: jax.Array) -> "FeatureResiduals":
+        """With one more item, or a pair, from position `slot` on."""
+        basis, width, directions = self.basis, kernel.features.shape[1], []
+        for offset, item in enumerate(chosen):
+            row = entry(kernel.features, item) * entry(kernel.shrink, item)
+            if kernel.diagonal is not None:
+                row = jnp.concatenate(
+                    [row, jnp.sqrt(entry(kernel.diagonal, item)) * (jnp.arange(len(basis)) == slot + offset)]
+                )
+            for _ in range(2):  # The second pass removes what rounding left of the first.
+                row -= (basis @ row) @ basis
+            directions.append(row * lax.rsqrt(row @ row))
+            basis = with_entry(basis, slot + offset, directions[-1])
+        if self.oblique is None:
+            squares = self.squares - sum((kernel.features @ each[:width] * kernel.shrink) ** 2 for each in directions)
+            return self._replace(basis=basis, squares=squares)
+
+        new = jnp.stack(directions)
+        down, right = self.times_inner(kernel, new)
+        left = _inverse(right @ new.T).T @ down
+        along, first, second = jnp.split(
+            kernel.features @ jnp.concatenate([new, left, right])[:, :width].T * kernel.shrink[:, None], 3, axis=1
+        )
+        slots, drops = slot + jnp.arange(len(chosen)), first * second
+        oblique = Oblique(
+            self.oblique.left.at[slots].set(left),
+            self.oblique.right.at[slots].set(right),
+            self.oblique.scores - drops.sum(axis=1),
+            self.oblique.magnitudes + jnp.abs(drops).sum(axis=1),
+        )
+        return FeatureResiduals(basis, self.squares - (along**2).sum(axis=1), self.reference, oblique)
+
+    def refreshed(self, kernel: Balanced, taken: jax.Array) -> "FeatureResiduals":
+        """Computed in full, in O(Md · capacity), which restores all digits and finds the rows that lie in the span."""
+        width, own = kernel.features.shape[1], 0 if kernel.diagonal is None else kernel.diagonal
+        along = kernel.rows @ self.basis[:, :width].T
+        rest = jnp.pad(kernel.rows, ((0, 0), (0, self.basis.shape[1] - width))) - along @ self.basis
+        squares = (rest**2).sum(axis=1) + own
+        # A row that leans on a short pivot inherits that pivot's rounding error, magnified.
+        pivots = jnp.abs(along[taken, jnp.arange(len(taken))])
+        if kernel.diagonal is not None:
+            pivots = jnp.hypot(pivots, jnp.sqrt(kernel.diagonal[taken]))
+        growth = jnp.maximum((jnp.abs(along) / linalg.positive_or_one(pivots)).max(axis=1), 1)
+        squares *= (squares > (linalg.noise_level(rest) * growth) ** 2) | (own > 0)
+        if self.oblique is None or kernel.inner is None:
+            return FeatureResiduals(self.basis, squares, squares, None)
+        shared, drops = rest[:, :width], (rest @ self.oblique.left.T) * (rest @ self.oblique.right.T)
+        alone = ((shared @ linalg.symmetric_part(kernel.inner)) * shared).sum(axis=1) + (rest[:, width:] ** 2).sum(
+            axis=1
+        )
+        scores, magnitudes = alone + own - drops.sum(axis=1), squares + jnp.abs(drops).sum(axis=1)
+        return FeatureResiduals(
+            self.basis, squares, squares, self.oblique._replace(scores=scores, magnitudes=magnitudes)
+        )
+
+
+def _inverse(matrix: jax.Array) -> jax.Array:
+    if len(matrix) == 1:
+        return 1 / matrix
+    (a, b), (c, d) = matrix
+    return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)

@@ -1,0 +1,175 @@
+"""The k-DPP normalisers e_k = Σ det(L_Y) over the subsets of size k (Kulesza and Taskar 2012, section 5.2).
+
+They are polynomials in the eigenvalues of L, but those serve only a symmetric L with even weights: small ones are lost
+beside large ones, and an accelerator cannot solve a nonsymmetric eigenproblem.
+
+At a scale c where the size k is likely, e_k is P(size = k) · det(I + cL) / cᵏ. And E z^size = det(I + (z − 1) K),
+so a discrete Fourier transform over the unit circle gives P(size).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jndpp.inference.scale import scale_near
+from jndpp.kernels.marginal import Marginal, form_of, marginal_at
+from jndpp.kernels.marginal.spectrum import has_spectrum, spectrum_of
+from jndpp.kernels.parts import Parts
+from jndpp.numerics import linalg, polynomials
+from jndpp.numerics.devices import cond, only_if, scan
+
+# Each scale serves the sizes within about two standard deviations, so this many are enough for any range of sizes.
+_MAX_SCALES = 512
+
+
+class SizeNormalizers(NamedTuple):
+    """log e_k is `values[k]` − k · `scales[k]`. Kept apart, large qualities cancel exactly."""
+
+    log_c: jax.Array
+    values: jax.Array
+
+    def logs(self) -> jax.Array:
+        return self.values - jnp.arange(len(self.values), dtype=self.values.dtype) * self.log_c
+
+
+def size_normalizers(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
+    """For the sizes where the mask `wanted` is true, of which there are `at_most`. Differentiable once."""
+    if not has_spectrum(parts):
+        return _scale_by_scale(parts, wanted, at_most)
+    spectrum = spectrum_of(parts, jnp.where(wanted, jnp.arange(len(wanted)), 0).max())
+    quick = SizeNormalizers(
+        jnp.full(len(wanted), spectrum.log_c),
+        polynomials.log_elementary(jnp.where(spectrum.values < 0, 0, spectrum.values), len(wanted) - 1),
+    )
+    # Without the checkpoint, a gradient would fill in the slow way's intermediate results even when it is not taken.
+    return only_if(~spectrum.accurate, jax.checkpoint(lambda _: _scale_by_scale(parts, wanted, at_most)), quick)
+
+
+def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
+    most, sizes = len(wanted) - 1, jnp.arange(len(wanted), dtype=jnp.int32)
+    form = form_of(parts, most)
+    widest = min(2 * most + 2, parts.largest / 2)  # The variance is largest where items come in pairs.
+    nearby = jnp.arange(1 if at_most == 1 else min(len(wanted), math.ceil(3 * widest**0.5) + 2), dtype=jnp.int32)
+
+    @(jax.checkpoint if at_most > 1 else lambda function: function)
+    def fill(weights: SizeNormalizers, missing: jax.Array) -> tuple[SizeNormalizers, jax.Array]:
+        size = jnp.argmax(missing).astype(jnp.int32)
+        log_c = scale_near(form, size, most)
+        marginal = marginal_at(form, log_c.value)
+        variance = lax.stop_gradient(jnp.maximum(log_c.marginal.size_moments()[1], 0))
+        probs, _ = _size_probs(marginal, size + nearby, variance, widest, parts)
+        probs = jnp.where(log_c.found & (probs > 4 * linalg.noise_level(probs)), probs, 0)
+        probs = jnp.zeros(len(wanted), probs.dtype).at[size + nearby].set(probs, mode="drop")
+        # A size that cannot be reached is above the rank, and so are all after it.
+        served = missing & ((sizes == size) | ~log_c.found | (probs * jnp.sqrt(variance + 0.2) > 0.08))
+        values = jnp.where(probs > 0, marginal.log_normalizer + linalg.safe_log(probs), -jnp.inf)
+        filled = SizeNormalizers(
+            jnp.where(served, log_c.value, weights.log_c), jnp.where(served, values, weights.values)
+        )
+        return filled, missing & ~served
+
+    def visit(state: tuple[SizeNormalizers, jax.Array], _: Any) -> tuple[tuple[SizeNormalizers, jax.Array], None]:
+        return cond(state[1].any(), lambda: fill(*state), lambda: state), None
+
+    start = SizeNormalizers(jnp.zeros(len(wanted), parts.dtype), jnp.full(len(wanted), -jnp.inf, parts.dtype)), wanted
+    weights, missing = fill(*start) if at_most == 1 else scan(visit, start, jnp.arange(min(at_most, _MAX_SCALES)))[0]
+    return weights._replace(values=jnp.where(form.kernel.valid & ~missing, weights.values, jnp.nan))
+
+
+def rough_size_probs(parts: Parts) -> jax.Array:
+    """P(size = 0..largest) from one transform, and so only to within about 1e-6."""
+    marginal, widest = form_of(parts).at(0.0), parts.largest / 2
+    mean, variance = lax.stop_gradient(marginal.size_moments())
+    reach = math.ceil(6 * widest**0.5) + 14
+    sizes = jnp.round(mean).astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)
+    probs, period = _size_probs(marginal, sizes, 2 * jnp.maximum(variance, 0), widest, parts)
+    nearest = (sizes >= 0) & ((period > parts.largest) | (2 * jnp.abs(sizes - jnp.round(mean)) < period))
+    probs = jnp.where(nearest, jnp.maximum(probs, 0), 0)
+    whole = jnp.zeros(parts.largest + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
+    return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, whole)
+
+
+def log_size_normalizers_on_host(core: np.ndarray, rank: int) -> np.ndarray:
+    """log e_k of a concrete L = U A Uᵀ, as the coefficients of det(I + zA).
+
+    The host has a nonsymmetric eigensolver, so all sizes take one float64 factorisation of A and no compilation.
+    """
+    core, weights = np.asarray(core, np.float64), np.array([0.0] + [-np.inf] * len(core))
+    if not np.isfinite(core).all():
+        return weights * np.nan
+    values = np.linalg.eigvals(core[:rank, :rank])
+    # Only a symmetric part makes odd sizes possible, so without one the real parts are rounding error.
+    real = np.maximum(values.real, 0) * (core + core.T).any()
+    with np.errstate(divide="ignore"):
+        # A conjugate pair gives one factor 1 + bz + cz². No coefficient is negative, so nothing cancels.
+        linear = np.log(np.where(values.imag > 0, 2 * real, real * (values.imag == 0)))
+        quadratic = 2 * np.log(np.hypot(real, values.imag) * (values.imag > 0))
+    for b, c in zip(linear, quadratic, strict=True):
+        shifted = np.concatenate([[-np.inf, -np.inf], weights])
+        weights = np.logaddexp(weights, np.logaddexp(shifted[1:-1] + b, shifted[:-2] + c))
+    return weights
+
+
+def _size_probs(
+    marginal: Marginal, sizes: jax.Array, variance: jax.Array, widest: float, parts: Parts
+) -> tuple[jax.Array, jax.Array]:
+    """P(size) for `sizes`, and the period with which other sizes are mixed in."""
+    digits = -math.log(jnp.finfo(variance.dtype).eps)
+
+    def num_pairs(variance: Any, xp: Any) -> Any:
+        """Sizes that differ by the number of points are confused, so by Bernstein's bound none that far is likely."""
+        reach = xp.sqrt(variance) * (math.sqrt(2 * digits) + 3) + 2 * digits / 3 + 2
+        return xp.ceil(xp.minimum(reach, parts.largest) / 2)
+
+    # The points are 1 and conjugate pairs. An odd number avoids −1, where a probability of ½ would divide by zero.
+    most_pairs = int(num_pairs(widest, np))
+    count = 2 * jnp.minimum(num_pairs(variance, jnp), most_pairs).astype(jnp.int32) + 1
+    log_generating, cheap = _log_generating_function(marginal, parts.symmetric)
+
+    def term(index: jax.Array) -> jax.Array:
+        turn = 2j * jnp.pi / count.astype(variance.dtype)
+        return jnp.exp(log_generating(jnp.exp(turn * index)) - turn * (index * (sizes % count) % count)).real
+
+    def add(total: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
+        return cond(2 * index < count, lambda: total + jax.checkpoint(term)(index), lambda: total), None
+
+    indices = jnp.arange(1, most_pairs + 1, dtype=jnp.int32)
+    if cheap:
+        total = jnp.where(2 * indices[:, None] < count, jax.vmap(term)(indices), 0).sum(axis=0)
+    else:
+        total = scan(add, jnp.zeros(len(sizes), variance.dtype), indices)[0]
+    return (1 + 2 * total) / count, count
+
+
+def _log_generating_function(
+    marginal: Marginal, symmetric: bool | None
+) -> tuple[Callable[[jax.Array], jax.Array], bool]:
+    """z ↦ log E z^size, and whether that is cheap."""
+    spectrum, identity = marginal.spectrum, linalg.identity_like(marginal.spectrum)
+    if marginal.bernoulli is not None:
+        (p, not_p), features = marginal.bernoulli, marginal.features()
+
+        def with_bernoulli(z: jax.Array) -> jax.Array:
+            bernoulli = not_p + z * p
+            ratio = (z - 1) / bernoulli
+            real, imag = (marginal.times_inner((features.T * part) @ features) for part in (ratio.real, ratio.imag))
+            return _log1p(p * (z - 1)).sum() + linalg.complex_log_det(lax.complex(identity + real, imag))
+
+        return with_bernoulli, False
+    if not symmetric:
+        return lambda z: linalg.complex_log_det(identity + (z - 1) * spectrum), False
+    values, vectors = linalg.eigh(lax.stop_gradient(spectrum))
+    values = linalg.with_tangent(values, ((spectrum @ vectors) * vectors).sum(axis=0))
+    return lambda z: _log1p((z - 1) * values).sum(), True
+
+
+def _log1p(z: jax.Array) -> jax.Array:
+    """Accurate for tiny z, of which there may be a million to add up."""
+    near = jnp.log1p(jnp.maximum(2 * z.real + z.real**2 + z.imag**2, -0.75)) / 2
+    modulus = jnp.where(jnp.abs(1 + z) > 0.5, near, jnp.log(jnp.abs(1 + z)))
+    return lax.complex(modulus, jnp.arctan2(z.imag, 1 + z.real))

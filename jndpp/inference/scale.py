@@ -1,0 +1,89 @@
+"""The scale c at which samples from cL have a wanted mean size.
+
+The mean is tr K for the marginal kernel K of cL, and its derivative in log c is the variance, tr K − tr K².
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.marginal import Form, Marginal, marginal_at
+from jndpp.numerics.devices import while_loop, zeros_like_result
+
+_MAX_STEPS = 80
+
+
+class Scale(NamedTuple):
+    """A constant log c, the marginal kernel there, and whether its mean size is the one wanted."""
+
+    value: jax.Array
+    marginal: Marginal
+    found: jax.Array
+
+
+class _Search(NamedTuple):
+    """Loop state. The scale lies between `low` and `high`, and a step is at most `reach` long."""
+
+    last: Scale
+    next_value: jax.Array
+    low: jax.Array
+    high: jax.Array
+    reach: jax.Array
+    steps: jax.Array
+
+
+def scale_near(form: Form, size: jax.Array, most: int, deviations: float = 0.5) -> Scale:
+    """A scale at which a size of at most `most` is likely. Among the samples of one size, every scale is exact."""
+    return find_scale(form, size, most, lambda variance: 0.3 + deviations * jnp.sqrt(variance))
+
+
+def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.Array], jax.Array]) -> Scale:
+    """Newton's method, kept within a bracket, until the mean is within `tolerance(variance)` of `size`."""
+    form = lax.stop_gradient(form)
+    weights = form.kernel.log_weights()
+    size, eps = lax.stop_gradient(size).astype(weights.dtype), float(jnp.finfo(weights.dtype).eps)
+    # Here even the rounding error of the lightest item is heavy, so a size not yet reached is above the rank.
+    ceiling = -jnp.where(weights > -jnp.inf, weights, jnp.inf).min() - 4 * math.log(eps)
+
+    def step(search: _Search) -> _Search:
+        value = search.next_value
+        marginal = marginal_at(form, value)
+        mean, variance = marginal.size_moments()
+        variance = jnp.maximum(variance, eps)
+        low, high = jnp.where(mean < size, value, search.low), jnp.where(mean < size, search.high, value)
+        # The log of the mean is nearly linear in the scale while items are light.
+        slope = jnp.maximum(mean, eps) / variance
+        newton = value + jnp.clip(
+            slope * jnp.log(jnp.maximum(size, 0.1 * eps) / jnp.maximum(mean, eps)), -search.reach, search.reach
+        )
+        found = (jnp.abs(mean - size) <= tolerance(variance)) & jnp.isfinite(marginal.log_normalizer)
+        # A scale so far too high that rounding has spoilt the mean leaves no slope to follow.
+        halfway = jnp.maximum((low + high) / 2, value - search.reach)
+        following = jnp.where((low < newton) & (newton < high), newton, halfway)
+        return _Search(Scale(value, marginal, found), following, low, high, 2 * search.reach, search.steps + 1)
+
+    def running(search: _Search) -> jax.Array:
+        hopeful = form.kernel.valid & (search.low < ceiling) & jnp.isfinite(search.next_value)
+        return (search.steps == 0) | (hopeful & ~search.last.found & (search.steps < _MAX_STEPS))
+
+    guess, infinity = _as_if_independent(weights + form.log_shares(), size, most), jnp.array(jnp.inf, weights.dtype)
+    nothing = Scale(guess, zeros_like_result(marginal_at, form, guess), jnp.array(False))
+    return while_loop(
+        running, step, _Search(nothing, guess, -infinity, infinity, jnp.full_like(guess, 2), jnp.int32(0))
+    ).last
+
+
+def _as_if_independent(log_weights: jax.Array, size: jax.Array, most: int) -> jax.Array:
+    """The scale for items that neither attract nor repel, from a grid around the weight of the last one needed."""
+    heaviest = lax.top_k(log_weights, max(1, min(most, len(log_weights))))[0]
+    needed = (jnp.arange(len(heaviest)) < jnp.maximum(size, 1)) & (heaviest > -jnp.inf)
+    anchor = jnp.nan_to_num(jnp.where(needed, heaviest, jnp.inf).min(), posinf=0)
+    offsets = jnp.linspace(-math.log(len(log_weights)) - 3, 4, 24, dtype=log_weights.dtype)
+    means = jax.nn.sigmoid(log_weights - anchor + offsets[:, None]).sum(axis=1)
+    above = jnp.clip((means < size).sum(), 1, len(offsets) - 1)
+    share = jnp.clip((size - means[above - 1]) / jnp.maximum(means[above] - means[above - 1], 1e-6), 0, 1)
+    return offsets[above - 1] + share * (offsets[1] - offsets[0]) - anchor

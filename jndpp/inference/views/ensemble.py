@@ -1,0 +1,193 @@
+"""One L-ensemble. Every answer comes from its marginal kernel K = L (I + L)⁻¹ and its normaliser det(I + L)."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jndpp.inference.k_dpp import log_size_normalizers_on_host, size_normalizers
+from jndpp.inference.scale import find_scale
+from jndpp.inference.views.subsets import Scored, log_minors, total_quality
+from jndpp.kernels.kernel import WIDEST_STORED, MarginalKernel
+from jndpp.kernels.marginal import Marginal, form_of, marginal_at
+from jndpp.kernels.minors import block_elements, can_contain, with_unit_padding
+from jndpp.kernels.orthonormal import Orthonormal, has_uneven_rows, is_in_doubt, marginal_in_basis
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.subsets import compact, in_range, rows_of, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
+from jndpp.numerics.devices import compiled, cond, constant, map_in_chunks
+
+# A minor of K whose inverse, at a unit diagonal, has larger entries than this has lost too many digits.
+_MAX_GROWTH = 300
+
+
+class Ensemble(NamedTuple):
+    """A kernel, and for one with no qualities and no diagonal perhaps its `orthonormal` basis.
+
+    That basis is a second way to K. It stays because it shows the rank and the condition number, which errors and
+    warnings quote, and because it never gathers features that are sharded.
+    """
+
+    parts: Parts
+    orthonormal: Orthonormal | None = None
+
+    def largest(self) -> int:
+        return self.parts.largest if self.orthonormal is None or is_traced(self) else int(self.orthonormal.rank)
+
+    def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
+        """log det L_Y − log det(I + L), or for a k-DPP log det L_Y − log e_k."""
+        log_e = self._log_e_on_host() if fixed_size else None
+        return self._log_prob(
+            items, None if log_e is None else constant(log_e, self.parts.dtype), fixed_size=fixed_size
+        )
+
+    @compiled
+    def _log_prob(self, items: jax.Array, log_e: jax.Array | None, *, fixed_size: bool) -> Scored:
+        if log_e is not None:
+            log_c: Any = 0.0
+            normalizers = log_e.at[size_of(items)].get(mode="clip")
+        else:
+            log_c, normalizers = self.by_size(items) if fixed_size else (0.0, self.log_normalizer())
+        scored = self._log_minors(self.parts, items)
+        weighted = scored.values + total_quality(self.parts.qualities(), items, log_c)
+        return scored._replace(values=weighted).divided_by(normalizers)
+
+    def by_size(self, items: jax.Array) -> tuple[Any, jax.Array]:
+        """For each subset log c, and log e_k of cL for its size k."""
+        sizes, most = size_of(items), min(items.shape[-1], self.parts.largest)
+        wanted = jnp.zeros(most + 1, bool).at[sizes].set(True, mode="drop")
+        weights = size_normalizers(self.parts, wanted, max(1, min(sizes.size, most + 1)))
+        return weights.log_c.at[sizes].get(mode="clip"), weights.values.at[sizes].get(mode="clip")
+
+    @compiled
+    def log_marginal(self, items: jax.Array) -> jax.Array:
+        """log det K_Y where that is accurate, and otherwise a ratio of normalisers, at the cost of one a subset."""
+        marginal, flat = self._marginal(), items.reshape(-1, items.shape[-1])
+        features = marginal.features()
+        if self.orthonormal is not None:
+            return _nan_with(
+                marginal, self._log_minors(Parts(features, marginal.inner, None, None, None), items).values
+            )
+
+        def quickly(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+            possible = can_contain(lax.stop_gradient(self.parts), subset)
+            value, accurate = _log_minor(marginal, features, compact(subset, min(len(subset), self.parts.largest)))
+            return jnp.where(possible, value, -jnp.inf), accurate | ~possible
+
+        @jax.checkpoint
+        def surely(subset: jax.Array) -> jax.Array:
+            certain, added = self.parts.with_certain(subset)
+            view = Ensemble(certain)
+            held = (rows_of(view.inclusion_probs()[:, None], subset)[:, 0] > 0.99) | (subset < 0)
+            return jnp.where(held.all(), view.log_normalizer() - added - marginal.log_normalizer, -jnp.inf)
+
+        def choose(entry: tuple[jax.Array, ...]) -> jax.Array:
+            subset, value, accurate = entry
+            return cond(accurate, lambda: value, lambda: surely(subset))
+
+        estimates = map_in_chunks(quickly, flat, flat.shape[:1], block_elements(self.parts, items.shape[-1]))
+        values = lax.map(choose, (flat, *estimates)).reshape(items.shape[:-1])
+        return jnp.where(in_range(items, self.parts.num_items) & ~jnp.isnan(marginal.log_normalizer), values, jnp.nan)
+
+    @compiled
+    def log_normalizer(self) -> jax.Array:
+        return self._marginal().log_normalizer
+
+    @compiled
+    def marginal(self) -> MarginalKernel:
+        marginal = self._marginal()
+        inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.spectrum)))
+        spare = self.parts.features.shape[1] - len(inner)  # The result has as many features as the kernel, if it can.
+        spare *= self.parts.features.shape[1] <= WIDEST_STORED
+        bernoulli_probs = None if marginal.bernoulli is None else marginal.bernoulli.p
+        return MarginalKernel._unchecked(
+            jnp.pad(marginal.features(), ((0, 0), (0, spare))), jnp.pad(inner, (0, spare)), bernoulli_probs
+        )
+
+    @compiled
+    def inclusion_probs(self) -> jax.Array:
+        marginal = self._marginal()
+        probs = marginal.diagonal()
+        return _nan_with(marginal, linalg.with_tangent(jnp.clip(probs, 0, 1), probs))
+
+    @compiled
+    def expected_size(self) -> jax.Array:
+        return self.inclusion_probs().sum()
+
+    def size_probs(self) -> jax.Array:
+        """e_k / det(I + L)."""
+        if (log_e := self._log_e_on_host()) is None:
+            return self._size_probs()
+        with np.errstate(invalid="ignore"):
+            return constant(np.exp(log_e - np.logaddexp.reduce(log_e)), self.parts.dtype)
+
+    @compiled
+    def _size_probs(self) -> jax.Array:
+        marginal, parts = self._marginal(), self.parts
+        mean, variance = lax.stop_gradient(marginal.size_moments())
+        # By Bernstein's bound, the probabilities of the other sizes underflow.
+        depth = -math.log(jnp.finfo(parts.dtype).tiny)
+        reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
+        wanted = jnp.abs(jnp.arange(parts.largest + 1) - mean) <= reach
+        probs = jnp.exp(size_normalizers(parts, wanted, len(wanted)).logs() - marginal.log_normalizer)
+        return _nan_with(marginal, jnp.pad(probs, (0, parts.num_sizes - len(probs))))
+
+    @compiled
+    def log_scale_for(self, size: jax.Array) -> jax.Array:
+        """log c, at which c·L has this mean size; NaN unless that lies strictly between 0 and the rank."""
+        parts, size = self.parts, size.astype(self.parts.dtype)
+        form, eps = form_of(parts, parts.largest), float(jnp.finfo(parts.dtype).eps)
+        log_c = find_scale(form, size, parts.largest, lambda variance: eps**0.5 * variance + 4 * eps * size)
+        # Only the next size up shows that a whole number is below the rank.
+        beyond = find_scale(form, jnp.floor(size) + 0.5, parts.largest, lambda _: jnp.array(0.45))
+        # One Newton step polishes the root, and gives it the derivative of the implicit function.
+        mean, variance = marginal_at(form, log_c.value).size_moments()
+        correction = (size - mean) / lax.stop_gradient(jnp.maximum(variance, eps**0.5))
+        return jnp.where((size > 0) & log_c.found & beyond.found, log_c.value + correction, jnp.nan)
+
+    def _marginal(self) -> Marginal:
+        if self.orthonormal is not None:
+            return marginal_in_basis(self.parts, self.orthonormal)
+        return form_of(self.parts).at(0.0)
+
+    def _log_e_on_host(self) -> np.ndarray | None:
+        if self.orthonormal is None or is_traced(self):
+            return None
+        return log_size_normalizers_on_host(np.asarray(self.orthonormal.inner), int(self.orthonormal.rank))
+
+    def _log_minors(self, parts: Parts, items: jax.Array) -> Scored:
+        if self.orthonormal is None:
+            return log_minors(parts, items, strict=True)
+        # A traced basis may have missed short rows. They do not count in the normaliser, but they do in the rank.
+        unsure = is_in_doubt(self.orthonormal) & has_uneven_rows(self.parts.features)
+        values, condition, sensitivity = log_minors(parts, items, strict=unsure)
+        too_large = (size_of(items) > self.orthonormal.rank) & ~unsure & ~jnp.isnan(values)
+        # Finding the basis has given any warning about the condition number.
+        return Scored(jnp.where(too_large, -jnp.inf, values), jnp.zeros_like(condition), sensitivity)
+
+
+def _nan_with(marginal: Marginal, values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, values)
+
+
+def _log_minor(marginal: Marginal, features: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log det K over a subset, and whether it is accurate."""
+    rows = rows_of(features, items)
+    bernoulli_probs = (
+        jnp.zeros(len(items), rows.dtype)
+        if marginal.bernoulli is None
+        else rows_of(marginal.bernoulli.p[:, None], items)[:, 0]
+    )
+    minor = with_unit_padding(marginal.times_inner(rows) @ rows.T + jnp.diag(bernoulli_probs), items >= 0)
+    terms = jnp.abs(rows) if marginal.inner is None else jnp.abs(rows) @ jnp.abs(marginal.inner)
+    magnitudes = lax.stop_gradient((terms * jnp.abs(rows)).sum(axis=1) + bernoulli_probs + (items < 0))
+    usable = magnitudes > jnp.finfo(rows.dtype).tiny ** 0.5
+    roots = jnp.sqrt(jnp.where(usable, magnitudes, 1))
+    log_det, inverse = linalg.log_det_and_inverse(minor / roots[:, None] / roots)
+    return log_det + 2 * jnp.log(roots).sum(), usable.all() & (log_det > -jnp.inf) & (
+        jnp.abs(inverse).max() < _MAX_GROWTH
+    )

@@ -1,0 +1,37 @@
+"""The marginal kernel K = cL (I + cL)⁻¹ and the normaliser det(I + cL) at a scale c, for weights of any range.
+
+See Kulesza and Taskar (2012), Theorems 2.1 and 2.2. The work is done on the smaller side: in the primal form, M×M, or
+in the dual form of their section 3.3, d×d.
+
+Heavy items are a problem only where they depend on each other, since their rounding error then outweighs the light
+ones. So they are eliminated first, as pivots, and what is left of a row is set to exact zero once it is rounding error.
+Pivots stop as soon as the rest is light or well conditioned, which for most kernels is at once.
+"""
+
+import jax
+
+from jndpp.kernels.marginal.dual import Dual
+from jndpp.kernels.marginal.factored import Marginal
+from jndpp.kernels.marginal.primal import Primal
+from jndpp.kernels.parts import Parts
+from jndpp.numerics.devices import compiled
+
+__all__ = ["Form", "Marginal", "form_of", "marginal_at"]
+
+Form = Primal | Dual
+
+
+def form_of(parts: Parts, most: int | None = None, primal_up_to: int = 0) -> Form:
+    """A form that serves every scale at which samples have up to `most` items, or by default c = 1.
+
+    It is on the smaller side, except that a kernel with a diagonal is in the primal form up to `primal_up_to` items.
+    """
+    if parts.num_items <= max(parts.features.shape[1], 0 if parts.diagonal is None else primal_up_to):
+        return Primal.of(parts.balanced(), most)
+    return Dual(parts.balanced())
+
+
+@compiled
+def marginal_at(form: Form, log_c: jax.Array) -> Marginal:
+    """`form.at`, traced only once however often a program needs it."""
+    return form.at(log_c)

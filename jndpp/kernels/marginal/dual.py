@@ -1,0 +1,218 @@
+"""The dual form, for kernels with more items than features."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.marginal import pivoting, scaled
+from jndpp.kernels.marginal.factored import Bernoulli, Marginal
+from jndpp.kernels.parts import Balanced
+from jndpp.kernels.validity import is_semidefinite
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import cond
+
+
+class Dual(NamedTuple):
+    """Rotates the features so that each pivot has a direction of its own, in which no row is heavier than it is.
+
+    The weighted features are then U D, with U of order one and D known in logs. A diagonal becomes the Bernoulli part.
+    """
+
+    kernel: Balanced
+
+    def at(self, log_c: jax.Array | float) -> Marginal:
+        rows, inner, diagonal = self.kernel.rows, self.kernel.inner, self.kernel.diagonal
+        log_weights, bernoulli, log_bernoulli = self.kernel.log_weights(log_c), None, jnp.zeros((), rows.dtype)
+        if diagonal is not None:
+            bernoulli, log_bernoulli, log_weights = split_off_bernoulli(diagonal, log_weights)
+        end = _rotated(*lax.stop_gradient((rows, log_weights)), must_resolve=inner is not None)
+        coordinates, basis_change, inverse_change = _following_the_pivots(rows, end)
+        columns, log_scales = _split_scales(coordinates, log_weights, end)
+        if inner is None:
+            marginal = _of_identity(columns, log_scales, inverse_change)
+        else:
+            inner = basis_change @ (end.rotation.T @ inner @ end.rotation) @ basis_change.T
+            marginal = _of_inner(columns, log_scales, inner, end.is_spent())
+        log_normalizer = jnp.where(self.kernel.valid, marginal.log_normalizer + log_bernoulli, jnp.nan)
+        return marginal._replace(log_normalizer=log_normalizer, bernoulli=bernoulli)
+
+    def log_shares(self) -> jax.Array:
+        """About how much of its weight each item has on the diagonal of L."""
+        inner = self.kernel.inner
+        return (
+            jnp.zeros((), self.kernel.rows.dtype)
+            if inner is None
+            else jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), 0.2))
+        )
+
+    def lacks(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """Whether the symmetric or the skew part of X is only rounding error."""
+        assert self.kernel.inner is not None
+        return (jnp.abs(part(self.kernel.inner)) <= linalg.noise_level(self.kernel.inner)).all()
+
+    def is_semidefinite(self) -> jax.Array:
+        assert self.kernel.inner is not None
+        return is_semidefinite(self.kernel.inner)
+
+
+def split_off_bernoulli(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Bernoulli, jax.Array, jax.Array]:
+    """The Bernoulli part, with odds o = weight · δ; Σ log(1 + o); and log(weight / (1 + o)) for the low-rank part.
+
+    This is det(I + QΔ + Q Z X Zᵀ) = det(I + QΔ) · det(I + (I + QΔ)⁻¹ Q Z X Zᵀ), where Δ = diag(δ).
+    """
+    fixed, log_diagonal = lax.stop_gradient((log_weights, jnp.log(diagonal)))
+    tilt = jnp.where(fixed > -jnp.inf, log_weights - jnp.where(fixed > -jnp.inf, fixed, 0), 0)
+    # Both sides of the odds are divided by the larger. δ stays a factor, so that it has a derivative at zero.
+    excess, kept = jnp.maximum(fixed + log_diagonal, 0), jnp.minimum(fixed, -log_diagonal)
+    p, not_p = diagonal * jnp.exp(jnp.minimum(kept, _log_largest(diagonal)) + tilt), jnp.exp(-excess)
+    log_total = jnp.log1p(p + jnp.expm1(-excess))
+    return Bernoulli(p / (p + not_p), not_p / (p + not_p)), (excess + log_total).sum(), kept + tilt - log_total
+
+
+class _Rotation(NamedTuple):
+    """Loop state of Householder's QR, after `taken` pivots.
+
+    Attributes:
+        coordinates: `[M, d]`, the rows times `rotation`.
+        rotation: `[d, d]`.
+        squares: `[M]`, the squared length of each row beyond the first `taken` coordinates.
+        noise: `[M]`, the factor by which each row's rounding error has grown.
+        pivots: `[d]`.
+        log_scales: `[d]`, the log of each pivot's weighted length.
+        taken: their number.
+    """
+
+    coordinates: jax.Array
+    rotation: jax.Array
+    squares: jax.Array
+    noise: jax.Array
+    pivots: jax.Array
+    log_scales: jax.Array
+    taken: jax.Array
+
+    def is_open(self) -> jax.Array:
+        return jnp.arange(len(self.pivots)) >= self.taken
+
+    def is_spent(self) -> jax.Array:
+        """The directions that no item has."""
+        return self.is_open() & ~self.squares.any()
+
+
+def _rotated(rows: jax.Array, log_weights: jax.Array, must_resolve: bool) -> _Rotation:
+    """With `must_resolve`, even a light rest must be well conditioned, so that U can be made orthonormal."""
+    width = rows.shape[1]
+
+    def remaining(state: _Rotation) -> jax.Array:
+        return log_weights + jnp.log(state.squares)
+
+    def needs_more(state: _Rotation) -> jax.Array:
+        heavy = remaining(state).max() > -jnp.inf if must_resolve else pivoting.is_heavy(remaining(state), width)
+        return (state.taken < width) & heavy
+
+    def inspect(state: _Rotation) -> tuple[_Rotation, jax.Array]:
+        columns, log_scales = _split_scales(state.coordinates, log_weights, state)
+        gram = linalg.gram(columns.T)
+        return state, pivoting.is_well_conditioned(gram if must_resolve else _blend(gram, log_scales, None)[0])
+
+    def step(state: _Rotation) -> _Rotation:
+        pivot, here, later = jnp.argmax(remaining(state)), index == state.taken, index > state.taken
+        row, length = state.coordinates[pivot] * state.is_open(), jnp.sqrt(state.squares[pivot])
+        normal = row + here * jnp.copysign(length, row[state.taken])
+        normal *= lax.rsqrt(normal @ normal / 2)
+        coordinates, rotation = (each - jnp.outer(each @ normal, normal) for each in state[:2])
+        squares = (coordinates * coordinates) @ later.astype(rows.dtype)
+        noise = jnp.maximum(state.noise, jnp.abs(coordinates[:, state.taken]) / length * state.noise[pivot])
+        real = (
+            (squares > (linalg.noise_level(rows) * noise) ** 2) & (jnp.arange(len(rows)) != pivot) & (state.squares > 0)
+        )
+        return _Rotation(
+            jnp.where(later & ~real[:, None], 0, coordinates),
+            rotation,
+            squares * real,
+            noise,
+            jnp.where(here, pivot, state.pivots).astype(jnp.int32),
+            jnp.where(here, remaining(state)[pivot] / 2, state.log_scales),
+            state.taken + 1,
+        )
+
+    index, squares = jnp.arange(width, dtype=jnp.int32), jnp.einsum("ij,ij->i", rows, rows)
+    identity, zeros = jnp.eye(width, dtype=rows.dtype), jnp.zeros(width, rows.dtype)
+    start = _Rotation(rows, identity, squares * (log_weights > -jnp.inf), jnp.sqrt(squares), index, zeros, jnp.int32(0))
+    return pivoting.pivot(start, needs_more, inspect, step)
+
+
+def _following_the_pivots(rows: jax.Array, end: _Rotation) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The coordinates in a basis that moves with the pivots' rows, and that change of basis and its inverse.
+
+    Both equal the identity. They carry the pivots' derivatives, which in a fixed basis would be multiplied by weights
+    that overflow.
+    """
+    identity, moving = linalg.identity_like(end.rotation), linalg.with_tangent(end.coordinates, rows @ end.rotation)
+    lengths = jnp.where(end.is_open(), 1, linalg.diagonal_of(end.coordinates[end.pivots]))
+    triangle = jnp.where(end.is_open()[:, None], identity, moving[end.pivots] / lengths[:, None])
+    inverse = linalg.inverse(triangle)
+    basis_change = linalg.with_tangent(identity, lax.stop_gradient(inverse) @ triangle)
+    inverse_change = linalg.with_tangent(identity, inverse @ lax.stop_gradient(triangle))
+    is_pivot = jnp.zeros(len(rows), bool).at[end.pivots].max(~end.is_open())
+    carrier = jnp.where(is_pivot[:, None], end.coordinates, moving @ inverse_change)
+    return linalg.with_tangent(end.coordinates, carrier), basis_change, inverse_change
+
+
+def _split_scales(coordinates: jax.Array, log_weights: jax.Array, state: _Rotation) -> tuple[jax.Array, jax.Array]:
+    """U and log D. The directions with no pivot share the scale of the heaviest row left, or else of the last pivot."""
+    rest = (lax.stop_gradient(log_weights) + jnp.log(state.squares)).max() / 2
+    rest = jnp.where(rest > -jnp.inf, rest, state.log_scales[jnp.maximum(state.taken - 1, 0)])
+    log_scales = jnp.where(state.is_open(), rest, state.log_scales)
+    columns = cond(
+        state.taken > 0,
+        lambda: linalg.times_exp(coordinates, log_weights[:, None] / 2 - log_scales),
+        # One scale for all takes M exponentials and not Md. Only a zero row can reach the limit.
+        lambda: coordinates * jnp.exp(jnp.minimum(log_weights / 2 - rest, _log_largest(rest) * 0.6))[:, None],
+    )
+    return columns, log_scales
+
+
+def _log_largest(array: jax.Array) -> float:
+    return math.log(jnp.finfo(array.dtype).max) - 1
+
+
+def _blend(gram: jax.Array, log_scales: jax.Array, metric: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    """metric + D · gram · D with the heavy directions scaled down to order one, and what is left of D."""
+    inside, outside = jnp.exp(jnp.minimum(log_scales, 0)), jnp.exp(-jnp.maximum(log_scales, 0))
+    metric = linalg.identity_like(gram) if metric is None else metric
+    return outside[:, None] * metric * outside + inside[:, None] * gram * inside, inside
+
+
+def _of_identity(columns: jax.Array, log_scales: jax.Array, inverse_change: jax.Array) -> Marginal:
+    gram, identity = linalg.gram(columns.T), linalg.identity_like(inverse_change)
+    log_scales = jnp.where(linalg.diagonal_of(gram) > 0, log_scales, jnp.minimum(log_scales, 0))
+    blend, inside = _blend(gram, log_scales, linalg.with_tangent(identity, inverse_change.T @ inverse_change))
+    factor = linalg.inverse_cholesky(blend)
+    log_det_change = linalg.with_tangent(jnp.zeros((), gram.dtype), -linalg.log_det(inverse_change))
+    log_normalizer = 2 * (jnp.maximum(log_scales, 0).sum() - jnp.log(linalg.diagonal_of(factor)).sum() + log_det_change)
+    turn = inside[:, None] * factor.T
+    return Marginal(log_normalizer, columns, turn, None, turn.T @ gram @ turn, None, None)
+
+
+def _of_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Array, spent: jax.Array) -> Marginal:
+    """With U = V T for an upper triangular T, L is V · D (T̃ X T̃ᵀ) D · Vᵀ, and T̃ = D⁻¹ T D is of order one."""
+    # A direction that no item has gets a phantom item, too light to count even as the partner of the heaviest.
+    margin = -math.log(jnp.finfo(columns.dtype).eps) + 4
+    phantom = jnp.minimum(log_scales.min(), -jnp.maximum(log_scales.max(), 0)) - margin
+    columns *= jnp.exp(jnp.where(spent, jnp.minimum(log_scales - phantom, 2 * margin), 0))
+    log_scales = jnp.where(spent, phantom, log_scales)
+
+    gram = linalg.gram(columns.T) + jnp.diag(spent).astype(columns.dtype)
+    factor = linalg.inverse_cholesky(gram)
+    triangle = linalg.times_exp(jnp.triu(factor @ gram), log_scales - log_scales[:, None])
+    lengths = lax.stop_gradient(jnp.linalg.norm(triangle, axis=1))
+    triangle /= lengths[:, None]
+    factored = scaled.with_pivots(
+        triangle @ inner @ triangle.T, log_scales + jnp.log(lengths), None, jnp.ones_like(lengths)
+    )
+    log_normalizer, marginal, rough = factored.solve()
+    return Marginal(log_normalizer, columns, factor.T, marginal, rough, None, factored)

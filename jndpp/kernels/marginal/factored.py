@@ -1,0 +1,75 @@
+"""The marginal kernel at one scale, in factored form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.kernels.marginal.scaled import ScaledMatrix
+from jndpp.numerics import linalg
+
+
+class Bernoulli(NamedTuple):
+    """The probabilities `[M]` that the diagonal alone does and does not bring each item into a sample."""
+
+    p: jax.Array
+    not_p: jax.Array
+
+
+class Marginal(NamedTuple):
+    """Y is the union of the independent items of the `bernoulli` part and a draw from the marginal kernel F W Fᵀ.
+
+    Attributes:
+        log_normalizer: log det(I + L); NaN for an invalid kernel.
+        columns: `[M, n]`; F is `columns @ turn`, left unmultiplied so that a further rotation costs nothing.
+            Both are None in the primal form, where F is the identity.
+        turn: `[n, n]`, or None for the identity.
+        inner: W, `[n, n]`, accurate also in its small entries; None for the identity.
+        spectrum: `[n, n]`, W Fᵀ F up to rounding. One of its two factors is the identity.
+        bernoulli: None where there is no diagonal, or W includes it.
+        core: gives W at lower scales, or None.
+    """
+
+    log_normalizer: jax.Array
+    columns: jax.Array | None
+    turn: jax.Array | None
+    inner: jax.Array | None
+    spectrum: jax.Array
+    bernoulli: Bernoulli | None
+    core: ScaledMatrix | None
+
+    def basis(self) -> jax.Array:
+        """F."""
+        if self.columns is None:
+            return linalg.identity_like(self.spectrum)
+        return self.columns if self.turn is None else self.columns @ self.turn
+
+    def features(self) -> jax.Array:
+        """G, such that the whole marginal kernel is diag(p) + G W Gᵀ."""
+        if self.bernoulli is None:
+            return self.basis()
+        not_p = self.bernoulli.not_p
+        return self.basis() * jnp.where(not_p > 0, jnp.sqrt(linalg.positive_or_one(not_p)), 0)[:, None]
+
+    def times_inner(self, matrix: jax.Array) -> jax.Array:
+        return matrix if self.inner is None else matrix @ self.inner
+
+    def diagonal(self) -> jax.Array:
+        """K_ii = P(i ∈ Y). A skew part adds only rounding error to it."""
+        if self.columns is None and self.inner is not None:
+            return linalg.diagonal_of(self.inner)
+        features = self.features()
+        mixed = features if self.inner is None else features @ linalg.symmetric_part(self.inner)
+        return (mixed * features).sum(axis=1) + (0 if self.bernoulli is None else self.bernoulli.p)
+
+    def size_moments(self) -> tuple[jax.Array, jax.Array]:
+        """The mean and the variance of a sample's size: tr K, and tr K − tr K²."""
+        if self.bernoulli is None:
+            # Clipping keeps rounding error from hiding certain items, should a search overshoot.
+            probs = linalg.diagonal_of(self.spectrum)
+            mean = linalg.with_tangent(jnp.clip(probs, 0, 1).sum(), probs.sum())
+            return mean, mean - (self.spectrum * self.spectrum.T).sum()
+        (p, not_p), features = self.bernoulli, self.features()
+        mixed = self.times_inner(features)
+        probs, small = (mixed * features).sum(axis=1), mixed.T @ features
+        return (p + probs).sum(), (p * not_p + probs * (1 - 2 * p)).sum() - (small * small.T).sum()

@@ -1,0 +1,140 @@
+"""The primal form, for kernels with no more items than features."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.marginal import pivoting, scaled
+from jndpp.kernels.marginal.factored import Marginal
+from jndpp.kernels.parts import Balanced
+from jndpp.kernels.validity import is_semidefinite
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import while_loop
+
+# Stands for the log-weight of a banned item, so that differences of weights are never NaN.
+_BANNED = -1e30
+
+
+class Primal(NamedTuple):
+    """L = D · E⁻¹ · similarity · E⁻ᵀ · D, where D² holds the weights and E is the `elimination`.
+
+    Attributes:
+        kernel: the kernel, in whose `log_scale` the length of each row's residual is included.
+        similarity: `[M, M]`, that of the unit residuals.
+        elimination: `[M, M]`, constant; takes the pivots out of the other rows.
+        noise: `[M]`, as in `scaled.with_pivots`.
+    """
+
+    kernel: Balanced
+    similarity: jax.Array
+    elimination: jax.Array
+    noise: jax.Array
+
+    @classmethod
+    def of(cls, kernel: Balanced, most: int | None) -> "Primal":
+        """Dependent rows are separated while they are still features, since a Gram matrix has half their digits."""
+        constant = lax.stop_gradient(kernel)
+        rows, width = constant.rows, constant.rows.shape[1]
+        if constant.diagonal is not None:
+            rows = jnp.concatenate([rows, jnp.diag(jnp.sqrt(constant.diagonal))], axis=1)
+        end, gram = _separated(rows, constant.log_weights(), most)
+        lengths = jnp.sqrt(linalg.positive_or_one(end.squares))
+
+        residuals = linalg.with_tangent(end.rows[:, :width], end.elimination @ kernel.rows)
+        similarity = kernel.similarity(residuals)
+        if kernel.skew_block is None:
+            exact = gram
+        else:
+            exact = similarity if kernel.diagonal is None else similarity + linalg.gram(end.rows[:, width:])
+        if kernel.diagonal is not None:
+            similarity += (end.elimination * kernel.diagonal) @ end.elimination.T
+        similarity = linalg.with_tangent(exact, similarity) / jnp.outer(lengths, lengths)
+        kernel = kernel._replace(log_scale=kernel.log_scale + 2 * jnp.log(lengths))
+        return cls(kernel, similarity, end.elimination * (lengths / lengths[:, None]), lax.rsqrt(lengths))
+
+    def at(self, log_c: jax.Array | float) -> Marginal:
+        log_scales = jnp.maximum(self.kernel.log_weights(log_c), _BANNED) / 2
+        if self.kernel.skew_block is None:
+            factored = scaled.without_pivots(self.similarity, log_scales, self.elimination)
+        else:
+            factored = scaled.with_pivots(self.similarity, log_scales, self.elimination, self.noise)
+        log_normalizer, marginal, rough = factored.solve()
+        log_normalizer = jnp.where(self.kernel.valid, log_normalizer, jnp.nan)
+        return Marginal(log_normalizer, None, None, marginal, rough, None, factored)
+
+    def log_scale_near(self, size: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """log c, at which eigenvalue number `size` of a symmetric cL is roughly 1; and whether L has that many.
+
+        The rows are nearly orthogonal, so the weights stand in for the eigenvalues.
+        """
+        weights = self.kernel.log_weights()
+        last = jnp.sort(weights).at[len(weights) - size].get(mode="clip", wrap_negative_indices=False)
+        return -jnp.nan_to_num(last, neginf=0), (last > -jnp.inf) | (size == 0)
+
+    def log_shares(self) -> jax.Array:
+        """About how much of its weight each item has on the diagonal of L."""
+        return jnp.log(jnp.maximum(linalg.diagonal_of(self.similarity), 0.2))
+
+    def lacks(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """Whether the symmetric or the skew part of L is only rounding error."""
+        floor = linalg.noise_level(self.similarity) * jnp.outer(self.noise, self.noise)
+        return (jnp.abs(part(self.similarity)) <= floor).all()
+
+    def is_semidefinite(self) -> jax.Array:
+        return is_semidefinite(self.similarity / jnp.outer(self.noise, self.noise))
+
+
+class _Separation(NamedTuple):
+    """Loop state of Gram–Schmidt. `rows` are the residuals, and `squares` their squared lengths."""
+
+    rows: jax.Array
+    squares: jax.Array
+    elimination: jax.Array
+    noise: jax.Array
+    open: jax.Array
+    taken: jax.Array
+
+
+def _separated(rows: jax.Array, log_weights: jax.Array, most: int | None) -> tuple[_Separation, jax.Array]:
+    """The end state and the Gram matrix of its rows, which start with unit length or are zero."""
+    size, allowed = len(rows), log_weights > -jnp.inf
+    squares = allowed.astype(rows.dtype)
+
+    def remaining(state: _Separation) -> jax.Array:
+        return jnp.where(state.open, log_weights + jnp.log(state.squares), -jnp.inf)
+
+    def needs_more(state: _Separation) -> jax.Array:
+        if most is None:
+            return pivoting.is_heavy(remaining(state), size)
+        return (state.taken <= most) & (remaining(state).max() > -jnp.inf)
+
+    def is_benign(state: _Separation, gram: jax.Array) -> jax.Array:
+        real = allowed & (state.squares > 0)
+        return pivoting.is_well_conditioned(jnp.where(real[:, None] & real, gram, linalg.identity_like(gram)))
+
+    def step(state: _Separation) -> _Separation:
+        pivot = jnp.argmax(remaining(state))
+        others = state.open.at[pivot].set(False)
+        factors = jnp.where(others, state.rows @ state.rows[pivot] / state.squares[pivot], 0)
+        residuals = state.rows - jnp.outer(factors, state.rows[pivot])
+        squares = jnp.einsum("ij,ij->i", residuals, residuals)
+        noise = jnp.maximum(state.noise, jnp.abs(factors) * state.noise[pivot])
+        real = squares > (linalg.noise_level(rows) * noise) ** 2
+        elimination = state.elimination - jnp.outer(factors, state.elimination[pivot])
+        return _Separation(
+            residuals * real[:, None], squares * real, elimination, noise, others & real, state.taken + 1
+        )
+
+    def separate(last: tuple[_Separation, jax.Array, jax.Array]) -> tuple[_Separation, jax.Array, jax.Array]:
+        """Take pivots up to the next check, and find the one after it, or -1 if there is no need for one."""
+        state = while_loop(lambda state: (state.taken < last[2]) & needs_more(state), step, last[0])
+        gram = linalg.gram(state.rows)
+        done = ~needs_more(state) | is_benign(state, gram)
+        return state, gram, jnp.where(done, -1, pivoting.next_check(state.taken))
+
+    identity = jnp.eye(size, dtype=rows.dtype)
+    start = _Separation(rows, squares, identity, jnp.ones_like(squares), allowed, jnp.int32(0))
+    return while_loop(lambda last: last[2] >= 0, separate, (start, identity, jnp.int32(0)))[:2]

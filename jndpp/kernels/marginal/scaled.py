@@ -1,0 +1,163 @@
+"""The marginal kernel of a small dense matrix D Y D, where Y is of order one and D is known only in logs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.marginal import pivoting
+from jndpp.numerics import linalg
+
+
+class Solved(NamedTuple):
+    """log det(I + A) and A (I + A)⁻¹. `rough` is cheaper than `marginal`, and as accurate but in its tiny entries."""
+
+    log_normalizer: jax.Array
+    marginal: jax.Array
+    rough: jax.Array
+
+
+class ScaledMatrix(NamedTuple):
+    """A = D · left⁻¹ · matrix · right⁻ᵀ · D with D = exp(log_scales), where `left` and `right` eliminate the pivots.
+
+    Attributes:
+        matrix: `[n, n]`.
+        log_scales: `[n]`, finite.
+        left: `[n, n]`, constant, of determinant 1, and the identity outside the columns of the pivots.
+        right: the same for the columns of `matrix`; None if A is symmetric.
+        row_sizes: `[n]`, constant logs. No entry of D · matrix · D exceeds its row's size times its column's.
+        column_sizes: `[n]`.
+    """
+
+    matrix: jax.Array
+    log_scales: jax.Array
+    left: jax.Array
+    right: jax.Array | None
+    row_sizes: jax.Array
+    column_sizes: jax.Array
+
+    def solve(self, log_c: jax.Array | float = 0.0) -> Solved:
+        """Of cA, for c ≤ 1. Heavy rows and columns are scaled down, so all is of order one."""
+        rows, columns, left, right, scaled = self._scaled(log_c)
+        outer_left, outer_right = jnp.exp(-rows)[:, None] * left, jnp.exp(-columns)[:, None] * right
+        if self.right is None:
+            factor = linalg.inverse_cholesky(outer_left @ outer_left.T + scaled)
+            log_det, inverse = -2 * jnp.log(linalg.diagonal_of(factor)).sum(), factor.T @ factor
+        else:
+            log_det, inverse = linalg.log_det_and_inverse(outer_left @ outer_right.T + scaled)
+        solved, identity = inverse @ outer_left, linalg.identity_like(inverse)
+        rough = identity - outer_right.T @ solved
+        # In a light row that subtraction would leave only rounding error.
+        marginal = jnp.where(rows[:, None] > 0, rough, scaled @ solved - (left - identity) @ rough)
+        return Solved(log_det + (rows + columns).sum(), marginal, rough)
+
+    def is_benign(self) -> jax.Array:
+        rows, columns, left, right, scaled = self._scaled(0.0)
+        inverse = linalg.inverse(jnp.exp(-rows)[:, None] * (left @ right.T) * jnp.exp(-columns) + scaled)
+        return jnp.abs(inverse).max(axis=1).sum() <= pivoting.allowance(len(inverse))
+
+    def capped(self, log_limit: float) -> tuple[jax.Array, jax.Array]:
+        """Features and an inner matrix of order one for A, with no pivot above the limit.
+
+        That changes a probability by about the limit's reciprocal.
+        """
+        _, _, left, right, _ = self._scaled(0.0)
+        rows, columns = (jnp.maximum(sizes - log_limit / 2, 0) for sizes in (self.row_sizes, self.column_sizes))
+        middle = linalg.times_exp(self.matrix, (self.log_scales - rows)[:, None] + (self.log_scales - columns))
+        own = jnp.where(self.row_sizes > 0, self.row_sizes - rows, jnp.clip(self.log_scales, -log_limit, 0))
+        lengths = jnp.exp(own)
+        return linalg.inverse(left) * lengths, middle @ (left @ linalg.inverse(right)).T / jnp.outer(lengths, lengths)
+
+    def _scaled(self, log_c: jax.Array | float) -> tuple[jax.Array, ...]:
+        rows, columns = (jnp.maximum(sizes + log_c / 2, 0) for sizes in (self.row_sizes, self.column_sizes))
+        gaps, scales = self.log_scales[:, None] - self.log_scales, self.log_scales + log_c / 2
+        scaled = linalg.times_exp(self.matrix, (scales - rows)[:, None] + (scales - columns))
+        left = linalg.times_exp(self.left, gaps)
+        return rows, columns, left, left if self.right is None else linalg.times_exp(self.right, gaps), scaled
+
+
+class _Side(NamedTuple):
+    """The rows or the columns in an elimination. `noise` is the factor by which each one's rounding error has grown."""
+
+    elimination: jax.Array
+    noise: jax.Array
+    open: jax.Array
+    sizes: jax.Array
+
+    def after(self, pivot: jax.Array, factors: jax.Array, size: jax.Array) -> "_Side":
+        return _Side(
+            self.elimination - jnp.outer(factors, self.elimination[pivot]),
+            jnp.maximum(self.noise, jnp.abs(factors) * self.noise[pivot]),
+            self.open.at[pivot].set(False),
+            self.sizes.at[pivot].set(size),
+        )
+
+
+class _Elimination(NamedTuple):
+    """Loop state. `largest` has the log of each open row's heaviest entry."""
+
+    matrix: jax.Array
+    rows: _Side
+    columns: _Side
+    largest: jax.Array
+    taken: jax.Array
+
+
+def without_pivots(matrix: jax.Array, log_scales: jax.Array, elimination: jax.Array) -> ScaledMatrix:
+    """For a symmetric matrix whose heavy rows are independent or zero, and whose diagonal is 1 or 0."""
+    sizes = lax.stop_gradient(jnp.where(linalg.diagonal_of(matrix) > 0, log_scales, -jnp.inf))
+    return ScaledMatrix(matrix, log_scales, elimination, None, sizes, sizes)
+
+
+def with_pivots(
+    matrix: jax.Array, log_scales: jax.Array, elimination: jax.Array | None, noise: jax.Array
+) -> ScaledMatrix:
+    """For any matrix, by LU with complete pivoting. An entry's rounding error is noiseᵢ · noiseⱼ · eps."""
+    constant, scales, size = lax.stop_gradient(matrix), lax.stop_gradient(log_scales), len(matrix)
+    identity = linalg.identity_like(constant)
+
+    def log_entries(matrix: jax.Array, columns: _Side) -> jax.Array:
+        return jnp.where(columns.open, jnp.log(jnp.abs(matrix)) + scales, -jnp.inf)
+
+    def cleaned(matrix: jax.Array, rows: _Side, columns: _Side, taken: jax.Array) -> _Elimination:
+        floor = linalg.noise_level(matrix) * jnp.outer(rows.noise * rows.open, columns.noise * columns.open)
+        matrix = jnp.where(jnp.abs(matrix) <= floor, 0, matrix)
+        largest = jnp.where(rows.open, log_entries(matrix, columns).max(axis=1) + scales, -jnp.inf)
+        return _Elimination(matrix, rows, columns, largest, taken)
+
+    def step(state: _Elimination) -> _Elimination:
+        i = jnp.argmax(state.largest)
+        j = jnp.argmax(log_entries(state.matrix[i], state.columns))
+        in_row, in_column, pivot = jnp.arange(size) == i, jnp.arange(size) == j, state.matrix[i, j]
+        below, beside = (
+            jnp.where(in_row, 0, state.matrix[:, j] / pivot),
+            jnp.where(in_column, 0, state.matrix[i] / pivot),
+        )
+        rest = state.matrix - jnp.outer(below, state.matrix[i])
+        rest = jnp.where(in_row[:, None] | in_column, pivot * jnp.outer(in_row, in_column), rest)
+        half = state.largest[i] / 2
+        return cleaned(rest, state.rows.after(i, below, half), state.columns.after(j, beside, half), state.taken + 1)
+
+    def is_heavy(state: _Elimination) -> jax.Array:
+        return (state.taken < size) & pivoting.is_heavy(state.largest, size)
+
+    def factored(state: _Elimination, matrix: jax.Array, log_scales: jax.Array) -> ScaledMatrix:
+        def sizes(side: _Side, axis: int) -> jax.Array:
+            own = scales + jnp.log(jnp.abs(state.matrix).max(axis=axis)) / 2
+            return jnp.where(side.open, jnp.where(is_heavy(state), own, -jnp.inf), side.sizes)
+
+        left, right = (
+            side.elimination if elimination is None else side.elimination @ elimination
+            for side in (state.rows, state.columns)
+        )
+        return ScaledMatrix(matrix, log_scales, left, right, sizes(state.rows, 1), sizes(state.columns, 0))
+
+    side = _Side(identity, noise, jnp.ones(size, bool), jnp.zeros_like(scales))
+    start = cleaned(constant, side, side, jnp.int32(0))
+    end = pivoting.pivot(
+        start, is_heavy, lambda state: (state, factored(state, state.matrix, scales).is_benign()), step
+    )
+    return factored(
+        end, linalg.with_tangent(end.matrix, end.rows.elimination @ matrix @ end.columns.elimination.T), log_scales
+    )

@@ -1,0 +1,230 @@
+"""L = U A Uᵀ with an orthonormal basis U, which shows the rank of a kernel and is what the samplers are prepared from.
+
+Working on Z and X directly would square the condition number of Z, and would mistake rounding error for rank once the
+kernel is large. Here the rank is decided on scale-free quantities, and A runs from strong directions to weak ones, an
+order in which factorisations keep the weak ones accurate.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.kernel import Kernel, is_plain
+from jndpp.kernels.marginal import Marginal
+from jndpp.kernels.parts import Parts, parts_of
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced, warn
+from jndpp.numerics.devices import compiled, while_loop
+
+# One pass through ZᵀZ loses about this factor in orthogonality. Worse conditioned features get another pass.
+_ONE_PASS_CONDITION = 30
+_MAX_PASSES = 4
+# The estimated relative error in a probability above which the caller is warned.
+ALARMING_ERROR = 5e-3
+# Up to this many features an orthonormal basis is cheap, even where there are fewer items.
+_NARROW = 64
+# Rows whose lengths differ by more than this factor are treated as weighted.
+_UNEVEN = 1e3
+
+
+class Orthonormal(NamedTuple):
+    """A constant change of feature basis. Directions come in the order: used by L, spanned by Z, neither.
+
+    Attributes:
+        columns: `[M, d]`; U is `columns @ rotation`, left unmultiplied so that a further rotation costs nothing.
+        rotation: `[d, d]`.
+        forward: `[d, d]`, invertible, with U = Z · forward.
+        backward: `[d, d]`, the inverse of `forward`.
+        inner: `[d, d]`, X in this basis and free of rounding noise. NaN if the kernel is not finite.
+        span: the rank of Z. Later columns of U are zero.
+        rank: the rank of L.
+        condition: the factor by which the factors' rounding error grows in a probability.
+    """
+
+    columns: jax.Array
+    rotation: jax.Array
+    forward: jax.Array
+    backward: jax.Array
+    inner: jax.Array
+    span: jax.Array
+    rank: jax.Array
+    condition: jax.Array
+
+    def basis(self) -> jax.Array:
+        """U."""
+        return self.columns @ self.rotation
+
+    def core(self) -> jax.Array:
+        """The core A, which is zero outside its first `rank` rows and columns."""
+        used = jnp.arange(len(self.inner)) < self.rank
+        return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used[None]), self.inner, 0)
+
+
+def checked_orthonormal(kernel: Kernel) -> Orthonormal:
+    """That of Z X Zᵀ, in O(Md² + d³). Warns if the kernel is concrete and too ill conditioned for its dtype."""
+    return _with_warning(orthonormalize(kernel))
+
+
+def suits_orthonormal(kernel: Kernel) -> bool:
+    """Whether the kernel's structure makes this form worth its cost. The forms in `marginal/` serve any kernel."""
+    if not is_plain(kernel) or is_wide(kernel):
+        return False
+    return not (is_traced(kernel) and parts_of(kernel).inner is None)
+
+
+def is_wide(kernel: Kernel) -> bool:
+    return kernel.features.shape[1] > max(kernel.num_items, _NARROW)
+
+
+def sound_orthonormal(kernel: Kernel, warn_if_inexact: bool = True) -> Orthonormal | None:
+    """The orthonormal basis of Z X Zᵀ, or None if it is concrete and may have taken short rows for rounding error."""
+    orthonormal = orthonormalize(kernel)
+    if not is_traced(orthonormal) and is_in_doubt(orthonormal) and has_uneven_rows(kernel.features):
+        return None
+    return _with_warning(orthonormal) if warn_if_inexact else orthonormal
+
+
+@compiled
+def is_in_doubt(orthonormal: Orthonormal) -> jax.Array:
+    exact = orthonormal.condition * jnp.finfo(orthonormal.inner.dtype).eps <= ALARMING_ERROR
+    return (orthonormal.span < min(orthonormal.columns.shape)) | ~exact | jnp.isnan(orthonormal.inner).any()
+
+
+@compiled
+def has_uneven_rows(features: jax.Array) -> jax.Array:
+    norms = linalg.row_norms(lax.stop_gradient(features))
+    return norms.max() > _UNEVEN * jnp.where(norms > 0, norms, jnp.inf).min()
+
+
+def precision_remedy(dtype: Any) -> str:
+    if dtype == jnp.float32:
+        return 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
+    return "Remove nearly dependent features."
+
+
+def _with_warning(orthonormal: Orthonormal) -> Orthonormal:
+    if (
+        not is_traced(orthonormal)
+        and float(orthonormal.condition) * jnp.finfo(orthonormal.inner.dtype).eps > ALARMING_ERROR
+    ):
+        warn(
+            f"kernel is too ill conditioned for {orthonormal.inner.dtype} (its factors have condition number "
+            f"{float(orthonormal.condition):.0e}): probabilities of large subsets may be inaccurate. "
+            + precision_remedy(orthonormal.inner.dtype)
+        )
+    return orthonormal
+
+
+def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
+    """K = U (I + A UᵀU)⁻¹ A Uᵀ, Equation 1 of Han et al. (2022), differentiable to any order.
+
+    The change of basis is a constant invertible map, so this is the same kernel for every value of Z and X.
+    """
+    backward = orthonormal.backward
+    features = linalg.with_tangent(orthonormal.basis(), parts.features @ orthonormal.forward)
+    inner = linalg.with_tangent(
+        orthonormal.inner, (backward if parts.inner is None else backward @ parts.inner) @ backward.T
+    )
+    spanned = jnp.diag(jnp.arange(len(inner)) < orthonormal.span).astype(inner.dtype)
+    product = inner @ linalg.with_tangent(spanned, features.T @ features)
+    log_normalizer, inverse = linalg.log_det_and_inverse(linalg.identity_like(inner) + product)
+    return Marginal(log_normalizer, features, None, inverse @ inner, inverse @ product, None, None)
+
+
+def compress(kernel: Kernel, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Array]:
+    """U and A for functions of the spectrum. Differentiable once, along a path on which U stays orthonormal."""
+    basis = orthonormal.basis()
+    coordinates = basis.T @ kernel.features
+    basis_change = (kernel.features - basis @ coordinates) @ orthonormal.forward
+    core = linalg.with_tangent(orthonormal.core(), coordinates @ kernel.inner @ coordinates.T)
+    return linalg.with_tangent(basis, basis + basis_change), core
+
+
+class _Whitening(NamedTuple):
+    """Loop state: `columns` is the unit-column features times `forward`; those not `alive` are rounding error."""
+
+    columns: jax.Array
+    forward: jax.Array
+    backward: jax.Array
+    alive: jax.Array
+    done: jax.Array
+    passes: jax.Array
+
+
+def _whiten(features: jax.Array) -> _Whitening:
+    """Orthonormalise columns of unit norm through their Gram matrix, which a sharded Z gives without a gather."""
+    width, eps = features.shape[1], jnp.finfo(features.dtype).eps
+    row_norms = linalg.positive_or_one(jnp.linalg.norm(features, axis=1, keepdims=True))
+
+    def refine(state: _Whitening) -> _Whitening:
+        gram = jnp.where(state.alive[:, None] & state.alive, state.columns.T @ state.columns, 0)
+        # Distinct negative eigenvalues keep dead directions out of the live ones, and out of each other.
+        values, vectors = linalg.eigh(gram - jnp.diag(~state.alive * jnp.linspace(1, 2, width, dtype=gram.dtype)))
+        was_alive = values > -0.5
+        stretch = jnp.where(was_alive, lax.rsqrt(jnp.maximum(values, eps * jnp.maximum(values[0], 1))), 1)
+        columns = state.columns @ (vectors * stretch * state.alive[:, None])
+        forward = state.forward @ (vectors * stretch)
+        # A direction is real if some item has more of it than rounding that item's own row could give.
+        signal = (jnp.abs(columns) / row_norms).max(axis=0)
+        alive = was_alive & (signal > linalg.noise_level(features) * jnp.linalg.norm(forward, axis=0))
+        done = (~alive | (values * _ONE_PASS_CONDITION > values[0])).all()
+        return _Whitening(columns, forward, (vectors / stretch).T @ state.backward, alive, done, state.passes + 1)
+
+    identity = jnp.eye(width, dtype=features.dtype)
+    start = _Whitening(features, identity, identity, jnp.ones(width, bool), jnp.array(False), jnp.array(0))
+    return while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), refine, start)
+
+
+@compiled
+def orthonormalize(kernel: Kernel) -> Orthonormal:
+    """`checked_orthonormal` without the checks."""
+    features, inner = lax.stop_gradient((kernel.features, kernel.inner))
+    index, noise = jnp.arange(len(inner)), linalg.noise_level(inner)
+    norms = jnp.linalg.norm(features, axis=0)
+    finite = jnp.isfinite(norms).all() & jnp.isfinite(inner).all()
+    norms = linalg.positive_or_one(norms)
+    white = _whiten(features / norms)
+
+    # Put the live directions first, and undo the stretch that the dead ones took on the way.
+    span = white.alive.sum(dtype=jnp.int32)
+    spanned = index < span
+    order = jnp.eye(len(inner), dtype=inner.dtype)[:, jnp.argsort(~white.alive, stable=True)]
+    stretch = jnp.linalg.norm(white.forward, axis=0)
+    forward = (white.forward / jnp.where(white.alive, 1, stretch)) @ order / norms[:, None]
+    backward = order.T @ (white.backward * jnp.where(white.alive, 1, stretch)[:, None]) * norms
+
+    # L = columns · factor · unit · factorᵀ · columnsᵀ. All scale is in `factor`, so the rank of L shows in `unit`.
+    scales, unit = linalg.equilibrate(inner)
+    factor = backward * scales
+    row_space, triangle = linalg.qr((factor * spanned[:, None]).T / jnp.abs(factor).max())
+    visible = (row_space * spanned).T @ unit @ (row_space * spanned)
+    strengths, directions = linalg.left_svd(visible)
+    used = strengths > noise * jnp.maximum(strengths[0], 1)
+    rank = used.sum(dtype=jnp.int32)
+
+    # Sort the range of L by strength. A large weight on the dead directions keeps them out of it.
+    root = triangle.T @ (directions * jnp.sqrt(strengths) * used)
+    _, turn = linalg.left_svd(root + jnp.diag(~spanned) * 2 * linalg.positive_or_one(jnp.linalg.norm(root)))
+    turn = turn[:, (index - span) % len(inner)] * (spanned[:, None] == spanned)
+
+    factor = turn.T @ factor
+    has_symmetric_part = jnp.abs(linalg.symmetric_part(visible)).max() > noise
+    symmetric = linalg.symmetric_part(factor @ linalg.symmetric_part(unit) @ factor.T)
+    skew = linalg.skew_part(factor @ linalg.skew_part(unit) @ factor.T)
+    in_span, in_range = spanned[:, None] & spanned, used[:, None] & used
+    cleaned = symmetric * (~in_span | (in_range & has_symmetric_part)) + skew * (~in_span | in_range)
+
+    feature_condition = jnp.where(white.alive, stretch, 0).max() * jnp.linalg.norm(white.backward, axis=1).max()
+    inner_condition = strengths[0] / jnp.where(used, strengths, jnp.inf).min()
+    return Orthonormal(
+        columns=white.columns,
+        rotation=(order * spanned) @ turn,
+        forward=forward @ turn,
+        backward=turn.T @ backward,
+        inner=jnp.where(finite & jnp.isfinite(cleaned).all(), cleaned, jnp.nan),
+        span=span,
+        rank=rank,
+        condition=jnp.maximum(feature_condition, inner_condition),
+    )

@@ -1,0 +1,12 @@
+"""Reading and writing at a traced index that is known to be in range. Python's indexing compiles checks for each."""
+
+import jax
+from jax import lax
+
+
+def entry(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -1,0 +1,30 @@
+"""`prepare`: factor a kernel once, to sample from it many times."""
+
+from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.mixture import Mixture
+from jndpp.numerics.checks import as_count, require_choice
+from jndpp.sampling.algorithms import PUBLIC
+from jndpp.sampling.plans.plan import plan
+from jndpp.sampling.plans.sampler import Sampler
+
+
+def prepare(kernel: Kernel | Mixture | MarginalKernel, method: str = "auto", *, max_size: int | None = None) -> Sampler:
+    """Do the work that all samples from a kernel share. Costs O(Md² + d³) time and O(Md) memory.
+
+    It can be traced, but concrete values give a faster sampler with a narrower output.
+
+    Args:
+        kernel: a `Kernel`, a `Mixture`, or for the Cholesky sampler also a `MarginalKernel`. A mixture keeps
+            nothing for each component, so each of its draws costs O(Md²).
+        method: `"thinning"` (any kernel, in time independent of M), `"leverage"` (rejection, the fastest where few
+            proposals are needed), the paper's `"tree"` and `"cholesky"`, or `"auto"` for the fastest of them.
+        max_size: the width of `Sample.items`. By default a sample overflows it with probability below 1e-9; for a
+            traced kernel it is min(M, d), or M with a diagonal.
+
+    >>> sampler = jndpp.prepare(jndpp.from_features(jnp.eye(5)))
+    >>> jndpp.sample(jax.random.key(0), sampler, shape=(100,)).items.shape
+    (100, 5)
+    """
+    require_choice("method", method, ("auto", *PUBLIC))
+    max_size = None if max_size is None else as_count("max_size", max_size, 1)
+    return plan(kernel, method, max_size)

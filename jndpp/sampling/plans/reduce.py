@@ -1,0 +1,84 @@
+"""From any kernel to a Bernoulli part and L = U A Uᵀ, which is what the prepared algorithms draw from."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.kernels.kernel import Kernel, is_plain
+from jndpp.kernels.marginal import form_of
+from jndpp.kernels.marginal.dual import split_off_bernoulli
+from jndpp.kernels.minors import bilinear
+from jndpp.kernels.orthonormal import Orthonormal, is_wide, orthonormalize, sound_orthonormal
+from jndpp.kernels.parts import Parts
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import is_traced
+from jndpp.numerics.devices import compiled
+
+# Qualities are multiplied into the features while their logs stay within this.
+_MAX_FOLDED = 30.0
+# Beyond that, heavy directions are held down to this log-weight, at which one is missed in 10⁸ draws.
+_CERTAIN = 18.0
+
+
+class Reduced(NamedTuple):
+    """A plain draw is the union of one from `orthonormal` and of independent items with `bernoulli_probs`, if any.
+
+    `is_whole` says whether `orthonormal` is the whole low-rank part, and not just enough of it for plain draws.
+    """
+
+    orthonormal: Orthonormal
+    bernoulli_probs: jax.Array | None
+    is_whole: bool
+
+
+def reduce(kernel: Kernel, parts: Parts) -> Reduced:
+    if is_plain(kernel):
+        orthonormal = sound_orthonormal(_narrowed(parts) if is_wide(kernel) else kernel)
+        if orthonormal is not None:
+            return Reduced(orthonormal, None, True)
+    elif not is_traced(kernel):
+        folded, bernoulli_probs, moderate = _folded(parts)
+        if moderate and (orthonormal := sound_orthonormal(folded, warn_if_inexact=False)) is not None:
+            return Reduced(orthonormal, bernoulli_probs, True)
+    capped, bernoulli_probs = _capped(parts)
+    return Reduced(orthonormalize(capped), bernoulli_probs, False)
+
+
+@compiled
+def _narrowed(parts: Parts) -> Kernel:
+    """The same kernel with at most M features."""
+    parts = parts.equilibrated()
+    basis, triangle = linalg.qr(parts.features.T)
+    inner = linalg.identity_like(triangle) if parts.inner is None else bilinear(basis.T, parts.inner)
+    return Kernel._unchecked(triangle.T, inner)
+
+
+@compiled
+def _folded(parts: Parts) -> tuple[Kernel, jax.Array | None, jax.Array]:
+    """The kernel with its weights multiplied in, its Bernoulli part, and whether the weights allowed that."""
+    bernoulli_probs, log_weights = None, parts.qualities()
+    if parts.diagonal is not None:
+        (bernoulli_probs, _), _, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
+    moderate = ((jnp.abs(log_weights) <= _MAX_FOLDED) | (log_weights == -jnp.inf)).all()
+    features = parts.features * jnp.exp(log_weights / 2)[:, None]
+    if features.shape[1] > len(features):
+        return _narrowed(dataclasses.replace(parts, features=features)), bernoulli_probs, moderate
+    inner = jnp.eye(features.shape[1], dtype=parts.dtype) if parts.inner is None else parts.inner
+    return Kernel._unchecked(features, inner), bernoulli_probs, moderate
+
+
+@compiled
+def _capped(parts: Parts) -> tuple[Kernel, jax.Array | None]:
+    if parts.inner is None and parts.num_items > parts.features.shape[1]:  # Only an X gets a core there.
+        parts = dataclasses.replace(parts, inner=jnp.eye(parts.features.shape[1], dtype=parts.dtype))
+    marginal = form_of(parts).at(0.0)
+    assert marginal.core is not None
+    features, inner = marginal.core.capped(_CERTAIN)
+    inner = jnp.where(
+        jnp.isnan(marginal.log_normalizer), jnp.nan, linalg.symmetric_part(inner) if parts.symmetric else inner
+    )
+    return Kernel._unchecked(
+        marginal.basis() @ features, inner
+    ), None if marginal.bernoulli is None else marginal.bernoulli.p

@@ -1,0 +1,64 @@
+"""A prepared kernel."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+
+from jndpp.numerics.exporting import exportable
+from jndpp.sampling.algorithms import PUBLIC
+from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
+
+
+class Limits(NamedTuple):
+    """`max_size` is the default width of a result, and no sample is ever larger than `largest`."""
+
+    num_items: int
+    max_size: int
+    largest: int
+
+
+@exportable
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sampler:
+    """A prepared kernel, from `prepare`. Pass it to `sample`, also through `jit`.
+
+    It is an opaque pytree: only `method`, the name of the algorithm in use, is public.
+
+    >>> jndpp.prepare(jndpp.from_features(jnp.eye(3)), "thinning").method
+    'thinning'
+    """
+
+    _algorithms: dict[str, Drawer]
+    _rank: jax.Array
+    # The algorithm for each kind of request that is served.
+    _routes: tuple[tuple[Kind, str], ...] = dataclasses.field(metadata={"static": True})
+    _limits: Limits = dataclasses.field(metadata={"static": True})
+
+    @property
+    def method(self) -> str:
+        """The name of the algorithm that makes plain draws."""
+        return dict(self._routes)[PLAIN]
+
+    def __repr__(self) -> str:
+        limits = limits_of(self)
+        return f"Sampler(method={self.method!r}, num_items={limits.num_items}, max_size={limits.max_size})"
+
+
+def limits_of(sampler: Sampler) -> Limits:
+    return Limits(*sampler._limits)  # `jax.export` gives back a plain tuple.
+
+
+def rank_of(sampler: Sampler) -> jax.Array:
+    return sampler._rank
+
+
+def algorithm_for(sampler: Sampler, kind: Kind) -> Drawer:
+    if kind not in dict(sampler._routes):
+        others = " or ".join(f'"{name}"' for name, algorithm in PUBLIC.items() if kind in algorithm.serves)
+        argument = "given" if kind.given else "size"
+        raise ValueError(
+            f'method {sampler.method!r} cannot serve {argument}=; prepare a Kernel with "auto" or {others}'
+        )
+    return sampler._algorithms[dict(sampler._routes)[kind]]

@@ -1,0 +1,138 @@
+"""Drawing from a symmetric kernel: choosing eigenvectors, and then items from the projection DPP on them.
+
+For a large catalogue, the second step is that of Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete
+Determinantal Point Processes" (AISTATS 2023): candidates come in proportion to a bound on their squared norm, and each
+is accepted with the share of that bound which the items chosen so far leave.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.kernels.subsets import PADDING, compact, size_of
+from jndpp.numerics import linalg, polynomials
+from jndpp.numerics.devices import scan, while_loop
+from jndpp.numerics.indexing import entry
+
+
+class Candidates(NamedTuple):
+    """`items` `[n]`, their `rows` `[n, width]` on the chosen eigenvectors, their bounds and a uniform each."""
+
+    items: jax.Array
+    rows: jax.Array
+    bounds: jax.Array
+    uniforms: jax.Array
+
+
+class _Projection(NamedTuple):
+    """Loop state. `query` projects out the items chosen so far."""
+
+    query: jax.Array
+    items: jax.Array
+    size: jax.Array
+    batches: jax.Array
+
+
+class _Batch(NamedTuple):
+    """Inner loop state. `residuals` holds the projected candidates, followed by the rows of the query."""
+
+    residuals: jax.Array
+    slots: jax.Array
+    size: jax.Array
+    next_slot: jax.Array
+
+
+def choose(
+    u: jax.Array, eigenvalues: jax.Array, keep_probs: jax.Array | None, size: jax.Array | None, width: int
+) -> tuple[jax.Array, jax.Array]:
+    """Eigenvectors `[width]` with the padding last, and how many there should be, from a uniform for each.
+
+    Without a size, each is kept with probability λ / (1 + λ). With one, a set comes in proportion to the product of its
+    eigenvalues.
+    """
+    if keep_probs is not None and size is not None:
+        return _choose_exactly(u, keep_probs, size, width), size
+    mask = jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
+    return compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), width), mask.sum(dtype=jnp.int32)
+
+
+def keep_probabilities(eigenvalues: jax.Array, most: int) -> jax.Array:
+    """`[r, most]`: at [n, k − 1], the probability λₙ e_{k−1} / (e_k + λₙ e_{k−1}) of keeping eigenvector n.
+
+    Here k more are wanted, and the polynomials are over the earlier eigenvalues (Kulesza and Taskar 2012, Algorithm 8).
+    """
+    return eigenvalues[:, None] / linalg.positive_or_one(
+        polynomials.ratios(eigenvalues, most)[1] + eigenvalues[:, None]
+    )
+
+
+def _choose_exactly(u: jax.Array, keep_probs: jax.Array, size: jax.Array, width: int) -> jax.Array:
+    def decide(state: tuple[jax.Array, jax.Array], each: Any) -> tuple[tuple[jax.Array, jax.Array], None]:
+        (wanted, chosen), (number, keeps) = state, each
+        keep = (wanted > 0) & entry(keeps, wanted - 1)
+        return (wanted - keep, jnp.where(keep & (jnp.arange(width) == wanted - 1), number, chosen)), None
+
+    entries = jnp.arange(len(u), dtype=jnp.int32)[::-1], (u[:, None] <= keep_probs)[::-1]
+    return scan(decide, (size, jnp.full(width, PADDING, jnp.int32)), entries)[0][1]
+
+
+def draw_from_all(u: jax.Array, rows: jax.Array, wanted: jax.Array) -> jax.Array:
+    """`wanted` items from the projection on the columns of `rows` `[M, width]`, from uniforms `[width, M]`.
+
+    This is the loop of Kulesza and Taskar's Algorithm 1. For a small M it is as quick as `draw`, in a third of the code
+    to compile. Each step is a race of exponential clocks, which needs no running sum.
+    """
+    floors = linalg.noise_level(rows) ** 1.5 * (rows**2).sum(axis=1)
+
+    def step(rows: jax.Array, clocks: jax.Array) -> tuple[jax.Array, jax.Array]:
+        squares = (rows**2).sum(axis=1)
+        item = jnp.argmax(jnp.where(squares > floors, squares / clocks, -1)).astype(jnp.int32)
+        row = entry(rows, item)
+        return rows - jnp.outer(rows @ row, row / linalg.positive_or_one(row @ row)), item
+
+    return jnp.where(jnp.arange(len(u)) < wanted, scan(step, rows, -jnp.log1p(-u))[1], PADDING)
+
+
+def draw(
+    key: jax.Array,
+    eigenvectors: jax.Array,
+    propose: Callable[[jax.Array], Candidates],
+    max_batches: int,
+    dtype: jnp.dtype,
+) -> tuple[jax.Array, jax.Array]:
+    """As many items as there are `eigenvectors` `[width]`, which end in padding, and whether all were found."""
+    wanted = size_of(eigenvectors)
+
+    def use_batch(state: _Projection) -> _Projection:
+        candidates, rows, bounds, uniforms = propose(jax.random.fold_in(key, state.batches))
+        batch, index = len(rows), jnp.arange(len(rows), dtype=jnp.int32)
+        thresholds = jnp.maximum(uniforms, linalg.noise_level(rows) ** 1.5) * bounds
+
+        # Residuals only shrink, so a candidate once rejected stays rejected and the first that passes is the next.
+        def first_accepted(residuals: jax.Array) -> jax.Array:
+            return jnp.where((residuals[:batch] ** 2).sum(axis=1) > thresholds, index, batch).min()
+
+        def accept(inner: _Batch) -> _Batch:
+            direction = inner.residuals[inner.next_slot]
+            residuals = inner.residuals - jnp.outer(inner.residuals @ direction, direction / (direction**2).sum())
+            slots = inner.slots.at[inner.size].set(inner.next_slot)
+            return _Batch(residuals, slots, inner.size + 1, first_accepted(residuals))
+
+        residuals = jnp.concatenate([rows @ state.query, state.query])
+        end = while_loop(
+            lambda inner: (inner.size < wanted) & (inner.next_slot < batch),
+            accept,
+            _Batch(residuals, jnp.full_like(eigenvectors, PADDING), state.size, first_accepted(residuals)),
+        )
+        items = jnp.where(end.slots >= 0, candidates[end.slots], state.items)
+        return _Projection(end.residuals[batch:], items, end.size, state.batches + 1)
+
+    query = jnp.diag(eigenvectors >= 0).astype(dtype)
+    end = while_loop(
+        lambda state: (state.size < wanted) & (state.batches < max_batches),
+        use_batch,
+        _Projection(query, jnp.full_like(eigenvectors, PADDING), jnp.int32(0), jnp.int32(0)),
+    )
+    return end.items, end.size == wanted
