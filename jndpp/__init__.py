@@ -12,7 +12,14 @@ from jndpp.data.read import read_baskets
 from jndpp.flax_support import register_with_flax as _register_with_flax
 from jndpp.inference.conditioning import condition
 from jndpp.inference.greedy import greedy_map
-from jndpp.inference.probability import inclusion_probs, log_marginal, log_normalizer, log_prob, marginal_kernel
+from jndpp.inference.probability import (
+    inclusion_probs,
+    log_det,
+    log_marginal,
+    log_normalizer,
+    log_prob,
+    marginal_kernel,
+)
 from jndpp.inference.recommend import recommend
 from jndpp.inference.scores import component_probs, next_item_scores
 from jndpp.inference.sizes import expected_size, rescale, size_probs
@@ -21,6 +28,8 @@ from jndpp.kernels.dense import from_dense, to_dense
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.masks import to_mask
 from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.similarity.build import from_points, from_similarity
+from jndpp.kernels.similarity.kernel import SimilarityKernel
 from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
 from jndpp.kernels.subsets import pad, unpad
 from jndpp.learning.fit import fit
@@ -43,6 +52,7 @@ __all__ = [
     "Mixture",
     "Sample",
     "Sampler",
+    "SimilarityKernel",
     "component_probs",
     "condition",
     "evaluate",
@@ -52,10 +62,13 @@ __all__ = [
     "from_dense",
     "from_factors",
     "from_features",
+    "from_points",
+    "from_similarity",
     "greedy_map",
     "inclusion_probs",
     "init_params",
     "load",
+    "log_det",
     "log_marginal",
     "log_normalizer",
     "log_prob",

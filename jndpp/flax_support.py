@@ -11,6 +11,8 @@ import jax
 
 from jndpp.kernels.kernel import Kernel, MarginalKernel, omits_inner
 from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
+from jndpp.kernels.similarity.sources import Conditioned, Cosine, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.result import Fit
 
@@ -65,5 +67,6 @@ def _register(serialization: ModuleType) -> None:
         restored = {name: serialization.from_state_dict(fields[name], state[name], name=name) for name in state}
         return structure.unflatten([restored.get(name) for name in fields])
 
-    for cls in {Kernel, MarginalKernel, Mixture, Fit, *(model.params_type for model in MODELS.values())}:
+    similarities = SimilarityKernel, Pairwise, Matrix, Rbf, Cosine, Conditioned
+    for cls in {Kernel, MarginalKernel, Mixture, Fit, *similarities, *(model.params_type for model in MODELS.values())}:
         serialization.register_serialization_state(cls, to_state, from_state, override=True)

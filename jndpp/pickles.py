@@ -8,6 +8,8 @@ from typing import Any
 
 from jndpp.data.catalog import Dropped
 from jndpp.data.entries import Entries, Orders
+from jndpp.kernels.similarity.kernel import Pairwise
+from jndpp.kernels.similarity.sources import Conditioned, Cosine, Function, Matrix, Rbf
 from jndpp.learning.models.mixture import MixtureParams
 from jndpp.learning.params import Params
 
@@ -18,6 +20,7 @@ _HELD = {
     "_MixtureParams": MixtureParams,
     "_Orders": Orders,
     "_Entries": Entries,
+    **{f"_{cls.__name__}": cls for cls in (Pairwise, Matrix, Rbf, Cosine, Function, Conditioned)},
 }
 # Modules that pickles from the first release name, and that no longer exist.
 _FORMER_MODULES = (

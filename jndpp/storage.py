@@ -10,32 +10,37 @@ import numpy as np
 
 from jndpp.data import archive
 from jndpp.data.catalog import Dropped, saved_catalog
-from jndpp.kernels.kernel import Kernel, is_plain
-from jndpp.kernels.mixture import Mixture, shared_kernel
+from jndpp.kernels.kernel import WIDEST_STORED, Kernel
+from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
+from jndpp.kernels.similarity.sources import Cosine, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.params import none_if_empty
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import require_choice, warn
 
 _KERNEL = ("features", "inner", "diagonal", "log_quality")
+_SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
 _MIXTURE = ("log_quality", "log_weights")
 
 
-def save(path: archive.PathLike, obj: Kernel | Mixture | Fit) -> None:
-    """Write a `Kernel`, `Mixture` or `Fit` to exactly `path`, as one `.npz` file. It is atomic, and uses no pickle.
+def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
+    """Write a kernel, `Mixture` or `Fit` to exactly `path`, as one `.npz` file. It is atomic, and uses no pickle.
+
+    A `SimilarityKernel` is refused if it holds a function of your own, or comes from `condition`.
 
     >>> jndpp.save(folder / "kernel.npz", jndpp.from_features(jnp.eye(3)))
     """
-    if not isinstance(obj, Kernel | Mixture | Fit):
+    if not isinstance(obj, AnyKernel | Fit):
         raise TypeError(f"obj must be a Mixture, a Kernel or a Fit, got {type(obj).__name__}; prepare a Sampler again")
     whole = obj.kernel if isinstance(obj, Fit) else obj
     kernel, mixed = shared_kernel(whole), isinstance(whole, Mixture)
-    metadata: dict[str, Any] = {"kind": "mixture" if mixed else "kernel"}
-    arrays: dict[str, Any] = {name: np.asarray(part) for name in _KERNEL if (part := getattr(kernel, name)) is not None}
+    metadata, arrays = _kernel_entries(kernel)
+    metadata["kind"] = "mixture" if mixed else "kernel"
     arrays |= {f"mixture.{name}": np.asarray(getattr(whole, name)) for name in _MIXTURE if mixed}
-    _require_sound_kernel(arrays)  # A file that cannot be loaded must not replace one that can.
+    _require_sound_kernel(metadata, arrays)  # A file that cannot be loaded must not replace one that can.
     if isinstance(obj, Fit):
-        metadata = {
+        metadata |= {
             "kind": "fit",
             "model": obj.params.model,
             "labels": None if obj.catalog is None else obj.catalog.labels,
@@ -45,11 +50,11 @@ def save(path: archive.PathLike, obj: Kernel | Mixture | Fit) -> None:
         }
         arrays |= _params_arrays(obj.params)
         arrays |= {f"history.{name}": column for name, column in obj.history.items()}
-    archive.write(path, metadata, arrays, version=1 if is_plain(kernel) and not mixed else 2)
+    archive.write(path, metadata, arrays, version=_oldest_version(arrays))
 
 
 def load(path: archive.PathLike) -> Any:
-    """Read the `Kernel`, `Mixture` or `Fit` that `save` wrote, bit for bit.
+    """Read the kernel, `Mixture` or `Fit` that `save` wrote, bit for bit.
 
     A file that is cut, foreign or from a newer format raises a ValueError that names it and the cause.
 
@@ -61,14 +66,13 @@ def load(path: archive.PathLike) -> Any:
         if metadata["kind"] == "checkpoint":
             raise ValueError("it is a training checkpoint; pass it to fit as checkpoint= to resume")
         require_choice("its kind", metadata["kind"], ("kernel", "mixture", "fit"))
-        _require_sound_kernel(arrays)
-        kernel = Kernel._unchecked(*(_restored(arrays[name]) if name in arrays else None for name in _KERNEL))
-        loaded: Any = kernel
+        _require_sound_kernel(metadata, arrays)
+        loaded = kernel = _kernel_from(metadata, arrays)
         if metadata["kind"] == "mixture" or "mixture.log_quality" in arrays:
             loaded = Mixture._unchecked(kernel, *(_restored(arrays[f"mixture.{name}"]) for name in _MIXTURE))
         if metadata["kind"] == "fit":
             loaded = _fit_from(loaded, metadata, arrays)
-    if isinstance(kernel.features, np.ndarray):
+    if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(kernel)):
         warn(f"{path} holds float64, which is kept, but JAX computes in float32 until jax_enable_x64 is set")
     return loaded
 
@@ -78,11 +82,52 @@ def _restored(array: np.ndarray) -> Any:
     return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 
-def _require_sound_kernel(arrays: Mapping[str, np.ndarray]) -> None:
-    features, inner = arrays["features"], arrays["inner"]
-    if features.ndim != 2 or not features.size or inner.shape != features.shape[1:] * 2:
-        raise ValueError(f"the kernel's features {features.shape} and inner matrix {inner.shape} do not match")
-    for array in (features, inner):
+def _oldest_version(arrays: Mapping[str, Any]) -> int:
+    if "inner" not in arrays:
+        return 3
+    return 2 if {"diagonal", "log_quality", "mixture.log_quality"} & set(arrays) else 1
+
+
+def _kernel_entries(kernel: Kernel | SimilarityKernel) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its part of the metadata, and its arrays."""
+    metadata, parts = {}, {name: vars(kernel).get(name) for name in _KERNEL}
+    if isinstance(kernel, SimilarityKernel):
+        source, parts["diagonal"], parts["log_quality"] = vars(pairwise_of(kernel)).values()
+        if type(source) not in _SOURCES.values():
+            raise TypeError(
+                "obj cannot be saved, since a file holds only arrays, and its similarity is a function of your own or "
+                "comes from condition. Save what it was built from, or from_similarity(to_dense(obj))."
+            )
+        metadata["similarity"] = type(source).__name__.lower()
+        parts |= {f"similarity.{name}": part for name, part in vars(source).items()}
+    return metadata, {name: np.asarray(part) for name, part in parts.items() if part is not None}
+
+
+def _kernel_from(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
+    parts = [_restored(arrays[name]) if name in arrays else None for name in _KERNEL]
+    if "similarity" not in metadata:
+        return Kernel._unchecked(*parts)
+    source = _SOURCES[metadata["similarity"]](*map(_restored, _source_arrays(metadata, arrays)))
+    return SimilarityKernel._unchecked(Pairwise(source, *parts[2:]))
+
+
+def _source_arrays(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    require_choice("its similarity", metadata["similarity"], _SOURCES)
+    return [arrays[f"similarity.{field.name}"] for field in dataclasses.fields(_SOURCES[metadata["similarity"]])]
+
+
+def _require_sound_kernel(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    if "similarity" in metadata:
+        features, *others = _source_arrays(metadata, arrays)
+        matching = all(scale.shape in ((), features.shape[1:]) and (scale > 0).all() for scale in others)
+        matching &= metadata["similarity"] != "matrix" or features.shape == features.shape[::-1]
+    else:
+        features = arrays["features"]
+        others = [] if "inner" not in arrays and features.shape[1:] > (WIDEST_STORED,) else [arrays["inner"]]
+        matching = all(inner.shape == features.shape[1:] * 2 for inner in others)
+    if features.ndim != 2 or not features.size or not matching:
+        raise ValueError(f"the kernel's arrays, of shapes {[each.shape for each in (features, *others)]}, do not match")
+    for array in (features, *others):
         if array.dtype not in (np.float32, np.float64) or not np.isfinite(array).all():
             raise ValueError(f"the kernel must hold finite float32 or float64, but has NaN, infinity or {array.dtype}")
     for name, is_valid in (("diagonal", lambda x: (x >= 0) & (x < np.inf)), ("log_quality", lambda x: x < np.inf)):

@@ -93,7 +93,7 @@ def test_cut_and_damaged_files_raise_or_are_unharmed(tmp_path):
     ("changes", "message"),
     [
         ({"format_version": None}, "not saved by jndpp"),
-        ({"format_version": 3}, "version 3 is newer"),
+        ({"format_version": 99}, "version 99 is newer"),
         ({"diagonal": -np.ones(3)}, "diagonal must hold"),
         ({"log_quality": np.ones(2)}, "log_quality must hold"),
         ({"inner": None}, "lacks the entry 'inner'"),

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.marginal import form_of
 from jndpp.kernels.marginal.dual import split_off_bernoulli
-from jndpp.kernels.mixture import Mixture, shared_kernel
+from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.similarity.low_rank import as_low_rank
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, cond, only_if, scan
@@ -115,10 +115,12 @@ class ComponentFactors(NamedTuple):
 
 
 def components_of(mixture: Mixture) -> Components:
-    return Components(parts_of(shared_kernel(mixture)), mixture.log_quality, _normalized(mixture.log_weights))
+    return Components(
+        parts_of(as_low_rank(shared_kernel(mixture))), mixture.log_quality, _normalized(mixture.log_weights)
+    )
 
 
-def component_factors(kernel: Kernel | Mixture) -> ComponentFactors | None:
+def component_factors(kernel: AnyKernel) -> ComponentFactors | None:
     if not isinstance(kernel, Mixture):
         return None
     known, double = (

@@ -7,6 +7,7 @@ At a scale c where the size k is likely, e_k is P(size = k) · det(I + cL) / c�
 so a discrete Fourier transform over the unit circle gives P(size).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from jndpp.kernels.marginal import Marginal, form_of, marginal_at
 from jndpp.kernels.marginal.spectrum import has_spectrum, spectrum_of
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg, polynomials
+from jndpp.numerics.derivatives import of_eigenvalues
 from jndpp.numerics.devices import cond, only_if, scan
 
 # Each scale serves the sizes within about two standard deviations, so this many are enough for any range of sizes.
@@ -38,16 +40,21 @@ class SizeNormalizers(NamedTuple):
 
 
 def size_normalizers(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
-    """For the sizes where the mask `wanted` is true, of which there are `at_most`. Differentiable once."""
+    """For the sizes where the mask `wanted` is true, of which there are `at_most`."""
     if not has_spectrum(parts):
         return _scale_by_scale(parts, wanted, at_most)
     spectrum = spectrum_of(parts, jnp.where(wanted, jnp.arange(len(wanted)), 0).max())
-    quick = SizeNormalizers(
-        jnp.full(len(wanted), spectrum.log_c),
-        polynomials.log_elementary(jnp.where(spectrum.values < 0, 0, spectrum.values), len(wanted) - 1),
-    )
+    log_e = functools.partial(polynomials.log_elementary, most=len(wanted) - 1)
+    values = of_eigenvalues(log_e, spectrum.gram, (spectrum.values, spectrum.vectors), in_logs=True)
+    quick = SizeNormalizers(jnp.full(len(wanted), spectrum.log_c), values)
     # Without the checkpoint, a gradient would fill in the slow way's intermediate results even when it is not taken.
     return only_if(~spectrum.accurate, jax.checkpoint(lambda _: _scale_by_scale(parts, wanted, at_most)), quick)
+
+
+def log_size_normalizer(parts: Parts, size: jax.Array, most: int) -> jax.Array:
+    """log e_k for one size; −inf if that is not between 0 and `most`."""
+    logs = size_normalizers(parts, jnp.arange(most + 1) == size, 1).logs()
+    return logs.at[size].get(mode="fill", fill_value=-jnp.inf, wrap_negative_indices=False)
 
 
 def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
@@ -129,43 +136,46 @@ def _size_probs(
     # The points are 1 and conjugate pairs. An odd number avoids −1, where a probability of ½ would divide by zero.
     most_pairs = int(num_pairs(widest, np))
     count = 2 * jnp.minimum(num_pairs(variance, jnp), most_pairs).astype(jnp.int32) + 1
-    log_generating, cheap = _log_generating_function(marginal, parts.symmetric)
-
-    def term(index: jax.Array) -> jax.Array:
-        turn = 2j * jnp.pi / count.astype(variance.dtype)
-        return jnp.exp(log_generating(jnp.exp(turn * index)) - turn * (index * (sizes % count) % count)).real
+    indices, spectrum = jnp.arange(1, most_pairs + 1, dtype=jnp.int32), marginal.spectrum
+    if parts.symmetric and marginal.bernoulli is None:
+        eigenpairs = linalg.eigh(lax.stop_gradient(spectrum))
+        return of_eigenvalues(_from_eigenvalues, spectrum, eigenpairs, indices, sizes, count, in_logs=False), count
 
     def add(total: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-        return cond(2 * index < count, lambda: total + jax.checkpoint(term)(index), lambda: total), None
+        term = jax.checkpoint(
+            lambda index: _term(functools.partial(_log_generating, marginal), index, sizes, count, total.dtype)
+        )
+        return cond(2 * index < count, lambda: total + term(index), lambda: total), None
 
-    indices = jnp.arange(1, most_pairs + 1, dtype=jnp.int32)
-    if cheap:
-        total = jnp.where(2 * indices[:, None] < count, jax.vmap(term)(indices), 0).sum(axis=0)
-    else:
-        total = scan(add, jnp.zeros(len(sizes), variance.dtype), indices)[0]
-    return (1 + 2 * total) / count, count
+    return (1 + 2 * scan(add, jnp.zeros(len(sizes), variance.dtype), indices)[0]) / count, count
 
 
-def _log_generating_function(
-    marginal: Marginal, symmetric: bool | None
-) -> tuple[Callable[[jax.Array], jax.Array], bool]:
-    """z ↦ log E z^size, and whether that is cheap."""
-    spectrum, identity = marginal.spectrum, linalg.identity_like(marginal.spectrum)
-    if marginal.bernoulli is not None:
-        (p, not_p), features = marginal.bernoulli, marginal.features()
+def _term(
+    log_generating: Callable[..., jax.Array], index: jax.Array, sizes: jax.Array, count: jax.Array, dtype: Any
+) -> jax.Array:
+    """Re(z^−size · E z^|Y|) at z = exp(2πi · index / count)."""
+    turn = 2j * jnp.pi / count.astype(dtype)
+    return jnp.exp(log_generating(jnp.exp(turn * index)) - turn * (index * (sizes % count) % count)).real
 
-        def with_bernoulli(z: jax.Array) -> jax.Array:
-            bernoulli = not_p + z * p
-            ratio = (z - 1) / bernoulli
-            real, imag = (marginal.times_inner((features.T * part) @ features) for part in (ratio.real, ratio.imag))
-            return _log1p(p * (z - 1)).sum() + linalg.complex_log_det(lax.complex(identity + real, imag))
 
-        return with_bernoulli, False
-    if not symmetric:
-        return lambda z: linalg.complex_log_det(identity + (z - 1) * spectrum), False
-    values, vectors = linalg.eigh(lax.stop_gradient(spectrum))
-    values = linalg.with_tangent(values, ((spectrum @ vectors) * vectors).sum(axis=0))
-    return lambda z: _log1p((z - 1) * values).sum(), True
+def _from_eigenvalues(probs: jax.Array, indices: jax.Array, sizes: jax.Array, count: jax.Array) -> jax.Array:
+    """For a symmetric K the determinant is a product, and all points can be taken at once."""
+
+    def term(index: jax.Array) -> jax.Array:
+        return _term(lambda z: _log1p((z - 1) * probs).sum(), index, sizes, count, probs.dtype)
+
+    return (1 + 2 * jnp.where(2 * indices[:, None] < count, jax.vmap(term)(indices), 0).sum(axis=0)) / count
+
+
+def _log_generating(marginal: Marginal, z: jax.Array) -> jax.Array:
+    """log E z^|Y| = log det(I + (z − 1) K)."""
+    identity = linalg.identity_like(marginal.spectrum)
+    if marginal.bernoulli is None:
+        return linalg.complex_log_det(identity + (z - 1) * marginal.spectrum)
+    (p, not_p), features = marginal.bernoulli, marginal.features()
+    ratio = (z - 1) / (not_p + z * p)
+    real, imag = (marginal.times_inner((features.T * part) @ features) for part in (ratio.real, ratio.imag))
+    return _log1p(p * (z - 1)).sum() + linalg.complex_log_det(lax.complex(identity + real, imag))
 
 
 def _log1p(z: jax.Array) -> jax.Array:

@@ -1,23 +1,30 @@
 """Probabilities of subsets and of items."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jndpp.inference.schur import PAST_THE_RANK, way_for
 from jndpp.inference.views import single_view_of, view_of
-from jndpp.inference.views.subsets import Scored
-from jndpp.kernels.kernel import Kernel, MarginalKernel, entry_error_of
-from jndpp.kernels.mixture import Mixture, shared_kernel
+from jndpp.inference.views.subsets import Scored, total_quality
+from jndpp.kernels.kernel import Kernel, MarginalKernel, entry_error_of, require_kernel
+from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
 from jndpp.kernels.orthonormal import ALARMING_ERROR, precision_remedy
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
+from jndpp.kernels.similarity.low_rank import as_low_rank
 from jndpp.kernels.subsets import Subsets, as_subsets
-from jndpp.numerics.checks import is_traced, warn
+from jndpp.numerics.checks import as_count, is_traced, warn
+from jndpp.numerics.devices import compiled, map_in_chunks
 
 # The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
 _ALARMING_LOG_ERROR = 0.02
 
 
-def log_prob(kernel: Kernel | Mixture, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
+def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
     """log P(Y = items) = log det L_Y − log det(I + L), exactly and with no jitter.
 
     Costs O(Md · min(M, d)) once and O(width · d²) a subset.
@@ -36,14 +43,36 @@ def log_prob(kernel: Kernel | Mixture, items: Subsets, *, fixed_size: bool = Fal
     [0.25, 0.25, 0.0]
     """
     items = as_subsets("items", items, shared_kernel(kernel).num_items)
-    view = view_of(kernel if is_traced(items) else with_round_catalogue(kernel))
+    view = view_of(kernel if is_traced(items) else with_round_catalogue(as_low_rank(kernel)))
     scored = in_round_shapes(lambda view, items: view.log_prob(items, fixed_size=bool(fixed_size)), view, items)
     if not is_traced(scored):
         _warn_near_the_rank(shared_kernel(kernel), scored)
     return scored.values
 
 
-def log_normalizer(kernel: Kernel) -> jax.Array:
+def log_det(kernel: Kernel | SimilarityKernel, items: Subsets) -> jax.Array:
+    """log det L_Y, qualities included: how relevant and diverse a set is. Its negative is the usual diversity loss.
+
+    It reads only the minor, in O(width³) and O(width² d), and is differentiable in all that the kernel is built from.
+
+    Args:
+        kernel: a kernel.
+        items: subsets `[..., width]`, or ragged lists.
+
+    Returns:
+        `[...]`; 0 for the empty set. It is −inf for a repeated item or a determinant within rounding of zero, which
+        `diagonal=` prevents. A traced item out of range gives NaN.
+
+    >>> round(float(jnp.exp(jndpp.log_det(jndpp.from_similarity([[1.0, 0.5], [0.5, 1.0]]), [0, 1]))), 3)
+    0.75
+    """
+    if not isinstance(kernel, SimilarityKernel):
+        require_kernel(kernel)
+    items = as_subsets("items", items, kernel.num_items)
+    return in_round_shapes(_log_det, structure_of(kernel if is_traced(items) else with_round_catalogue(kernel)), items)
+
+
+def log_normalizer(kernel: Kernel | SimilarityKernel) -> jax.Array:
     """log det(I + L), the log of det(L_Y) summed over all subsets. Costs O(Md² + d³).
 
     >>> round(float(jnp.exp(jndpp.log_normalizer(jndpp.from_features(jnp.eye(3))))), 3)
@@ -52,7 +81,7 @@ def log_normalizer(kernel: Kernel) -> jax.Array:
     return single_view_of(kernel).log_normalizer()
 
 
-def marginal_kernel(kernel: Kernel) -> MarginalKernel:
+def marginal_kernel(kernel: Kernel | SimilarityKernel) -> MarginalKernel:
     """K = L (I + L)⁻¹ in low-rank form, by the Woodbury identity. Costs O(Md² + d³).
 
     Its features `[M, d]` are those of `kernel` in a well conditioned basis, since in float32 the originals would lose
@@ -64,16 +93,35 @@ def marginal_kernel(kernel: Kernel) -> MarginalKernel:
     return single_view_of(kernel).marginal()
 
 
-def inclusion_probs(kernel: Kernel | Mixture) -> jax.Array:
-    """P(i ∈ Y) for every item, as `[M]`. Costs O(Md² + d³).
+def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
+    """P(i ∈ Y) for every item, as `[M]`: the diagonal of the marginal kernel. Costs O(Md² + d³).
+
+    With a `size` k it is P(i ∈ Y given |Y| = k), the inclusion probabilities of the k-DPP, to within about 1e-5. A size
+    of probability zero raises, or gives NaN if traced.
 
     >>> jndpp.inclusion_probs(jndpp.from_features([[1.0], [0.0]])).tolist()
     [0.5, 0.0]
+    >>> jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).round(3).tolist()
+    [0.75, 0.75, 0.75, 0.75]
     """
-    return view_of(kernel).inclusion_probs()
+    view = view_of(kernel)
+    if size is None:
+        return view.inclusion_probs()
+    most = kernel.num_items if is_traced(size) else as_count("size", size)
+    if is_traced(size) and (jnp.ndim(size) or not jnp.issubdtype(jnp.result_type(size), jnp.integer)):
+        raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
+    log_e, probs = view.inclusion_probs_at(
+        size if is_traced(size) else min(most, 2**31 - 1), most=min(most, view.largest())
+    )
+    if not is_traced(log_e) and jax.device_get(log_e) == -np.inf:
+        raise ValueError(
+            f"size {size} has probability zero for this kernel. It may be above the rank, or an odd size from a "
+            f"skew-only kernel. {PAST_THE_RANK}"
+        )
+    return probs
 
 
-def log_marginal(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
+def log_marginal(kernel: AnyKernel, items: Subsets) -> jax.Array:
     """log P(items ⊆ Y) for subsets `[..., width]`, as `[...]`. Costs and edge cases are those of `log_prob`.
 
     >>> round(float(jnp.exp(jndpp.log_marginal(jndpp.from_features(jnp.eye(3)), [0, 2]))), 3)
@@ -83,13 +131,21 @@ def log_marginal(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
     return in_round_shapes(type(view).log_marginal, view, as_subsets("items", items, kernel.num_items))
 
 
-def _warn_near_the_rank(kernel: Kernel, scored: Scored) -> None:
+@compiled
+def _log_det(parts: Parts | Pairwise, items: jax.Array) -> jax.Array:
+    way = way_for(parts)
+    elements = way.elements(parts, items.shape[-1], 1)
+    minors = map_in_chunks(lambda subset: way.log_minor(parts, subset), items, items.shape[:-1], elements)
+    return minors if parts.log_quality is None else minors + total_quality(parts.log_quality, items)
+
+
+def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, scored: Scored) -> None:
     if not scored.values.is_fully_addressable:
         return
     dtype, (entry_error, source) = scored.values.dtype, entry_error_of(kernel)
     problem = "items holds a subset at or near the numerical rank of a kernel"
     if entry_error and not (np.asarray(scored.sensitivity) <= _ALARMING_LOG_ERROR / entry_error).all():
-        remedy = "Add a diagonal." if source == "float64" else "Compute L in float64, and pass that to from_dense."
+        remedy = "Pass diagonal= to from_dense" + ("." if source == "float64" else ", or compute L in float64.")
         warn(f"{problem} that was built from {source}, so its log-probability may be far off, or −inf. {remedy}")
     elif (np.asarray(scored.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR).any():
         warn(f"{problem} in {dtype}, so its log-probability may be inaccurate. {precision_remedy(dtype)}")

@@ -11,9 +11,8 @@ from jax import lax
 
 from jndpp.inference.schur import PAST_THE_RANK, require_exists
 from jndpp.inference.scores import Scorer, is_among, scorer_of
-from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.masks import as_selection, is_sound
-from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, ascending, size_of
 from jndpp.numerics.checks import as_count, is_traced, positions, warn
@@ -22,7 +21,7 @@ from jndpp.numerics.memory import require_memory
 
 
 def recommend(
-    kernel: Kernel | Mixture,
+    kernel: AnyKernel,
     items: Subsets,
     k: int,
     *,
@@ -123,6 +122,6 @@ def _recommend(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
     elements = scorer.elements(items.shape[-1], candidates.shape[-1] if listed else num_items)
     if shared is None:
         elements += candidates.shape[-1] * (
-            scorer.parts.features.shape[1] + (0 if scorer.factors is None else len(scorer.factors.offsets))
+            scorer.elements(1, 0) + (0 if scorer.factors is None else len(scorer.factors.offsets))
         )
     return map_in_chunks(best, own, shape, elements)

@@ -1,6 +1,5 @@
 """Next-item scores: how much likelier a subset becomes with each other item."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,21 +10,18 @@ import numpy as np
 from jax import lax
 
 from jndpp.inference.components import ComponentFactors, component_factors
-from jndpp.inference.schur import require_exists, schur_of
-from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.mixture import Mixture, shared_kernel
-from jndpp.kernels.parts import Parts, parts_of
+from jndpp.inference.schur import require_exists, way_for
+from jndpp.kernels.mixture import AnyKernel, Mixture, structure_of
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import can_round, in_round_shapes
-from jndpp.kernels.subsets import Subsets, as_subsets, membership, size_of
+from jndpp.kernels.similarity.kernel import Pairwise
+from jndpp.kernels.subsets import Subsets, as_subsets, membership, rows_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, map_in_chunks
 from jndpp.numerics.memory import require_memory
 
-# One compiled program holds a product for each of these widths that it may need.
-_WIDTHS = (4, 12, 16, 24)
 
-
-def next_item_scores(kernel: Kernel | Mixture, items: Subsets) -> jax.Array:
+def next_item_scores(kernel: AnyKernel, items: Subsets) -> jax.Array:
     """P(Y = items + i) / P(Y = items) for every item i. Costs O(Md²) once, and O(Md) an item in `items`.
 
     Returns:
@@ -77,11 +73,19 @@ class Scores(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """A kernel, for a mixture its `factors`, and the size of the `longest` subset to score, where the host knows it."""
+    """What scores subsets.
 
-    parts: Parts
+    Attributes:
+        parts: the kernel, or the one that a mixture shares.
+        factors: what a mixture adds to that.
+        longest: the size of the longest subset to score, where the host knows it.
+        alone: the kernel's diagonal, where `prepare` has kept it.
+    """
+
+    parts: Parts | Pairwise
     factors: ComponentFactors | None
     longest: Any = None
+    alone: Any = None
 
     def told_of(self, items: jax.Array) -> "Scorer":
         """Rounding the shape of `items` adds padding, which the pass over all items can then skip."""
@@ -91,48 +95,20 @@ class Scorer(NamedTuple):
 
     def elements(self, width: int, num_scored: int) -> int:
         """About how many array elements one subset needs."""
-        num_features, own = self.parts.features.shape[1], 0 if self.factors is None else len(self.factors.offsets)
-        return 8 * num_scored * (min(width, num_features) + 1) + width * (own + 16 * width)
+        own = 0 if self.factors is None else len(self.factors.offsets)
+        return way_for(self.parts).elements(self.parts, width, num_scored) + width * own
 
     def among(self, candidates: jax.Array | None) -> Callable[[jax.Array], tuple[Scores, jax.Array]]:
         """A function from a subset to the scores of the `candidates` or of all items, and whether they exist."""
-        pool = self.parts if candidates is None else self.parts.take(candidates)
-        numbers = jnp.arange(pool.num_items) if candidates is None else candidates
-        features, num_features = pool.features, pool.features.shape[1]
-        largest = jnp.abs(features).max(axis=1)
-        largest = largest if pool.diagonal is None else jnp.maximum(largest, jnp.sqrt(pool.diagonal))
-        shrink = lax.stop_gradient(1 / linalg.positive_or_one(largest))[:, None]
-
-        def terms(matrix: jax.Array | None) -> jax.Array:
-            """Scaling after the product spares a copy of the features."""
-            return ((features if matrix is None else features @ matrix) * shrink) * (features * shrink)
-
-        alone = terms(None if pool.inner is None else linalg.symmetric_part(pool.inner)).sum(axis=1)
-        floor = 0 if pool.diagonal is None else pool.diagonal * shrink[:, 0] * shrink[:, 0]
-        log_scale = pool.qualities() - 2 * jnp.log(shrink[:, 0])
+        log_scale, unit_scores = way_for(self.parts).scores_among(self.parts, candidates, self.alone, self.longest)
+        numbers = jnp.arange(self.parts.num_items) if candidates is None else candidates
+        if (log_quality := self.parts.log_quality) is not None:
+            log_scale += log_quality if candidates is None else rows_of(log_quality[:, None], candidates)[:, 0]
         log_mean = None if self.factors is None else self.factors.log_mean_quality(candidates)
 
-        def drop_of(width: int, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
-            """What the subset's first `width` items take from each score, and the size of the terms in that."""
-            left, right = left[:, :width], right[:width]
-            if 2 * width > num_features:
-                drops = terms(left @ right)
-            else:  # One product reads the features once.
-                both = features @ jnp.concatenate([left, right.T], axis=1) * shrink
-                drops = both[:, :width] * both[:, width:]
-            return drops.sum(axis=1), jnp.abs(drops).sum(axis=1)
-
         def scores_after(subset: jax.Array) -> tuple[Scores, jax.Array]:
-            left, right, _, exists = schur_of(self.parts, subset)
-            narrower = [] if self.longest is None else [n for n in _WIDTHS if len(right) / 4 < n < len(right)]
-            branches = [functools.partial(drop_of, width) for width in (*narrower, len(right))]
-            drop, magnitude = lax.switch(sum(self.longest > width for width in narrower), branches, left, right)
-            scores = alone - drop
-            # What is within the rounding error of the subtraction is zero, as when the subset has used up the rank.
-            real = scores + floor > linalg.noise_level(features) * jnp.maximum(alone, magnitude)
-            nothing = 0 * lax.stop_gradient(alone)
-            scores = jnp.where(real & (size_of(subset) < self.parts.largest), scores, nothing) + floor
-            scores, own = jnp.where(is_among(numbers, subset, candidates is None), nothing, scores), log_scale
+            (scores, exists), own = unit_scores(subset), log_scale
+            scores = jnp.where(is_among(numbers, subset, candidates is None), 0 * lax.stop_gradient(scores), scores)
             if self.factors is not None and log_mean is not None:
                 log_posterior, held = self.factors.log_posterior(subset)
                 own, exists = own + log_mean(log_posterior), exists & held
@@ -152,8 +128,8 @@ class Scorer(NamedTuple):
         return map_in_chunks(apply, (items, *extras), items.shape[:-1], elements)
 
 
-def scorer_of(kernel: Kernel | Mixture) -> Scorer:
-    return Scorer(parts_of(shared_kernel(kernel)), component_factors(kernel))
+def scorer_of(kernel: AnyKernel) -> Scorer:
+    return Scorer(structure_of(kernel), component_factors(kernel))
 
 
 def is_among(numbers: jax.Array, subset: jax.Array, is_range: bool) -> jax.Array:
@@ -171,7 +147,7 @@ def _component_probs(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.A
     def posterior(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
         assert scorer.factors is not None
         log_posterior, held = scorer.factors.log_posterior(subset)
-        exists = held & schur_of(scorer.parts, subset).exists
+        exists = held & scorer._replace(factors=None).among(subset[:1])(subset)[1]
         return jnp.where(exists, jnp.exp(log_posterior), jnp.nan), exists
 
     return map_in_chunks(posterior, items, items.shape[:-1], scorer.elements(items.shape[-1], 1))

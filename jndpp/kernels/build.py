@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import WIDEST_STORED, Kernel, omits_inner, require_kernel
-from jndpp.kernels.mixture import Mixture, Process
+from jndpp.kernels.kernel import WIDEST_STORED, Kernel, omits_inner
+from jndpp.kernels.mixture import Mixture, Process, shared_kernel, table_of
+from jndpp.kernels.similarity.kernel import SimilarityKernel, pairwise_of
 from jndpp.kernels.validity import (
     checked_diagonal,
     checked_factors,
@@ -37,7 +38,7 @@ def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLi
     [[1.5, 1.0], [1.0, 2.5]]
     """
     if X is None:
-        return _with_identity("Z", as_real("Z", Z, 2), diagonal)
+        return with_identity("Z", as_real("Z", Z, 2), diagonal)
     features, inner = checked_factors(Z, X, "Z", "X")
     return _assembled(features, checked_inner("X", inner), diagonal)
 
@@ -62,7 +63,7 @@ def from_factors(
     if B is None:
         if symmetric is None:
             raise ValueError("V and B are both None; a kernel needs at least one of them")
-        return _with_identity("V", symmetric, diagonal)
+        return with_identity("V", symmetric, diagonal)
     skew, mixing = checked_factors(B, D, "B", "D")
     if symmetric is not None and len(symmetric) != len(skew):
         raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {skew.shape}")
@@ -88,9 +89,10 @@ def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
     """
     if isinstance(kernel, Mixture):
         return kernel._replace(kernel=reweight(kernel.kernel, log_quality))
-    require_kernel(kernel)
-    log_quality = checked_log_quality(log_quality, kernel.features)
-    return kernel._replace(log_quality=summed_logs(kernel.log_quality, log_quality))
+    added = checked_log_quality(log_quality, shared_kernel(kernel).num_items, table_of(kernel)[1])
+    if isinstance(kernel, SimilarityKernel):
+        return kernel._with(log_quality=summed_logs(pairwise_of(kernel).log_quality, added))
+    return kernel._replace(log_quality=summed_logs(kernel.log_quality, added))
 
 
 def with_stored_inner(kernel: Kernel) -> Kernel:
@@ -110,7 +112,7 @@ def _assembled(features: jax.Array, inner: jax.Array | None, diagonal: Any) -> K
     return Kernel._unchecked(features, inner, checked_diagonal(diagonal, features))
 
 
-def _with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
+def with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
     """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
     require_usable_shape(name, features)
     if (width := features.shape[1]) > WIDEST_STORED:

@@ -5,10 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel, omits_inner, require_kernel
-from jndpp.kernels.validity import checked_factors, checked_inner, indefiniteness, require_semidefinite, tolerance
+from jndpp.kernels.kernel import Kernel, MarginalKernel, require_kernel
+from jndpp.kernels.mixture import structure_of
+from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
+from jndpp.kernels.similarity.low_rank import WITHOUT_THE_MATRIX
+from jndpp.kernels.validity import (
+    checked_diagonal,
+    checked_factors,
+    indefiniteness,
+    is_semidefinite,
+    require_semidefinite,
+    tolerance,
+)
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_numeric, as_real, is_traced, warn
 from jndpp.numerics.devices import compiled
@@ -16,13 +28,18 @@ from jndpp.numerics.memory import require_host_memory, require_memory
 
 # A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
 _CLEAR_GAP = 100
+_MAX_UNIT_ENTRY = 100
 
 
-def from_dense(L: ArrayLike) -> Kernel:
-    """The kernel of an `[M, M]` matrix with a positive semidefinite symmetric part. Costs O(M³).
+def from_dense(L: ArrayLike, *, diagonal: ArrayLike | None = None) -> Kernel:
+    """The kernel L + diag(δ) of an `[M, M]` matrix with a positive semidefinite symmetric part. Costs O(M³).
 
-    Eigenvalues within the rounding error of L, negative ones too, become zero, so d is the numerical rank.
-    A traced L is kept as it is, with d = M.
+    Eigenvalues within the rounding error of L, negative ones too, become zero, so d is the numerical rank. A traced L
+    keeps d = M. For a symmetric matrix, `from_similarity` is far quicker.
+
+    Args:
+        L: the matrix. Its rows and columns may differ in scale by any factor.
+        diagonal: δ ≥ 0, a scalar or `[M]`, as in `from_features`.
 
     >>> jndpp.from_dense(jnp.ones((4, 4))).features.shape
     (4, 1)
@@ -35,28 +52,64 @@ def from_dense(L: ArrayLike) -> Kernel:
     matrix = as_real("L", original, 2)
     source = original.dtype if jnp.issubdtype(original.dtype, jnp.floating) else np.dtype(np.float64)
     coarse = f"L is {source}, whose rounding error hides its small eigenvalues"
-    remedy = "Compute L in float32, or pass the embeddings behind it to from_features."
+    remedy = "Compute L in float32, pass diagonal=, or if L is symmetric use from_similarity."
     if is_traced(matrix):
         if source.itemsize < 4:
             warn(f"{coarse} and may make it indefinite. {remedy}")
-        return Kernel._unchecked(linalg.identity_like(matrix), checked_inner("L", matrix))
+        return Kernel._unchecked(*_scaled_apart(matrix), checked_diagonal(diagonal, matrix))
     features, inner, error = _factorize(np.asarray(original, np.float64), source, matrix.dtype)
-    if source.itemsize < 4 and len(inner) < len(matrix):
+    if source.itemsize < 4 and len(inner) < len(matrix) and diagonal is None:
         warn(f"{coarse}: its rank comes out as {len(inner):,} of {len(matrix):,}, and no sample is larger. {remedy}")
-    kernel = Kernel._unchecked(*checked_factors(features.astype(matrix.dtype), inner.astype(matrix.dtype), "L", "L"))
+    factors = checked_factors(features.astype(matrix.dtype), inner.astype(matrix.dtype), "L", "L")
+    kernel = Kernel._unchecked(*factors, checked_diagonal(diagonal, matrix))
     return kernel._replace(_blur=(error, str(source))) if error else kernel
 
 
-def to_dense(kernel: Kernel | MarginalKernel) -> jax.Array:
+def to_dense(kernel: Kernel | SimilarityKernel | MarginalKernel) -> jax.Array:
     """The `[M, M]` matrix of a kernel or a marginal kernel. Costs O(M²d), and refuses what cannot fit in memory.
 
     >>> jndpp.to_dense(jndpp.from_features([[1.0], [2.0]])).tolist()
     [[1.0, 2.0], [2.0, 4.0]]
     """
-    require_kernel(kernel, allow_marginal=True)
-    num_bytes = kernel.num_items**2 * kernel.features.dtype.itemsize
-    require_memory(f"the dense matrix of a kernel of {kernel.num_items:,} items", num_bytes, kernel)
-    return _to_dense(kernel)
+    if not isinstance(kernel, SimilarityKernel):
+        require_kernel(kernel, allow_marginal=True)
+    parts = structure_of(kernel) if isinstance(kernel, SimilarityKernel) else parts_of(kernel)
+    what = f"the dense matrix of a kernel of {kernel.num_items:,} items"
+    advice = WITHOUT_THE_MATRIX if isinstance(kernel, SimilarityKernel) else ""
+    require_memory(what, kernel.num_items**2 * parts.dtype.itemsize, kernel, advice=advice)
+    return _to_dense(parts)
+
+
+@compiled
+def _scaled_apart(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Z and X of a traced matrix, with the scale of each item in Z; NaN if it is indefinite."""
+    own = jnp.maximum(linalg.diagonal_of(lax.stop_gradient(matrix)), jnp.finfo(matrix.dtype).tiny)
+    scales = jnp.ldexp(jnp.ones_like(own), jnp.frexp(own)[1] // 2)  # Powers of two change no digit.
+    unit = matrix / scales / scales[:, None]
+    # A diagonal is no guide where it is rounding error, or far below the skew part.
+    usable = (jnp.abs(unit).max() < _MAX_UNIT_ENTRY) & is_semidefinite(unit)
+    inner = jnp.where(usable, unit, jnp.where(is_semidefinite(matrix), matrix, jnp.nan))
+    return jnp.diag(jnp.where(usable, scales, 1)), inner
+
+
+def _item_scales(matrix: np.ndarray, source: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Scales that keep a very likely item from making the others look like rounding error, and the matrix without them.
+
+    The diagonal comes first, since qualities that were multiplied in show in it exactly.
+    """
+    # An entry that has underflowed is raised to where its row can no longer make the matrix indefinite.
+    floors = min(float(jnp.finfo(source).tiny), 1e-30) * np.abs(matrix).any(axis=1)
+    raised = matrix + np.diag(np.where(matrix.diagonal() == 0, floors, 0))
+    own, skew = np.abs(raised.diagonal()), np.abs(matrix - matrix.T).max(axis=1) / 2
+    for candidate, weights in ((raised, own), (matrix, np.abs(matrix.diagonal()) + skew)):
+        scales = np.sqrt(weights)
+        with np.errstate(over="ignore"):
+            unit = candidate / np.where(scales > 0, scales, 1) / np.where(scales > 0, scales, 1)[:, None]
+        bounded = np.abs(unit).max() < _MAX_UNIT_ENTRY and not np.abs(matrix[scales == 0]).any()
+        if bounded and indefiniteness(unit) <= tolerance(source):
+            return scales, (unit + unit.T) / 2 if not skew.any() else unit
+    require_semidefinite("L", matrix, source, ". If L is symmetric and was only rounded, from_similarity takes it")
+    return np.ones(len(matrix)), matrix  # Some rows are themselves rounding error.
 
 
 def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray, np.ndarray, float]:
@@ -64,14 +117,7 @@ def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray
 
     The third result is the relative error of an entry if the spectrum runs into it, and otherwise 0.
     """
-    require_semidefinite("L", matrix, source)
-    # Scale the items alike, so that a very likely item does not make the others look like rounding error.
-    weights = np.abs(np.diagonal(matrix)) + np.abs(matrix - matrix.T).max(axis=1) / 2
-    scales = np.sqrt(weights)
-    unit = matrix / np.outer(*[np.where(scales > 0, scales, 1)] * 2)
-    if np.abs(matrix[scales == 0]).any() or indefiniteness(unit) > tolerance(source):
-        scales, unit = np.ones(len(matrix)), matrix  # Some rows are themselves rounding error.
-
+    scales, unit = _item_scales(matrix, source)
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     skew = (unit - unit.T) / 2
     norm = max(values[-1], np.linalg.norm(skew, 2) if skew.any() else 0)
@@ -98,10 +144,13 @@ def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray
 
 
 @compiled
-def _to_dense(kernel: Kernel | MarginalKernel) -> jax.Array:
-    matrix = (kernel.features if omits_inner(kernel) else kernel.features @ kernel.inner) @ kernel.features.T
-    if kernel.diagonal is not None:
-        matrix += jnp.diag(kernel.diagonal)
-    if isinstance(kernel, Kernel) and kernel.log_quality is not None:
-        matrix = linalg.times_exp(matrix, (kernel.log_quality[:, None] + kernel.log_quality) / 2)
+def _to_dense(parts: Parts | Pairwise) -> jax.Array:
+    if isinstance(parts, Pairwise):
+        matrix = parts.source.between(jnp.arange(parts.num_items), None)
+    else:
+        matrix = (parts.features if parts.inner is None else parts.features @ parts.inner) @ parts.features.T
+    if parts.diagonal is not None:
+        matrix += jnp.diag(parts.diagonal)
+    if parts.log_quality is not None:
+        matrix = linalg.times_exp(matrix, (parts.log_quality[:, None] + parts.log_quality) / 2)
     return matrix

@@ -118,7 +118,9 @@ class Kernel(_LowRank):
         log_quality: ArrayLike | None = None,
     ) -> None:
         super().__init__(features, inner, diagonal)
-        log_quality = None if log_quality is None else checked_log_quality(log_quality, self.features)
+        log_quality = (
+            None if log_quality is None else checked_log_quality(log_quality, self.num_items, self.features.dtype)
+        )
         vars(self).update(inner=checked_inner("inner", self.inner), log_quality=log_quality)
 
 
@@ -144,9 +146,9 @@ def is_plain(kernel: Kernel) -> bool:
     return kernel.diagonal is None and kernel.log_quality is None
 
 
-def entry_error_of(kernel: Kernel) -> tuple[float, str]:
+def entry_error_of(kernel: Frozen) -> tuple[float, str]:
     """The rounding error of the dense matrix behind a kernel and its dtype, or 0 if that leaves the rank clear."""
-    return kernel._blur or (0.0, "")
+    return getattr(kernel, "_blur", None) or (0.0, "")
 
 
 def omits_inner(kernel: _LowRank) -> bool:
@@ -168,7 +170,7 @@ def largest_size(kernel: Kernel | MarginalKernel) -> int:
 
 
 def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
-    if isinstance(kernel, Frozen) and not isinstance(kernel, _LowRank):
+    if hasattr(kernel, "log_weights"):
         raise TypeError(
             "kernel is a Mixture, for which this has no meaning, since it has no single L; "
             "take a component with reweight(mixture.kernel, mixture.log_quality[c])"
@@ -176,7 +178,7 @@ def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
     if not isinstance(kernel, _LowRank if allow_marginal else Kernel):
         raise TypeError(
             f"kernel must be a Kernel, got {type(kernel).__name__}; "
-            "build one with from_features, from_factors or from_dense, or take Fit.kernel"
+            "build one with from_similarity, from_points, from_features, from_factors or from_dense, or take Fit.kernel"
         )
     if kernel.features.ndim != 2:
         raise ValueError(f"kernel is a batch, with features of shape {kernel.features.shape}; map over it with vmap")

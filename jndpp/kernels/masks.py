@@ -60,11 +60,11 @@ def is_sound(selection: jax.Array, num_items: int) -> jax.Array:
 
 
 def numbers_of(selection: Any, most: int) -> Any:
-    """Selections as subsets. A traced mask gets capacity for `most` items, and one more to show that it holds more."""
+    """Selections as subsets. A traced mask that holds more than `most` items gives a subset that is out of range."""
     if selection.dtype != bool:
         return selection
     if is_traced(selection):
-        return _numbers_of(selection, width=min(most + 1, selection.shape[-1]))
+        return _numbers_of(selection, width=min(most, selection.shape[-1]))
     mask = np.asarray(selection)
     order = np.argsort(~mask, axis=-1, kind="stable")[..., : mask.sum(axis=-1).max(initial=1)]
     return np.where(np.take_along_axis(mask, order, axis=-1), order, PADDING).astype(np.int32)
@@ -73,7 +73,8 @@ def numbers_of(selection: Any, most: int) -> Any:
 @compiled
 def _numbers_of(mask: jax.Array, *, width: int) -> jax.Array:
     order = jnp.argsort(~mask, axis=-1, stable=True)[..., :width]
-    return jnp.where(jnp.take_along_axis(mask, order, axis=-1), order, PADDING).astype(jnp.int32)
+    items = jnp.where(jnp.take_along_axis(mask, order, axis=-1), order, PADDING).astype(jnp.int32)
+    return jnp.where(mask.sum(axis=-1, keepdims=True) <= width, items, PADDING - 1)
 
 
 @compiled

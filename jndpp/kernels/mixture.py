@@ -1,13 +1,15 @@
 """The mixture type."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.kernels.kernel import Frozen, Kernel, pytree, require_kernel
+from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
 from jndpp.kernels.validity import checked_log_quality, checked_logs
 from jndpp.numerics.checks import as_numeric, is_traced
 
@@ -29,19 +31,23 @@ class Mixture(Frozen):
     [1]
     """
 
-    kernel: Kernel
+    kernel: Any
     log_quality: jax.Array
     log_weights: jax.Array
 
-    def __init__(self, kernel: Kernel, log_quality: ArrayLike, log_weights: ArrayLike | None = None) -> None:
-        require_kernel(kernel)
-        qualities = checked_log_quality(log_quality, kernel.features, ndim=2)
+    def __init__(
+        self, kernel: Kernel | SimilarityKernel, log_quality: ArrayLike, log_weights: ArrayLike | None = None
+    ) -> None:
+        if isinstance(kernel, Mixture):
+            require_kernel(kernel)
+        dtype = table_of(shared_kernel(kernel))[1]
+        qualities = checked_log_quality(log_quality, kernel.num_items, dtype, ndim=2)
         if not len(qualities):
             raise ValueError(f"log_quality must have a row for at least one component, got shape {qualities.shape}")
         weights = as_numeric("log_weights", np.zeros(len(qualities)) if log_weights is None else log_weights, 1)
         if len(weights) != len(qualities):
             raise ValueError(f"log_weights must have {len(qualities)} entries, one a component; got {len(weights)}")
-        weights = checked_logs("log_weights", weights, kernel.features.dtype)
+        weights = checked_logs("log_weights", weights, dtype)
         if not is_traced(weights) and (np.asarray(weights) == -np.inf).all():
             raise ValueError("log_weights are all −inf, but some component must have a weight")
         vars(self).update(kernel=kernel, log_quality=qualities, log_weights=weights)
@@ -53,13 +59,30 @@ class Mixture(Frozen):
 
 
 # For functions that return what they were given.
-Process = TypeVar("Process", Kernel, Mixture)
+Process = TypeVar("Process", Kernel, SimilarityKernel, Mixture)
+AnyKernel: TypeAlias = Kernel | SimilarityKernel | Mixture
 
 
-def shared_kernel(kernel: Any) -> Kernel:
+def shared_kernel(kernel: Any) -> Any:
     """A kernel itself, or the one that a mixture's components share. Raises for anything else."""
     if isinstance(kernel, Mixture) and kernel.log_quality.ndim != 2:
         raise ValueError(f"kernel is a batch of mixtures, of shape {kernel.log_quality.shape}; map over it with vmap")
     shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
-    require_kernel(shared)
+    if not isinstance(shared, SimilarityKernel):
+        require_kernel(shared)
+    elif (table := table_of(shared)[0]).ndim != 2:
+        raise ValueError(f"kernel is a batch, of shape {table.shape[:-2]}; map over it with vmap")
     return shared
+
+
+def table_of(kernel: Kernel | SimilarityKernel) -> tuple[jax.Array, Any]:
+    """An array `[..., M, n]` whose leading axes are those of a batch of kernels, and the dtype of L."""
+    if isinstance(kernel, SimilarityKernel):
+        return pairwise_of(kernel).source.table, pairwise_of(kernel).dtype
+    return kernel.features, kernel.features.dtype
+
+
+def structure_of(kernel: Any) -> Parts | Pairwise:
+    """What gives the diagonal, rows and minors of a kernel, or of the one that a mixture shares."""
+    shared = shared_kernel(kernel)
+    return pairwise_of(shared) if isinstance(shared, SimilarityKernel) else parts_of(shared)

@@ -101,7 +101,7 @@ def has_uneven_rows(features: jax.Array) -> jax.Array:
 def precision_remedy(dtype: Any) -> str:
     if dtype == jnp.float32:
         return 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
-    return "Remove nearly dependent features."
+    return "Remove nearly dependent features, or build the kernel with diagonal=."
 
 
 def _with_warning(orthonormal: Orthonormal) -> Orthonormal:

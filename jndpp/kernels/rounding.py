@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.mixture import shared_kernel, table_of
+from jndpp.kernels.similarity.kernel import SimilarityKernel, pairwise_of
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.checks import is_local, is_on_host, is_traced
 from jndpp.numerics.devices import constant
@@ -20,22 +22,32 @@ _MIN_ROUNDED_ITEMS = 17
 
 def with_round_catalogue(kernel: Any) -> Any:
     """A small concrete kernel with impossible items added, up to a round number. Anything else stays as it is."""
-    if not (isinstance(kernel, Kernel) and is_on_host(kernel)):
+    if not (isinstance(kernel, Kernel | SimilarityKernel) and is_on_host(kernel)):
         return kernel
-    num_items, width = kernel.features.shape
-    if not _MIN_ROUNDED_ITEMS <= num_items <= _MAX_ROUNDED_ITEMS or num_items * width > _MAX_ROUNDED_ELEMENTS:
+    table, dtype = table_of(shared_kernel(kernel))
+    num_items, width = table.shape
+    if not _MIN_ROUNDED_ITEMS <= num_items <= _MAX_ROUNDED_ITEMS or table.size > _MAX_ROUNDED_ELEMENTS:
         return kernel
-    # A kernel that has the primal form keeps it.
-    spare = min(_round_up(num_items, 2), width if num_items <= width else math.inf) - num_items
+    # Features that have the primal form keep it.
+    most = width if isinstance(kernel, Kernel) and num_items <= width else _MAX_ROUNDED_ITEMS
+    spare = min(round_up(num_items, 2), most) - num_items
 
-    def padded(array: Any, fill: float) -> Any:
+    def padded(array: Any, fill: float = 0) -> Any:
         if array is None:
             return None
-        widths = [(0, int(spare))] + [(0, 0)] * (array.ndim - 1)
-        return constant(np.pad(jax.device_get(array), widths, constant_values=fill), array.dtype)
+        widths = [(0, spare)] + [(0, 0)] * (array.ndim - 1)
+        return constant(np.pad(jax.device_get(array), widths, constant_values=fill), dtype)
 
-    fills = {"features": 0, "diagonal": 0, "log_quality": -math.inf} if spare else {}
-    return kernel._replace(**{name: padded(getattr(kernel, name), fill) for name, fill in fills.items()})
+    if isinstance(kernel, Kernel):
+        arrays = {"features": padded(kernel.features), "diagonal": padded(kernel.diagonal)}
+        return kernel._replace(**arrays, log_quality=padded(kernel.log_quality, -math.inf))
+    pairwise = pairwise_of(kernel)
+    with jax.core.eval_context():
+        source = pairwise.source.padded(spare)
+    if source is None:
+        return kernel
+    log_quality = np.zeros(num_items) if pairwise.log_quality is None else pairwise.log_quality
+    return kernel._with(source=source, diagonal=padded(pairwise.diagonal), log_quality=padded(log_quality, -math.inf))
 
 
 def with_width(array: jax.Array, width: int, fill: float = PADDING) -> jax.Array:
@@ -50,11 +62,11 @@ def with_width(array: jax.Array, width: int, fill: float = PADDING) -> jax.Array
 
 def round_width(width: int) -> int:
     # From 32×32 on, OpenBLAS solves with threads, which then spin and halve the speed of the products that follow.
-    return 8 if width <= 8 else 31 if width <= 31 else _round_up(width, 2)
+    return 8 if width <= 8 else 31 if width <= 31 else round_up(width, 2)
 
 
 def round_count(count: int) -> int:
-    return 1 if count <= 1 else 4 if count <= 4 else _round_up(count, 1 if count <= 64 else 3)
+    return 1 if count <= 1 else 4 if count <= 4 else round_up(count, 1 if count <= 64 else 3)
 
 
 def widened(subsets: np.ndarray) -> np.ndarray:
@@ -104,7 +116,7 @@ def in_round_shapes(function: Callable[..., Any], context: Any, *subsets: Any) -
     return restored(results, shape) if shape else results
 
 
-def _round_up(value: int, digits: int) -> int:
+def round_up(value: int, digits: int) -> int:
     """To a number with this many significant binary digits."""
     step = 2 ** max(0, (value - 1).bit_length() - digits)
     return -(-value // step) * step

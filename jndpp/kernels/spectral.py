@@ -1,5 +1,7 @@
 """The Youla decomposition, and the symmetric proposal kernel that the paper builds from it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +10,7 @@ from jax.typing import ArrayLike
 from jndpp.kernels.build import from_factors
 from jndpp.kernels.kernel import Kernel, is_plain, omits_inner, require_kernel
 from jndpp.kernels.marginal import form_of
+from jndpp.kernels.mixture import table_of
 from jndpp.kernels.orthonormal import (
     Orthonormal,
     checked_orthonormal,
@@ -18,9 +21,11 @@ from jndpp.kernels.orthonormal import (
     precision_remedy,
 )
 from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.similarity.kernel import SimilarityKernel
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, full_precision
+from jndpp.numerics.derivatives import differentiable_once
+from jndpp.numerics.devices import compiled, constant, full_precision
 
 
 def youla(B: ArrayLike, D: ArrayLike) -> tuple[jax.Array, jax.Array]:
@@ -39,37 +44,41 @@ def youla(B: ArrayLike, D: ArrayLike) -> tuple[jax.Array, jax.Array]:
     >>> round(float(sigma[0]), 3), vectors.shape
     (3.0, (2, 2))
     """
-    return _youla(from_factors(None, B, D))
+    return _youla(differentiable_once("youla", from_factors(None, B, D)))
 
 
-def proposal_kernel(kernel: Kernel) -> Kernel:
+def proposal_kernel(kernel: Kernel | SimilarityKernel) -> Any:
     """The symmetric L̂ = sym L + |skew L| of Theorem 1, with det(L_Y) ≤ det(L̂_Y) for all Y. Costs O(Md² + d³).
 
     >>> skew = jndpp.from_dense([[0, 2], [-2, 0]])
     >>> bool(jnp.allclose(jndpp.to_dense(jndpp.proposal_kernel(skew)), 2 * jnp.eye(2), atol=1e-5))
     True
     """
+    if isinstance(kernel, SimilarityKernel):
+        return kernel
     require_kernel(kernel)
     if is_plain(kernel) and not omits_inner(kernel):
-        return _proposal_kernel(kernel, checked_orthonormal(kernel))
+        return _proposal_kernel(differentiable_once("proposal_kernel", kernel), checked_orthonormal(kernel))
     if parts_of(kernel).symmetric:
         return kernel
-    proposal, sound = _weighted_proposal(kernel)
+    proposal, sound = _weighted_proposal(differentiable_once("proposal_kernel", kernel))
     if not is_traced(sound) and not sound:
         dtype = kernel.features.dtype
         raise ValueError(f"kernel's qualities are too far apart to find |skew L| in {dtype}. {precision_remedy(dtype)}")
     return proposal
 
 
-def expected_proposals(kernel: Kernel) -> jax.Array:
+def expected_proposals(kernel: Kernel | SimilarityKernel) -> jax.Array:
     """det(I + L̂) / det(I + L), the mean number of proposals that rejection needs a sample. Costs O(Md² + d³).
 
     >>> round(float(jndpp.expected_proposals(jndpp.from_dense([[0, 1], [-1, 0]]))), 3)
     2.0
     """
+    if isinstance(kernel, SimilarityKernel):
+        return constant(1, table_of(kernel)[1])
     require_kernel(kernel)
     if is_plain(kernel) and not omits_inner(kernel):
-        return _expected_proposals(kernel, checked_orthonormal(kernel))
+        return _expected_proposals(differentiable_once("expected_proposals", kernel), checked_orthonormal(kernel))
     return _normalizer_ratio(parts_of(proposal_kernel(kernel)), parts_of(kernel))
 
 

@@ -12,8 +12,8 @@ from jndpp.numerics.checks import as_numeric, as_real, is_on_host, is_traced, no
 from jndpp.numerics.devices import compiled, constant
 
 
-def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
-    """A scalar or `[M]` as `[M]`."""
+def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> jax.Array | None:
+    """A scalar or `[M]` as `[M]`, by default in the dtype of `features`."""
     if diagonal is None:
         return None
     diagonal = as_numeric("diagonal", diagonal, None)
@@ -21,16 +21,16 @@ def checked_diagonal(diagonal: Any, features: jax.Array) -> jax.Array | None:
         raise ValueError(f"diagonal must be a scalar or have shape {features.shape[:1]}, got {diagonal.shape}")
     diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
     if is_on_host(diagonal, features):
-        return constant(np.broadcast_to(jax.device_get(diagonal), features.shape[:1]), features.dtype)
+        return constant(np.broadcast_to(jax.device_get(diagonal), features.shape[:1]), dtype or features.dtype)
     # The broadcast of a scalar is staged along with traced features, and so takes no memory until it is run.
-    return _like_a_column(diagonal, features)
+    return _like_a_column(diagonal, features, dtype=dtype or features.dtype)
 
 
-def checked_log_quality(log_quality: Any, features: jax.Array, ndim: int = 1) -> jax.Array:
+def checked_log_quality(log_quality: Any, num_items: int, dtype: Any, ndim: int = 1) -> jax.Array:
     log_quality = as_numeric("log_quality", log_quality, ndim)
-    if log_quality.shape[-1] != len(features):
-        raise ValueError(f"log_quality must have {len(features)} entries, one an item; got shape {log_quality.shape}")
-    return checked_logs("log_quality", log_quality, features.dtype)
+    if log_quality.shape[-1] != num_items:
+        raise ValueError(f"log_quality must have {num_items} entries, one an item; got shape {log_quality.shape}")
+    return checked_logs("log_quality", log_quality, dtype)
 
 
 def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
@@ -80,11 +80,11 @@ def indefiniteness(matrix: np.ndarray) -> float:
     return 0.0 if lowest >= 0 else float(-lowest / np.linalg.norm(matrix, 2))
 
 
-def require_semidefinite(name: str, matrix: np.ndarray, dtype: Any) -> None:
+def require_semidefinite(name: str, matrix: np.ndarray, dtype: Any, advice: str = "") -> None:
     if (excess := indefiniteness(matrix)) > tolerance(dtype):
         raise ValueError(
             f"the symmetric part of {name} must be positive semidefinite, but it is indefinite: "
-            f"its lowest eigenvalue is {-excess:.3g} times the norm of {name}"
+            f"its lowest eigenvalue is {-excess:.3g} times the norm of {name}{advice}"
         )
 
 
@@ -119,8 +119,8 @@ def _cast(array: jax.Array, dtype: Any) -> jax.Array:
 
 
 @compiled
-def _like_a_column(values: jax.Array, features: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(values.astype(features.dtype), features.shape[:1])
+def _like_a_column(values: jax.Array, features: jax.Array, *, dtype: Any) -> jax.Array:
+    return jnp.broadcast_to(values.astype(dtype), features.shape[:1])
 
 
 @compiled

@@ -12,8 +12,7 @@ from jndpp.data.catalog import Catalog, Dropped, drops, require_catalog, to_bask
 from jndpp.data.inputs import read_entries
 from jndpp.inference.scores import Scorer, scorer_of
 from jndpp.inference.views import view_of
-from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import as_count, as_key, seed_from
@@ -74,7 +73,7 @@ class Metrics(_Seven):
 
 def evaluate(
     key: jax.Array,
-    kernel: Kernel | Mixture | Fit,
+    kernel: AnyKernel | Fit,
     baskets: Any,
     *,
     catalog: Catalog | None = None,

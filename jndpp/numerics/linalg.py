@@ -162,9 +162,21 @@ def complex_log_det(matrix: jax.Array) -> jax.Array:
 @complex_log_det.defjvp
 @full_precision
 def _complex_log_det_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """To first order only."""
-    slope = in_turn_on_cpu(jnp.linalg.inv)(primals[0]).T
-    return complex_log_det(*primals), (jnp.where(jnp.isfinite(slope), slope, 0) * tangents[0]).sum()
+    return complex_log_det(*primals), (_complex_inverse(*primals).T * tangents[0]).sum()
+
+
+@jax.custom_jvp
+@in_turn_on_cpu
+def _complex_inverse(matrix: jax.Array) -> jax.Array:
+    result = jnp.linalg.inv(matrix)
+    return jnp.where(jnp.isfinite(result), result, 0)
+
+
+@_complex_inverse.defjvp
+@full_precision
+def _complex_inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    result = _complex_inverse(*primals)
+    return result, -result @ tangents[0] @ result
 
 
 # The rest have no derivative, which would not exist at repeated eigenvalues. Callers pass constants.

@@ -13,7 +13,7 @@ def require_host_memory(what: str, num_bytes: float) -> None:
     _require(what, num_bytes, _host_bytes())
 
 
-def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | None = None) -> None:
+def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | None = None, advice: str = "") -> None:
     """For a result on the devices of `mesh` and of `inputs`, or else on the default device.
 
     Traced inputs are never refused: the program may be run anywhere, or only for its shapes.
@@ -24,8 +24,9 @@ def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | N
         device for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set
     }
     devices |= set(mesh.devices.flat) if isinstance(mesh, Mesh) else set()
-    devices = devices or jax.device_put(0).sharding.device_set
-    _require(what, num_bytes, capacity_of(devices))
+    with jax.core.eval_context():
+        devices = devices or jax.device_put(0).sharding.device_set
+    _require(what, num_bytes, capacity_of(devices), advice)
 
 
 def capacity_of(devices: set[Any]) -> float:
@@ -44,6 +45,7 @@ def _host_bytes() -> float:
         return 2**40
 
 
-def _require(what: str, num_bytes: float, available: float) -> None:
+def _require(what: str, num_bytes: float, available: float, advice: str = "") -> None:
     if num_bytes > available:
-        raise ValueError(f"{what} needs {num_bytes / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.0f} GB")
+        problem = f"{what} needs {num_bytes / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.0f} GB"
+        raise ValueError(f"{problem}. {advice}." if advice else problem)

@@ -6,7 +6,7 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.cases import SIMILARITIES, spread_features, weighted_kernels
+from tests.cases import SIMILARITIES, mixtures, spread_features, weighted_kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
 
@@ -67,3 +67,58 @@ def test_a_shortlist_gives_what_the_whole_catalogue_does(crowded):
     assert (
         jndpp.greedy_map(jndpp.reweight(jndpp.from_features(features), log_quality), 6, given=[17]).tolist() == chosen
     )
+
+
+def by_solves(matrix, log_quality, k, window=None, given=()):
+    """Plain greedy in float64, and its gains."""
+    chosen, gains = list(given), [0.0] * len(given)
+    while len(chosen) < k:
+        recent = chosen if window is None else chosen[max(0, len(chosen) - window + 1) :]
+        rows = matrix(recent)
+        rest = matrix(None) - (np.linalg.solve(rows[:, recent], rows) * rows).sum(axis=0) if recent else matrix(None)
+        logs = np.where(np.isin(range(len(rest)), chosen), -np.inf, log_quality + np.log(np.maximum(rest, 1e-300)))
+        chosen.append(int(np.argmax(logs)))
+        gains.append(logs.max())
+    return chosen, gains
+
+
+def rbf_rows(points):
+    def rows(items):
+        return (
+            np.ones(len(points)) if items is None else np.exp(-((points[items, None] - points) ** 2).sum(axis=-1) / 2)
+        )
+
+    return rows
+
+
+@pytest.mark.parametrize(("window", "given"), [(None, None), (None, [7, 3]), (1, None), (4, None), (3, [7, 3, 9])])
+def test_windows_and_gains(window, given):
+    rng = np.random.default_rng(0)
+    points, log_quality, k = rng.normal(size=(40, 5)), rng.normal(size=40), 5 if window is None else 12
+    linear = lambda items: (points**2).sum(axis=1) if items is None else points[items] @ points.T  # noqa: E731
+    for kernel, matrix in ((jndpp.from_points(points), rbf_rows(points)), (jndpp.from_features(points), linear)):
+        items, gains = jndpp.greedy_map(
+            jndpp.reweight(kernel, log_quality), k, window=window, given=given, max_size=k + 1, return_gains=True
+        )
+        chosen, expected = by_solves(matrix, log_quality, k, window, given or ())
+        assert items.tolist() == [*chosen, -1]
+        np.testing.assert_allclose(gains, [*expected, -np.inf], atol=1e-3)
+
+
+def test_the_gains_of_pairs_and_of_a_mixture_add_up():
+    for kernel in (SIMILARITIES["tall, skew only"](), next(mixtures())):
+        (items, gains), exact = jndpp.greedy_map(kernel, 4, return_gains=True), reference.log_probs(kernel)
+        total = exact[reference.all_subsets(7).index(tuple(sorted(items.tolist())))] - exact[0]
+        assert float(gains.sum()) == pytest.approx(total, abs=1e-3)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.3])
+def test_blocks_of_steps_give_what_plain_greedy_does(spread):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(20, 8))[rng.integers(20, size=17_000)] / 2 + rng.normal(size=(17_000, 8)) / 3
+    log_quality = spread * rng.normal(size=17_000)
+    kernel = jndpp.reweight(jndpp.from_points(points), log_quality)
+    items, gains = jndpp.greedy_map(kernel, 45, given=[5, 1], return_gains=True)
+    chosen, expected = by_solves(rbf_rows(points), log_quality, 45, given=[5, 1])
+    assert items.tolist() == chosen
+    np.testing.assert_allclose(gains, expected, atol=1e-4)

@@ -83,7 +83,7 @@ def test_kernels_are_frozen():
         (lambda: jndpp.from_dense(V), ValueError, "L must be a square"),
         (lambda: jndpp.from_dense([[1, 2], [2, 1]]), ValueError, "symmetric part of L"),
         (lambda: jndpp.to_dense(jndpp.from_features(np.ones((10**6, 1)))), ValueError, "4,000 GB"),
-        (lambda: jndpp.from_features(np.ones((1, 10**6))), ValueError, "GB of memory"),
+        (lambda: jndpp.from_factors(np.ones((1, 10**6)), [[1]], [[1]]), ValueError, "GB of memory"),
         (lambda: jndpp.log_normalizer(np.eye(2)), TypeError, "kernel must be a Kernel"),
     ],
 )
@@ -102,3 +102,20 @@ assert not {"pandas", "polars", "flax", "matplotlib", "chex"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # This raises once a backend has started.
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_dense_matrix_whose_rows_differ_in_scale():
+    roots = np.exp([0, -0.5, -16, -15, -17, -14, -58])
+    for inner in (np.eye(7) + 1, np.eye(7) + 1 + np.tri(7, k=-1) - np.tri(7, k=-1).T):
+        matrix = np.float32(inner * np.outer(roots, roots))  # Its last diagonal entry underflows.
+        exact = reference.log_weights(inner, 2 * np.log(roots))[reference.all_subsets(7).index((0, 2, 3, 5))]
+        for call in (lambda f: f, jax.jit):
+            found = call(lambda L: jndpp.log_det(jndpp.from_dense(L), [0, 2, 3, 5]))(matrix)
+            assert float(found) == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_dense_matrix_takes_a_diagonal():
+    matrix = np.kron(np.eye(3), np.ones((3, 3)))
+    np.testing.assert_allclose(
+        jndpp.to_dense(jndpp.from_dense(matrix, diagonal=0.5)), matrix + np.eye(9) / 2, atol=1e-6
+    )

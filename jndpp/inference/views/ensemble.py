@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.k_dpp import log_size_normalizers_on_host, size_normalizers
+from jndpp.inference.k_dpp import log_size_normalizer, log_size_normalizers_on_host, size_normalizers
 from jndpp.inference.scale import find_scale
 from jndpp.inference.views.subsets import Scored, log_minors, total_quality
 from jndpp.kernels.kernel import WIDEST_STORED, MarginalKernel
@@ -113,6 +113,16 @@ class Ensemble(NamedTuple):
         marginal = self._marginal()
         probs = marginal.diagonal()
         return _nan_with(marginal, linalg.with_tangent(jnp.clip(probs, 0, 1), probs))
+
+    @compiled
+    def inclusion_probs_at(self, size: Any, *, most: int) -> tuple[jax.Array, jax.Array]:
+        """log e_k, and its gradient in the log-qualities, which is P(i ∈ Y given |Y| = k)."""
+
+        def log_e(log_quality: jax.Array) -> jax.Array:
+            return log_size_normalizer(self.parts.with_quality(log_quality), size, most)
+
+        value, probs = jax.value_and_grad(log_e)(self.parts.qualities())
+        return value, jnp.where(value > -jnp.inf, linalg.with_tangent(jnp.clip(probs, 0, 1), probs), jnp.nan)
 
     @compiled
     def expected_size(self) -> jax.Array:

@@ -1,6 +1,6 @@
 """A mixture. A subset's determinant is shared by the components, and is computed once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,13 @@ class Mixed(NamedTuple):
     @compiled
     def inclusion_probs(self) -> jax.Array:
         return self._mean(self.components.map(lambda parts: Ensemble(parts).inclusion_probs()))
+
+    @compiled
+    def inclusion_probs_at(self, size: Any, *, most: int) -> tuple[jax.Array, jax.Array]:
+        """log P(size), and P(i ∈ Y) given it."""
+        log_e, probs = self.components.map(lambda parts: Ensemble(parts).inclusion_probs_at(size, most=most))
+        total = linalg.log_sum_exp(joint := log_e + self.factors.offsets)
+        return total, jnp.exp(joint - total) @ jnp.where(joint[:, None] == -jnp.inf, 0, probs)
 
     @compiled
     def expected_size(self) -> jax.Array:

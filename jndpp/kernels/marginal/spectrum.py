@@ -12,6 +12,8 @@ from jndpp.numerics.devices import cond, zeros_like_result
 
 # The top eigenvalue, whose rounding error all share, may be this many times those that decide a size.
 _MAX_SPREAD = 50
+# Eigenvalues that are taken for rounding error would together be chosen at most this often.
+_MAX_LOST = 1e-3
 
 
 class Spectrum(NamedTuple):
@@ -19,13 +21,15 @@ class Spectrum(NamedTuple):
 
     Attributes:
         log_c: constant.
-        values: `[n]`, descending; differentiable once.
+        gram: `[n, n]`, cL itself or its dual.
+        values: `[n]`, constant, descending and not negative.
         vectors: `[n, n]`, constant.
         rows: `[M, d]`, the weighted features, if `vectors` are in the dual form; otherwise None.
         accurate: whether all this serves the sizes asked for.
     """
 
     log_c: jax.Array
+    gram: jax.Array
     values: jax.Array
     vectors: jax.Array
     rows: jax.Array | None
@@ -33,17 +37,21 @@ class Spectrum(NamedTuple):
 
     def basis(self) -> tuple[jax.Array, jax.Array]:
         """Constant eigenvectors `[M, n]` of L, and their eigenvalues. Both are zero where they are rounding error."""
-        real = self.values > linalg.noise_level(self.values) / 4 * self.values[0]
+        real = _is_real(self.values)
         if self.rows is None:
             return self.vectors * real, self.values * real
         return self.rows @ (self.vectors * (real * lax.rsqrt(linalg.positive_or_one(self.values)))), self.values * real
+
+
+def _is_real(values: jax.Array) -> jax.Array:
+    return values > linalg.noise_level(values) / 4 * values[0]
 
 
 def has_spectrum(parts: Parts) -> bool:
     return parts.inner is None and (parts.diagonal is None or parts.num_items <= parts.features.shape[1])
 
 
-def spectrum_of(parts: Parts, size: jax.Array) -> Spectrum:
+def spectrum_of(parts: Parts, size: jax.Array, max_spread: float = _MAX_SPREAD) -> Spectrum:
     """For sizes up to `size`. Where the weights alone show that it would not be accurate, nothing is computed."""
     kernel, primal = parts.balanced(), parts.num_items <= parts.features.shape[1]
     log_c = -jnp.nan_to_num(lax.stop_gradient(kernel.log_weights().max()), neginf=0)
@@ -55,10 +63,10 @@ def spectrum_of(parts: Parts, size: jax.Array) -> Spectrum:
         gram = gram if kernel.diagonal is None else gram + jnp.diag(kernel.diagonal * roots**2)
         values, vectors = linalg.eigh(lax.stop_gradient(gram))
         tail = jnp.where(jnp.arange(len(values)) >= size - 1, values, 0).sum()
-        accurate = values[0] * jnp.maximum(size, 1) < _MAX_SPREAD * tail
-        values = linalg.with_tangent(values, ((gram @ vectors) * vectors).sum(axis=0))
-        return Spectrum(log_c, values, vectors, None if primal else rows, accurate)
+        lost = jnp.where(_is_real(values), 0, jnp.abs(values)).sum()
+        accurate = jnp.maximum(values[0] / max_spread, lost / _MAX_LOST) * jnp.maximum(size, 1) < tail
+        return Spectrum(log_c, gram, jnp.maximum(values, 0), vectors, None if primal else rows, accurate)
 
     # Each weight capped at 1 / spread of the top: the sum shows whether enough lies beyond the first few.
-    promising = jnp.minimum(lax.stop_gradient(roots) ** 2 * _MAX_SPREAD, 1).sum() >= size
+    promising = jnp.minimum(lax.stop_gradient(roots) ** 2 * max_spread, 1).sum() >= size
     return cond(kernel.valid & promising, decompose, lambda: zeros_like_result(decompose))

@@ -37,6 +37,8 @@ from jndpp.sampling.steps.wrappers import UntilSize, WithBernoulli, bernoulli_ta
 
 # Up to this M the primal form costs under a millisecond, which is not worth compiling a shortcut for.
 _ALWAYS_CAREFUL = 128
+# With the top eigenvalue this far above those that decide a size, float32 changes their odds by about 1e-4.
+_MAX_SPREAD = 1000
 # Up to this M · size, each step of a projection DPP looks at all items.
 _MAX_EXHAUSTIVE = 2**18
 # The primal form includes the diagonal, so that a symmetric kernel needs no retries. That is worth it up to this M.
@@ -82,7 +84,7 @@ class Direct(Algorithm):
         if request.given is not None or parts.num_items <= min(_ALWAYS_CAREFUL, parts.features.shape[1]):
             basis, odds, possible = carefully()
         else:
-            spectrum = spectrum_of(parts, request.size)
+            spectrum = spectrum_of(parts, request.size, _MAX_SPREAD)
             basis, odds, possible = cond(spectrum.accurate, lambda: (*spectrum.basis(), spectrum.accurate), carefully)
         return _Plan(_eigenvectors(basis, odds, possible, width), None, None, possible)
 

@@ -1,14 +1,14 @@
 """`prepare`: factor a kernel once, to sample from it many times."""
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.kernel import MarginalKernel
+from jndpp.kernels.mixture import AnyKernel
 from jndpp.numerics.checks import as_count, require_choice
 from jndpp.sampling.algorithms import PUBLIC
 from jndpp.sampling.plans.plan import plan
 from jndpp.sampling.plans.sampler import Sampler
 
 
-def prepare(kernel: Kernel | Mixture | MarginalKernel, method: str = "auto", *, max_size: int | None = None) -> Sampler:
+def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_size: int | None = None) -> Sampler:
     """Do the work that all samples from a kernel share. Costs O(Md² + d³) time and O(Md) memory.
 
     It can be traced, but concrete values give a faster sampler with a narrower output.

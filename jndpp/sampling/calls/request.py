@@ -29,12 +29,14 @@ def resolve(sampler: Sampler, given: Any, size: Any, max_size: int | None) -> tu
         width = as_count("max_size", max_size, 1)
         if known_size is not None and known_size > width:
             raise ValueError(f"size is {known_size}, which does not fit in max_size={width}")
+    elif limits.fits_size and known.size is not None and not known.size.ndim:
+        width = min(int(known.size), limits.num_items)
     else:
         # Each given item takes a place, and can attract one more.
         needed = max(limits.max_size + (0 if given is None else round_width(2 * given.shape[-1])), known_size or 0)
         width = max(limits.max_size, min(needed, limits.largest))
     capacity = min(width, max(4, -(-known_size // 4) * 4)) if algorithm.narrows and known_size is not None else width
-    return algorithm, request, capacity, width
+    return algorithm, request, max(capacity, 1), width
 
 
 def _as_sizes(size: Any) -> Any:

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jndpp.inference.schur import PAST_THE_RANK
 from jndpp.kernels import rounding
-from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.kernel import MarginalKernel
+from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.subsets import Subsets
 from jndpp.numerics.checks import as_count, as_key, is_on_host, is_traced, positions
 from jndpp.numerics.devices import compiled, require_mesh
@@ -31,7 +31,7 @@ _THREEFRY = "threefry2x32"
 
 def sample(
     key: jax.Array,
-    sampler_or_kernel: Sampler | Kernel | Mixture | MarginalKernel,
+    sampler_or_kernel: Sampler | AnyKernel | MarginalKernel,
     shape: int | Sequence[int] = (),
     *,
     given: Subsets | None = None,
@@ -51,6 +51,7 @@ def sample(
         given: subsets `[..., w]` that the samples must contain. They are part of the result.
         size: integers `[...]`, the exact number of items, the given ones included.
         max_size: the width of the result. By default it is the sampler's, widened for `given` and a concrete `size`.
+            For a `SimilarityKernel` and one concrete `size`, it is that size.
         mesh: split the first axis of the draws across this mesh's devices. The draws stay the same.
 
     Returns:
@@ -62,7 +63,7 @@ def sample(
     (3, True)
     """
     key = _as_threefry(as_key(key))
-    if not isinstance(sampler_or_kernel, Sampler | Kernel | Mixture | MarginalKernel):
+    if not isinstance(sampler_or_kernel, Sampler | AnyKernel | MarginalKernel):
         raise TypeError(
             f"sampler_or_kernel must be a Sampler, Kernel or Mixture, got {type(sampler_or_kernel).__name__}"
         )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jndpp.kernels.subsets import PADDING
+from jndpp.kernels.rounding import with_width
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, executable, in_turn_on_cpu, map_in_chunks
 from jndpp.sampling.plans.plan import FEW_DRAWS
@@ -99,8 +99,7 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     own_shape = (num_rows, *shape[1:]) if shape else ()
     positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
     draws = map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, algorithm.working_elements(layout.capacity))
-    padding = [(0, 0)] * len(own_shape) + [(0, layout.width - layout.capacity)]
-    return draws._replace(items=jnp.pad(draws.items, padding, constant_values=PADDING))
+    return draws._replace(items=with_width(draws.items, layout.width))
 
 
 _draw_few_rows, _draw_rows = compiled(_rows), compiled(_rows, brief=False)

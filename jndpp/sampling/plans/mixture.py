@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.inference.components import ComponentFactors, Components, components_of
-from jndpp.inference.k_dpp import size_normalizers
+from jndpp.inference.k_dpp import log_size_normalizer
 from jndpp.inference.views.ensemble import Ensemble
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.minors import can_contain
@@ -41,8 +41,7 @@ class MixtureDrawer(Drawer):
             if size is None:
                 return Ensemble(parts).log_marginal(given)
             certain, added = (parts, 0.0) if given is None else parts.with_certain(given)
-            weights = size_normalizers(certain, jnp.arange(min(width, parts.largest) + 1) == size, 1).logs()
-            value = weights.at[size].get(mode="fill", fill_value=-jnp.inf, wrap_negative_indices=False) - added
+            value = log_size_normalizer(certain, size, min(width, parts.largest)) - added
             return value if given is None else jnp.where(can_contain(parts, given), value, -jnp.inf)
 
         log_weights = self.components.log_weights + self.components.map(log_chance)

@@ -1,5 +1,6 @@
 """Choosing how a kernel is sampled."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,14 @@ from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.orthonormal import suits_orthonormal
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.rounding import with_round_catalogue
+from jndpp.kernels.similarity.kernel import SimilarityKernel
+from jndpp.kernels.similarity.low_rank import as_low_rank
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import constant
 from jndpp.sampling.algorithms.direct import Direct
 from jndpp.sampling.plans.mixture import prepare_mixture
 from jndpp.sampling.plans.prepared import prepare_kernel, prepare_marginal
-from jndpp.sampling.plans.sampler import Limits, Sampler
+from jndpp.sampling.plans.sampler import Limits, Sampler, limits_of
 from jndpp.sampling.steps.algorithm import KINDS
 
 # For up to this many draws, preparing a kernel costs more than it saves.
@@ -44,16 +47,22 @@ def plan(kernel: Any, method: str = "auto", max_size: int | None = None, call: S
 
     "The cheapest" is the `method` asked for, or else the algorithm with the lowest `cost` for that kind of request.
     B is the Bernoulli part. `Direct` prepares nothing, and works from the marginal kernel of each request.
+    A `SimilarityKernel` is factorised first, and is then a kernel with qualities.
     """
+    shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
+    fits_size, kernel = isinstance(shared, SimilarityKernel) and max_size is None, as_low_rank(kernel)
     if isinstance(kernel, Mixture):
-        return prepare_mixture(kernel, method, max_size)
-    require_kernel(kernel, allow_marginal=True)
-    if isinstance(kernel, Kernel) and call is not None and not _is_worth_preparing(kernel, call):
-        return _unprepared(kernel, sized=call.size is not None and not is_traced(call.size))
-    parts, kernel = _constant_parts(kernel), lax.stop_gradient(kernel) if is_traced(kernel) else kernel
-    if isinstance(kernel, MarginalKernel):
-        return prepare_marginal(kernel, method, max_size)
-    return prepare_kernel(kernel, parts, method, max_size)
+        sampler = prepare_mixture(kernel, method, max_size)
+    else:
+        require_kernel(kernel, allow_marginal=True)
+        fixed = lax.stop_gradient(kernel) if is_traced(kernel) else kernel
+        if isinstance(kernel, MarginalKernel):
+            sampler = prepare_marginal(fixed, method, max_size)
+        elif call is not None and not _is_worth_preparing(kernel, call):
+            sampler = _unprepared(kernel, sized=call.size is not None and not is_traced(call.size))
+        else:
+            sampler = prepare_kernel(fixed, _constant_parts(kernel), method, max_size)
+    return dataclasses.replace(sampler, _limits=limits_of(sampler)._replace(fits_size=fits_size))
 
 
 def _is_worth_preparing(kernel: Kernel, call: SingleCall) -> bool:

@@ -11,11 +11,12 @@ from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
 
 
 class Limits(NamedTuple):
-    """`max_size` is the default width of a result, and no sample is ever larger than `largest`."""
+    """`max_size` is the default width of a result, unless it `fits_size`. No sample is ever larger than `largest`."""
 
     num_items: int
     max_size: int
     largest: int
+    fits_size: bool = False
 
 
 @exportable

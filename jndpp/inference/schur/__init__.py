@@ -1,37 +1,27 @@
-"""The Schur complement of the similarity: what is left of it once some items are in. Qualities play no part."""
+"""Minors and Schur complements of the similarity S: all that scores, conditioning and `log_det` ask of a kernel.
 
-from typing import Any, NamedTuple
+Given a set A, what is left of S is S − S_{·A} S_A⁻¹ S_{A·}, and det S_{A+i} / det S_A is its entry (i, i). Qualities
+play no part. `entries.py` computes this from the diagonal, rows and minors of any symmetric kernel. `features.py` has
+the same functions for Z X Zᵀ: it also serves a nonsymmetric X, and keeps the half of the digits that forming rows of S
+would lose.
+"""
+
+from types import ModuleType
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jndpp.kernels.minors import Block, block_of
+from jndpp.inference.schur import entries, features
 from jndpp.kernels.parts import Parts
-from jndpp.numerics import linalg
+from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.numerics.checks import is_traced, positions
 
 PAST_THE_RANK = 'To go past the rank, build the kernel with diagonal=, or fit a higher rank or model="mixture".'
 
 
-class Schur(NamedTuple):
-    """Given the subset of `block`, the inner matrix is X − left · right. It `exists` if that has a probability."""
-
-    left: jax.Array
-    right: jax.Array
-    block: Block
-    exists: jax.Array
-
-
-def schur_of(parts: Parts, subset: jax.Array) -> Schur:
-    block = block_of(parts, subset)
-    exists = block.is_regular() & (lax.stop_gradient(parts.take(subset).qualities()) > -jnp.inf).all()
-    inverse = jnp.where(exists, block.inverse, 0)
-    if parts.inner is None:
-        return Schur(block.basis.T @ inverse, block.basis, block, exists)
-    scales, unit = linalg.equilibrate(parts.inner)
-    return Schur(unit @ block.basis.T @ inverse * scales[:, None], block.basis @ unit * scales, block, exists)
+def way_for(parts: Parts | Pairwise) -> ModuleType:
+    return entries if isinstance(parts, Pairwise) else features
 
 
 def require_exists(name: str, items: Any, exists: jax.Array, largest: int) -> None:

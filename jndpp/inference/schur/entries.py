@@ -1,0 +1,101 @@
+"""Minors and Schur complements of a symmetric similarity, from its entries. The functions match `features.py`.
+
+With S_A = C Cᵀ for a lower triangular C, the Schur complement is S − Fᵀ F, where F = C⁻¹ S_{A·}.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.minors import with_unit_padding
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, UnitScale, pairwise_of
+from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Conditioned
+from jndpp.kernels.subsets import has_repeat, in_range, rows_of
+from jndpp.numerics import linalg
+
+# Conditioning keeps a row of M numbers for every item that a traced mask could hold.
+_MOST_INCLUDED = 512
+
+
+class _Minor(NamedTuple):
+    """`whitener` is C⁻¹ at a unit diagonal, where each item has been scaled by `shrink`."""
+
+    whitener: jax.Array
+    shrink: jax.Array
+    log_det: jax.Array
+
+
+def elements(parts: Pairwise, width: int, num_scored: int) -> int:
+    return 8 * (num_scored + width) * (width + 1) + width * parts.source.table.shape[1] * (num_scored > 1)
+
+
+def most_included(parts: Pairwise) -> int:
+    return _MOST_INCLUDED
+
+
+def log_minor(parts: Pairwise, subset: jax.Array) -> jax.Array:
+    return _minor(parts, subset).log_det
+
+
+def alone(parts: Pairwise) -> None:
+    """The diagonal is cheap, so nothing is kept."""
+
+
+def scores_among(
+    parts: Pairwise, candidates: jax.Array | None, known: None, longest: Any
+) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array, jax.Array]]]:
+    pool = parts.unit_scale(candidates)
+
+    def scores_after(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+        _, rest, exists = _factors(parts, subset, candidates, pool)
+        return rest + pool.added, exists
+
+    return pool.log_scale, scores_after
+
+
+def conditioned(
+    kernel: SimilarityKernel, subset: jax.Array, named: jax.Array, sound: jax.Array
+) -> tuple[SimilarityKernel, jax.Array]:
+    parts = pairwise_of(kernel)
+    pool = parts.unit_scale(None)
+    factors, rest, exists = _factors(parts, subset, None, pool)
+    kept = jnp.where(exists & sound, ~named & (rest > 0), jnp.nan).astype(parts.dtype)
+    source = Conditioned(parts.source, factors / pool.shrink, kept)
+    return kernel._with(source=source, diagonal=None if parts.diagonal is None else parts.diagonal * ~named), exists
+
+
+def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
+    scale, numbers, present = parts.unit_scale(subset), jnp.maximum(subset, 0), subset >= 0
+    unit = parts.source.between(numbers, numbers) * scale.shrink * scale.shrink[:, None]
+    valid = (jnp.abs(unit - unit.T) <= 2 * MAX_ASYMMETRY).all() & in_range(subset, parts.num_items)
+    matrix, noise = (
+        with_unit_padding(linalg.symmetric_part(unit) + jnp.diag(scale.added), present),
+        linalg.noise_level(unit),
+    )
+    has_floor = (scale.added > 0) | ~present
+    regular = linalg.is_positive_definite(lax.stop_gradient(matrix) - jnp.diag(noise * ~has_floor))
+    # With δ > 0 the determinant is positive, even where δ is so small that rounding outweighs it.
+    matrix += jnp.diag(jnp.where(present & ~regular, noise * len(subset) ** 0.5, 0).astype(unit.dtype))
+    possible = (regular | has_floor.all()) & ~has_repeat(subset)
+    whitener = linalg.inverse_cholesky(jnp.where(possible, matrix, linalg.identity_like(matrix)))
+    log_det = (scale.log_scale - 2 * jnp.log(linalg.diagonal_of(whitener))).sum()
+    log_det = jnp.where(possible & jnp.isfinite(log_det), log_det, -jnp.inf)
+    return _Minor(whitener, scale.shrink, jnp.where(valid & ~jnp.isnan(scale.log_scale).any(), log_det, jnp.nan))
+
+
+def _factors(
+    parts: Pairwise, subset: jax.Array, columns: jax.Array | None, pool: UnitScale
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """At a unit diagonal: F `[width, columns]`, the diagonal of S − Fᵀ F, and whether the subset has a probability."""
+    whitener, shrink, log_det = _minor(parts, subset)
+    rows = parts.source.between(jnp.maximum(subset, 0), None if columns is None else jnp.maximum(columns, 0))
+    factors = whitener @ (rows * shrink[:, None] * pool.shrink)
+    rest = pool.own - (factors**2).sum(axis=0)
+    # An error in the entries reaches a score through the coefficients that express the item by the subset.
+    growth = lax.stop_gradient(((whitener.T @ factors) ** 2).sum(axis=0))
+    rest = jnp.where(rest <= linalg.noise_level(rest) / 4 * (4 + growth), 0, rest)
+    allowed = (rows_of(lax.stop_gradient(parts.qualities())[:, None], subset) > -jnp.inf).all()
+    return factors, rest, jnp.isfinite(log_det) & allowed

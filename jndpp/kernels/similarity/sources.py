@@ -1,0 +1,190 @@
+"""Where the entries of a symmetric similarity S come from. A new kind of kernel is one more `Source`."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import map_in_chunks
+from jndpp.numerics.exporting import exportable
+
+Class = TypeVar("Class", bound=type)
+
+# Entries may differ from their mirror images by this share of √(S_ii S_jj), as they do once saved with few digits.
+MAX_ASYMMETRY = 5e-3
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def frozen_pytree(cls: Class) -> Class:
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return exportable(jax.tree_util.register_dataclass(cls))
+
+
+class Source(abc.ABC):
+    """A pytree that gives entries of S on demand. Item numbers are in range, and None stands for all items in order."""
+
+    # Whether S is symmetric by construction, and so need not be checked.
+    surely_symmetric = True
+
+    @property
+    @abc.abstractmethod
+    def table(self) -> jax.Array:
+        """An array `[..., M, n]` with a row for each item. Its leading axes are those of a batch of kernels."""
+
+    @abc.abstractmethod
+    def diagonal(self, items: jax.Array | None) -> jax.Array:
+        """S_ii, `[n]`; NaN where an item's data is not finite."""
+
+    @abc.abstractmethod
+    def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
+        """S_ij, `[rows, columns]`."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(self.table if jnp.issubdtype(self.table.dtype, jnp.floating) else float)
+
+    def magnitudes(self, items: jax.Array | None) -> jax.Array:
+        """`[n]`, such that the rounding error of S_ij is about eps · √(m_i m_j)."""
+        return self.diagonal(items)
+
+    def features(self) -> jax.Array | None:
+        """Z with S = Z Zᵀ, if that is known without a factorisation."""
+        return None
+
+    def padded(self, spare: int) -> Self | None:
+        """On the host, with that many copies of the last item added; None if this source cannot."""
+        return None
+
+
+@frozen_pytree
+class Matrix(Source):
+    """S itself, `[M, M]`."""
+
+    surely_symmetric = False
+
+    values: jax.Array
+
+    @property
+    def table(self) -> jax.Array:
+        return self.values
+
+    def diagonal(self, items: jax.Array | None) -> jax.Array:
+        return linalg.diagonal_of(self.values) if items is None else self.values[items, items]
+
+    def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
+        return _rows_at(self.values, rows) if columns is None else self.values[rows[:, None], columns]
+
+    def padded(self, spare: int) -> "Matrix":
+        return Matrix(jax.device_put(np.pad(jax.device_get(self.values), (0, spare), "edge")))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _OfPoints(Source):
+    """A function of two of the `points` `[M, d]`."""
+
+    points: jax.Array
+
+    @abc.abstractmethod
+    def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """A scalar, for two points `[d]`."""
+
+    @property
+    def table(self) -> jax.Array:
+        return self.points
+
+    def diagonal(self, items: jax.Array | None) -> jax.Array:
+        return jax.vmap(lambda x: self.of_pair(x, x))(_rows_at(self.points, items))
+
+    def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
+        others = _rows_at(self.points, columns)
+
+        def row(x: jax.Array) -> jax.Array:
+            return jax.vmap(self.of_pair, (None, 0))(x, others)
+
+        # The checkpoint keeps a gradient from holding a difference of points for every entry.
+        return map_in_chunks(jax.checkpoint(row), _rows_at(self.points, rows), rows.shape, 16 * others.size)
+
+    def padded(self, spare: int) -> Self:
+        points = np.pad(jax.device_get(self.points), ((0, spare), (0, 0)), "edge")
+        return dataclasses.replace(self, points=jax.device_put(points))
+
+
+@frozen_pytree
+class Rbf(_OfPoints):
+    """S_ij = exp(−‖(x_i − x_j) / ℓ‖² / 2), for the `length_scale` ℓ, a scalar or `[d]`."""
+
+    length_scale: jax.Array
+
+    def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        # Expanding the square into dot products would cancel for points that are far from the origin.
+        inverse = jnp.where(self.length_scale > 0, 1 / self.length_scale, jnp.nan)
+        return jnp.exp(-(((x - y) * inverse) ** 2).sum() / 2)
+
+
+@frozen_pytree
+class Cosine(_OfPoints):
+    """S_ij = x_i · x_j / (‖x_i‖ ‖x_j‖), which is taken as 0 for a point of zeros."""
+
+    def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return _unit(x) @ _unit(y)
+
+    def features(self) -> jax.Array:
+        return _unit(self.points)
+
+
+@frozen_pytree
+class Function(_OfPoints):
+    """S_ij = function(x_i, x_j), for a callable pytree and points of `point_shape`, which are stored flat.
+
+    `fingerprint` stands for what the function computed when the kernel was built. Without it, a program compiled
+    earlier would be used again after a global variable that the function reads has changed.
+    """
+
+    surely_symmetric = False
+
+    function: Callable[[jax.Array, jax.Array], Any]
+    point_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    fingerprint: int = dataclasses.field(metadata={"static": True})
+
+    def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        value = self.function(x.reshape(self.point_shape), y.reshape(self.point_shape))
+        return jnp.asarray(value, self.dtype).reshape(())
+
+
+@frozen_pytree
+class Conditioned(Source):
+    """The Schur complement S − Fᵀ F of `base`, for `factors` F `[w, M]`, over the items where `kept` `[M]` is 1."""
+
+    base: Source
+    factors: jax.Array
+    kept: jax.Array
+
+    @property
+    def table(self) -> jax.Array:
+        return self.base.table
+
+    def diagonal(self, items: jax.Array | None) -> jax.Array:
+        return (self.base.diagonal(items) - (_rows_at(self.factors.T, items) ** 2).sum(axis=1)) * _rows_at(
+            self.kept, items
+        )
+
+    def magnitudes(self, items: jax.Array | None) -> jax.Array:
+        return self.base.magnitudes(items) * _rows_at(self.kept, items)
+
+    def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
+        rest = self.base.between(rows, columns) - self.factors[:, rows].T @ _rows_at(self.factors.T, columns).T
+        return rest * self.kept[rows, None] * _rows_at(self.kept, columns)
+
+
+def _rows_at(array: jax.Array, items: jax.Array | None) -> jax.Array:
+    return array if items is None else array.at[items].get(mode="clip", wrap_negative_indices=False)
+
+
+def _unit(points: jax.Array) -> jax.Array:
+    scaled = points / linalg.positive_or_one(jnp.abs(jax.lax.stop_gradient(points)).max(axis=-1, keepdims=True))
+    return scaled * jax.lax.rsqrt(linalg.positive_or_one((scaled**2).sum(axis=-1, keepdims=True)))

@@ -1,0 +1,90 @@
+"""Derivatives through eigendecompositions, and refusing those of an order that would be wrong."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.numerics import linalg
+from jndpp.numerics.devices import full_precision
+
+Tree = TypeVar("Tree")
+
+# A second derivative holds an n×n array for each result. Beyond this many elements, it is refused.
+_MAX_CURVATURE = 2**23
+
+
+def differentiable_once(what: str, results: Tree) -> Tree:
+    """`results`, whose second derivative raises an error that names `what` they are."""
+    message = f"{what} has only a first derivative; take finite differences of its gradient"
+    return jax.tree.map(lambda leaf: _once(message, leaf) if isinstance(leaf, jax.core.Tracer) else leaf, results)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _once(message: str, value: jax.Array) -> jax.Array:
+    return value
+
+
+@_once.defjvp
+def _once_jvp(message: str, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    return _once(message, *primals), tangents[0] * _refusing_one(message, *primals)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing_one(message: str, value: jax.Array) -> jax.Array:
+    """The number 1, as a function of `value` that cannot be differentiated."""
+    return jnp.ones((), value.dtype)
+
+
+@_refusing_one.defjvp
+def _refusing_one_jvp(message: str, *_: Any) -> Any:
+    raise NotImplementedError(message)
+
+
+def of_eigenvalues(
+    function: Callable[..., jax.Array], matrix: jax.Array, eigenpairs: Any, *extras: Any, in_logs: bool
+) -> jax.Array:
+    """`function(λ, *extras)` `[J]` of a symmetric matrix with these constant eigenpairs, differentiable twice.
+
+    Each result f, or with `in_logs` its exponential, must be symmetric in the λ and of degree one in each. In the
+    eigenbasis the matrix is H, and f(H) = f(diag H) − ½ Σ H_ab H_ba ∂²f/∂λ_a∂λ_b up to third order. Unlike the
+    derivative of the eigenvectors, that holds where eigenvalues repeat.
+    """
+    values, vectors = lax.stop_gradient(eigenpairs)
+    results = function(linalg.with_tangent(values, ((matrix @ vectors) * vectors).sum(axis=0)), *extras)
+    if len(results) * matrix.size > _MAX_CURVATURE:
+        return differentiable_once("the probability of a size, for a kernel and sizes this large,", results)
+    return results + _off_diagonal((function, in_logs, len(results)), matrix, (values, vectors, extras))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _off_diagonal(fixed: Any, matrix: jax.Array, constants: Any) -> jax.Array:
+    """The second term. It and its slope are zero, so nothing is computed before a second derivative is."""
+    return jnp.zeros(fixed[2], matrix.dtype)
+
+
+@_off_diagonal.defjvp
+@full_precision
+def _off_diagonal_jvp(fixed: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _off_diagonal(fixed, *primals), (_slope(fixed, *primals) * tangents[0]).sum(axis=(1, 2))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _slope(fixed: Any, matrix: jax.Array, constants: Any) -> jax.Array:
+    return jnp.zeros((fixed[2], *matrix.shape), matrix.dtype)
+
+
+@_slope.defjvp
+@full_precision
+def _slope_jvp(fixed: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (function, in_logs, _), (matrix, (values, vectors, extras)) = fixed, primals
+    curvature = jax.hessian(function)(values, *extras)
+    if in_logs:
+        slopes = jax.jacrev(function)(values, *extras)
+        curvature += slopes[:, :, None] * slopes[:, None]
+    change = (vectors.T @ tangents[0] @ vectors).T * (1 - linalg.identity_like(matrix))
+    guard = _refusing_one("the probability of a size has only two derivatives for a symmetric kernel", matrix)
+    return _slope(fixed, *primals), vectors @ (-guard * curvature * change) @ vectors.T

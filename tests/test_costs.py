@@ -1,0 +1,100 @@
+"""Costs that do not depend on the machine: the length of programs, their number and their memory."""
+
+import inspect
+
+import jax
+import jax.extend.core
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jndpp
+from tests import reference
+from tests.cases import attracting_inner
+
+KEY = jax.random.key(0)
+VERBS = {
+    "greedy_map": lambda kernel: jndpp.greedy_map(kernel, 10),
+    "log_prob": lambda kernel: jndpp.log_prob(kernel, np.arange(10)),
+    "sample(size=10)": lambda kernel: jndpp.sample(KEY, kernel, size=10),
+    "sample": lambda kernel: jndpp.sample(KEY, kernel),
+}
+
+
+def unit_rows(rows, columns):
+    embeddings = np.random.default_rng(0).standard_normal((rows, columns), np.float32)
+    return embeddings / np.linalg.norm(embeddings, axis=1, keepdims=True)
+
+
+def length(jaxpr):
+    """XLA inlines every call, so a function counts once for each use."""
+    return sum(sum(map(length, jax.extend.core.jaxprs_in_params(each.params))) or 1 for each in jaxpr.eqns)
+
+
+@pytest.mark.parametrize(
+    ("build", "verb", "most"),
+    [
+        (jndpp.from_features, "greedy_map", 240),
+        (jndpp.from_features, "log_prob", 660),
+        (jndpp.from_features, "sample(size=10)", 580),
+        (jndpp.from_features, "sample", 600),
+        (jndpp.from_points, "greedy_map", 230),
+    ],
+)
+def test_the_common_programs_stay_short(build, verb, most):
+    program = jax.make_jaxpr(lambda z, scores: VERBS[verb](jndpp.reweight(build(z), scores)))
+    assert length(program(unit_rows(100, 384), np.zeros(100, np.float32)).jaxpr) <= most
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_a_new_number_of_candidates_compiles_nothing(verb, caplog):
+    def use(count):
+        return VERBS[verb](jndpp.reweight(jndpp.from_features(unit_rows(count, 80)), np.zeros(count)))
+
+    use(60)
+    with jax.log_compiles():
+        results = use(57), use(49)
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+    assert "sample" not in verb or [each.items.shape for each in results] == [(57,), (49,)]
+
+
+@pytest.mark.parametrize("size", [None, 2])
+def test_the_items_that_round_a_catalogue_are_never_drawn(size):
+    log_quality = np.where(np.arange(19) < 15, -np.inf, 0.5)
+    kernel = jndpp.reweight(jndpp.from_features(unit_rows(19, 30)), log_quality)
+    draws = [jndpp.sample(key, kernel, 32, size=size) for key in jax.random.split(KEY, 100)]
+    draws = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
+    exact = reference.distribution(np.exp(0.5) * reference.dense(kernel)[15:, 15:], size=size)
+    reference.assert_exact(draws._replace(items=np.where(draws.items >= 0, draws.items - 15, -1)), exact)
+
+
+def temporary_bytes(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def test_a_traced_mask_is_conditioned_on_in_blocks():
+    def given(kernel, mask):
+        return jndpp.condition(kernel, include=mask)
+
+    large = jndpp.from_features(unit_rows(20_000, 16), diagonal=1e-4)
+    assert temporary_bytes(given, large, np.zeros(20_000, bool)) < 20e6
+    kernel = jndpp.from_features(unit_rows(400, 8), attracting_inner(8), diagonal=np.arange(400) % 200 / 20)
+    mask, matrix = np.arange(400) % 4 != 1, reference.similarity(kernel)
+    exact = matrix - matrix[:, mask] @ np.linalg.solve(matrix[np.ix_(mask, mask)], matrix[mask])
+    assert_allclose(jndpp.to_dense(jax.jit(given)(kernel, mask)), exact, atol=1e-4)
+
+
+def test_wide_features_need_no_identity():
+    features = unit_rows(6, 100_000) * np.linspace(1, 2, 6, dtype=np.float32)[:, None]
+    kernel, matrix = jndpp.from_features(features), np.float64(features) @ features.T
+    assert len(jax.tree.leaves(kernel)) == 1 and kernel.inner[99_999, -2:].tolist() == [0, 1]
+    assert jndpp.greedy_map(kernel, 3).tolist() == [5, 4, 3] and "inner=None" in repr(kernel)
+    assert_allclose(jndpp.to_dense(jndpp.marginal_kernel(kernel)), reference.marginal(matrix), atol=1e-4)
+    rest = matrix - np.outer(matrix[0], matrix[0]) / matrix[0, 0]
+    assert_allclose(jndpp.to_dense(jndpp.condition(kernel, include=[0])), rest, atol=1e-4)
+    assert temporary_bytes(VERBS["greedy_map"], kernel) < 100e6
+
+
+def test_the_source_of_every_public_name_can_be_read():
+    for name in jndpp.__all__:
+        assert f" {name}" in inspect.getsource(getattr(jndpp, name))
