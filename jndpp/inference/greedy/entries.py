@@ -45,7 +45,9 @@ class UnitRows(NamedTuple):
 
     def rows(self, items: jax.Array) -> jax.Array:
         numbers = items if self.numbers is None else self.numbers[items]
-        rows = self.source.between(numbers, self.numbers) * self.scale.shrink * self.scale.shrink[items, None]
+        in_bulk = self.numbers is None and len(items) > 1
+        rows = self.source.whole_rows(numbers) if in_bulk else self.source.between(numbers, self.numbers)
+        rows = rows * self.scale.shrink * self.scale.shrink[items, None]
         rows = jnp.where(jnp.abs(rows) <= _MAX_ENTRY, rows, jnp.nan)
         return rows if self.earlier is None else rows - self.earlier[:, items].T @ self.earlier
 

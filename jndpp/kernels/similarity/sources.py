@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import map_in_chunks
+from jndpp.numerics.devices import cond, map_in_chunks
 from jndpp.numerics.exporting import exportable
 
 Class = TypeVar("Class", bound=type)
 
 # Entries may differ from their mirror images by this share of √(S_ii S_jj), as they do once saved with few digits.
 MAX_ASYMMETRY = 5e-3
+# ‖x − y‖² is expanded into dot products only while ‖x‖² / 2 is below this, since their rounding error grows with it.
+_MAX_EXPANDED = 16
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -51,6 +53,10 @@ class Source(abc.ABC):
     def magnitudes(self, items: jax.Array | None) -> jax.Array:
         """`[n]`, such that the rounding error of S_ij is about eps · √(m_i m_j)."""
         return self.diagonal(items)
+
+    def whole_rows(self, rows: jax.Array) -> jax.Array:
+        """`between(rows, None)`, which for many rows may give up a digit to be quicker."""
+        return self.between(rows, None)
 
     def features(self) -> jax.Array | None:
         """Z with S = Z Zᵀ, if that is known without a factorisation."""
@@ -124,6 +130,16 @@ class Rbf(_OfPoints):
         # Expanding the square into dot products would cancel for points that are far from the origin.
         inverse = jnp.where(self.length_scale > 0, 1 / self.length_scale, jnp.nan)
         return jnp.exp(-(((x - y) * inverse) ** 2).sum() / 2)
+
+    def whole_rows(self, rows: jax.Array) -> jax.Array:
+        """One matrix product, where all points lie within a few length scales of the first."""
+        centred = (self.points - self.points[0]) / self.length_scale
+        halves = (centred**2).sum(axis=1) / 2
+
+        def by_product() -> jax.Array:
+            return jnp.exp(centred[rows] @ centred.T - halves[rows, None] - halves)
+
+        return cond(halves.max() < _MAX_EXPANDED, by_product, lambda: self.between(rows, None))
 
 
 @frozen_pytree
