@@ -1,11 +1,13 @@
-"""Serving one cart, reading a large file, and going on from an earlier fit.
+"""Serving one cart or draw, reading a large file, and going on from an earlier fit.
 
 python -m benchmarks.serving
 """
 
 import argparse
+import functools
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,28 +15,82 @@ import pandas as pd
 
 import jndpp
 from benchmarks import kernels
+from benchmarks.rerank import repeated
 from benchmarks.timing import KEY, Job, duration, hardware, print_table, race, seconds, times
 
-PARTS = ("latency", "reading", "warm")
+PARTS = ("carts", "draws", "reading", "warm")
 
 
-def latencies(num_items: int, requests: int) -> list[list[str]]:
-    """Of direct calls with one cart of 1 to 30 items. The models have the shapes that `fit` gives them."""
-    rng = np.random.default_rng(0)
-    rank, components = (32, 256) if num_items < 10_000 else (16, 128)
-    mixture = jndpp.to_kernel(jndpp.init_params(KEY, num_items, rank, model="mixture", components=components))
-    carts = [rng.choice(num_items, 1 + number % 30, replace=False).tolist() for number in range(requests)]
-    rows, some = [], rng.choice(num_items, 200, replace=False)
-    for name, kernel in (("ONDPP", kernels.hard(kernels.orthonormal_features(num_items))), ("mixture", mixture)):
-        cells = []
-        for candidates in (None, some):
-            taken = [
-                seconds(lambda: jndpp.recommend(kernel, cart, 10, candidates=candidates))  # noqa: B023
-                for cart in ([0], list(range(30)), *carts)
+def learned_shape(num_items: int) -> jndpp.Mixture:
+    """A mixture of the shape that `fit` gives, with long-tailed popularity and baskets of about 20 items."""
+    rank, components = (48, 256) if num_items < 10_000 else (16, 128)
+    counts = 1e4 / np.arange(20, num_items + 20)
+    return jndpp.to_kernel(
+        jndpp.init_params(KEY, num_items, rank, model="mixture", components=components, item_counts=counts)
+    )
+
+
+def cart_rows(num_items: int) -> list[list[str]]:
+    """Direct calls with a cart of 8, beside the top ten of a 128-factor model in NumPy."""
+    rng, rows = np.random.default_rng(0), []
+    cart, some = rng.choice(num_items, 8, replace=False), rng.choice(num_items, 200, replace=False)
+    factors, count = rng.standard_normal((num_items, 128), np.float32), 200_000 // num_items + 5
+
+    def top_ten() -> np.ndarray:
+        scores = factors @ factors[cart].sum(axis=0)
+        best = np.argpartition(-scores, 10)[:10]
+        return best[np.argsort(-scores[best])]
+
+    for name, kernel in (
+        ("mixture", learned_shape(num_items)),
+        ("ONDPP", kernels.hard(kernels.orthonormal_features(num_items))),
+    ):
+        prepared = jndpp.prepare(kernel)
+        calls = {
+            "factors": top_ten,
+            "prepared": functools.partial(jndpp.recommend, prepared, cart, 10),
+            "candidates": functools.partial(jndpp.recommend, prepared, cart, 10, candidates=some),
+            "bare": functools.partial(jndpp.recommend, kernel, cart, 10),
+        }
+        plain, *ours = race({name: repeated(call, count) for name, call in calls.items()}, 5).values()
+        rows.append(
+            [
+                name,
+                f"{num_items:,}",
+                f"{duration(ours[0].warm)}, {times(ours[0].warm / plain.warm)}",
+                *(duration(each.warm) for each in ours[1:]),
             ]
-            cells.append(" / ".join(map(duration, np.quantile(taken[2:], [0.5, 0.99]))))
-        rows.append([name, f"{num_items:,}", *cells])
+        )
     return rows
+
+
+def drawing_in_turn(sampler: jndpp.Sampler, count: int, **request: Any) -> Job:
+    def run() -> None:
+        if not all(jndpp.sample(jax.random.key(seed), sampler, **request).ok for seed in range(count)):
+            raise RuntimeError("a draw failed")
+
+    return Job(run, count)
+
+
+def print_draws(mixture: jndpp.Mixture) -> None:
+    """Direct calls, each for one draw."""
+    sampler, given = jndpp.prepare(mixture), np.argsort(-np.asarray(jndpp.next_item_scores(mixture, [])))[[30, 90, 200]]
+    requests = {"plain": {}, "given": {"given": given}, "size=10": {"size": 10}, "size=30": {"size": 30}}
+    requests["both, size=10"] = {"given": given, "size": 10}
+    timings = race({name: drawing_in_turn(sampler, 20, **request) for name, request in requests.items()}, 3)
+    cells = [f"{duration(each.warm)}, {times(each.warm / timings['plain'].warm)}" for each in timings.values()]
+    print_table(["prepare", *timings], [[duration(seconds(lambda: jndpp.prepare(mixture))), *cells]])
+
+
+def print_light_item() -> None:
+    kernel, jobs = kernels.hard(kernels.orthonormal_features(100_000)), {}
+    for ban in (-np.inf, -1e9):
+        sampler = jndpp.prepare(jndpp.reweight(kernel, np.where(np.arange(100_000) == 7, ban, 0)))
+        jobs[str(ban)] = drawing_in_turn(sampler, 20, given=[1, 2, 3])
+    banned, light = race(jobs, 3).values()
+    print(
+        f"a draw with given= takes {duration(banned.warm)} with a ban of −inf, and {times(light.warm / banned.warm)} with −1e9"
+    )
 
 
 def print_reading(num_lines: int) -> None:
@@ -78,11 +134,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--components", type=int, help="a smaller mixture, of rank 8, for the warm start")
+    parser.add_argument("--fit", type=Path, help="a saved mixture to draw from, in place of a made-up one")
     arguments = parser.parse_args()
     print(hardware())
-    if "latency" in arguments.parts:
-        rows = [row for num_items in (3941, 68_509) for row in latencies(num_items, 120)]
-        print_table(["model", "items", "median / 99th percentile", "with 200 candidates"], rows)
+    if "carts" in arguments.parts:
+        rows = [row for num_items in (3941, 68_509) for row in cart_rows(num_items)]
+        print_table(["model", "items", "prepared; times the factor model", "with 200 candidates", "not prepared"], rows)
+    if "draws" in arguments.parts:
+        print_draws(jndpp.load(arguments.fit).kernel if arguments.fit else learned_shape(3941))
+        print_light_item()
     if "reading" in arguments.parts:
         print_reading(5_000_000)
     if "warm" in arguments.parts:

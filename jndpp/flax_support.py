@@ -1,5 +1,6 @@
 """Teaching `flax.serialization` the package's pytrees, in either order of import and without importing Flax."""
 
+import copy
 import importlib.abc
 import importlib.util
 import sys
@@ -60,6 +61,12 @@ def _register(serialization: ModuleType) -> None:
         fields, structure = children(template)
         if isinstance(template, Kernel) and omits_inner(template) and "inner" in state:
             return from_state(template._replace(inner=template.inner), state)  # Earlier releases stored every X.
+        if optional := getattr(template, "_optional", ()):  # These follow what was saved, and not the template.
+            kept = {name: part for name, part in vars(template).items() if name not in optional}
+            template = copy.copy(template)
+            vars(template).clear()
+            vars(template).update(kept, **{name: state[name] for name in optional if name in state})
+            fields, structure = children(template)
         if set(state) != (expected := {name for name, child in fields.items() if child is not None}):
             raise ValueError(
                 f"the saved {type(template).__name__} has {sorted(state)}, but the target has {sorted(expected)}"

@@ -21,7 +21,8 @@ from jndpp.numerics.checks import require_choice, warn
 
 _KERNEL = ("features", "inner", "diagonal", "log_quality")
 _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
-_MIXTURE = ("log_quality", "log_weights")
+# The arrays of a mixture by their names in a file. The last two are there only if it has them.
+_MIXTURE = {f"mixture.{name.lstrip('_')}": name for name in Mixture.__match_args__[1:]}
 
 
 def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
@@ -37,7 +38,11 @@ def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
     kernel, mixed = shared_kernel(whole), isinstance(whole, Mixture)
     metadata, arrays = _kernel_entries(kernel)
     metadata["kind"] = "mixture" if mixed else "kernel"
-    arrays |= {f"mixture.{name}": np.asarray(getattr(whole, name)) for name in _MIXTURE if mixed}
+    arrays |= {
+        entry: np.asarray(vars(whole)[name])
+        for entry, name in _MIXTURE.items()
+        if mixed and vars(whole).get(name) is not None
+    }
     _require_sound_kernel(metadata, arrays)  # A file that cannot be loaded must not replace one that can.
     if isinstance(obj, Fit):
         metadata |= {
@@ -69,7 +74,7 @@ def load(path: archive.PathLike) -> Any:
         _require_sound_kernel(metadata, arrays)
         loaded = kernel = _kernel_from(metadata, arrays)
         if metadata["kind"] == "mixture" or "mixture.log_quality" in arrays:
-            loaded = Mixture._unchecked(kernel, *(_restored(arrays[f"mixture.{name}"]) for name in _MIXTURE))
+            loaded = Mixture._unchecked(kernel, *(_restored(arrays[entry]) for entry in _MIXTURE if entry in arrays))
         if metadata["kind"] == "fit":
             loaded = _fit_from(loaded, metadata, arrays)
     if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(kernel)):
@@ -83,6 +88,8 @@ def _restored(array: np.ndarray) -> Any:
 
 
 def _oldest_version(arrays: Mapping[str, Any]) -> int:
+    if "mixture.empty_prob" in arrays or "params.empty_log_odds" in arrays:
+        return 4
     if "inner" not in arrays:
         return 3
     return 2 if {"diagonal", "log_quality", "mixture.log_quality"} & set(arrays) else 1
@@ -136,8 +143,11 @@ def _require_sound_kernel(metadata: Mapping[str, Any], arrays: Mapping[str, np.n
         array = arrays[name]
         if array.shape != features.shape[:1] or array.dtype.kind != "f" or not is_valid(array).all():
             raise ValueError(f"the kernel's {name} must hold one valid number for each of its {len(features):,} items")
-    if "mixture.log_quality" in arrays:
-        qualities, weights = (arrays[f"mixture.{name}"] for name in _MIXTURE)
+    if "mixture.log_quality" in arrays or metadata["kind"] == "mixture":
+        qualities, weights = arrays["mixture.log_quality"], arrays["mixture.log_weights"]
+        prob, log_odds = (arrays.get(f"mixture.{name}", np.zeros(())) for name in ("empty_prob", "empty_log_odds"))
+        if prob.shape or log_odds.shape or not 0 <= prob <= 1 or np.isnan(log_odds):
+            raise ValueError("the mixture's empty_prob must be one number between 0 and 1")
         if weights.ndim != 1 or qualities.shape != (len(weights), len(features)):
             raise ValueError(
                 f"the mixture's log_quality {qualities.shape} and log_weights {weights.shape} do not match"
@@ -153,7 +163,7 @@ def _array_fields(params: Any) -> list[str]:
 def _params_arrays(params: Any) -> dict[str, Any]:
     """A part that the model lacks is written as an empty array, which is what format 1 has."""
     dtype, by_item = jax.tree.leaves(params)[0].dtype, MODELS[params.model].by_item
-    values = {name: getattr(params, name) for name in _array_fields(params)}
+    values = {name: getattr(params, name) for name in _array_fields(params) if name in vars(params)}
     empty = {name: np.zeros((params.num_items, 0) if name in by_item else 0, dtype) for name in values}
     return {f"params.{name}": empty[name] if value is None else value for name, value in values.items()}
 
@@ -161,7 +171,9 @@ def _params_arrays(params: Any) -> dict[str, Any]:
 def _fit_from(kernel: Kernel | Mixture, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:
     require_choice("its model", metadata["model"], MODELS)
     model = MODELS[metadata["model"]]
-    values = {name: _restored(arrays[f"params.{name}"]) for name in _array_fields(model.params_type)}
+    optional = getattr(model.params_type, "_optional", ())
+    names = [name for name in _array_fields(model.params_type) if name not in optional or f"params.{name}" in arrays]
+    values = {name: _restored(arrays[f"params.{name}"]) for name in names}
     params = model.params_type(**{name: none_if_empty(value) for name, value in values.items()}, model=model.name)
     catalog = None if metadata["labels"] is None else saved_catalog(metadata["labels"])
     lengths = {len(values[name]) for name in model.by_item} | {kernel.num_items if catalog is None else len(catalog)}

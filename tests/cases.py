@@ -120,3 +120,11 @@ def mixtures(name="tall with a diagonal"):
     mild[1, [3, 6]] = -np.inf
     for log_quality in (mild, mild + np.array(list(QUALITIES.values()))):
         yield jndpp.Mixture(SIMILARITIES[name](), log_quality, [0.5, 0, -1, -np.inf])
+
+
+def hurdles():
+    """A mild mixture, one with a component that is nearly always empty, and one in which all are."""
+    mild = next(mixtures())
+    for shifts in ([0, 0, -2, 0], [-14, 0, -3, 0], [-120, -121, -119, 0]):
+        log_quality = np.asarray(mild.log_quality) + np.array(shifts)[:, None]
+        yield jndpp.Mixture(mild.kernel, log_quality, mild.log_weights, empty_prob=0.125)

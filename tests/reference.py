@@ -63,7 +63,12 @@ def is_regular(matrix, subset):
 
 def log_probs(kernel):
     if hasattr(kernel, "log_weights"):
-        return logsumexp(log_joint(kernel), axis=0)
+        plain = logsumexp(log_joint(kernel), axis=0)
+        if kernel.empty_prob is None:
+            return plain
+        with np.errstate(divide="ignore"):
+            empty, rest = np.log([float(kernel.empty_prob), 1 - float(kernel.empty_prob)])
+        return np.append(empty, plain[1:] - logsumexp(plain[1:]) + rest)
     weights = log_weights(similarity(kernel), kernel.log_quality)
     return weights - logsumexp(weights)
 

@@ -18,7 +18,7 @@ from jndpp.numerics.memory import require_host_memory
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError, OverflowError)
 

@@ -6,24 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jndpp.inference.k_dpp import size_normalizers
 from jndpp.kernels.marginal import form_of
-from jndpp.kernels.marginal.dual import split_off_bernoulli
-from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
+from jndpp.kernels.marginal.dual import light_dual
+from jndpp.kernels.mixture import AnyKernel, Mixture, nothing_but_empty, shared_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.similarity.low_rank import as_low_rank
+from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, cond, only_if, scan
 from jndpp.numerics.exporting import exportable
 
-# While no entry of X Zᵀ Q Z exceeds this, its determinant needs no pivots.
-_MAX_PLAIN = 100
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
 _MAX_QUALITY_RANGE = 60
-# The normalisers cost O(CMd²), far more than serving one cart, so those of a concrete mixture are kept while it lives.
-_NORMALIZERS: weakref.WeakKeyDictionary[Mixture, dict[bool, jax.Array]] = weakref.WeakKeyDictionary()
+# Below this, det(I + L) − 1 has lost digits, and the subsets of up to this many items make up all but 1e-6 of it.
+_FAINT, _FAINT_SIZES = 0.03, 6
 
 
 @exportable
@@ -37,47 +38,83 @@ class Components(NamedTuple):
     def component(self, log_quality: jax.Array) -> Parts:
         return self.parts.with_quality(self.parts.qualities() + log_quality)
 
-    def map(self, function: Callable[[Parts], Any]) -> Any:
-        """`function` of each component in turn. A gradient computes it again, so that no array is C×M×d."""
-        return lax.map(jax.checkpoint(lambda log_quality: function(self.component(log_quality))), self.log_quality)
+    def map(self, function: Callable[..., Any], *extras: jax.Array) -> Any:
+        """`function` of each component and its `extras` in turn. A gradient repeats it, so that no array is C×M×d."""
+        each = jax.checkpoint(lambda rows: function(self.component(rows[0]), *rows[1:]))
+        return lax.map(each, (self.log_quality, *extras))
 
     def log_normalizers(self) -> jax.Array:
-        """log det(I + L_c), `[C]`.
-
-        The weights of a learned mixture are light and need no pivots, so the plain formula is tried first.
-        """
+        """log det(I + L_c), `[C]`. A learned mixture is light enough to need no pivots, so that is tried first."""
         if self.parts.num_items <= self.parts.features.shape[1]:
             return self._careful_log_normalizers()
-        values, heavy = self._plain_log_normalizers()
+        values, heavy = self._light_log_normalizers()
         return only_if(heavy, lambda _: self._careful_log_normalizers(), values)
+
+    def log_nonempty(self, log_normalizers: jax.Array) -> jax.Array:
+        """log P(Y ≠ ∅ given c), `[C]`, with as many digits as matter beside their weighted sum."""
+        values, faint = _log_nonempty(self.log_weights, log_normalizers)
+        return only_if(faint, lambda _: self._careful_log_nonempty(log_normalizers), values)
 
     @compiled
     def _careful_log_normalizers(self) -> jax.Array:
         return self.map(lambda parts: form_of(parts).at(0.0).log_normalizer)
 
     @compiled
-    def _plain_log_normalizers(self) -> tuple[jax.Array, jax.Array]:
-        parts = self.parts.equilibrated()
-
-        @jax.checkpoint
-        def plainly(log_quality: jax.Array) -> tuple[jax.Array, jax.Array]:
-            log_weights, log_bernoulli = parts.qualities() + log_quality, jnp.zeros((), parts.dtype)
-            if parts.diagonal is not None:
-                _, log_bernoulli, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
-            gram = (parts.features.T * jnp.exp(jnp.minimum(log_weights, 20))) @ parts.features
-            light = (jnp.diagonal(gram) < _MAX_PLAIN).all() & (log_weights < 20).all()
-            matrix = jnp.where(light, gram if parts.inner is None else parts.inner @ gram, 0)
-            return log_bernoulli + linalg.log_det(linalg.identity_like(gram) + matrix), light
-
-        values, light = lax.map(plainly, self.log_quality)
+    def _light_log_normalizers(self) -> tuple[jax.Array, jax.Array]:
+        values, _, light = self._replace(parts=self.parts.equilibrated()).map(light_dual)
         return values, ~light.all()
 
+    @compiled
+    def _careful_log_nonempty(self, log_normalizers: jax.Array) -> jax.Array:
+        return self.map(log_nonempty_mass, log_normalizers) - log_normalizers
 
+
+def log_nonempty_mass(parts: Parts, log_normalizer: jax.Array) -> jax.Array:
+    """log(det(I + L) − 1), the sum over all subsets but the empty one, however small it is."""
+    wanted = jnp.arange(min(_FAINT_SIZES, parts.largest) + 1) > 0
+    series = linalg.log_sum_exp(size_normalizers(parts, wanted, len(wanted)).logs()[1:])
+    faint = log_normalizer < _FAINT
+    return jnp.where(faint, series, log_normalizer + jnp.log(-jnp.expm1(-jnp.where(faint, 1, log_normalizer))))
+
+
+@exportable
+class Hurdle(NamedTuple):
+    """What `empty_prob` changes: P(∅) is exp(`log_empty`), and any other subset is exp(`log_gain`) times as likely.
+
+    `log_nonempty` is that of `Components`. `log_gain` is NaN if there is no other subset to take the rest.
+    """
+
+    log_empty: jax.Array
+    log_gain: jax.Array
+    log_nonempty: jax.Array
+
+
+@exportable
+class Qualities(NamedTuple):
+    """The qualities `[C, M]` as `scaled` · exp(`top`), and whether they are all `narrow` enough in range for that."""
+
+    scaled: jax.Array
+    top: jax.Array
+    narrow: jax.Array
+
+    @classmethod
+    def of(cls, log_quality: jax.Array) -> "Qualities":
+        top, lowest = lax.stop_gradient((log_quality.max(axis=0), log_quality.min(axis=0)))
+        narrow, top = ((lowest > top - _MAX_QUALITY_RANGE) | (top == -jnp.inf)).all(), jnp.nan_to_num(top, neginf=0)
+        return cls(jnp.exp(log_quality - top), top, narrow)
+
+
+@exportable
 class ComponentFactors(NamedTuple):
-    """What a mixture adds to its shared kernel: P(c, Y) = exp(offsets[c] + Σ log_quality[c] over Y) · det(L_Y)."""
+    """What a mixture adds to its shared kernel: P(c, Y) = exp(offsets[c] + Σ log_quality[c] over Y) · det(L_Y).
+
+    That is before any `hurdle`. `qualities` are kept by `prepare`, and save CM exponentials a call.
+    """
 
     log_quality: jax.Array
     offsets: jax.Array
+    hurdle: Hurdle | None = None
+    qualities: Qualities | None = None
 
     def log_joint(self, items: jax.Array) -> jax.Array:
         """`[C]` for one subset, less the determinant that all components share."""
@@ -90,15 +127,27 @@ class ComponentFactors(NamedTuple):
         total = linalg.log_sum_exp(joint)
         return joint - jnp.where(total > -jnp.inf, total, 0), total > -jnp.inf
 
+    def is_allowed(self, items: jax.Array) -> jax.Array:
+        """Whether the hurdle leaves this subset any probability."""
+        if self.hurdle is None:
+            return jnp.array(True)
+        return (jnp.where(size_of(items) == 0, self.hurdle.log_empty, self.hurdle.log_gain) > -jnp.inf) & ~jnp.isnan(
+            self.hurdle.log_gain
+        )
+
+    def with_hurdle(self, log_gain: jax.Array, items: jax.Array) -> jax.Array:
+        """The log of P(items + more) / P(items), from that without the hurdle, which only the empty set can cross."""
+        if self.hurdle is None:
+            return log_gain
+        step = self.hurdle.log_gain + linalg.log_sum_exp(self.offsets) - self.hurdle.log_empty
+        return jnp.where((size_of(items) == 0) & (log_gain > -jnp.inf), log_gain + step, log_gain)
+
     def log_mean_quality(self, candidates: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
         """A function from a log-posterior over the components to the log of each item's mean quality."""
-        log_quality = self.log_quality
+        log_quality, kept = self.log_quality, self.qualities
         if candidates is not None:
-            log_quality = log_quality.at[:, candidates].get(mode="clip", wrap_negative_indices=False)
-        top = lax.stop_gradient(log_quality.max(axis=0))
-        narrow = ((lax.stop_gradient(log_quality).min(axis=0) > top - _MAX_QUALITY_RANGE) | (top == -jnp.inf)).all()
-        top = jnp.nan_to_num(top, neginf=0)
-        qualities = jnp.exp(log_quality - top)
+            log_quality, kept = log_quality.at[:, candidates].get(mode="clip", wrap_negative_indices=False), None
+        scaled, top, narrow = kept or Qualities.of(log_quality)
 
         def log_mean(log_posterior: jax.Array) -> jax.Array:
             def add(total: jax.Array, component: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
@@ -107,30 +156,37 @@ class ComponentFactors(NamedTuple):
             def in_logs() -> jax.Array:
                 return scan(add, jnp.full_like(top, -jnp.inf), (log_posterior, log_quality))[0]
 
-            return cond(
-                narrow, lambda: linalg.safe_log(jnp.exp(log_posterior) @ qualities) + top, jax.checkpoint(in_logs)
-            )
+            return cond(narrow, lambda: linalg.safe_log(jnp.exp(log_posterior) @ scaled) + top, jax.checkpoint(in_logs))
 
         return log_mean
 
 
+# The normalisers cost O(CMd²), far more than serving one cart, so those of a concrete mixture are kept while it lives.
+_FACTORS: weakref.WeakKeyDictionary[Mixture, dict[bool, ComponentFactors]] = weakref.WeakKeyDictionary()
+
+
 def components_of(mixture: Mixture) -> Components:
-    return Components(
-        parts_of(as_low_rank(shared_kernel(mixture))), mixture.log_quality, _normalized(mixture.log_weights)
-    )
+    parts = parts_of(as_low_rank(shared_kernel(mixture)))
+    return Components(parts, mixture.log_quality, _normalized(mixture.log_weights))
 
 
 def component_factors(kernel: AnyKernel) -> ComponentFactors | None:
-    if not isinstance(kernel, Mixture):
-        return None
-    known, double = (
-        {} if is_traced(kernel) else _NORMALIZERS.setdefault(kernel, {}),
-        jax.dtypes.canonicalize_dtype(float) == jnp.float64,
-    )
-    if double not in known:
-        components = components_of(kernel)
-        known[double] = _difference(components.log_weights, components.log_normalizers())
-    return ComponentFactors(kernel.log_quality, known[double])
+    return factors_of(kernel) if isinstance(kernel, Mixture) else None
+
+
+def factors_of(mixture: Mixture) -> ComponentFactors:
+    known = {} if is_traced(mixture) else _FACTORS.setdefault(mixture, {})
+    if (double := jax.dtypes.canonicalize_dtype(float) == jnp.float64) in known:
+        return known[double]
+    components, hurdle = components_of(mixture), None
+    log_normalizers = components.log_normalizers()
+    if mixture.empty_prob is not None:
+        log_nonempty = components.log_nonempty(log_normalizers)
+        hurdle = _hurdle(mixture.empty_prob, mixture._empty_log_odds, components.log_weights, log_nonempty)
+        if not is_traced(hurdle) and np.isnan(jax.device_get(hurdle.log_gain)) and (np.asarray(log_nonempty) < 1).all():
+            raise nothing_but_empty()
+    known[double] = ComponentFactors(mixture.log_quality, _difference(components.log_weights, log_normalizers), hurdle)
+    return known[double]
 
 
 @compiled
@@ -141,3 +197,21 @@ def _normalized(log_weights: jax.Array) -> jax.Array:
 @compiled
 def _difference(first: jax.Array, second: jax.Array) -> jax.Array:
     return first - second
+
+
+@compiled
+def _log_nonempty(log_weights: jax.Array, log_normalizers: jax.Array) -> tuple[jax.Array, jax.Array]:
+    probs = -jnp.expm1(-log_normalizers)
+    return linalg.safe_log(probs), jnp.exp(log_weights) @ probs < _FAINT
+
+
+@compiled
+def _hurdle(prob: jax.Array, log_odds: jax.Array | None, log_weights: jax.Array, log_nonempty: jax.Array) -> Hurdle:
+    if log_odds is None:
+        prob = jnp.where((prob >= 0) & (prob <= 1), prob, jnp.nan)  # An optimiser can move it out of range.
+        log_empty, log_rest = linalg.safe_log(prob), linalg.safe_log(1 - prob)
+    else:
+        log_empty, log_rest = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
+    total = linalg.log_sum_exp(log_weights + log_nonempty)
+    log_gain = jnp.where(log_rest == -jnp.inf, -jnp.inf, jnp.where(total > -jnp.inf, log_rest - total, jnp.nan))
+    return Hurdle(jnp.where(jnp.isnan(log_gain), jnp.nan, log_empty), log_gain, log_nonempty)

@@ -1,5 +1,6 @@
 """Conditioning a kernel on items that are in, and on items that are out."""
 
+import functools
 import math
 from typing import Any
 
@@ -14,7 +15,7 @@ from jndpp.kernels.mixture import Mixture, Process, shared_kernel, structure_of,
 from jndpp.kernels.parts import parts_of
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.similarity.low_rank import as_low_rank
-from jndpp.kernels.subsets import Subsets
+from jndpp.kernels.subsets import Subsets, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, map_in_chunks
@@ -48,7 +49,11 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
         math.prod(shape) * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kernel)),
         (kernel, include, exclude),
     )
-    conditioned, exists, disjoint = in_round_shapes(_condition, (shared, component_factors(kernel)), include, exclude)
+    factors = component_factors(kernel)
+    # Once an item is in, the hurdle has been crossed, and the rest may be empty like any other subset.
+    crossed = factors is not None and not is_traced(include) and bool((np.asarray(include) >= 0).any(axis=-1).all())
+    run = functools.partial(_condition, crossed=crossed)
+    conditioned, exists, disjoint = in_round_shapes(run, (shared, factors), include, exclude)
     if not is_traced(disjoint) and not np.asarray(disjoint).all():
         raise ValueError("include and exclude name the same item, which has probability zero")
     require_exists("include", include, exists, parts.largest)
@@ -57,7 +62,7 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
 
 @compiled
 def _condition(
-    whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array
+    whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, crossed: bool
 ) -> tuple[Any, jax.Array, jax.Array]:
     (kernel, factors), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
 
@@ -70,9 +75,21 @@ def _condition(
             return conditioned, exists, disjoint
         # A component's weight is now that of the included items alone, times all the ways to go on from them.
         log_posterior, held = factors.log_posterior(named[0])
-        ways = Components(parts_of(as_low_rank(conditioned)), factors.log_quality, log_posterior).log_normalizers()
-        log_weights = jnp.where(held, log_posterior + ways - linalg.log_sum_exp(log_posterior + ways), jnp.nan)
-        return Mixture._unchecked(conditioned, factors.log_quality, log_weights), exists & held, disjoint
+        parts = parts_of(as_low_rank(conditioned))
+        ways = Components(parts, factors.log_quality, log_posterior).log_normalizers()
+        total, hurdle = linalg.log_sum_exp(log_posterior + ways), factors.hurdle
+        fields = [conditioned, factors.log_quality, log_posterior + ways - total]
+        if hurdle is not None:
+            empty = size_of(named[0]) == 0
+            held &= empty | factors.is_allowed(named[0])
+            if not crossed:
+                nonempty = linalg.log_sum_exp(fields[2] + Components(parts, *fields[1:]).log_nonempty(ways))
+                # These are the odds without the hurdle, and from the empty set the hurdle divides them.
+                log_odds = -factors.with_hurdle(total + nonempty, named[0])
+                held &= ~jnp.isnan(log_odds) & ~(empty & (hurdle.log_empty == -jnp.inf) & (nonempty == -jnp.inf))
+                fields += [jax.nn.sigmoid(log_odds), log_odds]
+        fields[2] = jnp.where(held, fields[2], jnp.nan)
+        return Mixture._unchecked(*fields), exists & held, disjoint
 
     named = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
     return map_in_chunks(condition_one, named, shape, table_of(kernel)[0].size)

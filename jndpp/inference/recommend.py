@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jndpp.inference.schur import PAST_THE_RANK, require_exists
-from jndpp.inference.scores import Scorer, is_among, scorer_of
+from jndpp.inference.scores import Prepared, Scorer, is_among, scorer_of
 from jndpp.kernels.masks import as_selection, is_sound
 from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.rounding import in_round_shapes
@@ -21,7 +21,7 @@ from jndpp.numerics.memory import require_memory
 
 
 def recommend(
-    kernel: AnyKernel,
+    kernel: AnyKernel | Prepared,
     items: Subsets,
     k: int,
     *,
@@ -32,7 +32,7 @@ def recommend(
     """The `k` items with the highest `next_item_scores`, best first. Costs what those do.
 
     Args:
-        kernel: a kernel or a mixture.
+        kernel: a kernel or a mixture, or for many calls the result of `prepare`.
         items: the carts, as subsets `[..., width]`.
         k: how many items to return.
         candidates: the only items to choose from, as subsets or boolean masks `[..., M]`, for all carts or one each.
@@ -48,10 +48,12 @@ def recommend(
     >>> jndpp.recommend(kernel, [1], 3).tolist(), jndpp.recommend(kernel, [1], 1, exclude=[2]).tolist()
     ([2, 0, -1], [0])
     """
-    scorer, items, k = scorer_of(kernel), as_subsets("items", items, kernel.num_items), as_count("k", k)
+    scorer, k = scorer_of(kernel), as_count("k", k)
+    items = as_subsets("items", items, scorer.parts.num_items)
     filters = {"candidates": candidates, "exclude": exclude}
     filters = {
-        name: None if each is None else as_selection(name, each, kernel.num_items) for name, each in filters.items()
+        name: None if each is None else as_selection(name, each, scorer.parts.num_items)
+        for name, each in filters.items()
     }
     shapes = {name: np.shape(each)[:-1] for name, each in {"items": items, **filters}.items() if each is not None}
     try:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.components import ComponentFactors, component_factors
+from jndpp.inference.components import ComponentFactors, Qualities, component_factors
 from jndpp.inference.schur import require_exists, way_for
 from jndpp.kernels.mixture import AnyKernel, Mixture, structure_of
 from jndpp.kernels.parts import Parts
@@ -18,11 +18,20 @@ from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.subsets import Subsets, as_subsets, membership, rows_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.exporting import exportable
 from jndpp.numerics.memory import require_memory
 
 
-def next_item_scores(kernel: AnyKernel, items: Subsets) -> jax.Array:
+class Prepared:
+    """What `prepare` returns, as far as this layer knows it."""
+
+    _scorer: "Scorer | None"
+
+
+def next_item_scores(kernel: AnyKernel | Prepared, items: Subsets) -> jax.Array:
     """P(Y = items + i) / P(Y = items) for every item i. Costs O(Md²) once, and O(Md) an item in `items`.
+
+    `kernel` may be the result of `prepare`, which has done the first part.
 
     Returns:
         `[..., M]` for subsets `[..., width]`; 0 for the items already in. Where det L over the items is zero, as for
@@ -32,10 +41,11 @@ def next_item_scores(kernel: AnyKernel, items: Subsets) -> jax.Array:
     >>> [round(score, 3) for score in scores.tolist()]
     [0.0, 1.5]
     """
-    scorer, items = scorer_of(kernel), as_subsets("items", items, kernel.num_items)
+    scorer = scorer_of(kernel)
+    items = as_subsets("items", items, scorer.parts.num_items)
     count = math.prod(items.shape[:-1])
     require_memory(
-        f"scoring {count:,} baskets", count * kernel.num_items * scorer.parts.dtype.itemsize, (scorer, items)
+        f"scoring {count:,} baskets", count * scorer.parts.num_items * scorer.parts.dtype.itemsize, (scorer, items)
     )
     scores, exists = in_round_shapes(_next_item_scores, scorer.told_of(items), items)
     require_exists("items", items, exists, scorer.parts.largest)
@@ -72,6 +82,7 @@ class Scores(NamedTuple):
         return linalg.safe_log(self.unit) + self.log_scale
 
 
+@exportable
 class Scorer(NamedTuple):
     """What scores subsets.
 
@@ -111,7 +122,8 @@ class Scorer(NamedTuple):
             scores = jnp.where(is_among(numbers, subset, candidates is None), 0 * lax.stop_gradient(scores), scores)
             if self.factors is not None and log_mean is not None:
                 log_posterior, held = self.factors.log_posterior(subset)
-                own, exists = own + log_mean(log_posterior), exists & held
+                own = self.factors.with_hurdle(own + log_mean(log_posterior), subset)
+                exists &= held & self.factors.is_allowed(subset)
             return Scores(jnp.where(exists, scores, jnp.nan), own), exists
 
         return scores_after
@@ -128,8 +140,24 @@ class Scorer(NamedTuple):
         return map_in_chunks(apply, (items, *extras), items.shape[:-1], elements)
 
 
-def scorer_of(kernel: AnyKernel) -> Scorer:
-    return Scorer(structure_of(kernel), component_factors(kernel))
+def scorer_of(kernel: AnyKernel | Prepared) -> Scorer:
+    if not isinstance(kernel, Prepared):
+        return Scorer(structure_of(kernel), component_factors(kernel))
+    if kernel._scorer is None:
+        raise TypeError("kernel was prepared from a MarginalKernel, which has no L to score subsets with")
+    return kernel._scorer
+
+
+def prepared_scorer(kernel: AnyKernel) -> Scorer:
+    """With the work that all subsets share done: the kernel's diagonal, and a mixture's qualities."""
+    parts, factors, *_ = scorer_of(kernel)
+    alone, qualities = _shared_work(parts, None if factors is None else factors.log_quality)
+    return Scorer(parts, None if factors is None else factors._replace(qualities=qualities), None, alone)
+
+
+@compiled
+def _shared_work(parts: Parts | Pairwise, log_quality: jax.Array | None) -> tuple[Any, Qualities | None]:
+    return way_for(parts).alone(parts), None if log_quality is None else Qualities.of(log_quality)
 
 
 def is_among(numbers: jax.Array, subset: jax.Array, is_range: bool) -> jax.Array:
@@ -147,7 +175,7 @@ def _component_probs(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.A
     def posterior(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
         assert scorer.factors is not None
         log_posterior, held = scorer.factors.log_posterior(subset)
-        exists = held & scorer._replace(factors=None).among(subset[:1])(subset)[1]
+        exists = held & scorer.factors.is_allowed(subset) & scorer._replace(factors=None).among(subset[:1])(subset)[1]
         return jnp.where(exists, jnp.exp(log_posterior), jnp.nan), exists
 
     return map_in_chunks(posterior, items, items.shape[:-1], scorer.elements(items.shape[-1], 1))

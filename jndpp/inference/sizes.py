@@ -43,7 +43,7 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     """The kernel c·L whose samples have the mean size `expected_size`. Costs O(Md² + d³).
 
     The target must lie strictly between 0 and the rank of L; a traced one that does not gives a kernel of NaN.
-    Each component of a mixture gets a c of its own, and the weights stay.
+    Each component of a mixture gets a c of its own, and the weights and `empty_prob` stay.
 
     >>> kernel = jndpp.rescale(jndpp.from_features(jnp.eye(4)), 3)
     >>> round(float(jndpp.expected_size(kernel)), 3)
@@ -52,8 +52,9 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     view, target = view_of(kernel), as_real("expected_size", expected_size, 0)
     log_c = differentiable_once("rescale", view.log_scale_for(target))
     if not is_traced(log_c) and not np.isfinite(log_c).all():
+        hurdle = ", and with empty_prob above 1 − empty_prob" * (getattr(kernel, "empty_prob", None) is not None)
         raise ValueError(
-            f"expected_size must lie strictly between 0 and the kernel's rank, {view.largest()} at most; "
+            f"expected_size must lie strictly between 0 and the kernel's rank, {view.largest()} at most{hurdle}; "
             f"got {float(target):g}"
         )
     if isinstance(kernel, Mixture):

@@ -23,6 +23,8 @@ class Frozen:
 
     # The names of the fields, which `dataclass` fills in.
     __match_args__: ClassVar[tuple[str, ...]]
+    # The last fields, which are no children unless they are set. A checkpoint from before they existed then still fits.
+    _optional: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def _unchecked(cls, *values: Any) -> Self:
@@ -42,10 +44,13 @@ class Frozen:
 
 def pytree(cls: Class) -> Class:
     keys = [jax.tree_util.GetAttrKey(name) for name in cls.__match_args__]
+
+    def children(instance: Frozen) -> list[tuple[Any, Any]]:
+        fields = vars(instance)
+        return [(key, fields.get(key.name)) for key in keys if key.name in fields or key.name not in cls._optional]
+
     jax.tree_util.register_pytree_with_keys(
-        cls,
-        lambda instance: ([(key, vars(instance).get(key.name)) for key in keys], None),
-        lambda _, children: cls._unchecked(*children),
+        cls, lambda each: (children(each), None), lambda _, leaves: cls._unchecked(*leaves)
     )
     return exportable(cls)
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -12,6 +13,7 @@ from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
 from jndpp.kernels.validity import checked_log_quality, checked_logs
 from jndpp.numerics.checks import as_numeric, is_traced
+from jndpp.numerics.devices import constant
 
 
 @pytree
@@ -25,6 +27,8 @@ class Mixture(Frozen):
         kernel: the shared kernel.
         log_quality: `[C, M]`; component c is `reweight(kernel, log_quality[c])`.
         log_weights: `[C]`; component c has the weight softmax(log_weights)[c]. They are equal by default.
+        empty_prob: P(Y = ∅), or None to leave that to the components. The other subsets then share the rest in the
+            proportions that they have without it (a hurdle model). `reweight` and `rescale` keep it.
 
     >>> either = jndpp.Mixture(jndpp.from_features(jnp.eye(3)), [[3.0, 3.0, -9.0], [-9.0, -9.0, 3.0]])
     >>> jndpp.recommend(either, [0], 1).tolist()
@@ -34,9 +38,18 @@ class Mixture(Frozen):
     kernel: Any
     log_quality: jax.Array
     log_weights: jax.Array
+    empty_prob: jax.Array | None = None
+    # Set by `condition`, which can give a probability too near 0 or 1 for a float: its log-odds.
+    _empty_log_odds: jax.Array | None = dataclasses.field(default=None, repr=False)
+    _optional = ("empty_prob", "_empty_log_odds")
 
     def __init__(
-        self, kernel: Kernel | SimilarityKernel, log_quality: ArrayLike, log_weights: ArrayLike | None = None
+        self,
+        kernel: Kernel | SimilarityKernel,
+        log_quality: ArrayLike,
+        log_weights: ArrayLike | None = None,
+        *,
+        empty_prob: ArrayLike | None = None,
     ) -> None:
         if isinstance(kernel, Mixture):
             require_kernel(kernel)
@@ -51,11 +64,42 @@ class Mixture(Frozen):
         if not is_traced(weights) and (np.asarray(weights) == -np.inf).all():
             raise ValueError("log_weights are all −inf, but some component must have a weight")
         vars(self).update(kernel=kernel, log_quality=qualities, log_weights=weights)
+        if empty_prob is not None:
+            vars(self).update(empty_prob=_checked_empty_prob(empty_prob, dtype))
+            if not is_traced(self) and np.asarray(self.empty_prob) != 1 and not _allows_an_item(self):
+                raise nothing_but_empty()
 
     @property
     def num_items(self) -> int:
         """M, the size of the catalogue."""
         return self.kernel.num_items
+
+
+def nothing_but_empty() -> ValueError:
+    return ValueError(
+        "empty_prob leaves some probability to other subsets, but this mixture can draw only the empty set"
+    )
+
+
+def _checked_empty_prob(empty_prob: Any, dtype: Any) -> jax.Array:
+    prob = as_numeric("empty_prob", empty_prob, 0)
+    if is_traced(prob):
+        return jnp.where((prob >= 0) & (prob <= 1), prob.astype(dtype), jnp.nan)
+    if not 0 <= float(prob) <= 1:
+        raise ValueError(f"empty_prob must lie between 0 and 1, got {float(prob):g}")
+    return constant(float(prob), dtype)
+
+
+def _allows_an_item(mixture: Mixture) -> bool:
+    """As far as bans and rows of zeros show. The rest shows when the normalisers are computed."""
+    parts = structure_of(mixture)
+    allowed = (np.asarray(mixture.log_quality)[np.asarray(mixture.log_weights) > -np.inf] > -np.inf).any(axis=0)
+    allowed &= parts.log_quality is None or np.asarray(parts.log_quality) > -np.inf
+    if isinstance(parts, Parts):
+        allowed &= np.asarray(parts.features).any(axis=1) | (
+            parts.diagonal is not None and np.asarray(parts.diagonal) > 0
+        )
+    return bool(allowed.any())
 
 
 # For functions that return what they were given.

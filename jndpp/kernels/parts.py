@@ -86,14 +86,18 @@ class Parts:
         As the qualities of a set A grow, P(Y) tends to P(Y given A ⊆ Y). Unlike the Schur complement, that limit exists
         even where det L_A is zero.
         """
-        weights = lax.stop_gradient(self.balanced().log_weights())
+        balanced = self.balanced()
+        weights = lax.stop_gradient(balanced.log_weights())
         top = jnp.maximum(weights.max(), 0)
         # Enough for nearly dependent items, and for one that can only come with the lightest as its partner.
         margin = -4 * np.log(np.finfo(self.dtype).eps).item()
         if not self.symmetric:
             margin += jnp.minimum(top - jnp.where(weights > -jnp.inf, weights, top).min(), _WIDEST_RANGE)
-        boost = jnp.where(membership(subset, self.num_items) & (weights > -jnp.inf), top + margin - weights, 0)
-        return self.with_quality(self.qualities() + boost), boost.sum()
+        # The new qualities are set and not added, since a boost of 1e9 would round them away.
+        chosen, old = membership(subset, self.num_items) & (weights > -jnp.inf), self.qualities()
+        heavy = top + margin - lax.stop_gradient(balanced.log_scale)
+        added = jnp.where(chosen, heavy - lax.stop_gradient(old), 0).sum()
+        return self.with_quality(linalg.with_tangent(jnp.where(chosen, heavy, old), old)), added
 
     def equilibrated(self) -> Self:
         """The same kernel with no entry of X above 1."""

@@ -58,7 +58,15 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def write(path: archive.PathLike, run: Run, identity: Identity) -> None:
+def predates_counted(path: archive.PathLike | None) -> bool:
+    """Whether a run was begun by a release that trained with no `Model.counted`, and must end as it began."""
+    if path is None or not Path(path).exists():
+        return False
+    with archive.read(path) as (metadata, _):
+        return "counted" not in metadata
+
+
+def write(path: archive.PathLike, run: Run, identity: Identity, counted: dict[str, Any]) -> None:
     if jax.process_index() == 0:
         metadata = {
             "kind": "checkpoint",
@@ -68,8 +76,10 @@ def write(path: archive.PathLike, run: Run, identity: Identity) -> None:
             "recent": run.recent,
             "history": run.history,
         }
+        metadata |= {"counted": counted} if counted else {}
         leaves = jax.tree.leaves((run.params, run.optimizer_state, run.best))
-        archive.write(path, metadata, {f"state.{number}": _plain(leaf) for number, leaf in enumerate(leaves)})
+        arrays = {f"state.{number}": _plain(leaf) for number, leaf in enumerate(leaves)}
+        archive.write(path, metadata, arrays, version=4 if counted else 1)
 
 
 def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:

@@ -16,7 +16,7 @@ from jndpp.learning.batching import Batches
 from jndpp.learning.checkpoint import Row, Run
 from jndpp.learning.data import hold_out, read_data
 from jndpp.learning.loss import as_item_counts, penalties_of, settled, to_kernel
-from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr
+from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr, with_counted
 from jndpp.learning.models import model_named
 from jndpp.learning.optimizers import Optimizer, default_optimizer
 from jndpp.learning.result import Fit
@@ -57,9 +57,10 @@ def fit(
 ) -> Fit:
     """Learn a kernel or a mixture from baskets by minimising `loss`. The same key gives the same result.
 
-    A step costs O(MK²), and O(size² K) a basket. An empty basket counts like any other. A basket of more items than the
-    rank allows (2K, or K for `"symmetric"`) has probability zero, and is left out with a warning. If training diverges
-    or is interrupted, `fit` warns and returns the best parameters so far.
+    A step costs O(MK²), and O(size² K) a basket. A mixture gets the share of empty baskets as its `empty_prob`, and for
+    the other models they count like any other. A basket of more items than the rank allows (2K, or K for
+    `"symmetric"`) has probability zero, and is left out with a warning. If training diverges or is interrupted, `fit`
+    warns and returns the best parameters so far.
 
     Args:
         key: a PRNG key.
@@ -149,7 +150,8 @@ def fit(
     stepper = default if optimizer is None else Optimizer.of(optimizer, params)
     signature = [] if optimizer is None or checkpoint is None else stepper.signature(params, settings.max_steps)
     log_budget = None if max_proposals is None or not family.has_attraction(params) else math.log(max_proposals)
-    problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget)
+    counted = {} if checkpoints.predates_counted(checkpoint) else family.counted(data.training.sizes)
+    problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget, counted)
     shape = settings.rank, settings.components, batch_factor * batch_size, settings.max_steps
     run_parts = vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
     trainer = Trainer(
@@ -169,6 +171,5 @@ def fit(
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)
-    return Fit(
-        to_kernel(run.best), run.best, history, data.catalog, stopped, data.dropped._replace(oversized=oversized)
-    )
+    best = with_counted(run.best, counted)
+    return Fit(to_kernel(best), best, history, data.catalog, stopped, data.dropped._replace(oversized=oversized))

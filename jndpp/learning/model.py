@@ -1,10 +1,12 @@
 """The one shape that every model has. `fit` and its trainer know nothing else about them."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -50,6 +52,16 @@ class DefaultStr(str):
     """Like `DefaultInt`."""
 
 
+def with_counted(params: Any, counted: Mapping[str, Any]) -> Any:
+    """The trained parameters, together with those of `Model.counted`."""
+    dtype = jax.tree.leaves(params)[0].dtype
+    return (
+        dataclasses.replace(params, **{name: jnp.asarray(value, dtype) for name, value in counted.items()})
+        if counted
+        else params
+    )
+
+
 class Model(abc.ABC):
     """A family of distributions. It holds no state: its parameters are a pytree whose static `model` is its name.
 
@@ -92,6 +104,10 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def validate(self, params: Any, baskets: Baskets) -> tuple[float, float]:
         """The exact mean log-likelihood, and the log of the expected proposals or NaN."""
+
+    def counted(self, sizes: np.ndarray) -> dict[str, Any]:
+        """The parameters that follow from the sizes of the baskets. No optimiser sees them."""
+        return {}
 
     def has_attraction(self, params: Any) -> bool:
         """Whether rejection can need more than one proposal, so that `max_proposals` has something to limit."""

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jndpp.learning.batching import Group
 from jndpp.learning.budget import extra_penalty, within_budget
-from jndpp.learning.model import PSEUDO_COUNT, Penalties
+from jndpp.learning.model import PSEUDO_COUNT, Penalties, with_counted
 from jndpp.learning.models import model_of
 from jndpp.learning.optimizers import Optimizer
 from jndpp.learning.params import Params
@@ -17,12 +17,13 @@ from jndpp.numerics.devices import compiled
 
 
 class Problem(NamedTuple):
-    """What stays the same at every step. `log_budget` is None without `max_proposals`."""
+    """What stays the same at every step. `log_budget` is None without `max_proposals`; see `Model.counted`."""
 
     counts: Any
     num_baskets: Any
     penalties: Penalties
     log_budget: Any
+    counted: dict[str, Any]
 
 
 class Stepped(NamedTuple):
@@ -44,7 +45,9 @@ def train_step(
     mesh: Mesh | None,
 ) -> Stepped:
     def value_of(params: Params) -> jax.Array:
-        value, sightings = model_of(params).objective(params, groups, problem.counts, problem.penalties, mesh)
+        value, sightings = model_of(params).objective(
+            with_counted(params, problem.counted), groups, problem.counts, problem.penalties, mesh
+        )
         # As if every item had been seen alone half a time more, so that none is driven to probability zero.
         return value - PSEUDO_COUNT / problem.num_baskets * sightings
 

@@ -13,7 +13,7 @@ from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
 from jndpp.learning.budget import loosened
 from jndpp.learning.checkpoint import Row, Run
-from jndpp.learning.model import Model
+from jndpp.learning.model import Model, with_counted
 from jndpp.learning.optimizers import Optimizer
 from jndpp.learning.progress import Progress
 from jndpp.learning.step import Problem, train_step
@@ -108,7 +108,7 @@ class Trainer:
         params = params if self.mesh is None else jax.device_put(jax.device_get(params))
         if self.problem.log_budget is not None:
             params = self.model.within_budget(params, self.problem.log_budget)
-        score, log_proposals = self.model.validate(params, self.validation)
+        score, log_proposals = self.model.validate(with_counted(params, self.problem.counted), self.validation)
         loss, gamma = np.mean(run.recent, axis=0) if run.recent else (np.nan, self.problem.penalties.gamma)
         row = (run.step, loss, -np.inf if np.isnan(score) else score, gamma, log_proposals)
         history = (*run.history, Row(*map(float, row)))
@@ -118,7 +118,7 @@ class Trainer:
 
     def _keep(self, run: Run) -> None:
         if self.checkpoint is not None:
-            checkpoints.write(self.checkpoint, run, self.identity)
+            checkpoints.write(self.checkpoint, run, self.identity, self.problem.counted)
 
 
 def _has_collapsed(history: tuple[Row, ...]) -> bool:

@@ -1,5 +1,6 @@
 """Going on from an earlier fit."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,4 +50,5 @@ def overlaid(fresh: Any, old: Any) -> Any:
             return new
         return new.at[tuple(slice(length) for length in kept.shape)].set(jnp.asarray(kept, new.dtype))
 
-    return jax.tree.map(overlay, fresh, old, is_leaf=lambda leaf: leaf is None)
+    arrays = {name: new for name, new in vars(fresh).items() if name != "model"}
+    return dataclasses.replace(fresh, **{name: overlay(new, getattr(old, name)) for name, new in arrays.items()})

@@ -93,3 +93,16 @@ def test_scores_of_carts_of_every_length_match_dense_algebra(x64):
         drop = matrix[:, cart] @ np.linalg.solve(matrix[np.ix_(cart, cart)], matrix[cart])
         scores = jndpp.next_item_scores(kernel, np.stack([np.where(spread == cart[0], spread, -1), spread]))
         assert_allclose(scores[1], np.diagonal(matrix - drop), atol=1e-8)
+
+
+@pytest.mark.parametrize("offset", [0, pytest.param(300, marks=pytest.mark.slow)])
+def test_a_prepared_model_recommends_the_same(mixture, offset):
+    for model in (mixture, mixture.kernel):
+        model = jndpp.reweight(model, offset + np.linspace(-1, 1, 60))
+        prepared, filters = jndpp.prepare(model), {"exclude": [40, 1], "return_scores": True}
+        expected = jndpp.recommend(model, CARTS, 4, **filters)
+        for serve in (jndpp.recommend, jax.jit(jndpp.recommend, static_argnums=2, static_argnames="return_scores")):
+            items, scores = serve(prepared, jndpp.pad(CARTS), 4, **filters)
+            assert_array_equal(items, expected[0])
+            assert_allclose(scores, expected[1], rtol=1e-4)
+    assert_allclose(jndpp.next_item_scores(prepared, CARTS), jndpp.next_item_scores(model, CARTS), rtol=1e-4)

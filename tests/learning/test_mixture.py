@@ -1,3 +1,6 @@
+import pickle
+import shutil
+
 import jax
 import numpy as np
 import optax
@@ -6,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
-from tests.test_storage import assert_identical
+from tests.test_storage import FIXTURES, assert_identical
 
 BASKETS = [[0, 5, 2], [3], [], [6, 4, 1, 0, 2]]
 
@@ -58,3 +61,37 @@ def test_it_learns_tastes_resumes_and_is_saved(key, tmp_path):
 def test_a_setting_that_does_not_apply_is_an_error(key, settings):
     with pytest.raises(ValueError, match=f"{list(settings)[-1]} does not apply to model="):
         jndpp.fit(key, BASKETS, **settings)
+
+
+NEVER_EMPTY, SETTINGS = [[0, 1], [2, 3], [2], [0, 1, 4]], {"model": "mixture", "max_steps": 40, "progress": False}
+
+
+def test_it_learns_how_often_a_basket_is_empty(key, tmp_path):
+    fit = jndpp.fit(key, NEVER_EMPTY, checkpoint=tmp_path / "run.npz", **SETTINGS)
+    assert 0 < fit.kernel.empty_prob < 0.005 and np.isfinite(jndpp.log_prob(fit.kernel, []))
+    assert_allclose(
+        -jndpp.loss(fit.params, BASKETS[1:3], alpha=0, beta=0),
+        jndpp.log_prob(fit.kernel, BASKETS[1:3]).mean(),
+        rtol=1e-4,
+    )
+    jndpp.save(tmp_path / "fit.npz", fit)
+    assert_identical(jndpp.load(tmp_path / "fit.npz"), fit)
+    for name in ("run.npz", "fit.npz"):
+        with np.load(tmp_path / name) as file:
+            assert file["format_version"] == 4
+    assert_allclose(jndpp.load(FIXTURES / "mixture-v4.npz").empty_prob, 0.25)
+
+
+def test_what_the_second_release_kept_goes_on(key, tmp_path):
+    released = pickle.loads((FIXTURES / "release-2.pickle").read_bytes())
+    old = released["fit"]
+    assert old.kernel.empty_prob is None and jndpp.to_kernel(old.params).empty_prob is None
+    assert_allclose(jndpp.log_prob(old.kernel, [[], [0, 1], [2]]), released["log_probs"], rtol=1e-5)
+    assert list(released["orders"]) == [["a", "b"], ["c"]] and released["metrics"].recall == 1
+    resumed = jndpp.fit(
+        key, NEVER_EMPTY, checkpoint=shutil.copy(FIXTURES / "mixture-checkpoint-v1.npz", tmp_path), **SETTINGS
+    )
+    assert resumed.kernel.empty_prob is None
+    assert_allclose(resumed.history["validation"], old.history["validation"], rtol=1e-3)
+    continued = jndpp.fit(key, [*NEVER_EMPTY, []], init=old, max_steps=40, progress=False)
+    assert_allclose(continued.kernel.empty_prob, 0.2, atol=0.01)

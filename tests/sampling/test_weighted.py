@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import jndpp
+from jndpp.sampling.algorithms.direct import Direct
+from jndpp.sampling.plans.sampler import algorithm_for
+from jndpp.sampling.steps.algorithm import Kind
 from tests import reference
 from tests.cases import KINDS, METHODS, QUALITIES, SIMILARITIES, weighted_kernels
 from tests.inference.test_weighted import one_of_each
@@ -197,3 +200,21 @@ def test_a_traced_kernel_forgets_its_factors_when_its_inner_matrix_changes():
     V, B, D = np.random.default_rng(0).normal(size=(3, 4, 4)).astype(np.float32)
     size = jax.jit(lambda D: jndpp.expected_size(jndpp.rescale(jndpp.from_factors(V, B, D), 1.5)))(D)
     assert size == pytest.approx(1.5, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tall", "tall, dependent features", "tall with a diagonal"])
+@pytest.mark.parametrize("light", [-40, -1e9])
+def test_a_light_item_leaves_conditional_draws_prepared(key, name, light):
+    kernel = jndpp.reweight(SIMILARITIES[name](), [0.5, -1, 1, light, -0.5, 0.25, -2])
+    sampler = jndpp.prepare(kernel)
+    assert not isinstance(algorithm_for(sampler, Kind(given=True, size=False)), Direct)
+    reference.assert_exact(
+        jndpp.sample(key, sampler, DRAWS, given=[0]), reference.restricted(reference.log_probs(kernel), [0])
+    )
+    # Given the light item, its weight plays no part.
+    exact = reference.log_probs(jndpp.reweight(SIMILARITIES[name](), [0.5, -1, 1, 0, -0.5, 0.25, -2]))
+    for size in (None, 2):
+        reference.assert_exact(
+            jndpp.sample(key, sampler, DRAWS, given=[3], size=size), reference.restricted(exact, [3], size)
+        )

@@ -80,7 +80,8 @@ def search(
     def looking_ahead(state: _State) -> _State:
         gains = jnp.where(eligible(state), log_weights(state) + jnp.log(state.residuals.scores()), -jnp.inf)
         best = jnp.argmax(gains).astype(jnp.int32)
-        return state._replace(best=best, gain=entry(gains, best), stale=state.residuals.is_stale(best))
+        gain = entry(gains, best) if factors is None else factors.with_hurdle(entry(gains, best), state.items)
+        return state._replace(best=best, gain=gain, stale=state.residuals.is_stale(best))
 
     def taking(state: _State, chosen: list[jax.Array], gain: jax.Array) -> _State:
         """The two items of a pair share its gain."""
@@ -111,6 +112,7 @@ def search(
             gain += (shared_weights - log_weights(state))[pair].sum() + jnp.diff(linalg.log_sum_exp(jnp.stack(joint)))[
                 0
             ]
+            gain = factors.with_hurdle(gain, state.items)
         good = fits & is_worthwhile(state, gain)
         return only_if(good, lambda state: taking(state, list(pair), gain), state._replace(stuck=~good))
 

@@ -13,7 +13,10 @@ from jndpp.numerics.indexing import entry, with_entry
 
 def search_in_window(scorer: Scorer, given: jax.Array | None, goal: Goal, window: int) -> Found:
     """Each step takes the best next-item score after the last `window` − 1 items. The given items start the feed."""
-    scores_after, capacity, lead = scorer.among(None), max(goal.capacity, 1), max(window - 1, 1)
+    # The hurdle comes last, since the items are ranked even where it makes every gain infinite.
+    factors = scorer.factors
+    scores_after = scorer._replace(factors=None if factors is None else factors._replace(hurdle=None)).among(None)
+    capacity, lead = max(goal.capacity, 1), max(window - 1, 1)
     start = jnp.full(capacity, PADDING, jnp.int32) if given is None else compact(given, capacity)
 
     def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -24,7 +27,7 @@ def search_in_window(scorer: Scorer, given: jax.Array | None, goal: Goal, window
         # A given item is checked like any other: it must be possible after those before it.
         is_given = entry(start, size) >= 0
         item = jnp.where(is_given, entry(start, size), jnp.argmax(logs)).astype(jnp.int32)
-        gain = entry(logs, item)
+        gain = entry(logs, item) if factors is None else factors.with_hurdle(entry(logs, item), recent)
         good = gain > jnp.where(is_given, -jnp.inf, goal.threshold)
         feed = with_entry(feed, lead + size, jnp.where(good, item, PADDING))
         return (

@@ -30,6 +30,10 @@ def require_exists(name: str, items: Any, exists: jax.Array, largest: int) -> No
     failed = ~np.asarray(exists)
     subset = np.broadcast_to(items, (*failed.shape, items.shape[-1]))[failed][0]
     advice = "sample(given=...) and greedy_map(given=...) can complete a part of one."
+    if (subset == -1).all():
+        raise ValueError(
+            f"cannot condition on an empty {name}{positions(name, failed)}: empty_prob is 0, or the kernel holds NaN"
+        )
     if (subset >= 0).sum() > largest:
         advice = f"They outnumber the kernel's rank, {largest}. {PAST_THE_RANK}"
     raise ValueError(

@@ -15,12 +15,14 @@ from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, has_repeat
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import cond, scan
+from jndpp.numerics.exporting import exportable
 
 # One compiled program holds a product for each of these widths that it may need.
 _WIDTHS = (4, 12, 16, 24)
 _BLOCK = 128
 
 
+@exportable
 class Alone(NamedTuple):
     """For each item, a constant factor `shrink` that brings its row to order one, and z X zᵀ after that."""
 

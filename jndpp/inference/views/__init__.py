@@ -6,7 +6,7 @@ Both views are pytrees with the methods `log_prob`, `log_marginal`, `inclusion_p
 
 from typing import Any
 
-from jndpp.inference.components import component_factors, components_of
+from jndpp.inference.components import components_of, factors_of
 from jndpp.inference.views.ensemble import Ensemble
 from jndpp.inference.views.mixed import Mixed
 from jndpp.kernels.kernel import require_kernel
@@ -18,9 +18,7 @@ from jndpp.kernels.similarity.low_rank import as_low_rank
 
 def view_of(kernel: AnyKernel) -> Ensemble | Mixed:
     if isinstance(kernel, Mixture):
-        components, factors = components_of(kernel), component_factors(kernel)
-        assert factors is not None
-        return Mixed(components, factors)
+        return Mixed(components_of(kernel), factors_of(kernel))
     return single_view_of(kernel)
 
 

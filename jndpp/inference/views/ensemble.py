@@ -131,19 +131,22 @@ class Ensemble(NamedTuple):
     def size_probs(self) -> jax.Array:
         """e_k / det(I + L)."""
         if (log_e := self._log_e_on_host()) is None:
-            return self._size_probs()
+            return self.scaled_size_probs(0.0)
         with np.errstate(invalid="ignore"):
             return constant(np.exp(log_e - np.logaddexp.reduce(log_e)), self.parts.dtype)
 
     @compiled
-    def _size_probs(self) -> jax.Array:
+    def scaled_size_probs(self, log_factor: Any) -> jax.Array:
+        """Times a factor, which may make up for probabilities that would underflow."""
         marginal, parts = self._marginal(), self.parts
         mean, variance = lax.stop_gradient(marginal.size_moments())
         # By Bernstein's bound, the probabilities of the other sizes underflow.
         depth = -math.log(jnp.finfo(parts.dtype).tiny)
         reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
         wanted = jnp.abs(jnp.arange(parts.largest + 1) - mean) <= reach
-        probs = jnp.exp(size_normalizers(parts, wanted, len(wanted)).logs() - marginal.log_normalizer)
+        probs = jnp.exp(
+            jnp.minimum(size_normalizers(parts, wanted, len(wanted)).logs() - marginal.log_normalizer + log_factor, 1)
+        )
         return _nan_with(marginal, jnp.pad(probs, (0, parts.num_sizes - len(probs))))
 
     @compiled

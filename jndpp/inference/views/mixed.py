@@ -4,19 +4,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jndpp.inference.components import ComponentFactors, Components
+from jndpp.inference.components import ComponentFactors, Components, log_nonempty_mass
 from jndpp.inference.k_dpp import rough_size_probs, size_normalizers
 from jndpp.inference.views.ensemble import Ensemble
 from jndpp.inference.views.subsets import Scored, log_minors, total_quality
+from jndpp.kernels.marginal import form_of
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, map_in_chunks, only_if
+from jndpp.numerics.devices import compiled, map_in_chunks, only_if, while_loop
 
 # With more possible sizes than this, their probabilities come from one transform a component, to within about 1e-6.
 _MANY_SIZES = 256
 # A probability that was found that way serves as a normaliser above this.
 _ROUGHLY_ENOUGH = 1e-3
+# A hurdle's gain multiplies rounding error too. Above these logs, it would show, and probabilities would underflow.
+_SHOWS, _UNDERFLOWS = 2.0, 40.0
+_MAX_NEWTON_STEPS = 40
 
 
 class Mixed(NamedTuple):
@@ -29,61 +35,144 @@ class Mixed(NamedTuple):
     @compiled
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
         parts, elements = self.components.parts, items.shape[-1] * len(self.factors.offsets)
-        scored = log_minors(parts, items, strict=True)
+        scored, sizes = log_minors(parts, items, strict=True), size_of(items)
         mixed = map_in_chunks(
             lambda y: linalg.log_sum_exp(self.factors.log_joint(y)), items, items.shape[:-1], elements
         )
-        scored = scored._replace(values=scored.values + total_quality(parts.qualities(), items) + mixed)
+        values = scored.values + total_quality(parts.qualities(), items) + mixed
+        scored = scored._replace(values=self._with_hurdle(values, sizes))
         if not fixed_size:
             return scored
-        sizes, most = size_of(items), min(items.shape[-1], parts.largest)
+        most = min(items.shape[-1], parts.largest)
         wanted = jnp.zeros(most + 1, bool).at[sizes].set(True, mode="drop")
-        return scored.divided_by(
-            self._log_size_probs(wanted, max(1, min(sizes.size, most + 1))).at[sizes].get(mode="clip")
-        )
+        normalizers = self._log_size_probs(wanted, max(1, min(sizes.size, most + 1)))
+        return scored.divided_by(self._with_hurdle(normalizers.at[sizes].get(mode="clip"), sizes))
 
     @compiled
     def log_marginal(self, items: jax.Array) -> jax.Array:
         each = self.components.map(lambda parts: Ensemble(parts).log_marginal(items))
-        return linalg.log_sum_exp(jnp.moveaxis(each, 0, -1) + self.components.log_weights)
+        values = linalg.log_sum_exp(jnp.moveaxis(each, 0, -1) + self.components.log_weights)
+        return values + jnp.where((size_of(items) == 0) & ~jnp.isnan(self._log_gain()), 0, self._log_gain())
 
-    @compiled
     def inclusion_probs(self) -> jax.Array:
-        return self._mean(self.components.map(lambda parts: Ensemble(parts).inclusion_probs()))
+        probs = self._mean_inclusion_probs()
+        if self.factors.hurdle is None:
+            return probs
+        return only_if(
+            _exceeds(self.factors.hurdle.log_gain, _UNDERFLOWS), lambda _: self._inclusion_from_logs(), probs
+        )
 
     @compiled
     def inclusion_probs_at(self, size: Any, *, most: int) -> tuple[jax.Array, jax.Array]:
         """log P(size), and P(i ∈ Y) given it."""
         log_e, probs = self.components.map(lambda parts: Ensemble(parts).inclusion_probs_at(size, most=most))
         total = linalg.log_sum_exp(joint := log_e + self.factors.offsets)
-        return total, jnp.exp(joint - total) @ jnp.where(joint[:, None] == -jnp.inf, 0, probs)
+        probs, log_prob = (
+            jnp.exp(joint - total) @ jnp.where(joint[:, None] == -jnp.inf, 0, probs),
+            self._with_hurdle(total, size),
+        )
+        return log_prob, jnp.where(log_prob > -jnp.inf, probs, jnp.nan)
 
-    @compiled
     def expected_size(self) -> jax.Array:
         return self.inclusion_probs().sum()
 
     @compiled
     def size_probs(self) -> jax.Array:
-        if self.largest() > _MANY_SIZES:
-            spare = self.components.parts.num_sizes - self.largest() - 1
-            return jnp.pad(self._mean(self.components.map(rough_size_probs)), (0, spare))
-        return self._mean(self.components.map(lambda parts: Ensemble(parts).size_probs()))
+        def exactly(_: Any = None) -> jax.Array:
+            log_weights = self.components.log_weights + self._log_gain()
+            return self.components.map(lambda parts, log: Ensemble(parts).scaled_size_probs(log), log_weights).sum(
+                axis=0
+            )
+
+        hurdle, spare = self.factors.hurdle, self.components.parts.num_sizes - self.largest() - 1
+        if self.largest() <= _MANY_SIZES:
+            probs = exactly()
+        else:
+            probs = jnp.pad(self._rough_size_probs() * jnp.exp(self._log_gain()), (0, spare))
+            probs = probs if hurdle is None else only_if(hurdle.log_gain > _SHOWS, exactly, probs)
+        return probs if hurdle is None else probs.at[0].set(jnp.exp(hurdle.log_empty))
 
     @compiled
     def log_scale_for(self, size: jax.Array) -> jax.Array:
-        """`[C, 1]`. A component with no weight stays as it is."""
-        log_c = self.components.map(lambda parts: Ensemble(parts).log_scale_for(size))
-        return jnp.where(self.components.log_weights == -jnp.inf, 0, log_c)[:, None]
+        """`[C, 1]`. A component with no weight stays as it is.
 
-    def _mean(self, values: jax.Array) -> jax.Array:
-        return jnp.exp(self.components.log_weights) @ values
+        A hurdle leaves a mean size to the other subsets. Each component is given that, and then all move together
+        until it is their mean when they are not empty.
+        """
+        hurdle, weights = self.factors.hurdle, jnp.exp(self.components.log_weights)
+        size = size if hurdle is None else size / -jnp.expm1(hurdle.log_empty)
+        log_c = jnp.where(weights == 0, 0, self.components.map(lambda parts: Ensemble(parts).log_scale_for(size)))
+        if hurdle is None:
+            return log_c[:, None]
+
+        def moments(parts: Parts, log_c: jax.Array) -> jax.Array:
+            marginal = form_of(parts.with_quality(parts.qualities() + log_c)).at(0.0)
+            mean, variance = marginal.size_moments()
+            return jnp.stack(
+                [mean, variance, -jnp.expm1(-marginal.log_normalizer), mean * jnp.exp(-marginal.log_normalizer)]
+            )
+
+        def newton_step(components: Components, log_c: jax.Array, size: jax.Array) -> jax.Array:
+            mean, variance, nonempty, its_slope = jnp.exp(components.log_weights) @ components.map(moments, log_c)
+            return (size - mean / nonempty) / lax.stop_gradient((variance - mean * its_slope / nonempty) / nonempty)
+
+        fixed, start, target = lax.stop_gradient((self.components, log_c, size))
+
+        def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            step = jnp.clip(newton_step(fixed, start + state[0], target), -1, 1)
+            return state[0] + step, step, state[2] + 1
+
+        first: tuple[jax.Array, ...] = jnp.zeros((), log_c.dtype), jnp.ones((), log_c.dtype), jnp.int32(0)
+        shift, step, _ = while_loop(
+            lambda state: (jnp.abs(state[1]) > 1e-3) & (state[2] < _MAX_NEWTON_STEPS), advance, first
+        )
+        log_c += shift + newton_step(self.components, log_c + shift, size)  # This step carries the derivative.
+        return jnp.where((size > 1) & (jnp.abs(step) <= 1e-3), log_c, jnp.nan)[:, None]
+
+    def _log_gain(self) -> Any:
+        return 0.0 if self.factors.hurdle is None else self.factors.hurdle.log_gain
+
+    def _with_hurdle(self, log_probs: jax.Array, sizes: jax.Array) -> jax.Array:
+        if (hurdle := self.factors.hurdle) is None:
+            return log_probs
+        return jnp.where((sizes == 0) & ~jnp.isnan(log_probs), hurdle.log_empty, log_probs + hurdle.log_gain)
+
+    @compiled
+    def _mean_inclusion_probs(self) -> jax.Array:
+        weights = jnp.exp(self.components.log_weights + jnp.minimum(self._log_gain(), _UNDERFLOWS))
+        return weights @ self.components.map(lambda parts: Ensemble(parts).inclusion_probs())
+
+    @compiled
+    def _inclusion_from_logs(self) -> jax.Array:
+        """P(i ∈ Y given c and Y ≠ ∅) is the gradient of log(det(I + L_c) − 1) in the log-qualities."""
+        assert self.factors.hurdle is not None
+
+        def given_nonempty(parts: Parts) -> jax.Array:
+            def log_mass(log_quality: jax.Array) -> jax.Array:
+                moved = parts.with_quality(log_quality)
+                return log_nonempty_mass(moved, Ensemble(moved).log_normalizer())
+
+            return jax.grad(log_mass)(parts.qualities())
+
+        weights = jnp.exp(self.components.log_weights + self.factors.hurdle.log_nonempty + self._log_gain())
+        return weights @ jnp.where(weights[:, None] > 0, self.components.map(given_nonempty), 0)
+
+    def _rough_size_probs(self) -> jax.Array:
+        return jnp.exp(self.components.log_weights) @ self.components.map(rough_size_probs)
 
     def _log_size_probs(self, wanted: jax.Array, at_most: int) -> jax.Array:
+        """Before any hurdle."""
+
         def exactly(_: jax.Array | None) -> jax.Array:
             each = self.components.map(lambda parts: size_normalizers(parts, wanted, at_most).logs())
             return linalg.log_sum_exp(each.T + self.factors.offsets)
 
         if self.largest() <= _MANY_SIZES:
             return exactly(None)
-        rough = self.size_probs()[: len(wanted)]
+        rough = self._rough_size_probs()[: len(wanted)]
         return only_if((wanted & ~(rough > _ROUGHLY_ENOUGH)).any(), exactly, linalg.safe_log(rough))
+
+
+@compiled
+def _exceeds(value: jax.Array, bound: float) -> jax.Array:
+    return value > bound

@@ -10,10 +10,13 @@ from jax import lax
 
 from jndpp.kernels.marginal import pivoting, scaled
 from jndpp.kernels.marginal.factored import Bernoulli, Marginal
-from jndpp.kernels.parts import Balanced
+from jndpp.kernels.parts import Balanced, Parts
 from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import cond
+
+# While no entry of Zᵀ Q Z exceeds this, the determinant needs no pivots.
+_MAX_LIGHT = 100
 
 
 class Dual(NamedTuple):
@@ -71,6 +74,22 @@ def split_off_bernoulli(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Be
     p, not_p = diagonal * jnp.exp(jnp.minimum(kept, _log_largest(diagonal)) + tilt), jnp.exp(-excess)
     log_total = jnp.log1p(p + jnp.expm1(-excess))
     return Bernoulli(p / (p + not_p), not_p / (p + not_p)), (excess + log_total).sum(), kept + tilt - log_total
+
+
+def light_dual(parts: Parts) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """log det(I + L) and W = (I + X G)⁻¹ X by the plain formula, and whether the weights are light enough for it.
+
+    G = Zᵀ diag(w) Z for the weights w of the low-rank part, and X must have no entry above 1. With no pivots, this is
+    several times as quick as `Dual`, which counts where a mixture has hundreds of components.
+    """
+    log_weights, log_bernoulli = parts.qualities(), jnp.zeros((), parts.dtype)
+    if parts.diagonal is not None:
+        _, log_bernoulli, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
+    gram = (parts.features.T * jnp.exp(jnp.minimum(log_weights, 20))) @ parts.features
+    light = (linalg.diagonal_of(gram) < _MAX_LIGHT).all() & (log_weights < 20).all()
+    matrix = jnp.where(light, gram if parts.inner is None else parts.inner @ gram, 0)
+    log_det, inverse = linalg.log_det_and_inverse(linalg.identity_like(gram) + matrix)
+    return log_bernoulli + log_det, inverse if parts.inner is None else inverse @ parts.inner, light
 
 
 class _Rotation(NamedTuple):

@@ -2,12 +2,15 @@
 
 The diagonal carries popularity, so Z can be narrow and no basket is too large. The log-quality of item i in component c
 is popularity_i + size_c + taste_c · trait_i.
+
+Orders are seldom empty, though any DPP of small baskets often is. So `fit` counts the empty baskets, and trains the
+rest on log P(Y) − log(1 − P(∅)) of the others: a hurdle model.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +19,12 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jndpp.data.baskets import Baskets
-from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.kernel import Frozen, Kernel, pytree
 from jndpp.kernels.mixture import Mixture
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
-from jndpp.numerics.exporting import exportable
 
 # The penalty on the squares of the parameters is this over the number of baskets: a Gaussian prior of fixed strength.
 _PRIOR_STRENGTH = 5.0
@@ -30,12 +32,13 @@ _PRIOR_STRENGTH = 5.0
 _WORK = 1.2e9
 _MAX_TRAITS = 64
 _MAX_RANK = 48
+# Added to the counts of empty and of other baskets, so that neither has probability zero.
+_PSEUDO_BASKETS = 0.01
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class MixtureParams:
+@pytree
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class MixtureParams(Frozen):
     """An opaque pytree of floating-point arrays, any value of which is valid.
 
     Attributes:
@@ -45,7 +48,7 @@ class MixtureParams:
         sizes: `[C]`.
         tastes: `[C, w]`.
         log_weights: `[C]`.
-        model: its name.
+        empty_log_odds: those of the empty set, or None to leave it to the components. `fit` sets them.
     """
 
     popularity: jax.Array
@@ -54,7 +57,12 @@ class MixtureParams:
     sizes: jax.Array
     tastes: jax.Array
     log_weights: jax.Array
-    model: str = dataclasses.field(metadata={"static": True})
+    empty_log_odds: jax.Array | None = None
+    _optional = ("empty_log_odds",)
+    model: ClassVar[str] = "mixture"
+
+    def __init__(self, *, model: str = "mixture", **arrays: jax.Array | None) -> None:
+        vars(self).update({name: array for name, array in arrays.items() if array is not None})
 
     @property
     def num_items(self) -> int:
@@ -101,7 +109,14 @@ class MixtureModel(Model):
     def to_kernel(self, params: MixtureParams) -> Mixture:
         inner = _times_inner(jnp.eye(params.rank, dtype=params.features.dtype))
         kernel = Kernel._unchecked(params.features, inner, jnp.ones_like(params.popularity))
-        return Mixture._unchecked(kernel, _log_quality(params), params.log_weights)
+        # Odds beyond these would round to a probability of 0 or 1.
+        hurdle = [] if params.empty_log_odds is None else [jax.nn.sigmoid(jnp.clip(params.empty_log_odds, -80, 15))]
+        return Mixture._unchecked(kernel, _log_quality(params), params.log_weights, *hurdle)
+
+    def counted(self, sizes: np.ndarray) -> dict[str, Any]:
+        return {
+            "empty_log_odds": math.log(((sizes == 0).sum() + _PSEUDO_BASKETS) / ((sizes > 0).sum() + _PSEUDO_BASKETS))
+        }
 
     def objective(
         self, params: MixtureParams, groups: Sequence[Group], counts: jax.Array, penalties: Penalties, mesh: Mesh | None
@@ -141,7 +156,6 @@ def _start(key: jax.Array, counts: jax.Array, num_baskets: Any, log_sizes: Any, 
         sizes=log_sizes.astype(dtype),
         tastes=0.1 * jax.random.normal(keys[2], (num_components, width), dtype),
         log_weights=jnp.zeros(num_components, dtype),
-        model=MixtureModel.name,
     )
 
 
@@ -157,7 +171,7 @@ def _times_inner(rows: jax.Array) -> jax.Array:
 
 
 def _offsets(params: MixtureParams) -> jax.Array:
-    """log(weight / normaliser) of each component."""
+    """log(weight / normaliser) of each component, and with a hurdle the gain of all subsets but the empty one."""
     log_quality, rank = _log_quality(params), params.rank
     # One product gives every Zᵀ diag(sigmoid(log q)) Z. They are symmetric, so one triangle is enough.
     (first, second), columns = np.triu_indices(rank), params.features.T
@@ -166,7 +180,14 @@ def _offsets(params: MixtureParams) -> jax.Array:
     places[first, second] = places[second, first] = np.arange(len(first))
     grams = packed.T[places].transpose(2, 0, 1)
     low_rank = jax.vmap(linalg.log_det)(jnp.eye(rank, dtype=grams.dtype) + _times_inner(grams))
-    return jax.nn.log_softmax(params.log_weights) - jax.nn.softplus(log_quality).sum(axis=1) - low_rank
+    log_weights, log_normalizers = (
+        jax.nn.log_softmax(params.log_weights),
+        jax.nn.softplus(log_quality).sum(axis=1) + low_rank,
+    )
+    if params.empty_log_odds is None:
+        return log_weights - log_normalizers
+    nonempty = linalg.log_sum_exp(log_weights + linalg.safe_log(-jnp.expm1(-log_normalizers)))
+    return log_weights - log_normalizers + jax.nn.log_sigmoid(-params.empty_log_odds) - nonempty
 
 
 def _weighted_sum(shared: tuple[MixtureParams, jax.Array], groups: Sequence[Group]) -> jax.Array:
@@ -188,6 +209,8 @@ def _weighted_sum(shared: tuple[MixtureParams, jax.Array], groups: Sequence[Grou
         )
     by_component = jnp.concatenate([params.tastes, jnp.ones_like(offsets)[:, None], params.sizes[:, None]], axis=1)
     values = jax.nn.logsumexp(jnp.concatenate(totals) @ by_component.T + offsets, axis=1) + jnp.concatenate(shared_logs)
+    if params.empty_log_odds is not None:
+        values = jnp.where(jnp.concatenate(totals)[:, -1] == 0, jax.nn.log_sigmoid(params.empty_log_odds), values)
     weights = jnp.concatenate([group.weights for group in groups])
     return jnp.where(weights > 0, weights * values, 0).sum()
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.inference.scale import scale_near
-from jndpp.kernels.marginal import Marginal, form_of, marginal_at
+from jndpp.kernels.marginal import Marginal, form_of
 from jndpp.kernels.marginal.primal import Primal
 from jndpp.kernels.marginal.spectrum import has_spectrum, spectrum_of
 from jndpp.kernels.parts import Parts
@@ -69,8 +69,10 @@ class Direct(Algorithm):
 
     def specialize(self, request: Request, width: int) -> "_Plan":
         parts = self.parts if request.given is None else self.parts.with_certain(request.given)[0]
-        if request.size is None or not has_spectrum(parts):
-            return _any_plan(parts, request.size, width)
+        if request.size is None:
+            return plain_plan(parts, width)[0]
+        if not has_spectrum(parts):
+            return _sized_plan(parts, request.size, width)
 
         def carefully() -> tuple[jax.Array, jax.Array, jax.Array]:
             form = form_of(parts, width)
@@ -123,23 +125,24 @@ class _Plan(Drawer):
         return sum(each.working_elements(width) for each in (self.exact, self.general) if each is not None)
 
 
-def _any_plan(parts: Parts, size: jax.Array | None, width: int) -> _Plan:
-    if size is None:
-        form = form_of(parts)
-        marginal = marginal_at(form, jnp.zeros((), parts.dtype))
-        possible = jnp.isfinite(marginal.log_normalizer)
-    else:
-        form = form_of(parts, width, primal_up_to=0 if parts.symmetric is False else _PRIMAL_UP_TO)
-        loosely = parts.symmetric and parts.diagonal is None
-        _, marginal, possible = scale_near(form, size, width, _LOOSELY if loosely else 0.5)
+def plain_plan(parts: Parts, width: int) -> tuple[_Plan, Marginal]:
+    """For draws of any size. Also the marginal kernel that they come from."""
+    form = form_of(parts)
+    marginal = form.at(0.0)
+    possible = jnp.isfinite(marginal.log_normalizer) & (parts.inner is None or form.is_semidefinite())
+    return _Plan(None, _free(marginal, parts, possible, width), None, possible), marginal
+
+
+def _sized_plan(parts: Parts, size: jax.Array, width: int) -> _Plan:
+    form = form_of(parts, width, primal_up_to=0 if parts.symmetric is False else _PRIMAL_UP_TO)
+    loosely = parts.symmetric and parts.diagonal is None
+    _, marginal, possible = scale_near(form, size, width, _LOOSELY if loosely else 0.5)
     if parts.inner is not None:
         possible &= form.is_semidefinite()
-    if size is not None and not parts.symmetric:
+    if not parts.symmetric:
         in_pairs = form.lacks(linalg.symmetric_part) & (parts.diagonal is None or ~parts.diagonal.any())
         possible &= ~in_pairs | (size % 2 == 0)
 
-    if size is None:
-        return _Plan(None, _free(marginal, parts, possible, width), None, possible)
     if parts.symmetric and marginal.bernoulli is None:
         return _Plan(_eigenvectors(*_eigenpairs(marginal), possible, width), None, None, possible)
     lanes = _SMALL_LANES if marginal.columns is None and parts.num_items <= _PRIMAL_UP_TO else 1

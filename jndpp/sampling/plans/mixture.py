@@ -1,41 +1,62 @@
 """Sampling a mixture: choose a component by its weight given the request, and then draw from it."""
 
 import dataclasses
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.inference.components import ComponentFactors, Components, components_of
+from jndpp.inference.components import ComponentFactors, Components, Hurdle, components_of, factors_of
 from jndpp.inference.k_dpp import log_size_normalizer
 from jndpp.inference.views.ensemble import Ensemble
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.minors import can_contain
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.parts import Parts
+from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.devices import compiled, cond, constant, only_if, while_loop
 from jndpp.sampling.algorithms import ALGORITHMS
-from jndpp.sampling.algorithms.direct import Direct
+from jndpp.sampling.algorithms.direct import Direct, plain_plan
+from jndpp.sampling.plans.ladder import Choice, Ladder, ladder_of
 from jndpp.sampling.plans.prepared import prepare_kernel, width_with_bernoulli
 from jndpp.sampling.plans.sampler import Limits, Sampler, algorithm_for
 from jndpp.sampling.steps.algorithm import KINDS, Drawer, Request, require_given, state
-from jndpp.sampling.steps.randomness import build_table, uniform
-from jndpp.sampling.steps.result import Sample, failed_unless
+from jndpp.sampling.steps.randomness import pick_by_weight, uniform
+from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless
+from jndpp.sampling.steps.wrappers import MAX_TRIES
+
+# A component that is less often nonempty than e to this is scaled up to it, lest its probabilities underflow.
+_LOG_RAREST = -30.0
+
+
+class _Try(NamedTuple):
+    """Loop state of a draw that may not be empty. `seed` is the item that the next try must hold, or padding."""
+
+    draw: Sample
+    seed: jax.Array
+    number: jax.Array
+    done: jax.Array
 
 
 @state
 class MixtureDrawer(Drawer):
+    """`choice` is set by `specialize`. Unless it is usable, its weights are the exact ones given the request."""
+
     narrows = True
 
     components: Components
+    hurdle: Hurdle | None
+    ladder: Ladder | None
     method: str = dataclasses.field(metadata={"static": True})
+    choice: Choice | None = None
 
     def specialize(self, request: Request, width: int) -> "MixtureDrawer":
-        given, size = request
-        if given is None and size is None:
-            return self
+        (given, size), log_weights = request, self.components.log_weights
+        choice = Choice(log_weights, jnp.zeros_like(log_weights), jnp.array(False))
 
         def log_chance(parts: Parts) -> jax.Array:
             if size is None:
@@ -44,26 +65,48 @@ class MixtureDrawer(Drawer):
             value = log_size_normalizer(certain, size, min(width, parts.largest)) - added
             return value if given is None else jnp.where(can_contain(parts, given), value, -jnp.inf)
 
-        log_weights = self.components.log_weights + self.components.map(log_chance)
-        if size is not None:
-            log_weights -= self.components.log_normalizers()
-        return MixtureDrawer(self.components._replace(log_weights=log_weights), self.method)
+        def exactly(_: Any = None) -> Choice:
+            """In O(CMd²), and many times that for a size."""
+            normalizers = 0 if size is None else self.components.log_normalizers()
+            return choice._replace(log_weights=log_weights + self.components.map(log_chance) - normalizers)
+
+        if given is None and size is None:
+            return dataclasses.replace(self, choice=choice)
+        kept = None if self.ladder is None else self.ladder.choice(self.components, given, size)
+        return dataclasses.replace(self, choice=exactly() if kept is None else only_if(~kept.usable, exactly, kept))
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        (choice_key, draw_key), log_weights = jax.random.split(key), self.components.log_weights
-        total = linalg.log_sum_exp(log_weights)
-        table = build_table(jnp.exp(log_weights - total)[None])
-        chosen = table.draw(0, uniform(choice_key, (table.depth, 1), total.dtype))[0]
-        drawer = self._drawer_of(self.components.component(self.components.log_quality[chosen]), request)
-        draw = drawer.specialize(request, width).draw(draw_key, request, width)
-        return failed_unless(jnp.isfinite(total), draw)
+        assert self.choice is not None
+        hurdle, log_weights = self.hurdle, self.choice.log_weights
+        if request.size is None and hurdle is not None:
+            draw = self._over_the_hurdle(key, hurdle, request.given, width)
+        elif request.size is None or self.ladder is None:
+            draw = self._from_a_component(key, request, width)
+        else:
+            ways = (lambda: self._until_size(key, request, width)), lambda: self._from_a_component(key, request, width)
+            draw = cond(self.choice.usable, *ways)
+        possible = jnp.isfinite(linalg.log_sum_exp(log_weights))
+        if hurdle is not None and request.size is not None:
+            possible &= jnp.where(request.size == 0, hurdle.log_empty, hurdle.log_gain) > -jnp.inf
+        return failed_unless(possible, draw)
 
     def require_possible(self, request: Request) -> None:
         parts, log_quality, log_weights = self.components
         require_given(parts, request.given, ComponentFactors(log_quality, log_weights))
+        if (
+            request.given is not None
+            and self.hurdle is not None
+            and (request.given >= 0).any()
+            and jax.device_get(self.hurdle.log_gain) == -math.inf
+        ):
+            raise ValueError("given items have probability zero, since empty_prob is 1")
 
     def working_elements(self, width: int) -> int:
         return Direct(self.components.parts).working_elements(width)
+
+    def _chosen(self, key: jax.Array, log_weights: jax.Array, log_scales: jax.Array) -> tuple[jax.Array, Parts]:
+        number = pick_by_weight(key, jnp.exp(log_weights - log_weights.max()))
+        return number, self.components.component(self.components.log_quality[number] + log_scales[number])
 
     def _drawer_of(self, parts: Parts, request: Request) -> Drawer:
         if self.method == "auto":
@@ -71,17 +114,78 @@ class MixtureDrawer(Drawer):
         kernel = Kernel._unchecked(parts.features, parts.inner, parts.diagonal, parts.log_quality)
         return algorithm_for(prepare_kernel(kernel, parts, self.method, None), request.kind)
 
+    def _from_a_component(self, key: jax.Array, request: Request, width: int) -> Sample:
+        assert self.choice is not None
+        choice_key, draw_key = jax.random.split(key)
+        _, parts = self._chosen(choice_key, *self.choice[:2])
+        return self._drawer_of(parts, request).specialize(request, width).draw(draw_key, request, width)
 
-def prepare_mixture(mixture: Mixture, method: str, max_size: int | None) -> Sampler:
+    def _until_size(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """See `ladder.py`."""
+
+        def attempt(last: Sample) -> Sample:
+            draw = self._from_a_component(
+                jax.random.fold_in(key, last.num_proposals), request._replace(size=None), width
+            )
+            return draw._replace(num_proposals=last.num_proposals + 1, ok=draw.ok & (draw.size == request.size))
+
+        hopeful = (request.size <= width) & (request.given is None or size_of(request.given) <= request.size)
+        start = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
+        end = while_loop(lambda last: hopeful & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, start)
+        return failed_unless(end.ok, end)
+
+    def _over_the_hurdle(self, key: jax.Array, hurdle: Hurdle, given: jax.Array | None, width: int) -> Sample:
+        """The empty set with its own probability, and otherwise a draw from a component given that it is not empty.
+
+        A component that is seldom empty is drawn from again if it is. For any other, take an item in proportion to
+        P(i ∈ Y), draw Y given it, and accept with probability 1 / |Y|, since each item of Y could have led to it.
+        """
+        assert self.choice is not None
+        given = jnp.full(0, PADDING, jnp.int32) if given is None else given
+        keys, free, dtype = jax.random.split(key, 3), (given == PADDING).all(), hurdle.log_gain.dtype
+        log_scales = jnp.where(free, jnp.maximum(_LOG_RAREST - hurdle.log_nonempty, 0), 0)
+        number, parts = self._chosen(
+            keys[0], self.choice.log_weights + jnp.where(free, hurdle.log_nonempty, 0), log_scales
+        )
+        seeded = free & (hurdle.log_nonempty[number] < math.log(0.5))
+
+        def attempt(last: _Try) -> _Try:
+            draw_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(keys[1], last.number), 3)
+            request = Request(jnp.append(given, last.seed), None)
+            plan, marginal = plain_plan(parts.with_certain(request.given)[0], width)
+            draw = plan.draw(draw_key, request, width)
+            if self.method != "auto":
+                own, direct = self._drawer_of(parts, Request(None, None)), draw
+                draw = cond(seeded | ~free, lambda: direct, lambda: own.draw(draw_key, Request(None, None), width))
+            seeding = seeded & (last.seed < 0)
+            seed = only_if(
+                seeding, lambda _: pick_by_weight(seed_key, jnp.maximum(marginal.diagonal(), 0)), jnp.int32(PADDING)
+            )
+            log_accept = jnp.where(seeded, -jnp.log(draw.size) - (draw.size - 1) * log_scales[number], 0)
+            accepted = (draw.size > 0) & (jnp.log(uniform(accept_key, (), dtype)) <= log_accept)
+            return _Try(draw, seed, last.number + 1, ~seeding & (accepted | ~draw.ok))
+
+        empty = free & (jnp.log(uniform(keys[2], (), dtype, fine=True)) <= hurdle.log_empty)
+        hopeful = hurdle.log_gain > -jnp.inf
+        start = _Try(empty_sample(width, ok=True), jnp.int32(PADDING), jnp.int32(0), empty)
+        end = while_loop(lambda last: hopeful & ~last.done & (last.number < MAX_TRIES), attempt, start)
+        return failed_unless(end.done, end.draw._replace(num_proposals=jnp.maximum(end.number, end.draw.num_proposals)))
+
+
+def prepare_mixture(mixture: Mixture, method: str, max_size: int | None, for_many_requests: bool) -> Sampler:
     components = components_of(mixture)
-    parts, traced = components.parts, is_traced(components)
+    parts, traced = components.parts, is_traced(mixture)
+    hurdle = None if mixture.empty_prob is None else factors_of(mixture).hurdle
+    ladder = ladder_of(components) if for_many_requests and method == "auto" and not traced else None
     width = min(parts.features.shape)
     if parts.diagonal is not None:
         width = width_with_bernoulli(width, _bernoulli_probs(components))
-    drawer = MixtureDrawer(lax.stop_gradient(components) if traced else components, method)
+    drawer = MixtureDrawer(components, hurdle, ladder, method)
     name, kinds = ("mixture", KINDS) if method == "auto" else (method, ALGORITHMS[method].serves)
-    limits = Limits(parts.num_items, max_size or width, parts.largest)
-    return Sampler({name: drawer}, constant(parts.largest, jnp.int32), tuple((kind, name) for kind in kinds), limits)
+    limits, routes = Limits(parts.num_items, max_size or width, parts.largest), tuple((kind, name) for kind in kinds)
+    return Sampler(
+        {name: lax.stop_gradient(drawer) if traced else drawer}, constant(parts.largest, jnp.int32), routes, limits
+    )
 
 
 @compiled

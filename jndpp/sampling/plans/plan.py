@@ -52,7 +52,7 @@ def plan(kernel: Any, method: str = "auto", max_size: int | None = None, call: S
     shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
     fits_size, kernel = isinstance(shared, SimilarityKernel) and max_size is None, as_low_rank(kernel)
     if isinstance(kernel, Mixture):
-        sampler = prepare_mixture(kernel, method, max_size)
+        sampler = prepare_mixture(kernel, method, max_size, for_many_requests=call is None)
     else:
         require_kernel(kernel, allow_marginal=True)
         fixed = lax.stop_gradient(kernel) if is_traced(kernel) else kernel

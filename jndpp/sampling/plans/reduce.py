@@ -1,10 +1,11 @@
 """From any kernel to a Bernoulli part and L = U A Uᵀ, which is what the prepared algorithms draw from."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jndpp.kernels.kernel import Kernel, is_plain
 from jndpp.kernels.marginal import form_of
@@ -14,12 +15,14 @@ from jndpp.kernels.orthonormal import Orthonormal, is_wide, orthonormalize, soun
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled
+from jndpp.numerics.devices import compiled, constant
 
 # Qualities are multiplied into the features while their logs stay within this.
 _MAX_FOLDED = 30.0
 # Beyond that, heavy directions are held down to this log-weight, at which one is missed in 10⁸ draws.
 _CERTAIN = 18.0
+# An item of this log-quality is 1e13 times lighter than any moderate one, and its row does not underflow.
+_LIGHTEST = -60.0
 
 
 class Reduced(NamedTuple):
@@ -38,12 +41,34 @@ def reduce(kernel: Kernel, parts: Parts) -> Reduced:
         orthonormal = sound_orthonormal(_narrowed(parts) if is_wide(kernel) else kernel)
         if orthonormal is not None:
             return Reduced(orthonormal, None, True)
-    elif not is_traced(kernel):
-        folded, bernoulli_probs, moderate = _folded(parts)
-        if moderate and (orthonormal := sound_orthonormal(folded, warn_if_inexact=False)) is not None:
-            return Reduced(orthonormal, bernoulli_probs, True)
+    elif not is_traced(kernel) and (reduced := _with_weights_folded(parts)) is not None:
+        return reduced
     capped, bernoulli_probs = _capped(parts)
     return Reduced(orthonormalize(capped), bernoulli_probs, False)
+
+
+def _with_weights_folded(parts: Parts) -> Reduced | None:
+    """None unless the qualities are moderate, or the light items add no direction to those of the others.
+
+    A light item then matters only when it is given, and then its weight does not. So that can be raised to `_LIGHTEST`.
+    """
+    log_quality = np.zeros(parts.num_items) if parts.log_quality is None else jax.device_get(parts.log_quality)
+    light = (log_quality < -_MAX_FOLDED) & (log_quality > -np.inf)
+
+    def folded_with(log_light: Any) -> tuple[Kernel, jax.Array | None, jax.Array]:
+        return _folded(parts.with_quality(constant(np.where(light, log_light, log_quality), parts.dtype)))
+
+    heavy, bernoulli_probs, moderate = folded_with(-np.inf)
+    if not moderate or (orthonormal := sound_orthonormal(heavy, warn_if_inexact=False)) is None:
+        return None
+    if not light.any():
+        return Reduced(orthonormal, bernoulli_probs, True)
+    if int(orthonormal.span) < parts.features.shape[1]:
+        typical = log_quality[log_quality >= -_MAX_FOLDED]
+        if not typical.size or int(orthonormalize(folded_with(np.median(typical))[0]).span) > int(orthonormal.span):
+            return None
+    whole, bernoulli_probs, _ = folded_with(np.maximum(log_quality, _LIGHTEST))
+    return Reduced(orthonormalize(whole), bernoulli_probs, True)
 
 
 @compiled

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 
+from jndpp.inference.scores import Prepared, Scorer
 from jndpp.numerics.exporting import exportable
 from jndpp.sampling.algorithms import PUBLIC
 from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
@@ -22,8 +23,8 @@ class Limits(NamedTuple):
 @exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Sampler:
-    """A prepared kernel, from `prepare`. Pass it to `sample`, also through `jit`.
+class Sampler(Prepared):
+    """A prepared kernel, from `prepare`. Pass it to `sample`, `recommend` or `next_item_scores`, also through `jit`.
 
     It is an opaque pytree: only `method`, the name of the algorithm in use, is public.
 
@@ -36,6 +37,7 @@ class Sampler:
     # The algorithm for each kind of request that is served.
     _routes: tuple[tuple[Kind, str], ...] = dataclasses.field(metadata={"static": True})
     _limits: Limits = dataclasses.field(metadata={"static": True})
+    _scorer: Scorer | None = None
 
     @property
     def method(self) -> str:

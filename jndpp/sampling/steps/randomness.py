@@ -69,6 +69,12 @@ def build_table(weights: jax.Array) -> Table:
     return Table(tuple(reversed(levels)))
 
 
+def pick_by_weight(key: jax.Array, weights: jax.Array) -> jax.Array:
+    """One index, in proportion to `weights` `[n]`."""
+    table = build_table(weights[None])
+    return table.draw(0, uniform(key, (table.depth, 1), weights.dtype))[0]
+
+
 @compiled
 def leverage_table(basis: jax.Array) -> Table:
     """One distribution over the rows of `basis`, in proportion to their squared lengths."""

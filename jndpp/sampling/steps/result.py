@@ -37,6 +37,10 @@ def finish(items: jax.Array, size: jax.Array, num_proposals: Any, ok: jax.Array,
     return failed_unless(ok, Sample(items, size.astype(jnp.int32), jnp.asarray(num_proposals, jnp.int32), ok))
 
 
+def empty_sample(width: int, ok: bool) -> Sample:
+    return Sample(jnp.full(width, PADDING, jnp.int32), jnp.int32(0), jnp.int32(1), jnp.array(ok))
+
+
 def failed_unless(condition: jax.Array, draw: Sample) -> Sample:
     ok = condition & draw.ok
     return Sample(jnp.where(ok, draw.items, PADDING), jnp.where(ok, draw.size, 0), draw.num_proposals, ok)

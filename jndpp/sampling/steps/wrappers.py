@@ -14,7 +14,7 @@ from jndpp.numerics.devices import compiled, while_loop
 from jndpp.numerics.exporting import exportable
 from jndpp.sampling.steps.algorithm import Drawer, Kind, Request, state
 from jndpp.sampling.steps.randomness import Table, build_table, uniform
-from jndpp.sampling.steps.result import Sample, failed_unless, finish
+from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless, finish
 
 # Tries for a fixed size. Each succeeds with probability about 0.4 / (the standard deviation of the size).
 MAX_TRIES = 2000
@@ -112,7 +112,7 @@ class UntilSize(Drawer):
             return Sample(draws.items[first], draws.size[first], last.num_proposals + first + 1, fits[first])
 
         hopeful = (self.fewest <= request.size) & (request.size <= jnp.minimum(self.most, width))
-        nothing = Sample(jnp.full(width, PADDING, jnp.int32), jnp.int32(0), jnp.int32(0), jnp.array(False))
+        nothing = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
         end = while_loop(lambda last: hopeful & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)
         return failed_unless(end.ok, end)
 
