@@ -89,7 +89,8 @@ def print_light_item() -> None:
         jobs[str(ban)] = drawing_in_turn(sampler, 20, given=[1, 2, 3])
     banned, light = race(jobs, 3).values()
     print(
-        f"a draw with given= takes {duration(banned.warm)} with a ban of −inf, and {times(light.warm / banned.warm)} with −1e9"
+        f"a draw with given= takes {duration(banned.warm)} with a ban of −inf, "
+        f"and {times(light.warm / banned.warm)} with −1e9"
     )
 
 

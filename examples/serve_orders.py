@@ -29,9 +29,10 @@ if not arguments.files:
 
 
 def show(fit: jndpp.Fit) -> None:
-    common = np.argsort(-np.asarray(jndpp.next_item_scores(fit.kernel, [])))
+    model = jndpp.prepare(fit.kernel)  # Once, for all the carts to come.
+    common = np.argsort(-np.asarray(jndpp.next_item_scores(model, [])))
     cart, sold_out = common[5:7], common[:3]
-    items, scores = jndpp.recommend(fit.kernel, cart, 5, exclude=sold_out, return_scores=True)
+    items, scores = jndpp.recommend(model, cart, 5, exclude=sold_out, return_scores=True)
     print(f"For {fit.catalog.decode(cart)}, with {fit.catalog.decode(sold_out)} sold out:")
     for label, score in zip(fit.catalog.decode(items), scores.tolist(), strict=False):
         print(f"  {score:.3f}  {label}")

@@ -1,21 +1,26 @@
 """Teaching `flax.serialization` the package's pytrees, in either order of import and without importing Flax."""
 
 import copy
+import dataclasses
 import importlib.abc
 import importlib.util
+import json
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 import jax
+import numpy as np
 
+from jndpp.data.catalog import Dropped, saved_catalog
 from jndpp.kernels.kernel import Kernel, MarginalKernel, omits_inner
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.similarity.sources import Conditioned, Cosine, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.result import Fit
+from jndpp.numerics.checks import warn
 
 _MODULE = "flax.serialization"
 
@@ -75,5 +80,22 @@ def _register(serialization: ModuleType) -> None:
         return structure.unflatten([restored.get(name) for name in fields])
 
     similarities = SimilarityKernel, Pairwise, Matrix, Rbf, Cosine, Conditioned
-    for cls in {Kernel, MarginalKernel, Mixture, Fit, *similarities, *(model.params_type for model in MODELS.values())}:
+
+    def fit_to_state(fit: Fit) -> dict[str, Any]:
+        """Its labels are static, so Flax would otherwise take them from the template."""
+        static = {"labels": fit.catalog and fit.catalog.labels, "stopped": fit.stopped, "dropped": fit.dropped}
+        return to_state(fit) | {"static": np.frombuffer(json.dumps(static).encode(), np.uint8)}
+
+    def fit_from_state(template: Fit, state: dict[str, Any]) -> Fit:
+        fit = from_state(template, {name: part for name, part in state.items() if name != "static"})
+        if "static" not in state:
+            if template.catalog is not None:
+                warn("this Fit was saved without its labels, so it has the template's; check that they match")
+            return fit
+        static = json.loads(np.asarray(state["static"]).tobytes())
+        catalog = None if static["labels"] is None else saved_catalog(static["labels"])
+        return dataclasses.replace(fit, catalog=catalog, stopped=static["stopped"], dropped=Dropped(*static["dropped"]))
+
+    serialization.register_serialization_state(Fit, fit_to_state, fit_from_state, override=True)
+    for cls in {Kernel, MarginalKernel, Mixture, *similarities, *(model.params_type for model in MODELS.values())}:
         serialization.register_serialization_state(cls, to_state, from_state, override=True)

@@ -1,5 +1,6 @@
 """`NDPP`, a NumPyro distribution over subsets. It needs the `numpyro` extra, and is imported on demand."""
 
+import copy
 import math
 from typing import Any
 
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 
 from jndpp.inference.probability import log_prob
 from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.mixture import AnyKernel, Mixture, table_of
 from jndpp.kernels.subsets import PADDING, as_subsets, has_repeat, in_range, size_of
 from jndpp.numerics.checks import as_count, as_key, is_traced
 from jndpp.sampling.calls.sample import sample
@@ -43,14 +45,22 @@ class _Subsets(constraints.Constraint):
         return isinstance(other, _Subsets) and (self.num_items, self.size) == (other.num_items, other.size)
 
 
+class _Width(int):
+    """NumPyro compares an observation's shape with ours before we see it, and its error prints this."""
+
+    def __repr__(self) -> str:
+        return f"max_size={int(self)}"
+
+
 class NDPP(Distribution):
-    """The distribution of a `Kernel` or a `Mixture`. A value is a subset `[width]`, padded with -1.
+    """The distribution of a kernel or a `Mixture`. A value is a subset `[width]`, padded with -1.
 
     Args:
         kernel: a kernel or a mixture, or a batch of them from `vmap`, whose leading axes become the batch shape.
         size: the number of items, if it is fixed.
         max_size: the width of a value; by default `size`, or else the most items that a sample can have. A draw that
-            does not fit, or that fails, is filled with -2, which is outside the support.
+            does not fit, or that fails, is filled with -2, which is outside the support. In a model, observed
+            subsets must have this width.
 
     >>> from jndpp.numpyro import NDPP
     >>> NDPP(jndpp.from_features(jnp.eye(3)), size=2).sample(jax.random.key(0), (5,)).shape
@@ -58,22 +68,27 @@ class NDPP(Distribution):
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    has_rsample = False  # NumPyro would infer True from the empty `arg_constraints`, and drop the score function.
     pytree_data_fields = ("kernel",)
     pytree_aux_fields = ("size", "max_size")
 
     def __init__(
         self,
-        kernel: Kernel | Mixture,
+        kernel: AnyKernel,
         *,
         size: int | None = None,
         max_size: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        if not isinstance(kernel, Kernel | Mixture):
+        if not isinstance(kernel, AnyKernel):
             raise TypeError(f"kernel must be a Kernel or a Mixture, got {type(kernel).__name__}")
         self.kernel, self.size = kernel, None if size is None else as_count("size", size)
         shared = self._shared()
-        largest = min(shared.features.shape[-2:]) if shared.diagonal is None else shared.num_items
+        largest = (
+            min(shared.features.shape[-2:])
+            if isinstance(shared, Kernel) and shared.diagonal is None
+            else shared.num_items
+        )
         self.max_size = (
             max(1, largest if self.size is None else self.size)
             if max_size is None
@@ -81,18 +96,18 @@ class NDPP(Distribution):
         )
         if (self.size or 0) > min(self.max_size, largest):
             raise ValueError(f"size is {size}, but max_size and the kernel's rank allow {min(self.max_size, largest)}")
-        super().__init__(shared.features.shape[:-2], (self.max_size,), validate_args=validate_args)
+        super().__init__(self._leading_axes(), (_Width(self.max_size),), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
         return _Subsets(self.kernel.num_items, self.size)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        def draw(key: jax.Array, kernel: Kernel | Mixture) -> jax.Array:
+        def draw(key: jax.Array, kernel: AnyKernel) -> jax.Array:
             draws = sample(key, kernel, sample_shape, size=self.size, max_size=self.max_size)
             return jnp.where(draws.ok[..., None], draws.items, PADDING - 1)
 
-        shape = self._shared().features.shape[:-2]
+        shape = self._leading_axes()
         if not shape:
             return draw(key, self.kernel)
         keys = jax.random.split(as_key(key), math.prod(shape))
@@ -104,13 +119,13 @@ class NDPP(Distribution):
             value if is_traced(value) or hasattr(value, "dtype") else as_subsets("value", value, self.kernel.num_items)
         )
         items = jnp.asarray(items)
-        supported = self.support(items)
+        supported = self._validate_sample(items) if self._validate_args else self.support(items)
         items = jnp.where(supported[..., None], items, PADDING).astype(jnp.int32)
 
-        def score(kernel: Kernel | Mixture, items: jax.Array) -> jax.Array:
+        def score(kernel: AnyKernel, items: jax.Array) -> jax.Array:
             return log_prob(kernel, items, fixed_size=self.size is not None)
 
-        batch = self._shared().features.shape[:-2]
+        batch = self._leading_axes()
         if not batch:
             return jnp.where(supported, score(self.kernel, items), -jnp.inf)
         whole = np.broadcast_shapes(items.shape[:-1], batch)
@@ -119,10 +134,13 @@ class NDPP(Distribution):
         values = jax.vmap(score, (0, -2), -1)(self._flat(inner), items).reshape(whole)
         return jnp.where(jnp.broadcast_to(supported, whole), values, -jnp.inf)
 
-    def _shared(self) -> Kernel:
+    def _leading_axes(self) -> tuple[int, ...]:
+        return table_of(self._shared())[0].shape[:-2]
+
+    def _shared(self) -> Any:
         return self.kernel.kernel if isinstance(self.kernel, Mixture) else self.kernel
 
-    def _flat(self, shape: tuple[int, ...]) -> Kernel | Mixture:
+    def _flat(self, shape: tuple[int, ...]) -> AnyKernel:
         """The batch of kernels broadcast to `shape`, as one axis."""
 
         def flat(leaf: jax.Array) -> jax.Array:
@@ -130,3 +148,11 @@ class NDPP(Distribution):
             return jnp.broadcast_to(leaf, shape + own).reshape(-1, *own)
 
         return jax.tree.map(flat, self.kernel)
+
+
+@promote_batch_shape.register
+def _follow_the_leaves(distribution: NDPP) -> NDPP:
+    """NumPyro's `scan` stacks the leaves of each step's distribution, and then asks for its new batch shape."""
+    promoted = copy.copy(distribution)
+    promoted._batch_shape = distribution._leading_axes()
+    return promoted

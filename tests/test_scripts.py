@@ -86,6 +86,13 @@ def test_infer_preferences(run, lenient_dtypes):
 
 
 @pytest.mark.slow
+def test_training_subset(run, tmp_path):
+    accuracies = np.array(re.findall(r"([\d.]+) ±", run("training_subset.py --sizes 40 --repeats 3")), float)
+    assert len(accuracies) == 3 and (accuracies > 0.6).all()
+    assert (tmp_path / "build" / "subset.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
 def test_picture(run, tmp_path):
     run("picture.py --side 12")
     assert (tmp_path / "build" / "samples.png").read_bytes().startswith(b"\x89PNG")

@@ -14,6 +14,7 @@ from jndpp.data.inputs import read_entries
 from jndpp.data.labels import Label, appearance, as_label, sort_key, warn_of_lookalikes
 from jndpp.data.tables import as_list, is_table
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_collection, unpad
+from jndpp.numerics.arrays import from_tensor
 from jndpp.numerics.checks import as_count, require_choice, warn
 
 
@@ -84,7 +85,7 @@ class Catalog:
         A repeated label counts once, and a table's orders come in sorted order. A missing value or an unknown label
         raises; with `errors="drop"` it is dropped, with a warning that gives the counts.
         """
-        single = False
+        single, baskets = False, from_tensor(baskets)
         if is_collection(baskets) and not (
             isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
         ):

@@ -11,10 +11,11 @@ import scipy.sparse
 from jndpp.data import tables
 from jndpp.data.entries import Entries, Orders, code_labels, from_codes
 from jndpp.kernels.subsets import PADDING, is_collection, looks_like_counts
+from jndpp.numerics.arrays import from_tensor
 
 
 def read_entries(name: str, baskets: Any, drop_missing: bool) -> Entries:
-    if isinstance(baskets, Orders):
+    if isinstance(baskets := from_tensor(baskets), Orders):
         return baskets.entries
     if scipy.sparse.issparse(baskets):
         return _from_matrix(name, baskets, drop_missing)
@@ -64,7 +65,8 @@ def _from_lists(name: str, baskets: Iterable[Any], drop_missing: bool) -> Entrie
 def _from_matrix(name: str, matrix: Any, drop_missing: bool) -> Entries:
     if matrix.ndim != 2:
         raise ValueError(f"{name} must have one row a basket and one column an item, got shape {matrix.shape}")
-    cells = scipy.sparse.coo_array(matrix)
+    cells = scipy.sparse.coo_array(matrix, copy=True)
+    cells.sum_duplicates()
     missing = cells.data != cells.data
     if (bad := (cells.data < 0) | (missing & (not drop_missing))).any():
         at = bad.argmax()

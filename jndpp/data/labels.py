@@ -5,8 +5,6 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from jndpp.numerics.checks import warn
 
 Label: TypeAlias = str | int
@@ -18,7 +16,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 def as_label(name: str, value: Any) -> Label | None:
     """A plain string or integer, or None for a missing value. A member of an Enum stands for its value."""
     value = value.value if isinstance(value, enum.Enum) else value
-    value = value.item() if isinstance(value, np.generic) else value
+    value = value.item() if getattr(value, "ndim", None) == 0 and not is_missing(value) else value
     if is_missing(value):
         return None
     if isinstance(value, str):

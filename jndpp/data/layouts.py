@@ -5,109 +5,217 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jndpp.data.labels import appearance
+import numpy as np
+
+from jndpp.data.cells import MISSING_MARKS, are_lists, quantity
+from jndpp.data.names import (
+    ITEM,
+    ITEMS,
+    ORDER,
+    QUANTITY,
+    are_numbered,
+    are_slots,
+    is_key,
+    is_total,
+    named_like,
+    row_numbers,
+    simplified,
+)
+from jndpp.kernels.subsets import is_collection
+from jndpp.numerics.checks import warn
 
 LAYOUTS = ("long", "rows", "counts")
 
-_SUFFIX = "(id|no|nr|num|number|code|key|ref)?"
-_ORDER = re.compile(f"(order|invoice|basket|transaction|trans|txn|receipt|cart|session|ticket|bill){_SUFFIX}|tid")
-_ITEM = re.compile(f"(item|product|article|sku){_SUFFIX}|(item|product|article)(name|type|description)|stockcode")
-_SLOT = re.compile(r"(item|product|article|sku)\d+")
-_INDEX = re.compile(r"|id|index|unnamed\d+|indexlevel\d+")
-_WORDS = {"": 0.0, "true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0}
-
 
 class Options(NamedTuple):
-    """What the caller said. `order` and `item` are names or positions."""
+    """What the caller said. Columns are names or positions. A `separator` or `quantity` of "" stops all guessing."""
 
     layout: str | None = None
     order: Any = None
     item: Any = None
+    separator: str | None = None
+    quantity: Any = None
+    missing: tuple[str, ...] | None = None
+
+    @property
+    def orders(self) -> list[Any]:
+        return [] if self.order is None else list(self.order) if isinstance(self.order, list | tuple) else [self.order]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns that were named and not numbered."""
+        return [name for name in (*self.orders, self.item, self.quantity) if isinstance(name, str) and name]
+
+    @property
+    def has_quantity(self) -> bool:
+        return self.quantity not in (None, "")
 
 
 class Plan(NamedTuple):
-    """A layout, the position of the column that names the order, and for `"long"` that of the item."""
+    """A layout and the positions of its columns.
+
+    Attributes:
+        layout: one of `LAYOUTS`, or `"cells"` where the `item` column holds a basket in each cell.
+        order: the columns that name the order. For rows and counts, all that hold no items.
+        item: for a long table and for cells.
+        quantity: for a long table, if it has one.
+    """
 
     layout: str
-    order: int | None = None
+    order: tuple[int, ...] = ()
     item: int | None = None
-
-
-def simplified(name: Any) -> str:
-    return re.sub(r"[\W_]", "", str(appearance(str(name))))
-
-
-def quantity(cell: Any) -> float | None:
-    """The number in a cell of counts, where a blank is 0; None if it holds something else."""
-    text = "" if cell is None else str(cell).strip().lower()
-    try:
-        return _WORDS[text] if text in _WORDS else float(text.replace(",", "."))
-    except ValueError:
-        return None
+    quantity: int | None = None
 
 
 def is_header(cells: Sequence[Any], options: Options) -> bool:
     """Whether a row names the columns that were asked for, or else the usual ones."""
-    wanted = {simplified(name) for name in (options.order, options.item) if isinstance(name, str)}
-    if wanted:
-        return wanted <= set(map(simplified, cells))
-    return len(cells) > 1 and (bool(_like(_ORDER, cells) and _like(_ITEM, cells)) or are_slots(cells))
-
-
-def are_slots(names: Sequence[Any]) -> bool:
-    """Whether the columns are item 1, item 2 and so on, perhaps after one for the order."""
-    rest = [simplified(name) for name in names[1 if names and _is_key(names[0]) else 0 :]]
-    numbers = [int(re.sub(r"\D", "", name)) for name in rest if _SLOT.fullmatch(name)]
-    return len(rest) > 1 and numbers in (list(range(len(rest))), list(range(1, len(rest) + 1)))
-
-
-def names_a_long_table(names: Sequence[Any]) -> bool:
-    return bool(_like(_ORDER, names) and _like(_ITEM, names))
+    if options.names:
+        return set(map(simplified, options.names)) <= set(map(simplified, cells))
+    if options.separator and any(ITEMS.fullmatch(name) or ITEM.fullmatch(name) for name in map(simplified, cells)):
+        return True
+    has_items = named_like(ITEM, cells) or named_like(ITEMS, cells)
+    return len(cells) > 1 and (
+        bool(set(named_like(ORDER, cells)) and set(has_items) - set(named_like(ORDER, cells))) or are_slots(cells)
+    )
 
 
 def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options) -> Plan:
-    """For a table whose columns have these `names`. `rows` is a sample."""
-    order, item = (_position(source, argument, getattr(options, argument), names) for argument in ("order", "item"))
-    layout = options.layout
-    if layout == "long" or (layout is None and (item is not None or names_a_long_table(names))):
-        order, item = (
-            _only(source, "order", order, _ORDER, names, item),
-            _only(source, "item", item, _ITEM, names, order),
-        )
-        if order == item:
-            raise ValueError(f"order and item both name the column {names[order]!r} of {source}")
-        return Plan("long", order, item)
-    keys = [position for position, name in enumerate(names) if _ORDER.fullmatch(simplified(name))]
-    if order is None and names:
-        order = keys[0] if len(keys) == 1 else 0 if _is_key(names[0]) else None
-    cells = [[cell for position, cell in enumerate(row) if position != order] for row in rows]
+    """For a table whose columns have these `names`. `rows` is a sample. What the caller named wins over any guess."""
+    order = tuple(_position(source, "order", wanted, names) for wanted in options.orders)
+    item = None if options.item is None else _position(source, "item", options.item, names)
+    if item in order:
+        raise ValueError(f"order and item both name the column {names[order[order.index(item)]]!r} of {source}")
+    layout = options.layout or ("long" if options.has_quantity else None)
+    if layout != "counts" and (column := _basket_column(source, names, rows, options, order, item)) is not None:
+        if options.has_quantity:
+            raise ValueError(
+                f"quantity needs a line an item, but {source} has a basket in each cell of {names[column]!r}"
+            )
+        return Plan("cells", order, column)
+    if layout == "long" or (
+        layout is None and (item is not None or (named_like(ITEM, names) and (order or named_like(ORDER, names))))
+    ):
+        return _long_plan(source, names, options, order, item)
+
+    keys = named_like(ORDER, names)
+    if options.order is None and names:
+        order = tuple(keys) if len(keys) == 1 else (0,) * is_key(names[0])
+    left_out = tuple(sorted({*order, *row_numbers(names)}))
+    cells = [[cell for position, cell in enumerate(row) if position not in left_out] for row in rows]
     if layout is None:
         counts = [quantity(cell) for row in cells for cell in row]
+        padded = are_numbered(names) and _is_padded(cells)
         if (
             counts
             and None not in counts
             and _has_small_counts(counts)
-            and len(names) - (order is not None) > 1
-            and not are_slots(names)
+            and len(names) - len(left_out) > 1
+            and not (are_slots(names) or padded)
         ):
             layout = "counts"
-        elif are_slots(names) or is_ragged(cells):
+        elif are_slots(names) or padded or is_ragged(cells):
             layout = "rows"
         else:
             raise ambiguous(source, names, rows)
-    if layout == "counts" and order is None and len(rows) > 3:
+    if layout == "counts" and not left_out and len(rows) > 3 and options == Options():
         firsts = [quantity(row[0]) for row in rows if row]
-        if None not in firsts and len(set(firsts)) == len(firsts) and options.layout is None:
+        if None not in firsts and len(set(firsts)) == len(firsts):
             raise ValueError(
                 f"the column {names[0]!r} of {source} never repeats a value, so it may number the orders; pass "
                 f'order={names[0]!r} if it does, or layout="counts" if it is an item'
             )
-    return Plan(layout, order)
+    if layout == "counts" and not isinstance(options.order, list | tuple):
+        left_out += _totals(source, names, rows, left_out)
+    return Plan(layout, left_out)
+
+
+def _long_plan(source: str, names: Sequence[Any], options: Options, order: tuple[int, ...], item: int | None) -> Plan:
+    if options.has_quantity:
+        counted = [_position(source, "quantity", options.quantity, names)]
+    else:
+        counted = (
+            [] if options.quantity == "" else [at for at in named_like(QUANTITY, names) if at not in (*order, item)]
+        )
+    spare = (*row_numbers(names), *counted) if len(names) > 2 else ()
+    order = order or (_only(source, "order", ORDER, names, (*spare, item)),)
+    item = _only(source, "item", ITEM, names, (*spare, *order)) if item is None else item
+    return Plan("long", order, item, counted[0] if counted else None)
+
+
+def _basket_column(
+    source: str,
+    names: Sequence[Any],
+    rows: Sequence[Sequence[Any]],
+    options: Options,
+    order: tuple[int, ...],
+    item: int | None,
+) -> int | None:
+    """The column that has a basket in each cell, if one has."""
+
+    def cells_of(position: int) -> list[Any]:
+        return [row[position] for row in rows if position < len(row)]
+
+    def holds_baskets(position: int) -> bool:
+        native = any(map(is_collection, cells_of(position)))
+        if native and item is not None:
+            return True
+        return are_lists(cells_of(position)) if native or options.separator is None else bool(options.separator)
+
+    if item is not None:
+        return item if holds_baskets(item) else None
+    free = [at for at in range(len(names)) if at not in (*order, *row_numbers(names))]
+    found, singular = [at for at in free if holds_baskets(at)], [at for at in named_like(ITEM, names) if at in free]
+    if options.separator:
+        found = [at for at in found if any(options.separator in str(cell) for cell in cells_of(at))] or found
+    if singular and not set(singular) & set(found):  # A table of lines, unless the lists are named as its items.
+        keys = order or named_like(ORDER, names)
+        repeats = keys and len(set(map(str, cells_of(keys[0])))) < len(rows)
+        found = [
+            at
+            for at in found
+            if options.layout != "long" and not repeats and (not keys or at in named_like(ITEMS, names))
+        ]
+    found = [at for at in found if at in (*singular, *named_like(ITEMS, names))] or found
+    if len(found) > 1:
+        raise ValueError(
+            f"{source} has several columns of lists or baskets; pass read_baskets item= one of "
+            f"{[names[at] for at in found]}"
+        )
+    return found[0] if found else None
+
+
+def _totals(
+    source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]
+) -> tuple[int, ...]:
+    """The columns of counts that are totals by both name and value. One that is so by only either gets a warning."""
+    columns = [at for at in range(len(names)) if at not in left_out]
+    counts = np.array([[quantity(row[at]) for at in columns] for row in rows if len(row) >= len(names)], float)
+    totals = []
+    for at, own in zip(columns, counts.T, strict=False):
+        adds_up = any((own == table.sum(axis=1) - mine).all() for mine, table in ((own, counts), (own > 0, counts > 0)))
+        if is_total(names[at]) and adds_up:
+            totals.append(at)
+        elif (is_total(names[at]) and simplified(names[at]) != "all") or (
+            adds_up and len(counts) > 2 < len(columns) and own.max() > 1
+        ):
+            others = [names[each] for each in left_out]
+            warn(
+                f"the column {names[at]!r} of {source} looks like a total, and is read as an item; pass "
+                f"order={[*others, names[at]]} to leave it out, or order={others} to keep it"
+            )
+    return tuple(totals)
+
+
+def _is_padded(rows: Sequence[Sequence[Any]]) -> bool:
+    """Whether some rows end in empty cells, and none has one before a label."""
+    empty = [[cell is None or str(cell) in ("", *MISSING_MARKS) for cell in row] for row in rows]
+    return any(map(any, empty)) and all(row == sorted(row) for row in empty)
 
 
 def is_ragged(rows: Sequence[Sequence[Any]]) -> bool:
     """Whether the rows look like baskets: they differ in length, and the same labels turn up in different columns."""
-    filled = [[cell for cell in row if cell not in (None, "")] for row in rows]
+    blanks = ("", *MISSING_MARKS) if len(set(map(len, rows))) == 1 and _is_padded(rows) else ("",)
+    filled = [[str(cell) for cell in row if cell is not None and str(cell) not in blanks] for row in rows]
     sizes = Counter(map(len, filled))
     if len(sizes) < 2 or max(sizes.values()) > 0.9 * len(rows):
         return False
@@ -120,7 +228,8 @@ def ambiguous(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]]) 
         f"cannot tell how {source} is laid out: it starts with {_shown(names)} and then "
         f"{_shown(rows[0] if rows else [])}. "
         'Pass read_baskets order= and item= to name or number two columns with a line an item, layout="rows" for a '
-        'basket a row, or layout="counts" for a column an item.'
+        "basket a row (with order=0 if an id comes first), item= and separator= for a basket in one cell, or "
+        'layout="counts" for a column an item, with or without a header.'
     )
 
 
@@ -134,17 +243,7 @@ def _shown(cells: Sequence[Any]) -> str:
     return str([str(cell)[:40] for cell in cells[:12]]) + ("..." if len(cells) > 12 else "")
 
 
-def _like(pattern: re.Pattern[str], names: Sequence[Any]) -> list[int]:
-    return [position for position, name in enumerate(names) if pattern.fullmatch(simplified(name))]
-
-
-def _is_key(name: Any) -> bool:
-    return bool(_ORDER.fullmatch(simplified(name)) or _INDEX.fullmatch(simplified(name)))
-
-
-def _position(source: str, argument: str, wanted: Any, names: Sequence[Any]) -> int | None:
-    if wanted is None:
-        return None
+def _position(source: str, argument: str, wanted: Any, names: Sequence[Any]) -> int:
     found = [position for position, name in enumerate(names) if name == wanted]
     if not found and isinstance(wanted, int):
         found = [wanted] if 0 <= wanted < len(names) else []
@@ -156,12 +255,13 @@ def _position(source: str, argument: str, wanted: Any, names: Sequence[Any]) -> 
     return found[0]
 
 
-def _only(
-    source: str, argument: str, given: int | None, pattern: re.Pattern[str], names: Sequence[Any], other: int | None
-) -> int:
-    found = [given] if given is not None else [position for position in _like(pattern, names) if position != other]
-    if not found and len(names) == 2:
-        found = [1 - other if other is not None else int(argument == "item" or _like(_ITEM, names) == [0])]
+def _only(source: str, argument: str, pattern: re.Pattern[str], names: Sequence[Any], taken: tuple[Any, ...]) -> int:
+    free = [position for position in range(len(names)) if position not in taken]
+    found = [position for position in named_like(pattern, names) if position in free]
+    if not found and len(free) == 1:
+        found = free
+    elif not found and len(free) == 2 and taken[-1] is None:  # Two columns are an order and then an item.
+        found = [free[named_like(ITEM, names) == free[:1]]]
     if len(found) != 1:
         choices = [names[position] for position in found] or names
         raise ValueError(

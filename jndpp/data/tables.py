@@ -1,19 +1,34 @@
-"""Baskets from pandas, polars and Arrow tables, through Narwhals."""
+"""Baskets from pandas, polars and Arrow tables, through Narwhals, and from the records of a file."""
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jndpp.data import layouts
+from jndpp.data import layouts, lines
+from jndpp.data.cells import are_lists, quantity
 from jndpp.data.entries import Coder, Entries, code_labels, from_codes
 from jndpp.data.labels import as_label, is_missing, sort_key
 from jndpp.data.layouts import Options, Plan
+from jndpp.data.lines import Coded
+from jndpp.data.names import are_numbered, are_slots, is_total, names_a_long_table
 from jndpp.kernels.subsets import is_collection
 
 _SAMPLE = 1000
+
+
+class Column(NamedTuple):
+    """`values` is a Narwhals series or a list."""
+
+    name: Any
+    values: Any
+
+    def cells(self, count: int | None = None) -> list[Any]:
+        if isinstance(self.values, list):
+            return self.values[:count]
+        return (self.values if count is None else self.values.head(count)).to_list()
 
 
 def is_table(value: Any) -> bool:
@@ -34,34 +49,56 @@ def as_list(values: Iterable[Any]) -> list[Any]:
 
 def read_unannounced(name: str, table: Any, drop_missing: bool) -> Entries:
     """For `fit` and the like: two columns are an order and an item unless clearly not, and orders are sorted."""
-    return read_table(name, table, Options(), drop_missing, unannounced=True)
+    entries = read_table(name, table, Options(), drop_missing, unannounced=True)
+    lines.warn_of_whole_baskets(name, entries)
+    return entries
 
 
 def read_table(name: str, table: Any, options: Options, drop_missing: bool, unannounced: bool = False) -> Entries:
     if isinstance(table, tuple):
-        return _long(name, *_paired(name, table), drop_missing, unannounced)
+        columns = [Column(series.name, series) for series in _paired(name, table)]
+        return read_columns(
+            name, columns, options, drop_missing, unannounced, Plan("cells" if options.separator else "long", (0,), 1)
+        )
     frame = nw.from_native(table)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    columns, names = list(frame.iter_columns()), list(frame.columns)
-    heads = [column.head(_SAMPLE).to_list() for column in columns]
-    nested = [position for position, head in enumerate(heads) if any(map(is_collection, head))]
-    if options.item is not None:
-        nested = [position for position in nested if options.item in (position, names[position])]
-    if len(nested) == 1 and options.layout != "counts":
-        return _lists(name, columns[nested[0]], drop_missing)
-    if nested:
-        raise ValueError(
-            f"{name} has several columns of lists; pass read_baskets item= one of {[names[at] for at in nested]}"
-        )
+    return read_columns(
+        name, [Column(series.name, series) for series in frame.iter_columns()], options, drop_missing, unannounced
+    )
 
-    rows = [[None if is_missing(cell) else cell for cell in row] for row in zip(*heads, strict=True)]
-    if unannounced and len(names) == 2 and not layouts.are_slots(names):
+
+def read_columns(
+    name: str,
+    columns: list[Column],
+    options: Options,
+    drop_missing: bool,
+    unannounced: bool = False,
+    plan: Plan | None = None,
+) -> Entries:
+    names, heads = [column.name for column in columns], [column.cells(_SAMPLE) for column in columns]
+    rows = [
+        [None if not is_collection(cell) and is_missing(cell) else cell for cell in row]
+        for row in zip(*heads, strict=True)
+    ]
+    if (
+        plan is None
+        and unannounced
+        and len(names) == 2
+        and not are_slots(names)
+        and not any(map(are_lists, zip(*rows, strict=True)))
+    ):
         options = Options(_layout_of_two(name, names, rows))
-    plan = layouts.plan_for(name, names, rows, options)
-    if plan.order is not None and plan.item is not None:
-        return _long(name, columns[plan.order], columns[plan.item], drop_missing, unannounced)
-    cells = [column for position, column in enumerate(columns) if position != plan.order]
-    return (_rows if plan == Plan("rows", plan.order) else _counts)(name, cells, len(frame))
+    plan = plan or layouts.plan_for(name, names, rows, options)
+    if plan.layout in ("long", "cells"):
+        return (_long if plan.layout == "long" else _basket_cells)(
+            name, columns, plan, options, drop_missing, unannounced
+        )
+    cells = [column for position, column in enumerate(columns) if position not in plan.order]
+    count = len(columns[0].values) if columns else 0
+    if plan.layout == "rows":
+        return _rows(name, cells, count, options, are_numbered(names))
+    keys = [columns[at].cells()[-1:] for at in plan.order if not is_total(names[at])]
+    return _counts(name, cells, count - any(key and is_total(key[0]) for key in keys), options)
 
 
 def _series(value: Any) -> Any:
@@ -88,49 +125,89 @@ def _layout_of_two(name: str, names: list[Any], rows: list[list[Any]]) -> str:
         return "counts"
     flags = len(rows) > 4 and set(cells) <= {0, 1}
     zeros = all(sum(row[side] == 0 for row in rows) > max(2, len(rows) / 4) for side in (0, 1))
-    if (flags or zeros) and not layouts.names_a_long_table(names):
+    if (flags or zeros) and not names_a_long_table(names):
         raise layouts.ambiguous(name, names, rows)
     return "long"
 
 
-def _long(name: str, orders: Any, items: Any, drop_missing: bool, sort: bool) -> Entries:
+def _unmarked(column: Column, options: Options) -> list[Any]:
+    marks, cells = options.missing, column.cells()
+    return [None if isinstance(cell, str) and cell in marks else cell for cell in cells] if marks else cells
+
+
+def _coded(name: str, column: Column, options: Options) -> Coded:
     coder = Coder()
-    coder.add(name, orders.to_list())
-    owners, distinct = coder.finish(lambda order: None if is_missing(order) else order)
+    coder.add(name, _unmarked(column, options))
+    return coder.finish(lambda value: None if is_missing(value) else value)
+
+
+def _long(name: str, columns: list[Column], plan: Plan, options: Options, drop_missing: bool, sort: bool) -> Entries:
+    assert plan.item is not None
+    owners, distinct = lines.joined_orders([_coded(name, columns[at], options) for at in plan.order])
     if sort:
         ranks = np.argsort(sorted(range(len(distinct)), key=lambda code: sort_key(distinct[code])))
         owners = np.append(ranks, -1)[owners]
-    where = None if drop_missing else lambda row: f"row {row} of columns {orders.name!r} and {items.name!r}"
-    return from_codes(name, owners, code_labels(name, items.to_list()), len(distinct), where)._replace(labelled=True)
+    (codes, labels), rows = code_labels(name, _unmarked(columns[plan.item], options)), np.arange(len(owners))
+    used, read = np.ones(len(distinct), bool), (*plan.order, plan.item)
+
+    def where(at: int) -> str:
+        return f"row {rows[at]} of columns {' and '.join(repr(columns[each].name) for each in read)}"
+
+    if plan.quantity is not None and (
+        options.has_quantity or not any(map(is_collection, columns[plan.quantity].cells(_SAMPLE)))
+    ):
+        quantities = columns[plan.quantity]
+        rows = rows[lines.bought(name, quantities.name, _coded(name, quantities, options), options.has_quantity, where)]
+        owners, codes = owners[rows], codes[rows]
+        used = np.bincount(owners[owners >= 0], minlength=len(distinct)) > 0
+    entries = from_codes(
+        name, lines.renumbered(owners, used), (codes, labels), int(used.sum()), None if drop_missing else where
+    )
+    return entries._replace(labelled=True)
 
 
-def _lists(name: str, column: Any, drop_missing: bool) -> Entries:
-    lists = [as_list(cell) if is_collection(cell) else [cell] for cell in column.to_list()]
-    owners = np.repeat(np.arange(len(lists)), [len(basket) for basket in lists])
-    where = None if drop_missing else lambda at: f"row {owners[at]} of column {column.name!r}"
-    coded = code_labels(name, itertools.chain.from_iterable(lists))
-    return from_codes(name, owners, coded, len(lists), where)._replace(labelled=True)
+def _basket_cells(
+    name: str, columns: list[Column], plan: Plan, options: Options, drop_missing: bool, _: bool
+) -> Entries:
+    assert plan.item is not None
+    column, orders = columns[plan.item], [_coded(name, columns[at], options) for at in plan.order]
+    baskets = [as_list(cell) if is_collection(cell) else cell for cell in _unmarked(column, options)]
+    where = None if drop_missing else lambda at: f"row {at} of column {column.name!r}"
+    return lines.from_basket_cells(
+        name, lines.joined_orders(orders) if orders else None, baskets, options.separator, where
+    )
 
 
-def _rows(name: str, columns: list[Any], num_rows: int) -> Entries:
-    coded = code_labels(name, itertools.chain.from_iterable(column.to_list() for column in columns))
-    entries = from_codes(name, np.tile(np.arange(num_rows), len(columns)), coded, num_rows, None)
-    return entries._replace(labelled=True, num_missing=0)
+def _rows(name: str, columns: list[Column], num_rows: int, options: Options, default_header: bool) -> Entries:
+    by_row = zip(*(_unmarked(column, options) for column in columns), strict=True)
+    (codes, labels), owners = (
+        code_labels(name, itertools.chain.from_iterable(by_row)),
+        np.repeat(np.arange(num_rows), len(columns)),
+    )
+    if options.missing is None:
+        codes = np.where(lines.padding(name, owners, (codes, labels), default_header), -1, codes)
+    return from_codes(name, owners, (codes, labels), num_rows, None)._replace(labelled=True, num_missing=0)
 
 
-def _counts(name: str, columns: list[Any], num_rows: int) -> Entries:
+def _counts(name: str, columns: list[Column], num_rows: int, options: Options) -> Entries:
     owners = [np.zeros(0, int)]
     for column in columns:
-        if column.dtype.is_numeric() or column.dtype == nw.Boolean:
-            counts = np.nan_to_num(column.cast(nw.Float64).fill_null(0).to_numpy())
+        if not isinstance(series := column.values, list) and (series.dtype.is_numeric() or series.dtype == nw.Boolean):
+            counts = np.nan_to_num(series.cast(nw.Float64).fill_null(0).to_numpy())
         else:
-            counts = np.array([0 if is_missing(cell) else layouts.quantity(cell) for cell in column.to_list()], float)
+            counts = np.array(
+                [
+                    0 if not is_collection(cell) and is_missing(cell) else quantity(cell)
+                    for cell in _unmarked(column, options)
+                ],
+                float,
+            )
         if (bad := ~(counts >= 0)).any():
             raise ValueError(
-                f"{name} holds {column[int(bad.argmax())]!r} in row {bad.argmax()} of column {column.name!r}, which is "
+                f"{name} holds {series[int(bad.argmax())]!r} in row {bad.argmax()} of column {column.name!r}, which is "
                 "not a quantity of 0 or more; if that column names the orders, pass read_baskets order="
             )
-        owners.append(np.flatnonzero(counts))
+        owners.append(np.flatnonzero(counts[:num_rows]))
     if any(as_label(name, column.name) is None for column in columns):
         raise ValueError(f"{name} has a column of counts whose name is missing")
     codes, labels = code_labels(name, [column.name for column in columns])

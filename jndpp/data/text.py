@@ -1,18 +1,19 @@
-"""From the bytes of a file to rows of cells: compression, encoding, line ends and quotes."""
+"""From the bytes of a file to rows of cells: encoding, line ends and quotes."""
 
 import codecs
 import csv
 import dataclasses
-import gzip
 import io
 import itertools
 import re
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from jndpp.data.containers import opened
+
 MAX_LINE = 2**24
+MAX_LABEL = 2**17
 _CHUNK = 2**18
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,11 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = {
-    b"PK\3\4": "a zip archive or an Excel file",
-    b"\xd0\xcf\x11\xe0": "an Excel file",
-    b"PAR1": "a Parquet file",
-}
 # Bytes that the encoding does not allow are decoded to these, so that their line can be named.
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # The csv module allows spaces before a quoted value, but not after it. Whole values are matched, to spare insides.
@@ -47,6 +43,10 @@ class Text:
 
     def lines(self) -> Iterator[str]:
         return itertools.chain.from_iterable(io.StringIO(chunk, newline="") for chunk in self._chunks())
+
+    def plain_lines(self, longest: int = MAX_LINE) -> Iterator[str]:
+        """For a format with its own rules for quotes."""
+        return itertools.chain.from_iterable(io.StringIO(chunk, newline="") for chunk in self._plain_chunks(longest))
 
     def reader(self) -> Any:
         return split(itertools.islice(self.lines(), self.skipped, None), self.delimiter)
@@ -95,24 +95,27 @@ class Text:
         return self.skipped + line + 1
 
     def _chunks(self) -> Iterator[str]:
+        return (_PADDED_QUOTE.sub(r"\1", chunk) if '" ' in chunk else chunk for chunk in self._plain_chunks(MAX_LINE))
+
+    def _plain_chunks(self, longest: int) -> Iterator[str]:
         """Whole lines, many at a time."""
-        with io.TextIOWrapper(_open(self.path), self.encoding, "surrogateescape", newline=None) as file:
+        with opened(self.path) as raw, io.TextIOWrapper(raw, self.encoding, "surrogateescape", newline=None) as file:
             done = 0
-            while chunk := self._read(file, done):
+            while chunk := self._read(file, done, longest):
                 chunk = chunk.replace("\ufeff", "").rstrip("\x1a")
                 if "\0" in chunk or (not chunk.isascii() and _UNDECODED.search(chunk)):
                     self._refuse(chunk, done)
                 done += chunk.count("\n")
-                yield _PADDED_QUOTE.sub(r"\1", chunk) if '" ' in chunk else chunk
+                yield chunk
 
-    def _read(self, file: IO[str], done: int) -> str:
+    def _read(self, file: IO[str], done: int, longest: int) -> str:
         try:
-            chunk, rest = file.read(_CHUNK), file.readline(MAX_LINE)
-        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+            chunk, rest = file.read(_CHUNK), file.readline(longest)
+        except UnicodeError as error:
             raise ValueError(f"{self.path} is cut short or damaged after line {done:,}: {error}") from None
-        if len(rest) == MAX_LINE:
+        if len(rest) == longest:
             line = done + chunk.count("\n") + 1
-            raise ValueError(f"line {line} of {self.path} is longer than the limit of {MAX_LINE:,} characters")
+            raise ValueError(f"line {line} of {self.path} is longer than the limit of {longest:,} characters")
         return chunk + rest
 
     def _refuse(self, chunk: str, done: int) -> None:
@@ -128,21 +131,8 @@ def split(lines: Any, delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
-def marked_encoding(path: Path) -> str | None:
+def marked_encoding(start: bytes) -> str | None:
     """The encoding that the first bytes show, if they do."""
-    try:
-        with _open(path) as file:
-            start = file.read(4096)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from None
-    if kind := _NOT_TEXT.get(start[:4]):
-        raise ValueError(f"{path} is {kind}; load it with pandas or polars, and pass the table")
     even, odd = start[::2].count(0), start[1::2].count(0)
     unmarked = None if max(even, odd) <= len(start) / 8 else "utf-16-le" if odd > even else "utf-16-be"
     return next((encoding for mark, encoding in _MARKS if start.startswith(mark)), unmarked)
-
-
-def _open(path: Path) -> Any:
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")

@@ -10,6 +10,7 @@ import numpy as np
 
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, in_range, membership
+from jndpp.numerics.arrays import from_tensor, to_numpy
 from jndpp.numerics.checks import as_count, is_traced
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_memory
@@ -31,17 +32,23 @@ def to_mask(items: Subsets, num_items: int) -> jax.Array:
 
 def as_selection(name: str, value: Any, num_items: int) -> Any:
     """Convert to a boolean mask if `value` holds booleans, and otherwise to subsets."""
-    first = value
+    first = value = from_tensor(value)
     while isinstance(first, list | tuple) and first:
-        first = first[0]
-    if not isinstance(first, bool) and str(getattr(first, "dtype", "")).lower() not in ("bool", "boolean"):
+        first = from_tensor(first[0])
+    kinds = (
+        list(first.dtypes)
+        if hasattr(first, "columns") and hasattr(first, "dtypes")
+        else [getattr(first, "dtype", getattr(first, "type", ""))]
+    )
+    if not isinstance(first, bool) and not (kinds and all("bool" in str(kind).lower() for kind in kinds)):
         return as_subsets(name, value, num_items)
+    on_host = not isinstance(value, jax.Array) and not is_traced(value)
     mask = (
-        value
+        np.asarray(np.ma.filled(to_numpy(name, value), False), bool)
+        if on_host
+        else value
         if isinstance(value, jax.Array)
         else jnp.asarray(value)
-        if is_traced(value)
-        else np.asarray(np.ma.filled(value, False), bool)
     )
     if mask.shape[-1:] != (num_items,):
         raise ValueError(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jndpp.numerics.arrays import from_tensor
 from jndpp.numerics.checks import as_count, is_local, is_traced
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_host_memory
@@ -69,6 +70,15 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
         _require_in_range(name, lowest, highest, num_items)
         return items
     subsets = _host_subsets(name, jax.device_get(items) if isinstance(items, jax.Array) else items, num_items)
+    if (
+        subsets.ndim == 1
+        and (len(subsets) >= 16 or len(subsets) == num_items > 5)
+        and subsets.min() >= 0
+        and subsets.max() <= 1
+    ):
+        raise ValueError(
+            f"{name} holds {len(subsets):,} zeros and ones, and not item numbers; pass np.flatnonzero({name})"
+        )
     if subsets.ndim == 2 and subsets.shape[1] == num_items and looks_like_counts(subsets):
         raise ValueError(
             f"{name} has a column for each item and repeats 0 within its rows, so it looks like a matrix of counts or "
@@ -126,6 +136,7 @@ def _extremes(items: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _host_subsets(name: str, items: Any, num_items: int) -> np.ndarray:
+    items = from_tensor(items)
     if hasattr(items, "columns") or hasattr(items, "tocoo") or isinstance(items, Mapping):
         raise TypeError(
             f"{name} is a table ({type(items).__name__}), not subsets; pass table.to_numpy() if it holds item numbers, "
@@ -174,7 +185,8 @@ def _require_integers(name: str, items: Any) -> None:
         raise TypeError(f"{name} must be a list or array of item numbers, got a scalar")
     if items.size and not jnp.issubdtype(items.dtype, jnp.integer):
         raise TypeError(
-            f"{name} must hold integer item numbers, got dtype {items.dtype}; Catalog.encode turns labels into numbers"
+            f"{name} must hold integer item numbers, got dtype {items.dtype}; Catalog.encode turns labels into "
+            "numbers, and np.flatnonzero a vector of zeros and ones"
         )
 
 

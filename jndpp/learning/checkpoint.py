@@ -59,7 +59,7 @@ def fingerprint(*parts: Any) -> str:
 
 
 def predates_counted(path: archive.PathLike | None) -> bool:
-    """Whether a run was begun by a release that trained with no `Model.counted`, and must end as it began."""
+    """Whether a checkpoint exists, and holds nothing from `Model.counted`."""
     if path is None or not Path(path).exists():
         return False
     with archive.read(path) as (metadata, _):

@@ -77,8 +77,8 @@ def fit(
         optimizer: an Optax optimiser that works from mean gradients; by default Adam with cosine decay, from 0.1
             or for a mixture 0.05.
         max_proposals: raise γ as far as needed for `expected_proposals` to be at most this.
-        alpha: as in `loss`; for a mixture by default 5 / (the number of baskets).
-        beta: likewise.
+        alpha: as in `loss`; for a mixture by default 5 / (the number of baskets), and less below 400 items.
+        beta: as in `loss`; for a mixture by default 5 / (the number of baskets).
         gamma: as in `loss`. The default improves held-out likelihood even where rejection is never used. Any excess
             over it asks for fewer proposals, and so also counts in choosing the best validation.
         batch_size: about how many baskets a step sees.
@@ -115,7 +115,7 @@ def fit(
         raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
 
     model = warm.model_name(init, model)
-    family = model_named(model)
+    family = model_named(model).before_counting() if checkpoints.predates_counted(checkpoint) else model_named(model)
     chosen = family.chosen(
         rank=rank,
         components=components,
@@ -150,8 +150,9 @@ def fit(
     stepper = default if optimizer is None else Optimizer.of(optimizer, params)
     signature = [] if optimizer is None or checkpoint is None else stepper.signature(params, settings.max_steps)
     log_budget = None if max_proposals is None or not family.has_attraction(params) else math.log(max_proposals)
-    counted = {} if checkpoints.predates_counted(checkpoint) else family.counted(data.training.sizes)
-    problem = Problem(counts, float(len(training)), penalties_of(settings), log_budget, counted)
+    problem = Problem(
+        counts, float(len(training)), penalties_of(settings), log_budget, family.counted(data.training.sizes)
+    )
     shape = settings.rank, settings.components, batch_factor * batch_size, settings.max_steps
     run_parts = vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
     trainer = Trainer(
@@ -171,5 +172,5 @@ def fit(
     run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
     history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
     history["step"] = history["step"].astype(np.int64)
-    best = with_counted(run.best, counted)
+    best = with_counted(run.best, problem.counted)
     return Fit(to_kernel(best), best, history, data.catalog, stopped, data.dropped._replace(oversized=oversized))

@@ -109,6 +109,10 @@ class Model(abc.ABC):
         """The parameters that follow from the sizes of the baskets. No optimiser sees them."""
         return {}
 
+    def before_counting(self) -> "Model":
+        """The model that resumes a checkpoint with nothing `counted`, so that an earlier run ends as it began."""
+        return self
+
     def has_attraction(self, params: Any) -> bool:
         """Whether rejection can need more than one proposal, so that `max_proposals` has something to limit."""
         return False

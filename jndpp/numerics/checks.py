@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jndpp.numerics.arrays import to_numpy
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -50,9 +52,15 @@ def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
     """Convert to a NumPy or JAX array of real numbers with `ndim` axes, keeping its precision."""
     if not isinstance(value, jax.Array):
         try:
-            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            value = jnp.asarray(value) if is_traced(value) else to_numpy(name, value)
         except ValueError as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+            raise ValueError(f"{name} must be a rectangular array of numbers that fits in memory: {error}") from None
+        if np.ma.is_masked(value):
+            first = np.argwhere(value.mask)[0].tolist()
+            raise ValueError(
+                f"{name} has a masked or missing entry at {first}; fill those in, or leave out their items"
+            )
+        value = value.data if isinstance(value, np.ma.MaskedArray) else value
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):

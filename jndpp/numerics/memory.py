@@ -6,8 +6,6 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jndpp.numerics.checks import is_traced
-
 
 def require_host_memory(what: str, num_bytes: float) -> None:
     _require(what, num_bytes, _host_bytes())
@@ -18,7 +16,7 @@ def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | N
 
     Traced inputs are never refused: the program may be run anywhere, or only for its shapes.
     """
-    if num_bytes < 2**28 or is_traced(inputs):
+    if num_bytes < 2**28 or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return
     devices = {
         device for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set

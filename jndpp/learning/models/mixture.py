@@ -28,6 +28,7 @@ from jndpp.numerics.devices import compiled
 
 # The penalty on the squares of the parameters is this over the number of baskets: a Gaussian prior of fixed strength.
 _PRIOR_STRENGTH = 5.0
+_SMALL_CATALOGUE = 400
 # About the multiplications that the normalisers of one step may take.
 _WORK = 1.2e9
 _MAX_TRAITS = 64
@@ -90,7 +91,9 @@ class MixtureModel(Model):
         rank = max(2, min(max(affordable, 8), _MAX_RANK, _power_of_two(num_items / 4, 2, 64)))
         steps = min(max(400, 4 * count // batch_size), 2000) if count >= 1000 else 200
         penalty = _PRIOR_STRENGTH / max(count, 1000)
-        return Settings(rank, components, penalty, penalty, 0.0, 0.0, None, steps, 0.05)
+        # A small catalogue has few traits and sees each item often, so its tastes need less of a prior.
+        alpha = penalty * (1 if num_baskets is None else min(1, num_items / _SMALL_CATALOGUE))
+        return Settings(rank, components, alpha, penalty, 0.0, 0.0, None, steps, 0.05)
 
     def capacity(self, num_items: int, rank: int) -> int:
         return num_items
@@ -113,6 +116,9 @@ class MixtureModel(Model):
         hurdle = [] if params.empty_log_odds is None else [jax.nn.sigmoid(jnp.clip(params.empty_log_odds, -80, 15))]
         return Mixture._unchecked(kernel, _log_quality(params), params.log_weights, *hurdle)
 
+    def before_counting(self) -> Model:
+        return _EarlierMixtureModel()
+
     def counted(self, sizes: np.ndarray) -> dict[str, Any]:
         return {
             "empty_log_odds": math.log(((sizes == 0).sum() + _PSEUDO_BASKETS) / ((sizes > 0).sum() + _PSEUDO_BASKETS))
@@ -134,6 +140,17 @@ class MixtureModel(Model):
     def validation_interval(self, max_steps: int) -> int:
         """Its best comes as the rate decays, so a plateau must last a quarter of the run before it stops."""
         return 20 * max(1, max_steps // 400)
+
+
+class _EarlierMixtureModel(MixtureModel):
+    """The model as checkpoints before format 4 trained it: with no hurdle, and one penalty for all."""
+
+    def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
+        settings = super().defaults(num_items, num_baskets, batch_size)
+        return settings._replace(alpha=settings.beta)
+
+    def counted(self, sizes: np.ndarray) -> dict[str, Any]:
+        return {}
 
 
 def _power_of_two(value: float, least: int, most: int) -> int:

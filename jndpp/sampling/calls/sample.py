@@ -15,6 +15,7 @@ from jndpp.kernels import rounding
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.subsets import Subsets
+from jndpp.numerics.arrays import from_tensor
 from jndpp.numerics.checks import as_count, as_key, is_on_host, is_traced, positions
 from jndpp.numerics.devices import compiled, require_mesh
 from jndpp.numerics.memory import require_memory
@@ -68,6 +69,7 @@ def sample(
             f"sampler_or_kernel must be a Sampler, Kernel or Mixture, got {type(sampler_or_kernel).__name__}"
         )
     shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
+    size = from_tensor(size)
     call = SingleCall(size, few=not is_traced(key, given, size) and math.prod(shape) <= FEW_DRAWS)
     sampler = sampler_or_kernel if isinstance(sampler_or_kernel, Sampler) else plan(sampler_or_kernel, call=call)
     algorithm, request, capacity, width = resolve(sampler, given, size, max_size)

@@ -8,7 +8,10 @@ from collections import Counter
 from typing import NamedTuple
 
 from jndpp.data import layouts
+from jndpp.data.cells import MISSING_MARKS, are_lists, parse_list, quantity
+from jndpp.data.containers import suffixes
 from jndpp.data.layouts import Options, Plan
+from jndpp.data.names import are_numbered
 from jndpp.data.text import Text, split
 from jndpp.numerics.checks import warn
 
@@ -60,14 +63,22 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
     ]
     first = named[0] if named else _after_titles(rows, options) if may_skip else 0
     head, body = rows[first], [row.cells for row in rows[first + 1 :]]
-    by_name = isinstance(options.order, str) or isinstance(options.item, str)
-    if named or by_name or options.layout == "counts" or (options.layout != "rows" and _heads_numbers(head, body)):
-        header, plan = head.cells, layouts.plan_for(source, head.cells, body, options)
-        if plan.layout == "rows" and options.layout is None and not named:
+    names = [""] * _lacks_a_corner(head.cells, body) + head.cells
+    titled = bool(named) or _heads_defaults(names, body) or _heads_lists(names, body, options)
+    if options.layout == "counts" and not options.names and _is_data_of_counts(head.cells, options):
+        header, plan = None, layouts.plan_for(source, range(len(head.cells)), [head.cells, *body], options)
+    elif (
+        titled
+        or options.names
+        or options.layout == "counts"
+        or (options.layout != "rows" and _heads_numbers(names, body))
+    ):
+        header, plan = names, layouts.plan_for(source, names, body, options)
+        if plan.layout == "rows" and options.layout is None and not titled:
             raise layouts.ambiguous(source, head.cells, body)
     else:
         header, plan = None, _plan_without_header(source, [head.cells, *body], options)
-        if plan.layout == "rows" and may_skip:
+        if plan.layout == "rows" and not _warn_of_ids(text, [head.cells, *body], options) and may_skip:
             _warn_of_a_title(text, rows, first, skipped)
     skipped += head.before if header is None else head.through
     return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan)
@@ -101,12 +112,18 @@ def _delimiter(text: Text, lines: list[str], options: Options) -> str:
         return marks[0]
     bare = [re.sub(r'"[^"]*"', "", line).strip() for line in lines if line.strip()]
     shares = {each: sum(each in line for line in bare) / max(len(bare), 1) for each in ",\t;|"}
-    usual = next((_BY_SUFFIX[suffix] for suffix in map(str.lower, text.path.suffixes) if suffix in _BY_SUFFIX), None)
+    usual = next((_BY_SUFFIX[suffix] for suffix in suffixes(text.path) if suffix in _BY_SUFFIX), None)
     best = max(shares.values())
     leaders = [each for each, share in shares.items() if share > best / 2]
+    if options.separator:  # It splits cells, so it is no evidence for the delimiter. One column needs none.
+        leaders = [
+            each for each in leaders if each != options.separator or len({len(row.cells) for row in tables[each]}) == 1
+        ]
+        if not leaders:
+            return min((each for each in ",\t;|" if each != options.separator), key=shares.__getitem__)
     if not leaders:
         numbers = sum(bool(re.fullmatch(r"[\d ]+", line)) for line in bare) > len(bare) / 2
-        return " " if numbers or headed or usual is None else usual
+        return " " if numbers or headed or usual is None or not tables[usual] else usual
     even = [each for each in leaders if len({len(row.cells) for row in tables[each]}) == 1]
     leaders = even if len(even) == 1 and len(leaders) > 1 else leaders
     spaced = sum(" " in line for line in bare) / len(bare)
@@ -150,15 +167,43 @@ def _after_titles(rows: list[_Row], options: Options) -> int:
     )
 
 
-def _heads_numbers(head: _Row, body: list[list[str]]) -> bool:
-    """Whether the row has a word above a column of numbers, in a table whose rows are all as long."""
-    if not body or any(len(row) != len(head.cells) for row in body):
-        return False
-    columns = zip(head.cells, zip(*body, strict=True), strict=True)
-    return any(
-        layouts.quantity(name) is None and any(column) and None not in map(layouts.quantity, column)
-        for name, column in columns
+def _lacks_a_corner(head: list[str], body: list[list[str]]) -> bool:
+    """Whether the rows are numbered in a column that has no name, as R's write.table leaves them."""
+    numbers = [row[0] for row in body if len(row) == len(head) + 1 and row[0].isdigit()]
+    return (
+        1 < len(body) == len(set(numbers))
+        and not any(map(str.isdigit, head))
+        and (numbers[0] == "1" or are_numbered(head))
     )
+
+
+def _heads_defaults(names: list[str], body: list[list[str]]) -> bool:
+    """Whether the row is a default header. A basket can be 0 1 2 too, but then the rows are not all as long."""
+    return (
+        are_numbered(names) and bool(body) and (not names[0].isdigit() or all(len(row) == len(names) for row in body))
+    )
+
+
+def _heads_lists(names: list[str], body: list[list[str]], options: Options) -> bool:
+    """Whether the row has a word above a column of lists."""
+    columns = [(name, [row[at] for row in body if at < len(row)]) for at, name in enumerate(names)]
+    return options.separator is None and any(
+        name and parse_list(name) is None and are_lists(cells) for name, cells in columns
+    )
+
+
+def _is_data_of_counts(cells: list[str], options: Options) -> bool:
+    """Whether a row that should name the items repeats numbers instead."""
+    counts = [quantity(cell) for at, cell in enumerate(cells) if cell and at not in options.orders]
+    return None not in counts and len(set(counts)) < len(counts)
+
+
+def _heads_numbers(names: list[str], body: list[list[str]]) -> bool:
+    """Whether the row has a word above a column of numbers, in a table whose rows are all as long."""
+    if not body or any(len(row) != len(names) for row in body):
+        return False
+    columns = zip(names, zip(*body, strict=True), strict=True)
+    return any(quantity(name) is None and any(column) and None not in map(quantity, column) for name, column in columns)
 
 
 def _plan_without_header(source: str, rows: list[list[str]], options: Options) -> Plan:
@@ -171,12 +216,40 @@ def _plan_without_header(source: str, rows: list[list[str]], options: Options) -
                 f"cannot tell whether {rows[0][:12]} is the header of {source}; pass order= and item= as its names, "
                 "or as positions such as order=0, item=1 if there is no header"
             )
-    elif options.layout is None and options.item is None:
-        repeats = sum(len(set(filled := [cell for cell in row if cell])) < len(filled) for row in rows)
+    elif options.separator or any(
+        are_lists(row[at] for row in rows if at < len(row)) for at in range(min(len(rows[0]), 50))
+    ):
+        pass
+    elif options.layout is None and options.item is None and not options.has_quantity:
+        repeats = sum(
+            len(set(filled := [cell for cell in row if cell not in ("", *MISSING_MARKS)])) < len(filled) for row in rows
+        )
         if not layouts.is_ragged(rows) or repeats > len(rows) / 2:
             raise layouts.ambiguous(source, rows[0], rows[1:])
         options = options._replace(layout="rows")
     return layouts.plan_for(source, range(len(rows[0])), rows, options)
+
+
+def _warn_of_ids(text: Text, rows: list[list[str]], options: Options) -> bool:
+    """Whether the rows seem to start with an id: one that never comes again, where the other labels do."""
+    firsts, others = [row[0] for row in rows], [cell for row in rows for cell in row[1:] if cell]
+    shapes = {re.sub(r"\d+", "0", first) for first in firsts}
+    alike = len(shapes) == 1 and "0" in min(shapes) and all(any(row[1:]) for row in rows)
+    # Ids that are plain numbers can be mistaken for items that have them too.
+    apart = not set(firsts) & set(others) or (
+        all(map(str.isdecimal, firsts))
+        and len(rows) > 4
+        and all(int(b) == int(a) + 1 for a, b in itertools.pairwise(first[:18] for first in firsts))
+    )
+    if options.order is not None or not (
+        len(set(firsts)) == len(rows) > 2 and apart and len(set(others)) < len(others) and (alike or len(rows) >= 20)
+    ):
+        return False
+    warn(
+        f"each row of {text.path} starts with a label that no other row starts with, such as {firsts[0]!r}, which is "
+        "read as an item; pass order=0 if those name the orders, or order=[] if they are items"
+    )
+    return True
 
 
 def _warn_of_a_title(text: Text, rows: list[_Row], first: int, skipped: int) -> None:

@@ -1,0 +1,111 @@
+"""What one cell of text may hold: a whole basket, a quantity, or a mark for nothing."""
+
+import ast
+import json
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jndpp.kernels.subsets import is_collection
+
+# How programs write an empty cell. Each can also be a label.
+MISSING_MARKS = ("NA", "N/A", "NaN", "nan", "NULL", "null", "None", "<NA>", "\\N", "#N/A")
+_SEPARATORS = ",;|"
+_WORDS = {"": 0.0, "true": 1.0, "false": 0.0, "t": 1.0, "f": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0}
+_BRACKETED = re.compile(
+    r"(?:(?:frozen)?set|array|list)?\((?P<round>.*)\)|\[(?P<square>.*)\]|\{(?P<curly>.*)\}", re.DOTALL
+)
+_LITERAL = r"""'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+"|-?\d++(?:\.\d*+)?+"""
+# NumPy prints its arrays with no commas, and its scalars inside their type.
+_ELEMENT = re.compile(rf"\s*+(?:np\.\w+\(({_LITERAL})\)|({_LITERAL}))(?:\s*+,|\s++|$)")
+
+
+def quantity(cell: Any) -> float | None:
+    """The number in a cell of counts, where a blank is 0; None if it holds something else."""
+    text = "" if cell is None else str(cell).strip().lower()
+    try:
+        return _WORDS[text] if text in _WORDS else float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def sign_of(cell: Any) -> float | None:
+    """That of a quantity, also as ledgers write it: 1,234.5, (6) or 6-. None if the cell holds something else."""
+    text = str(cell).replace("−", "-").strip()
+    if (number := quantity(text if isinstance(cell, str) else cell)) is None:
+        if not re.fullmatch(r"[-+(]?\d[\d.,'\s]*[-)]?", text):
+            return None
+        number = bool(re.search("[1-9]", text)) * (-1 if re.search("[-(]", text) else 1)
+    return float(number > 0) - float(number < 0)
+
+
+def parse_list(text: str) -> list[str] | None:
+    """The labels of a Python or JSON list, a Python set or tuple, or arules' braces. None for anything else."""
+    if not (match := _BRACKETED.fullmatch(text.strip())):
+        return None
+    inside = match[match.lastgroup or 0].strip()
+    if match.lastgroup == "round" and inside[:1] in ("[", "{") and (inner := _BRACKETED.fullmatch(inside)):
+        inside = inner[inner.lastgroup or 0].strip()
+    literals, position = [], 0
+    while position < len(inside) and (element := _ELEMENT.match(inside, position)):
+        literals.append(element[1] or element[2])
+        position = element.end()
+    # Bare words are labels between commas, where "7 up" and "12 34" are one each.
+    if position == len(inside) and not (match.lastgroup == "curly" and re.fullmatch(r"[\d ,.]*\d \d[\d ,.]*", inside)):
+        return [_unquoted(literal) for literal in literals]
+    if match.lastgroup == "round" or inside[0] in "'\"[{":
+        return None
+    return inside.split(",")
+
+
+def are_lists(cells: Iterable[Any]) -> bool:
+    """Whether a column's cells are lists. Single words in brackets, as in {GUID} or [Sale], are only labels."""
+    filled = [cell for cell in cells if cell is not None and (not isinstance(cell, str) or cell)]
+    if any(map(is_collection, filled)):  # Records with the same fields are no baskets.
+        return not (all(isinstance(cell, dict) for cell in filled) and len({tuple(cell) for cell in filled}) == 1)
+    texts = [cell for cell in filled if cell not in MISSING_MARKS]
+    if not texts or not all(isinstance(cell, str) and parse_list(cell) is not None for cell in texts):
+        return False
+    return any(re.search(r"""[,'"]|\d\s+\d|^.\s*.$""", cell) for cell in texts)
+
+
+def split_cell(cell: Any, separator: str | None) -> list[Any]:
+    """The labels in a cell that holds a basket. One that should be a list and is not raises."""
+    if not isinstance(cell, str):
+        return list(cell) if is_collection(cell) else [cell]
+    if separator:
+        parts = cell.split(None if separator == " " else separator)
+    elif (parsed := [] if cell in MISSING_MARKS else parse_list(cell)) is not None:
+        parts = parsed
+    else:
+        raise ValueError(f"the cell {cell[:60]!r} is not a list, as the others in its column are")
+    return [part.strip() for part in parts if part.strip()]
+
+
+def likely_separator(labels: Sequence[Any]) -> str | None:
+    """The character that seems to join several items in each of these distinct labels, if one does."""
+    texts = [label for label in labels[:2000] if isinstance(label, str)]
+    for mark in _SEPARATORS + " " * all(re.fullmatch(r"[\d ]+", text) for text in texts):
+        parts = [[part.strip() for part in text.split(mark) if part.strip()] or [text] for text in texts]
+        # In "salt, fine" and "sugar, fine" the shared part keeps its place, where an item would not.
+        places = Counter(
+            part for part, _ in {(part, (at, len(each))) for each in parts for at, part in enumerate(each)}
+        )
+        if sum(len(each) > 1 and any(places[part] > 1 for part in each) for each in parts) > len(texts) / 3:
+            return mark
+    return None
+
+
+def _unquoted(literal: str) -> str:
+    if literal[0] not in "'\"" or "\\" not in literal:
+        return literal[1:-1] if literal[0] in "'\"" else literal
+    try:
+        return json.loads(literal)  # JSON writes a rare character as two escapes, which Python would keep apart.
+    except ValueError:
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                return ast.literal_eval(literal)
+            except SyntaxError:
+                return literal[1:-1]

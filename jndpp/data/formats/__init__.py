@@ -1,0 +1,1 @@
+"""The formats of files, one each. `files.py` tells which one a file is in."""

@@ -1,0 +1,182 @@
+"""Baskets from delimited text, in each layout."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jndpp.data import lines
+from jndpp.data.cells import quantity
+from jndpp.data.entries import Coder, Entries, from_codes
+from jndpp.data.formats.sniff import Start, find_start
+from jndpp.data.labels import warn_of_lookalikes
+from jndpp.data.layouts import Options
+from jndpp.data.lines import Coded
+from jndpp.data.names import are_numbered, is_total
+from jndpp.data.text import Text
+from jndpp.numerics.checks import warn
+
+
+def read_delimited(
+    text: Text, options: Options, drop_missing: bool, delimiter: str | None, skip_rows: int | None
+) -> Entries:
+    start = find_start(text, options, delimiter, skip_rows)
+    read = {"long": _long, "cells": _basket_cells, "rows": _rows, "counts": _counts}[start.plan.layout]
+    entries = read(start, options, drop_missing)
+    if broken := next((label for label in map(str, entries.values) if "\n" in label), None):
+        row = next(at for at, cells in enumerate(start.text.reader()) if any("\n" in cell for cell in cells))
+        warn(f"line {start.text.line_of(row)} of {text.path} has a label that spans lines: {broken[:60]!r}")
+    return entries
+
+
+def _cleaner(options: Options) -> Callable[[str], str | None]:
+    if not (marks := options.missing):
+        return lambda cell: cell.strip() or None
+    return lambda cell: None if cell.strip() in marks else cell.strip() or None
+
+
+def _width(start: Start) -> int:
+    first = start.header or next(start.text.batches(1), [[""]])[0]
+    return len(first) - (start.header is None and start.text.delimiter == " " and not first[-1])
+
+
+def _cells(start: Start, width: int) -> Iterator[list[str]]:
+    """The cells of many rows at a time, `width` for each. A blank row has blank cells."""
+    text, done = start.text, 0
+    for cells in text.even_chunks(width):
+        if cells is None:
+            yield from _evened(start._replace(text=dataclasses.replace(text, skipped=text.skipped + done)), width)
+            return
+        yield cells
+        done += len(cells) // width
+
+
+def _evened(start: Start, width: int) -> Iterator[list[str]]:
+    text, first = start.text, 0
+    named = max((at + 1 for at, name in enumerate(start.header or "x" * width) if name), default=0)
+    for batch in text.batches():
+        if set(map(len, batch)) != {width}:
+            for offset, row in enumerate(batch):
+                filled = max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
+                if filled > width or (filled and len(row) < named):
+                    raise ValueError(
+                        f"line {text.line_of(first + offset)} of {text.path} has {len(row)} values where the others "
+                        f"have {width}: {row[:12]}. A value that holds {text.delimiter!r} needs quotes."
+                    )
+                batch[offset] = (row + [""] * width)[:width]
+        yield list(itertools.chain.from_iterable(batch))
+        first += len(batch)
+
+
+def _columns(start: Start, options: Options, positions: Sequence[int]) -> list[Coded]:
+    width, coders = _width(start), [Coder() for _ in positions]
+    for cells in _cells(start, width):
+        for position, coder in zip(positions, coders, strict=True):
+            coder.add(str(start.text.path), cells[position::width])
+    return [coder.finish(_cleaner(options)) for coder in coders]
+
+
+def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int]) -> np.ndarray:
+    """A mask without the blank rows, and without the header where files were joined end to end."""
+    kept, header = np.any([codes >= 0 for codes, _ in columns], axis=0), start.header
+    if header is not None and all(header[at] in values for at, (_, values) in zip(positions, columns, strict=True)):
+        kept &= np.any(
+            [codes != values.index(header[at]) for at, (codes, values) in zip(positions, columns, strict=True)], axis=0
+        )
+    return kept
+
+
+def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
+    text, header, (_, order, item, quantity) = start
+    assert item is not None
+    name, positions = str(text.path), [*order, item]
+    columns = _columns(start, options, positions if quantity is None else [*positions, quantity])
+    (owners, order_names), (codes, labels) = lines.joined_orders(columns[: len(order)]), columns[len(order)]
+    if len(order) == 1 and not all(map(str.isascii, order_names)):
+        warn_of_lookalikes(order_names, "orders")
+    rows = np.flatnonzero(_data_rows(start, columns[: len(positions)], positions))
+
+    def where(at: int) -> str:
+        return f"line {text.line_of(int(rows[at]))}"
+
+    if quantity is not None:
+        title, quantities = quantity if header is None else header[quantity], (columns[-1][0][rows], columns[-1][1])
+        rows = rows[lines.bought(name, title, quantities, options.has_quantity, where)]
+    owners, codes = owners[rows], codes[rows]
+    # An order with nothing but missing items or returns is no basket.
+    used = np.bincount(owners[(owners >= 0) & (codes >= 0)], minlength=len(order_names)) > 0
+    return from_codes(
+        name, lines.renumbered(owners, used), (codes, labels), int(used.sum()), None if drop_missing else where
+    )
+
+
+def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries:
+    text, _, (_, order, item, _) = start
+    assert item is not None
+    positions = [*order, item]
+    columns = _columns(start, options, positions)
+    (codes, cells), orders = columns[-1], None
+    rows = np.flatnonzero(_data_rows(start, columns, positions) & (codes >= 0))
+    if order:
+        owners, names = lines.joined_orders(columns[:-1])
+        used = np.bincount(owners[rows][owners[rows] >= 0], minlength=len(names)) > 0
+        orders = lines.renumbered(owners[rows], used), list(itertools.compress(names, used))
+    where = None if drop_missing else lambda at: f"line {text.line_of(int(rows[at]))}"
+    return lines.from_basket_cells(
+        str(text.path), orders, [cells[code] for code in codes[rows]], options.separator, where
+    )
+
+
+def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
+    name, left_out, items, sizes = str(start.text.path), set(start.plan.order), Coder(), [np.zeros(0, int)]
+    for batch in start.text.batches():
+        batch = [[cell for at, cell in enumerate(row) if at not in left_out] for row in batch] if left_out else batch
+        items.add(name, itertools.chain.from_iterable(batch))
+        sizes.append(np.fromiter(map(len, batch), int))
+    clean, lengths = _cleaner(options), np.concatenate(sizes)
+    by_default = start.header is not None and are_numbered(start.header)
+    # pandas writes item 7 as 7.0 in every column that has an empty cell.
+    codes, labels = items.finish(
+        (lambda cell: clean(re.sub(r"^(\s*\d+)\.0+\s*$", r"\1", cell))) if start.header else clean
+    )
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    kept = codes >= 0
+    if options.missing is None:
+        kept &= ~lines.padding(name, rows, (codes, labels), by_default)
+    used, owners = np.unique(rows[kept], return_inverse=True)
+    return from_codes(name, owners, (codes[kept], labels), len(used), None)
+
+
+def _counts(start: Start, options: Options, drop_missing: bool) -> Entries:
+    text, width = start.text, _width(start)
+    header = start.header or [str(at - sum(each < at for each in start.plan.order)) for at in range(width)]
+    columns = [at for at in range(width) if at not in start.plan.order]
+    keys = [at for at in start.plan.order if not is_total(header[at])]
+    name, owners, places, count, first = str(text.path), [np.zeros(0, int)], [np.zeros(0, int)], 0, 0
+    for cells in _cells(start, width):
+        coder = Coder()
+        coder.add(name, cells)
+        codes, texts = coder.finish(_cleaner(options))
+        codes = codes.reshape(-1, width)
+        counts = np.array([*map(quantity, texts), 0], float)[codes[:, columns]]
+        unnamed = np.array([not header[at] for at in columns], bool)
+        if (bad := ~(counts >= 0) | (unnamed & (counts != 0))).any():
+            row, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"line {text.line_of(first + row)} of {name} holds {cells[row * width + columns[column]]!r} under "
+                f"{header[columns[column]]!r}, which is not the quantity of a named item; if that column names the "
+                "orders, pass order=, and if that stands for an empty cell, missing="
+            )
+        totals = np.array([*map(is_total, texts), False])[codes[:, keys]].any(axis=1)
+        baskets = (codes >= 0).any(axis=1) & ~totals
+        rows, found = np.nonzero(counts[baskets])
+        owners.append(count + rows)
+        places.append(found)
+        count += int(baskets.sum())
+        first += len(codes)
+    names = Coder()
+    names.add(name, (header[at] for at in columns))
+    codes, labels = names.finish(_cleaner(Options()))
+    return from_codes(name, np.concatenate(owners), (codes[np.concatenate(places)], labels), count, None)

@@ -1,0 +1,148 @@
+"""JSON and JSON Lines, and lines that are Python lists or in arules' braces."""
+
+import json
+import re
+from typing import Any
+
+from jndpp.data import layouts, lines, tables
+from jndpp.data.cells import are_lists, parse_list
+from jndpp.data.entries import Entries
+from jndpp.data.layouts import Options
+from jndpp.data.names import names_a_long_table
+from jndpp.data.tables import Column
+from jndpp.data.text import MAX_LINE, Text
+from jndpp.numerics.memory import require_host_memory
+
+# A whole document may be one line. Parsed, it takes up to this many bytes a character.
+_LONGEST, _BYTES_PER_CHARACTER = 16 * MAX_LINE, 20
+
+
+def is_json(head: str, suffixes: list[str]) -> bool:
+    if head[:1] not in ("[", "{", "("):
+        return False
+    nested = re.match(r"""\[\s*[\[{"']|\{\s*["']|[\[{]\s*\n""", head)
+    return bool(nested or {".json", ".jsonl", ".ndjson"} & set(suffixes)) or are_lists(
+        map(str.strip, head.split("\n")[:-1] or [head])
+    )
+
+
+def read(text: Text, options: Options, drop_missing: bool) -> Entries:
+    name, every, count = str(text.path), [], 0
+    for line in text.plain_lines(_LONGEST):
+        every.append(line)
+        if (count := count + len(line)) >> 24 > (count - len(line)) >> 24:
+            require_host_memory(f"parsing {name}", _BYTES_PER_CHARACTER * count)
+    try:
+        return _entries(name, _parsed(name, every), options, drop_missing)
+    except RecursionError:
+        raise ValueError(f"{name} is nested too deeply to hold baskets") from None
+
+
+def _parsed(name: str, every: list[str]) -> Any:
+    """The document, or the list of the values on its lines."""
+    try:
+        document = json.loads("".join(every))
+        # One line of JSON Lines is also a document.
+        is_one_basket = (
+            isinstance(document, list) and document and not any(isinstance(each, list | dict) for each in document)
+        )
+        return [document] if is_one_basket else document
+    except json.JSONDecodeError as error:
+        cause = f"{error.msg} in line {error.lineno}"
+    values, python = [], False
+    for number, line in enumerate(every, 1):
+        try:
+            values += [json.loads(line)] if line.strip() else []
+        except json.JSONDecodeError as error:
+            if (labels := parse_list(line)) is None:
+                cause = f"{error.msg} in line {number}" if values else cause
+                raise ValueError(f"{name} is not valid JSON or JSON Lines, and may be cut short: {cause}") from None
+            values.append(labels)
+            python = True
+    return (
+        [[str(label).strip() for label in each] if isinstance(each, list) else each for each in values]
+        if python
+        else values
+    )
+
+
+def _entries(name: str, document: Any, options: Options, drop_missing: bool) -> Entries:
+    if isinstance(document, dict):
+        return _of_object(name, document, options, drop_missing)
+    if isinstance(document, list) and all(isinstance(each, dict) for each in document):
+        return tables.read_columns(name, _columns(_with_a_line_an_item(document, options)), options, drop_missing)
+    if not isinstance(document, list) or not all(isinstance(each, list) for each in document):
+        raise ValueError(f"{name} must hold a list of baskets or of records, or an object of them")
+    if options.item is not None or options.layout in ("long", "counts"):  # The rows of a table.
+        return tables.read_columns(name, _columns([dict(enumerate(row)) for row in document]), options, drop_missing)
+    if any(isinstance(label, dict) for basket in document[:1] for label in basket):
+        return _entries(name, [{"items": basket} for basket in document], options, drop_missing)
+    left_out = [at for at in options.orders if isinstance(at, int)]
+    baskets = [
+        [label for at, label in enumerate(basket) if label is not None and at not in left_out] for basket in document
+    ]
+    return lines.from_basket_cells(name, None, baskets, None, None if drop_missing else lambda at: f"basket {at}")
+
+
+def _of_object(name: str, document: dict[str, Any], options: Options, drop_missing: bool) -> Entries:
+    """The ways in which pandas writes a table, a wrapper around the data, one record, or a basket for each key."""
+    values = list(document.values())
+    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
+        if not all(isinstance(row, list) and len(row) == len(document["columns"]) for row in document["data"]):
+            raise ValueError(f"the rows of {name} do not match its columns")
+        columns = [Column(title, [row[at] for row in document["data"]]) for at, title in enumerate(document["columns"])]
+        return tables.read_columns(name, columns, options, drop_missing)
+    nested = [value for value in values if isinstance(value, list) and value and isinstance(value[0], list | dict)]
+    if len(nested) == 1 and (len(values) == 1 or not layouts.is_header(list(document), options)):
+        return _entries(name, nested[0], options, drop_missing)
+    if values and all(isinstance(value, dict) for value in values):
+        by_row = layouts.is_header(list(values[0]), options) or (
+            all(map(str.isdigit, document)) and not all(map(str.isdigit, values[0]))
+        )
+        rows = (
+            values
+            if by_row
+            else [
+                {title: column.get(key) for title, column in document.items()}
+                for key in dict.fromkeys(key for column in values for key in column)
+            ]
+        )
+        return _entries(name, rows, options, drop_missing)
+    if not all(isinstance(value, list) for value in values):
+        return _entries(name, [document], options, drop_missing)
+    if layouts.is_header(list(document), options) and len(set(map(len, values))) == 1:
+        return tables.read_columns(name, [Column(*pair) for pair in document.items()], options, drop_missing)
+    return _entries(name, values, options, drop_missing)
+
+
+def _with_a_line_an_item(records: list[dict[Any, Any]], options: Options) -> list[dict[Any, Any]]:
+    """Records that each hold a list of records, as a shop's orders hold their lines, with one record for each line."""
+    fields = {
+        key
+        for record in records[:1000]
+        for key, cell in record.items()
+        if isinstance(cell, list) and cell and isinstance(cell[0], dict)
+    }
+    if (
+        len(fields) != 1
+        or (options.item in records[0] and options.item not in fields)
+        or names_a_long_table(list(records[0]))
+    ):
+        return records
+    (field,), flat = fields, []
+    for number, record in enumerate(records):
+        own = record if options.orders else {"order": number}
+        if not all(isinstance(line, dict) for line in record.get(field) or []):
+            raise ValueError(f"the field {field!r} of record {number} is not a list of records, as the others are")
+        flat += [
+            {**line, **{key: cell for key, cell in own.items() if key != field}} for line in record.get(field) or []
+        ]
+    return flat
+
+
+def _columns(records: list[dict[Any, Any]]) -> list[Column]:
+    titles = dict.fromkeys(key for record in records for key in record)
+    require_host_memory(
+        f"a table of {len(records):,} records with {len(titles):,} fields", 16 * len(records) * len(titles)
+    )
+    return [Column(title, [record.get(title) for record in records]) for title in titles]
