@@ -11,6 +11,7 @@ import pytest
 import jndpp
 
 ROOT = Path(__file__).parents[1]
+FOLDERS = ("jndpp", "tests", "examples", "benchmarks")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -18,7 +19,11 @@ def code_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.parent != ROOT)) for page in PAGES if code_blocks(page)],
+    ids=lambda page: page.name,
+)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     if any("optimizer.update" in block for block in code_blocks(page)):
         request.getfixturevalue("lenient_dtypes")
@@ -29,10 +34,24 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     assert namespace["jndpp"] is jndpp
 
 
-def test_links_lead_somewhere():
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", re.sub(r"\]\(.*?\)", "", title)).lower().replace(" ", "-") for title in titles}
+
+
+def test_links_and_pictures_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            assert (path := page.parent / target if target else page).exists(), f"{page.name} links to {target}"
+            assert not anchor or anchor in anchors(path), f"{page.name} links to {target}#{anchor}"
+
+
+def test_the_source_files_that_the_docs_name_exist():
+    for page in PAGES:
+        for name in re.findall(r"`([\w/]+\.py)`", page.read_text("utf-8")):
+            assert any(next((ROOT / folder).rglob(Path(name).name), None) for folder in FOLDERS), (
+                f"{page.name} names {name}"
+            )
 
 
 @pytest.mark.parametrize("name", jndpp.__all__)

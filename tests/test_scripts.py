@@ -93,9 +93,12 @@ def test_training_subset(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_picture(run, tmp_path):
-    run("picture.py --side 12")
-    assert (tmp_path / "build" / "samples.png").read_bytes().startswith(b"\x89PNG")
+@pytest.mark.parametrize(
+    ("command", "name"), [("picture.py --side 12", "samples.png"), ("concepts.py", "concepts.png")]
+)
+def test_pictures(run, tmp_path, command, name):
+    run(command)
+    assert (tmp_path / "build" / name).read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

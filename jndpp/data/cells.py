@@ -66,9 +66,9 @@ def are_lists(cells: Iterable[Any]) -> bool:
     if any(map(is_collection, filled)):  # Records with the same fields are no baskets.
         return not (all(isinstance(cell, dict) for cell in filled) and len({tuple(cell) for cell in filled}) == 1)
     texts = [cell for cell in filled if cell not in MISSING_MARKS]
-    if not texts or not all(isinstance(cell, str) and parse_list(cell) is not None for cell in texts):
-        return False
-    return any(re.search(r"""[,'"]|\d\s+\d|^.\s*.$""", cell) for cell in texts)
+    # A few cells that are not lists do not count here, so that reading them can name the fault.
+    lists = [cell for cell in texts if isinstance(cell, str) and parse_list(cell) is not None]
+    return len(lists) > 0.7 * len(texts) and any(re.search(r"""[,'"]|\d\s+\d|^.\s*.$""", cell) for cell in lists)
 
 
 def split_cell(cell: Any, separator: str | None) -> list[Any]:

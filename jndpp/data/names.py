@@ -25,7 +25,7 @@ def simplified(name: Any) -> str:
 
 def are_numbered(names: Sequence[Any]) -> bool:
     """Whether these are the names that pandas, polars and R give columns by default, perhaps after an index."""
-    rest = [simplified(name) for at, name in enumerate(names) if at not in row_numbers(names)]
+    rest = [simplified(name) for name in names if not _ROW_NUMBERS.fullmatch(simplified(name))]
     starts = (("", 0), ("v", 1), ("x", 1), ("x", 0), ("column", 0), ("column", 1))
     return len(rest) > 1 and any(rest == [f"{word}{first + n}" for n in range(len(rest))] for word, first in starts)
 
@@ -48,7 +48,8 @@ def names_a_long_table(names: Sequence[Any]) -> bool:
 
 def row_numbers(names: Sequence[Any]) -> list[int]:
     """The columns that hold a table's index."""
-    return [at for at in named_like(_ROW_NUMBERS, names) if at == 0 or "level" in simplified(names[at])]
+    numbered = are_numbered(names)
+    return [at for at in named_like(_ROW_NUMBERS, names) if at == 0 or "level" in simplified(names[at]) or numbered]
 
 
 def named_like(pattern: re.Pattern[str], names: Sequence[Any]) -> list[int]:

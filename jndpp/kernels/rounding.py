@@ -39,6 +39,8 @@ def with_round_catalogue(kernel: Any) -> Any:
         return constant(np.pad(jax.device_get(array), widths, constant_values=fill), dtype)
 
     if isinstance(kernel, Kernel):
+        if not spare:
+            return kernel
         arrays = {"features": padded(kernel.features), "diagonal": padded(kernel.diagonal)}
         return kernel._replace(**arrays, log_quality=padded(kernel.log_quality, -math.inf))
     pairwise = pairwise_of(kernel)

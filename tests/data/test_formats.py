@@ -87,6 +87,7 @@ WRITERS = {
     ),
     "pandas": lambda baskets: padded(baskets).to_csv(),
     "pandas, no index": lambda baskets: padded(baskets).to_csv(index=False),
+    "pandas, trailing commas": lambda baskets: padded(baskets).to_csv().replace("\n", ",\n"),
     "pandas, long": lambda baskets: long(baskets).to_csv(),
     "pandas, crosstab": lambda baskets: pd.crosstab(
         long(baskets)["order"], long(baskets)["item"], margins=True
@@ -259,6 +260,7 @@ def test_an_unrelated_list_or_struct_column_is_ignored(extra):
         ("1 3:1 5:1\n0 2:1\n", "LIBSVM"),
         ("1 2 -1 3 -1 -2\n2 -1 -2\n", "sequences"),
         ('[["tea"], ["jam"', "not valid JSON"),
+        (in_cells(BASKETS, repr).replace("['egg']", "['egg"), "the cell .* is not a list"),
         ("[" * 100_000, "nested too deeply"),
         (zipped(ROWS, "more.csv"), "holds 2 files"),
         (zipped(ROWS, "[Content_Types].xml"), "Excel"),
