@@ -1,6 +1,5 @@
 """Teaching `flax.serialization` the package's pytrees, in either order of import and without importing Flax."""
 
-import copy
 import dataclasses
 import importlib.abc
 import importlib.util
@@ -63,23 +62,18 @@ def _register(serialization: ModuleType) -> None:
         }
 
     def from_state(template: Any, state: dict[str, Any]) -> Any:
-        fields, structure = children(template)
         if isinstance(template, Kernel) and omits_inner(template) and "inner" in state:
-            return from_state(template._replace(inner=template.inner), state)  # Earlier releases stored every X.
+            template = template._replace(inner=template.inner)  # Earlier releases stored every X.
         if optional := getattr(template, "_optional", ()):  # These follow what was saved, and not the template.
-            kept = {name: part for name, part in vars(template).items() if name not in optional}
-            template = copy.copy(template)
-            vars(template).clear()
-            vars(template).update(kept, **{name: state[name] for name in optional if name in state})
-            fields, structure = children(template)
+            required = [getattr(template, name) for name in template.__match_args__ if name not in optional]
+            template = template._unchecked(*required, *(state[name] for name in optional if name in state))
+        fields, structure = children(template)
         if set(state) != (expected := {name for name, child in fields.items() if child is not None}):
             raise ValueError(
                 f"the saved {type(template).__name__} has {sorted(state)}, but the target has {sorted(expected)}"
             )
         restored = {name: serialization.from_state_dict(fields[name], state[name], name=name) for name in state}
         return structure.unflatten([restored.get(name) for name in fields])
-
-    similarities = SimilarityKernel, Pairwise, Matrix, Rbf, Cosine, Conditioned
 
     def fit_to_state(fit: Fit) -> dict[str, Any]:
         """Its labels are static, so Flax would otherwise take them from the template."""
@@ -97,5 +91,6 @@ def _register(serialization: ModuleType) -> None:
         return dataclasses.replace(fit, catalog=catalog, stopped=static["stopped"], dropped=Dropped(*static["dropped"]))
 
     serialization.register_serialization_state(Fit, fit_to_state, fit_from_state, override=True)
+    similarities = SimilarityKernel, Pairwise, Matrix, Rbf, Cosine, Conditioned
     for cls in {Kernel, MarginalKernel, Mixture, *similarities, *(model.params_type for model in MODELS.values())}:
         serialization.register_serialization_state(cls, to_state, from_state, override=True)

@@ -92,31 +92,15 @@ def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], o
                 f"quantity needs a line an item, but {source} has a basket in each cell of {names[column]!r}"
             )
         return Plan("cells", order, column)
-    if layout == "long" or (
-        layout is None and (item is not None or (named_like(ITEM, names) and (order or named_like(ORDER, names))))
-    ):
+    has_long_names = named_like(ITEM, names) and (order or named_like(ORDER, names))
+    if layout == "long" or (layout is None and (item is not None or has_long_names)):
         return _long_plan(source, names, options, order, item)
 
     keys = named_like(ORDER, names)
     if options.order is None and names:
         order = tuple(keys) if len(keys) == 1 else (0,) * is_key(names[0])
     left_out = tuple(sorted({*order, *row_numbers(names)}))
-    cells = [[cell for position, cell in enumerate(row) if position not in left_out] for row in rows]
-    if layout is None:
-        counts = [quantity(cell) for row in cells for cell in row]
-        padded = are_numbered(names) and _is_padded(cells)
-        if (
-            counts
-            and None not in counts
-            and _has_small_counts(counts)
-            and len(names) - len(left_out) > 1
-            and not (are_slots(names) or padded)
-        ):
-            layout = "counts"
-        elif are_slots(names) or padded or is_ragged(cells):
-            layout = "rows"
-        else:
-            raise ambiguous(source, names, rows)
+    layout = layout or _rows_or_counts(source, names, rows, left_out)
     if layout == "counts" and not left_out and len(rows) > 3 and options == Options():
         firsts = [quantity(row[0]) for row in rows if row]
         if None not in firsts and len(set(firsts)) == len(firsts):
@@ -127,6 +111,18 @@ def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], o
     if layout == "counts" and not isinstance(options.order, list | tuple):
         left_out += _totals(source, names, rows, left_out)
     return Plan(layout, left_out)
+
+
+def _rows_or_counts(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]) -> str:
+    cells = [[cell for position, cell in enumerate(row) if position not in left_out] for row in rows]
+    if are_slots(names) or (are_numbered(names) and _is_padded(cells)):
+        return "rows"
+    counts = [quantity(cell) for row in cells for cell in row]
+    if counts and None not in counts and _has_small_counts(counts) and len(names) - len(left_out) > 1:
+        return "counts"
+    if is_ragged(cells):
+        return "rows"
+    raise ambiguous(source, names, rows)
 
 
 def _long_plan(source: str, names: Sequence[Any], options: Options, order: tuple[int, ...], item: int | None) -> Plan:

@@ -30,7 +30,7 @@ _MAX_SCALES = 512
 
 
 class SizeNormalizers(NamedTuple):
-    """log e_k is `values[k]` − k · `scales[k]`. Kept apart, large qualities cancel exactly."""
+    """log e_k is `values[k]` − k · `log_c[k]`. Kept apart, large qualities cancel exactly."""
 
     log_c: jax.Array
     values: jax.Array

@@ -26,7 +26,7 @@ class Scale(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Loop state. The scale lies between `low` and `high`, and a step is at most `reach` long."""
+    """Loop state. log c lies between `low` and `high`, and a step is at most `reach` long."""
 
     last: Scale
     next_value: jax.Array
@@ -55,7 +55,7 @@ def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.
         mean, variance = marginal.size_moments()
         variance = jnp.maximum(variance, eps)
         low, high = jnp.where(mean < size, value, search.low), jnp.where(mean < size, search.high, value)
-        # The log of the mean is nearly linear in the scale while items are light.
+        # The log of the mean is nearly linear in log c while items are light.
         slope = jnp.maximum(mean, eps) / variance
         newton = value + jnp.clip(
             slope * jnp.log(jnp.maximum(size, 0.1 * eps) / jnp.maximum(mean, eps)), -search.reach, search.reach
@@ -78,7 +78,7 @@ def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.
 
 
 def _as_if_independent(log_weights: jax.Array, size: jax.Array, most: int) -> jax.Array:
-    """The scale for items that neither attract nor repel, from a grid around the weight of the last one needed."""
+    """log c for items that neither attract nor repel, from a grid around the weight of the last one needed."""
     heaviest = lax.top_k(log_weights, max(1, min(most, len(log_weights))))[0]
     needed = (jnp.arange(len(heaviest)) < jnp.maximum(size, 1)) & (heaviest > -jnp.inf)
     anchor = jnp.nan_to_num(jnp.where(needed, heaviest, jnp.inf).min(), posinf=0)

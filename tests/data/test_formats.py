@@ -223,6 +223,7 @@ def test_what_needs_no_advice(read):
     assert read(COUNTS.format("Total", 2, 1, 3, 2)) == list(map(set, BASKETS))
     assert read("1,1,0\n0,0,1\n", layout="counts") == [{"0", "1"}, {"2"}]
     assert read(padded([[5, 7, 11], [7], [11, 5]]).to_csv()) == [{"5", "7", "11"}, {"7"}, {"11", "5"}]
+    assert read("0,1,2\n3,4,5\n", layout="rows") == [set("012"), set("345")]
     labels = ["salt, fine", "sugar, fine", "{AB-1}", "[Sale]"]
     assert read(long([[label] for label in labels]).to_csv()) == [{label} for label in labels]
 

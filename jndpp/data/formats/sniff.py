@@ -178,10 +178,11 @@ def _lacks_a_corner(head: list[str], body: list[list[str]]) -> bool:
 
 
 def _heads_defaults(names: list[str], body: list[list[str]]) -> bool:
-    """Whether the row is a default header. A basket can be 0 1 2 too, but then the rows are not all as long."""
-    return (
-        are_numbered(names) and bool(body) and (not names[0].isdigit() or all(len(row) == len(names) for row in body))
-    )
+    """Whether the row is a default header. Above nothing but item numbers, 0 1 2 is a basket like the others."""
+    if not (body and are_numbered(names)):
+        return False
+    as_wide = all(len(row) == len(names) for row in body)
+    return not names[0].isdigit() or (as_wide and any(cell and not cell.isdigit() for row in body for cell in row))
 
 
 def _heads_lists(names: list[str], body: list[list[str]], options: Options) -> bool:
@@ -235,15 +236,11 @@ def _warn_of_ids(text: Text, rows: list[list[str]], options: Options) -> bool:
     firsts, others = [row[0] for row in rows], [cell for row in rows for cell in row[1:] if cell]
     shapes = {re.sub(r"\d+", "0", first) for first in firsts}
     alike = len(shapes) == 1 and "0" in min(shapes) and all(any(row[1:]) for row in rows)
-    # Ids that are plain numbers can be mistaken for items that have them too.
-    apart = not set(firsts) & set(others) or (
-        all(map(str.isdecimal, firsts))
-        and len(rows) > 4
-        and all(int(b) == int(a) + 1 for a, b in itertools.pairwise(first[:18] for first in firsts))
-    )
-    if options.order is not None or not (
-        len(set(firsts)) == len(rows) > 2 and apart and len(set(others)) < len(others) and (alike or len(rows) >= 20)
-    ):
+    # Ids that count up may also be the numbers of items.
+    numbers = [int(first[:18]) for first in firsts if first.isdecimal()]
+    counting = len(numbers) == len(rows) > 4 and numbers == list(range(numbers[0], numbers[0] + len(rows)))
+    unique = len(set(firsts)) == len(rows) > 2 and (counting or not set(firsts) & set(others))
+    if options.order is not None or not (unique and len(set(others)) < len(others) and (alike or len(rows) >= 20)):
         return False
     warn(
         f"each row of {text.path} starts with a label that no other row starts with, such as {firsts[0]!r}, which is "

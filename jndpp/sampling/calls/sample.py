@@ -124,7 +124,7 @@ def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...
 
 
 def _in_round_shapes(job: Job, layout: Layout) -> Sample:
-    """A draw's key comes from its position among all, so the draws are the same in any shape."""
+    """A draw's key comes from its position in the batch, so filling the batch up changes no draw."""
     (given, size), shape = job.request, layout.shape
     if isinstance(job.algorithm, Direct) and layout.capacity != layout.width and is_on_host(job):
         # The default width follows M, and would otherwise compile a program for each.

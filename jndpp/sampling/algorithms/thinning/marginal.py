@@ -72,7 +72,7 @@ class Dense(NamedTuple):
 
 
 class WideRange(NamedTuple):
-    """A with scales of any range, for scales up to 1. Each W costs O(r³)."""
+    """A with entries of any range, for scales up to 1. Each W costs O(r³)."""
 
     core: ScaledMatrix
 
