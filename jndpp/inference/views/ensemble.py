@@ -122,6 +122,7 @@ class Ensemble(NamedTuple):
             return log_size_normalizer(self.parts.with_quality(log_quality), size, most)
 
         value, probs = jax.value_and_grad(log_e)(self.parts.qualities())
+        probs = jnp.where(size == 0, 0, probs)
         return value, jnp.where(value > -jnp.inf, linalg.with_tangent(jnp.clip(probs, 0, 1), probs), jnp.nan)
 
     @compiled

@@ -53,7 +53,9 @@ class Primal(NamedTuple):
             similarity += (end.elimination * kernel.diagonal) @ end.elimination.T
         similarity = linalg.with_tangent(exact, similarity) / jnp.outer(lengths, lengths)
         kernel = kernel._replace(log_scale=kernel.log_scale + 2 * jnp.log(lengths))
-        return cls(kernel, similarity, end.elimination * (lengths / lengths[:, None]), lax.rsqrt(lengths))
+        # A compiler may divide by way of a reciprocal, and a diagonal that is not exactly 1 would swamp a light item.
+        ratios = jnp.where(jnp.eye(len(lengths), dtype=bool), 1, lengths / lengths[:, None])
+        return cls(kernel, similarity, end.elimination * ratios, lax.rsqrt(lengths))
 
     def at(self, log_c: jax.Array | float) -> Marginal:
         log_scales = jnp.maximum(self.kernel.log_weights(log_c), _BANNED) / 2
@@ -68,9 +70,9 @@ class Primal(NamedTuple):
     def log_scale_near(self, size: jax.Array) -> tuple[jax.Array, jax.Array]:
         """log c, at which eigenvalue number `size` of a symmetric cL is roughly 1; and whether L has that many.
 
-        The rows are nearly orthogonal, so the weights stand in for the eigenvalues.
+        The rows are nearly orthogonal or zero, so the weights stand in for the eigenvalues.
         """
-        weights = self.kernel.log_weights()
+        weights = jnp.where(linalg.diagonal_of(self.similarity) > 0, self.kernel.log_weights(), -jnp.inf)
         last = jnp.sort(weights).at[len(weights) - size].get(mode="clip", wrap_negative_indices=False)
         return -jnp.nan_to_num(last, neginf=0), (last > -jnp.inf) | (size == 0)
 
