@@ -54,9 +54,8 @@ for (name, scores), colour in zip(results.items(), ("0.4", "C0", "C3"), strict=T
 curves.set(xlabel="labelled images", ylabel="test accuracy")
 curves.legend()
 rows = min(len(greedy), 40) // 10
-shown.imshow(
-    np.block([[points[item].reshape(8, 8) for item in row] for row in greedy[: 10 * rows].reshape(rows, 10)]), "gray_r"
-)
+tiles = [[np.pad(points[item].reshape(8, 8), 1) for item in row] for row in greedy[: 10 * rows].reshape(rows, 10)]
+shown.imshow(np.block(tiles), "gray_r")
 shown.set(title=f"the first {10 * rows} of the greedy set", xticks=[], yticks=[])
 arguments.output.parent.mkdir(parents=True, exist_ok=True)
 figure.savefig(arguments.output, dpi=100)
