@@ -1,6 +1,7 @@
 """Every kind of kernel that the library must serve, on seven items."""
 
 import numpy as np
+import pytest
 
 import jndpp
 
@@ -46,6 +47,10 @@ KINDS = {
     "defective": lambda: _defective(0.0),
     "nearly defective": lambda: _defective(2.0**-10),
 }
+
+# Each new shape compiles every program again, so plain `pytest` takes only the kinds with four features.
+_QUICK = "general", "odd widths", "symmetric", "skew only", "zero and duplicate rows"
+MARKED_KINDS = [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in _QUICK)) for kind in KINDS]
 
 
 def general():

@@ -55,8 +55,13 @@ def test_the_source_files_that_the_docs_name_exist():
 
 
 @pytest.mark.parametrize("name", jndpp.__all__)
-def test_each_public_name_is_in_the_reference_and_has_an_example(name, tmp_path):
+def test_each_public_name_is_in_the_reference(name):
     assert re.search(rf"^\|[^|]*`{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", jndpp.__all__)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path):
     namespace, runner = {"jax": jax, "jnp": jnp, "jndpp": jndpp, "folder": tmp_path}, doctest.DocTestRunner()
     for example in doctest.DocTestFinder().find(getattr(jndpp, name), module=False, globs=namespace):
         runner.run(example)

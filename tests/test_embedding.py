@@ -80,6 +80,7 @@ def test_memory_is_that_of_the_devices():
     assert capacity_of(gpus) == 640e9
 
 
+@pytest.mark.slow
 def test_an_exported_function_runs_in_another_process(key, tmp_path):
     def function(key, sampler, mixture):
         return jndpp.sample(key, sampler), sampler, jndpp.reweight(mixture, mixture.log_quality[0])

@@ -92,7 +92,8 @@ def test_scale_does_not_turn_rounding_error_into_rank(key, kind, scale):
     reference.assert_exact(jndpp.sample(key, sampler, 3000, size=2), reference.distribution(matrix, size=2))
 
 
-@pytest.mark.parametrize("symmetric", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("symmetric", [True, False])
 def test_large_fixed_sizes(key, symmetric):
     inner = np.eye(120) if symmetric else attracting_inner(120)
     kernel = jndpp.from_features(spread_features(200, 120, 1e3), inner)

@@ -101,7 +101,7 @@ def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
 
     >>> jndpp.inclusion_probs(jndpp.from_features([[1.0], [0.0]])).tolist()
     [0.5, 0.0]
-    >>> jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).round(3).tolist()
+    >>> [round(prob, 3) for prob in jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).tolist()]
     [0.75, 0.75, 0.75, 0.75]
     """
     view = view_of(kernel)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jndpp
 from tests import reference
-from tests.cases import KINDS, attracting_inner, general
+from tests.cases import MARKED_KINDS, KINDS, attracting_inner, general
 
 # test_greedy.py checks this warning.
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
@@ -21,7 +21,7 @@ def wide_kernel():
     return jndpp.from_features(np.random.default_rng(0).normal(size=(60, 16)), attracting_inner(16))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", MARKED_KINDS)
 def test_scores_and_conditioning_match_dense_algebra(kind):
     kernel = KINDS[kind]()
     matrix, baskets = reference.dense(kernel), [[], [0, 3], [6, 4]]
@@ -42,6 +42,7 @@ def test_conditioning_lowers_the_rank(key):
     reference.assert_exact(draws, {tuple(sorted(set(y) - {0, 3})): p for y, p in expected.items()})
 
 
+@pytest.mark.slow
 def test_batches_jit_and_vmap_agree():
     kernel, baskets = wide_kernel(), jndpp.pad([[1, 2, 3], [7], [], [9, 4]])
     expected = np.array([dense_scores(reference.dense(kernel), basket) for basket in jndpp.unpad(baskets)])
@@ -111,6 +112,7 @@ def test_greedy_takes_good_pairs_from_a_skew_kernel(scale):
     assert jndpp.greedy_map(kernel, 4, given=[9, 1, 4])[3] >= 0
 
 
+@pytest.mark.slow
 def test_greedy_under_vmap_and_with_impossible_given():
     kernel, given = KINDS["zero and duplicate rows"](), jndpp.pad([[0], [2, 5], [3, 3], [1], [0, 2, 3, 4]])
     batch = jax.jit(jax.vmap(lambda items: jndpp.greedy_map(kernel, 3, given=items)))(given)

@@ -105,6 +105,7 @@ def test_windows_and_gains(window, given):
         np.testing.assert_allclose(gains, [*expected, -np.inf], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gains_of_pairs_and_of_a_mixture_add_up():
     for kernel in (SIMILARITIES["tall, skew only"](), next(mixtures())):
         (items, gains), exact = jndpp.greedy_map(kernel, 4, return_gains=True), reference.log_probs(kernel)

@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
-from tests.cases import KINDS, general
+from tests.cases import MARKED_KINDS, KINDS, general
 
 SUBSETS = reference.all_subsets(7)
 
 
 @pytest.mark.parametrize("double", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", MARKED_KINDS)
 def test_every_formula_matches_dense_algebra(kind, double):
     with jax.enable_x64(double):
         kernel, close = KINDS[kind](), {"atol": 1e-11 if double else 1e-5}

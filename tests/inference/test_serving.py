@@ -20,6 +20,7 @@ def mixture():
     )
 
 
+@pytest.mark.slow
 def test_candidates_and_exclusions_in_every_form(mixture):
     scores, each = np.asarray(jndpp.next_item_scores(mixture, CARTS)), [[5, 9, 9, 2, 40], [8], [1, 30, 59]]
     masks, everything = np.asarray(jndpp.to_mask(each, 60)), np.ones(60, bool)
@@ -60,6 +61,7 @@ def test_condition_takes_masks():
         jndpp.condition(general(), exclude=[True, False])
 
 
+@pytest.mark.slow
 def test_a_stream_of_carts_compiles_few_programs(mixture, caplog):
     rng = np.random.default_rng(0)
     with jax.log_compiles():
@@ -69,6 +71,7 @@ def test_a_stream_of_carts_compiles_few_programs(mixture, caplog):
     assert 0 < sum("Finished XLA compilation" in record.message for record in caplog.records) <= 12
 
 
+@pytest.mark.slow
 def test_other_functions_share_programs_between_shapes(key, caplog):
     sampler, params = jndpp.prepare(general(), "thinning"), jndpp.init_params(key, 7, 2)
 

@@ -53,7 +53,7 @@ def case(name, diagonal=None, log_quality=STEEP):
 
 
 @pytest.mark.parametrize("name", KINDS)
-@pytest.mark.parametrize("diagonal", [None, 0.25])
+@pytest.mark.parametrize("diagonal", [None, pytest.param(0.25, marks=pytest.mark.slow)])
 def test_minors_scores_and_conditioning(name, diagonal):
     build, _, weights = case(name, diagonal)
     kernel, exact = build(), dict(zip(SUBSETS, weights, strict=True))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
-from tests.cases import KINDS, blocks
+from tests.cases import MARKED_KINDS, KINDS, blocks
 
 RNG = np.random.default_rng(0)
 ORTHONORMAL = np.linalg.qr(RNG.normal(size=(9, 6)))[0]
@@ -30,7 +30,7 @@ def test_youla_gives_orthonormal_vectors_that_rebuild_the_matrix(B, D):
     assert_allclose(vectors @ (blocks(*sigma) - blocks(*sigma).T) @ vectors.T, B @ (D - D.T) @ B.T, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", MARKED_KINDS)
 def test_theorem_1(x64, kind):
     kernel = KINDS[kind]()
     matrix, proposal = reference.dense(kernel), reference.dense(jndpp.proposal_kernel(kernel))

@@ -1,5 +1,6 @@
 """Going on from a fit or a checkpoint, and optimisers of every kind."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -27,6 +28,9 @@ def test_old_labels_keep_their_numbers_and_what_they_learned(tmp_path, model):
     old = jndpp.load(tmp_path / "old.npz")
     new = fit([*orders, ["bun", "egg"]], init=old, validation=orders, optimizer=optax.sgd(0.0), max_steps=1)
     assert new.catalog.labels == ("egg", "ham", "jam", "tea", "bun") and new.params.model == model
+    if model == "mixture":  # The empty baskets are counted anew, and four that are not empty make them rarer.
+        assert_allclose(new.kernel.empty_prob, 0.01 / 4.02, rtol=1e-5)
+        new = dataclasses.replace(new, params=new.params._replace(empty_log_odds=old.params.empty_log_odds))
     for kept, grown in zip(jax.tree.leaves(old.params), jax.tree.leaves(new.params), strict=True):
         assert_allclose(grown[tuple(map(slice, kept.shape))], kept)
     for settings, message in [({"rank": 3}, "init has rank=2"), ({"model": "ndpp"}, "init is a fit of model")]:
@@ -36,6 +40,7 @@ def test_old_labels_keep_their_numbers_and_what_they_learned(tmp_path, model):
         fit(orders, init=old, catalog=jndpp.Catalog(["tea", "jam", "ham", "egg"]))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_optimizer_or_rate_is_refused(tmp_path):
     settings = {"model": "symmetric", "checkpoint": tmp_path / "run.npz"}
     first = fit(optimizer=ADAM, **settings)

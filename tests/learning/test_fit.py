@@ -58,6 +58,7 @@ def test_a_large_gamma_is_not_undone_by_returning_the_start():
     assert result.history["validation"].argmax() == 0 and jndpp.expected_proposals(result.kernel) < 1.5
 
 
+@pytest.mark.slow
 def test_every_input_form_gives_the_same_kernel(fitted):
     labels = [[NAMES[item] for item in basket] for basket in BASKETS]
     rows = [(f"order {order}", label) for order, basket in enumerate(labels) for label in basket * 2]
@@ -71,6 +72,7 @@ def test_every_input_form_gives_the_same_kernel(fitted):
     assert_same(fit(skus, catalog=jndpp.Catalog(10**12 + np.arange(24))), fitted)
 
 
+@pytest.mark.slow
 def test_it_stops_early_and_returns_the_best():
     validation = [[23, 22], [21, 23]]  # Training can only make these less likely.
     result = fit(validation=validation, patience=2)
@@ -81,6 +83,7 @@ def test_it_stops_early_and_returns_the_best():
     )
 
 
+@pytest.mark.slow
 def test_oversized_empty_rare_and_missing(capsys):
     baskets = [["a", "b"], [], ["a", "rare", None], ["c", "d"], ["e"], list("abcde")]
     with pytest.warns(UserWarning, match="dropped"), pytest.warns(UserWarning, match="left out 1 of 6"):

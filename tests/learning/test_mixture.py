@@ -40,6 +40,7 @@ def test_the_loss_and_its_gradient_match_enumeration(key, x64, rank):
     assert_allclose(optax.tree_utils.tree_vdot(gradient, direction), (ahead - behind) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_learns_tastes_resumes_and_is_saved(key, tmp_path):
     train, test = two_tastes(600, 0), two_tastes(300, 1)
     settings = {"model": "mixture", "validation": test, "progress": False, "checkpoint": tmp_path / "run.npz"}

@@ -44,6 +44,7 @@ def test_log_prob_and_its_gradient_lower_for_accelerators(fixed_size):
     assert_fit_for_accelerators(lowered(jax.value_and_grad(total), general()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_items", [3, 2000])
 def test_a_kernel_for_one_request_lowers_for_accelerators(key, num_items):
     def use(features, inner, log_quality):

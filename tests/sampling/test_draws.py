@@ -37,6 +37,7 @@ def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
     chex.assert_trees_all_equal(expected, *transformed(keys, jndpp.prepare(general(), method)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, double):
     monkeypatch.setattr("jndpp.sampling.calls.spread._num_cores", lambda: 3)
@@ -47,6 +48,7 @@ def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, 
         chex.assert_trees_all_equal(jndpp.sample(key, sampler, given=given), expected)
 
 
+@pytest.mark.slow
 def test_a_second_eager_call_compiles_nothing(key, caplog):
     def use(scale):
         kernel = jndpp.from_features(scale * np.arange(21.0).reshape(7, 3) ** 0.5)
@@ -83,12 +85,14 @@ def test_overflow_is_a_failure_and_never_a_cut_sample(key, method):
     assert reference.p_value(items[ok], {y: p / share for y, p in fitting.items()}) > reference.SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_default_width_makes_overflow_negligible(key):
     kernel = jndpp.from_features(np.eye(64) / 4)
     width = jndpp.sample(key, kernel).items.shape[0]
     assert width < 64 and jndpp.size_probs(kernel)[width + 1 :].sum() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["tree", "leverage"])
 def test_hopeless_rejection_is_refused(key, method):
     with pytest.raises(ValueError, match=r"4\.3e\+09 proposals.*thinning"):
@@ -110,6 +114,7 @@ def test_the_tree_is_no_larger_than_the_features():
     assert len(levels) == 6 and sum(level.nbytes for level in levels) <= kernel.features.nbytes
 
 
+@pytest.mark.slow
 def test_many_draws_need_only_the_output_and_a_chunk(key):
     sampler = jndpp.prepare(hard_kernel(), "thinning")
     program = jax.jit(lambda key, sampler: jndpp.sample(key, sampler, (100_000,))).lower(key, sampler).compile()
@@ -117,6 +122,7 @@ def test_many_draws_need_only_the_output_and_a_chunk(key):
     assert memory.temp_size_in_bytes < 2 * memory.output_size_in_bytes + 20e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_traced_invalid_kernel_fails(key, method):
     features, inner = np.array(general().features), np.array(general().inner)

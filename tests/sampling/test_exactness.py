@@ -6,13 +6,13 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.cases import KINDS, METHODS, general
+from tests.cases import MARKED_KINDS, KINDS, METHODS, general
 
 DRAWS = (10_000,)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "auto"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", MARKED_KINDS)
 def test_samples_follow_the_enumerated_distribution(key, kind, method):
     kernel = KINDS[kind]()
     draws = jndpp.sample(key, jndpp.prepare(kernel, method), DRAWS)
@@ -46,6 +46,7 @@ def test_traced_kernels(key, method):
         reference.assert_exact(draw(kernel), reference.distribution(reference.dense(kernel)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_float64(key, x64, method):
     kernel = general()

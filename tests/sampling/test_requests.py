@@ -30,6 +30,7 @@ def test_given_and_size_follow_the_enumerated_distribution(key, kind):
         reference.assert_exact(draws, reference.distribution(matrix, size=size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["general", "symmetric"])
 def test_auto_serves_both_whichever_method_it_picked(key, kind):
     kernel = KINDS[kind]()
@@ -54,6 +55,7 @@ def test_traced_requests_differ_by_lane_on_a_traced_kernel(key):
         reference.assert_exact(jax.tree.map(lambda array, lane=lane: array[lane], draws), expected)
 
 
+@pytest.mark.slow
 def test_leading_axes_broadcast_with_shape(key):
     draws = jndpp.sample(key, general(), (4, 1), given=[[0], [1, 2], []], size=np.array([1, 3, 2]))
     np.testing.assert_array_equal(draws.size, [[1, 3, 2]] * 4)

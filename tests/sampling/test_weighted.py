@@ -58,6 +58,7 @@ def test_prepared_kernels(key, name):
         )
 
 
+@pytest.mark.slow
 def test_given_items_with_and_without_a_coin(key):
     kernel = next(weighted_kernels("tall with a diagonal"))
     sampler, exact = jndpp.prepare(kernel), reference.log_probs(kernel)
@@ -108,6 +109,7 @@ def large_draws(key, kernel, size):
     return jndpp.sample(key, kernel, 2000, size=size, max_size=7)
 
 
+@pytest.mark.slow
 def test_many_light_coins_need_no_pass_and_are_exact(key):
     rng = np.random.default_rng(0)
     diagonal = np.concatenate([[1e6, 3, 0], rng.lognormal(-7, 1, 5997)])
@@ -132,6 +134,7 @@ def test_the_chi_square_test_catches_slightly_wrong_qualities(key):
     )
 
 
+@pytest.mark.slow
 def test_a_symmetric_kernel_never_retries(key):
     kernel = KINDS["symmetric"]()
     exact, sampler = reference.log_probs(kernel), jndpp.prepare(kernel)
@@ -145,6 +148,7 @@ def test_a_symmetric_kernel_never_retries(key):
         reference.assert_exact(draws, reference.restricted(exact, given, 3))
 
 
+@pytest.mark.slow
 def test_a_bare_kernel_with_rows_of_very_different_lengths(key):
     base, log_quality = SIMILARITIES["tall identity"](), np.array([0, -60, -2, -120, -61, -118, -119.0])
     kernel = jndpp.from_features(base.features * np.exp(log_quality / 2)[:, None])
@@ -168,7 +172,8 @@ def test_marginal_kernels_take_a_size_and_a_diagonal(key):
     reference.assert_exact(draws, reference.restricted(reference.log_probs(kernel)))
 
 
-@pytest.mark.parametrize("num_features", [pytest.param(2, marks=pytest.mark.slow), 4])
+@pytest.mark.slow
+@pytest.mark.parametrize("num_features", [2, 4])
 def test_factors_joined_inside_a_trace(key, num_features):
     rng = np.random.default_rng(0)
     V, B, D = (rng.normal(size=(rows, num_features)).astype(np.float32) for rows in (7, 7, num_features))
@@ -196,6 +201,7 @@ def test_factors_joined_inside_a_trace(key, num_features):
     np.testing.assert_allclose(slopes, (dense(1e-6) - dense(-1e-6)) / 2e-6, atol=1e-2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_traced_kernel_forgets_its_factors_when_its_inner_matrix_changes():
     V, B, D = np.random.default_rng(0).normal(size=(3, 4, 4)).astype(np.float32)
     size = jax.jit(lambda D: jndpp.expected_size(jndpp.rescale(jndpp.from_factors(V, B, D), 1.5)))(D)
