@@ -13,7 +13,7 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from jndpp.inference.probability import log_prob
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, table_of
-from jndpp.kernels.subsets import PADDING, as_subsets, has_repeat, in_range, size_of
+from jndpp.kernels.subsets import PADDING, as_subsets, is_subset, size_of
 from jndpp.numerics.checks import as_count, as_key, is_traced
 from jndpp.sampling.calls.sample import sample
 
@@ -31,7 +31,7 @@ class _Subsets(constraints.Constraint):
 
     def __call__(self, value: Any) -> Any:
         items = jnp.asarray(value)
-        valid = in_range(items, self.num_items) & ~has_repeat(items) & (items == jnp.floor(items)).all(axis=-1)
+        valid = is_subset(items, self.num_items) & (items == jnp.floor(items)).all(axis=-1)
         return valid if self.size is None else valid & (size_of(items) == self.size)
 
     def feasible_like(self, prototype: Any) -> jax.Array:
@@ -84,16 +84,10 @@ class NDPP(Distribution):
             raise TypeError(f"kernel must be a Kernel or a Mixture, got {type(kernel).__name__}")
         self.kernel, self.size = kernel, None if size is None else as_count("size", size)
         shared = self._shared()
-        largest = (
-            min(shared.features.shape[-2:])
-            if isinstance(shared, Kernel) and shared.diagonal is None
-            else shared.num_items
-        )
-        self.max_size = (
-            max(1, largest if self.size is None else self.size)
-            if max_size is None
-            else as_count("max_size", max_size, 1)
-        )
+        low_rank = isinstance(shared, Kernel) and shared.diagonal is None
+        largest = min(shared.features.shape[-2:]) if low_rank else shared.num_items
+        usual_width = max(1, largest if self.size is None else self.size)
+        self.max_size = usual_width if max_size is None else as_count("max_size", max_size, 1)
         if (self.size or 0) > min(self.max_size, largest):
             raise ValueError(f"size is {size}, but max_size and the kernel's rank allow {min(self.max_size, largest)}")
         super().__init__(self._leading_axes(), (_Width(self.max_size),), validate_args=validate_args)
@@ -115,10 +109,8 @@ class NDPP(Distribution):
 
     def log_prob(self, value: Any) -> jax.Array:
         """`value` may have any width. It is −inf outside the support."""
-        items = (
-            value if is_traced(value) or hasattr(value, "dtype") else as_subsets("value", value, self.kernel.num_items)
-        )
-        items = jnp.asarray(items)
+        is_array = is_traced(value) or hasattr(value, "dtype")
+        items = jnp.asarray(value if is_array else as_subsets("value", value, self.kernel.num_items))
         supported = self._validate_sample(items) if self._validate_args else self.support(items)
         items = jnp.where(supported[..., None], items, PADDING).astype(jnp.int32)
 

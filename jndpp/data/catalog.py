@@ -86,9 +86,8 @@ class Catalog:
         raises; with `errors="drop"` it is dropped, with a warning that gives the counts.
         """
         single, baskets = False, from_tensor(baskets)
-        if is_collection(baskets) and not (
-            isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
-        ):
+        holds_many = isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
+        if is_collection(baskets) and not holds_many:
             baskets = baskets if hasattr(baskets, "ndim") or isinstance(baskets, Mapping) else as_list(baskets)
             single = getattr(baskets, "ndim", 1) == 1 and not any(is_collection(entry) for entry in baskets)
         entries = read_entries("baskets", [baskets] if single else baskets, drops(errors))

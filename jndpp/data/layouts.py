@@ -74,9 +74,8 @@ def is_header(cells: Sequence[Any], options: Options) -> bool:
     if options.separator and any(ITEMS.fullmatch(name) or ITEM.fullmatch(name) for name in map(simplified, cells)):
         return True
     has_items = named_like(ITEM, cells) or named_like(ITEMS, cells)
-    return len(cells) > 1 and (
-        bool(set(named_like(ORDER, cells)) and set(has_items) - set(named_like(ORDER, cells))) or are_slots(cells)
-    )
+    orders = set(named_like(ORDER, cells))
+    return len(cells) > 1 and (bool(orders and set(has_items) - orders) or are_slots(cells))
 
 
 def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options) -> Plan:
@@ -129,9 +128,7 @@ def _long_plan(source: str, names: Sequence[Any], options: Options, order: tuple
     if options.has_quantity:
         counted = [_position(source, "quantity", options.quantity, names)]
     else:
-        counted = (
-            [] if options.quantity == "" else [at for at in named_like(QUANTITY, names) if at not in (*order, item)]
-        )
+        counted = [at for at in named_like(QUANTITY, names) if at not in (*order, item) and options.quantity != ""]
     spare = (*row_numbers(names), *counted) if len(names) > 2 else ()
     order = order or (_only(source, "order", ORDER, names, (*spare, item)),)
     item = _only(source, "item", ITEM, names, (*spare, *order)) if item is None else item
@@ -166,11 +163,9 @@ def _basket_column(
     if singular and not set(singular) & set(found):  # A table of lines, unless the lists are named as its items.
         keys = order or named_like(ORDER, names)
         repeats = keys and len(set(map(str, cells_of(keys[0])))) < len(rows)
-        found = [
-            at
-            for at in found
-            if options.layout != "long" and not repeats and (not keys or at in named_like(ITEMS, names))
-        ]
+        if options.layout == "long" or repeats:
+            return None
+        found = [at for at in found if not keys or at in named_like(ITEMS, names)]
     found = [at for at in found if at in (*singular, *named_like(ITEMS, names))] or found
     if len(found) > 1:
         raise ValueError(
@@ -189,11 +184,11 @@ def _totals(
     totals = []
     for at, own in zip(columns, counts.T, strict=False):
         adds_up = any((own == table.sum(axis=1) - mine).all() for mine, table in ((own, counts), (own > 0, counts > 0)))
+        by_name = is_total(names[at]) and simplified(names[at]) != "all"
+        by_value = adds_up and len(counts) > 2 < len(columns) and own.max() > 1
         if is_total(names[at]) and adds_up:
             totals.append(at)
-        elif (is_total(names[at]) and simplified(names[at]) != "all") or (
-            adds_up and len(counts) > 2 < len(columns) and own.max() > 1
-        ):
+        elif by_name or by_value:
             others = [names[each] for each in left_out]
             warn(
                 f"the column {names[at]!r} of {source} looks like a total, and is read as an item; pass "

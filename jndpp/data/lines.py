@@ -79,10 +79,8 @@ def padding(name: str, rows: np.ndarray, coded: Coded, default_header: bool) -> 
         last_label = np.full(rows[-1] + 1, -1)
         np.maximum.at(last_label, rows[filled & ~marked], np.flatnonzero(filled & ~marked))
         trailing = marked & (np.arange(len(codes)) > last_label[rows])
-        certain, only_trailing = (
-            default_header or np.bincount(rows[trailing], minlength=1).max() > 1,
-            (trailing == marked).all(),
-        )
+        certain = default_header or np.bincount(rows[trailing], minlength=1).max() > 1
+        only_trailing = (trailing == marked).all()
         filler |= trailing & certain
         if certain != only_trailing and trailing.any():
             reading = "padding there and as a label elsewhere" if certain else "a label"

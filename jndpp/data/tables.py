@@ -57,14 +57,12 @@ def read_unannounced(name: str, table: Any, drop_missing: bool) -> Entries:
 def read_table(name: str, table: Any, options: Options, drop_missing: bool, unannounced: bool = False) -> Entries:
     if isinstance(table, tuple):
         columns = [Column(series.name, series) for series in _paired(name, table)]
-        return read_columns(
-            name, columns, options, drop_missing, unannounced, Plan("cells" if options.separator else "long", (0,), 1)
-        )
+        plan = Plan("cells" if options.separator else "long", (0,), 1)
+        return read_columns(name, columns, options, drop_missing, unannounced, plan)
     frame = nw.from_native(table)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    return read_columns(
-        name, [Column(series.name, series) for series in frame.iter_columns()], options, drop_missing, unannounced
-    )
+    columns = [Column(series.name, series) for series in frame.iter_columns()]
+    return read_columns(name, columns, options, drop_missing, unannounced)
 
 
 def read_columns(
@@ -76,29 +74,25 @@ def read_columns(
     plan: Plan | None = None,
 ) -> Entries:
     names, heads = [column.name for column in columns], [column.cells(_SAMPLE) for column in columns]
-    rows = [
-        [None if not is_collection(cell) and is_missing(cell) else cell for cell in row]
-        for row in zip(*heads, strict=True)
-    ]
-    if (
-        plan is None
-        and unannounced
-        and len(names) == 2
-        and not are_slots(names)
-        and not any(map(are_lists, zip(*rows, strict=True)))
-    ):
+    rows = [[None if _is_empty(cell) else cell for cell in row] for row in zip(*heads, strict=True)]
+    is_a_pair = plan is None and unannounced and len(names) == 2 and not are_slots(names)
+    if is_a_pair and not any(map(are_lists, zip(*rows, strict=True))):
         options = Options(_layout_of_two(name, names, rows))
     plan = plan or layouts.plan_for(name, names, rows, options)
-    if plan.layout in ("long", "cells"):
-        return (_long if plan.layout == "long" else _basket_cells)(
-            name, columns, plan, options, drop_missing, unannounced
-        )
+    if plan.layout == "long":
+        return _long(name, columns, plan, options, drop_missing, sort=unannounced)
+    if plan.layout == "cells":
+        return _basket_cells(name, columns, plan, options, drop_missing)
     cells = [column for position, column in enumerate(columns) if position not in plan.order]
     count = len(columns[0].values) if columns else 0
     if plan.layout == "rows":
         return _rows(name, cells, count, options, are_numbered(names))
     keys = [columns[at].cells()[-1:] for at in plan.order if not is_total(names[at])]
     return _counts(name, cells, count - any(key and is_total(key[0]) for key in keys), options)
+
+
+def _is_empty(cell: Any) -> bool:
+    return not is_collection(cell) and is_missing(cell)
 
 
 def _series(value: Any) -> Any:
@@ -153,37 +147,29 @@ def _long(name: str, columns: list[Column], plan: Plan, options: Options, drop_m
     def where(at: int) -> str:
         return f"row {rows[at]} of columns {' and '.join(repr(columns[each].name) for each in read)}"
 
-    if plan.quantity is not None and (
-        options.has_quantity or not any(map(is_collection, columns[plan.quantity].cells(_SAMPLE)))
-    ):
-        quantities = columns[plan.quantity]
+    quantities = None if plan.quantity is None else columns[plan.quantity]
+    if quantities is not None and (options.has_quantity or not any(map(is_collection, quantities.cells(_SAMPLE)))):
         rows = rows[lines.bought(name, quantities.name, _coded(name, quantities, options), options.has_quantity, where)]
         owners, codes = owners[rows], codes[rows]
         used = np.bincount(owners[owners >= 0], minlength=len(distinct)) > 0
-    entries = from_codes(
-        name, lines.renumbered(owners, used), (codes, labels), int(used.sum()), None if drop_missing else where
-    )
+    owners = lines.renumbered(owners, used)
+    entries = from_codes(name, owners, (codes, labels), int(used.sum()), None if drop_missing else where)
     return entries._replace(labelled=True)
 
 
-def _basket_cells(
-    name: str, columns: list[Column], plan: Plan, options: Options, drop_missing: bool, _: bool
-) -> Entries:
+def _basket_cells(name: str, columns: list[Column], plan: Plan, options: Options, drop_missing: bool) -> Entries:
     assert plan.item is not None
     column, orders = columns[plan.item], [_coded(name, columns[at], options) for at in plan.order]
     baskets = [as_list(cell) if is_collection(cell) else cell for cell in _unmarked(column, options)]
     where = None if drop_missing else lambda at: f"row {at} of column {column.name!r}"
-    return lines.from_basket_cells(
-        name, lines.joined_orders(orders) if orders else None, baskets, options.separator, where
-    )
+    owners = lines.joined_orders(orders) if orders else None
+    return lines.from_basket_cells(name, owners, baskets, options.separator, where)
 
 
 def _rows(name: str, columns: list[Column], num_rows: int, options: Options, default_header: bool) -> Entries:
     by_row = zip(*(_unmarked(column, options) for column in columns), strict=True)
-    (codes, labels), owners = (
-        code_labels(name, itertools.chain.from_iterable(by_row)),
-        np.repeat(np.arange(num_rows), len(columns)),
-    )
+    codes, labels = code_labels(name, itertools.chain.from_iterable(by_row))
+    owners = np.repeat(np.arange(num_rows), len(columns))
     if options.missing is None:
         codes = np.where(lines.padding(name, owners, (codes, labels), default_header), -1, codes)
     return from_codes(name, owners, (codes, labels), num_rows, None)._replace(labelled=True, num_missing=0)
@@ -195,13 +181,7 @@ def _counts(name: str, columns: list[Column], num_rows: int, options: Options) -
         if not isinstance(series := column.values, list) and (series.dtype.is_numeric() or series.dtype == nw.Boolean):
             counts = np.nan_to_num(series.cast(nw.Float64).fill_null(0).to_numpy())
         else:
-            counts = np.array(
-                [
-                    0 if not is_collection(cell) and is_missing(cell) else quantity(cell)
-                    for cell in _unmarked(column, options)
-                ],
-                float,
-            )
+            counts = np.array([0 if _is_empty(cell) else quantity(cell) for cell in _unmarked(column, options)], float)
         if (bad := ~(counts >= 0)).any():
             raise ValueError(
                 f"{name} holds {series[int(bad.argmax())]!r} in row {bad.argmax()} of column {column.name!r}, which is "

@@ -19,7 +19,7 @@ from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, cond, only_if, scan
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
 _MAX_QUALITY_RANGE = 60
@@ -35,12 +35,9 @@ class Components(NamedTuple):
     log_quality: jax.Array
     log_weights: jax.Array
 
-    def component(self, log_quality: jax.Array) -> Parts:
-        return self.parts.with_quality(self.parts.qualities() + log_quality)
-
     def map(self, function: Callable[..., Any], *extras: jax.Array) -> Any:
         """`function` of each component and its `extras` in turn. A gradient repeats it, so that no array is C×M×d."""
-        each = jax.checkpoint(lambda rows: function(self.component(rows[0]), *rows[1:]))
+        each = jax.checkpoint(lambda rows: function(self.parts.times(rows[0]), *rows[1:]))
         return lax.map(each, (self.log_quality, *extras))
 
     def log_normalizers(self) -> jax.Array:
@@ -121,6 +118,10 @@ class ComponentFactors(NamedTuple):
         own = self.log_quality.at[:, items].get(mode="clip", wrap_negative_indices=False)
         return self.offsets + jnp.where(items >= 0, own, 0).sum(axis=1)
 
+    def log_total(self, items: jax.Array) -> jax.Array:
+        """That summed over the components."""
+        return linalg.log_sum_exp(self.log_joint(items))
+
     def log_posterior(self, items: jax.Array) -> tuple[jax.Array, jax.Array]:
         """log P(c given Y = items), and whether any component can hold them."""
         joint = self.log_joint(items)
@@ -131,9 +132,8 @@ class ComponentFactors(NamedTuple):
         """Whether the hurdle leaves this subset any probability."""
         if self.hurdle is None:
             return jnp.array(True)
-        return (jnp.where(size_of(items) == 0, self.hurdle.log_empty, self.hurdle.log_gain) > -jnp.inf) & ~jnp.isnan(
-            self.hurdle.log_gain
-        )
+        log_factor = jnp.where(size_of(items) == 0, self.hurdle.log_empty, self.hurdle.log_gain)
+        return (log_factor > -jnp.inf) & ~jnp.isnan(self.hurdle.log_gain)
 
     def with_hurdle(self, log_gain: jax.Array, items: jax.Array) -> jax.Array:
         """The log of P(items + more) / P(items), from that without the hurdle, which only the empty set can cross."""

@@ -64,28 +64,26 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
     nearby = jnp.arange(1 if at_most == 1 else min(len(wanted), math.ceil(3 * widest**0.5) + 2), dtype=jnp.int32)
 
     @(jax.checkpoint if at_most > 1 else lambda function: function)
-    def fill(weights: SizeNormalizers, missing: jax.Array) -> tuple[SizeNormalizers, jax.Array]:
+    def fill(known: SizeNormalizers, missing: jax.Array) -> tuple[SizeNormalizers, jax.Array]:
         size = jnp.argmax(missing).astype(jnp.int32)
-        log_c = scale_near(form, size, most)
-        marginal = marginal_at(form, log_c.value)
-        variance = lax.stop_gradient(jnp.maximum(log_c.marginal.size_moments()[1], 0))
+        scale = scale_near(form, size, most)
+        marginal = marginal_at(form, scale.value)
+        variance = lax.stop_gradient(jnp.maximum(scale.marginal.size_moments()[1], 0))
         probs, _ = _size_probs(marginal, size + nearby, variance, widest, parts)
-        probs = jnp.where(log_c.found & (probs > 4 * linalg.noise_level(probs)), probs, 0)
+        probs = jnp.where(scale.found & (probs > 4 * linalg.noise_level(probs)), probs, 0)
         probs = jnp.zeros(len(wanted), probs.dtype).at[size + nearby].set(probs, mode="drop")
         # A size that cannot be reached is above the rank, and so are all after it.
-        served = missing & ((sizes == size) | ~log_c.found | (probs * jnp.sqrt(variance + 0.2) > 0.08))
+        served = missing & ((sizes == size) | ~scale.found | (probs * jnp.sqrt(variance + 0.2) > 0.08))
         values = jnp.where(probs > 0, marginal.log_normalizer + linalg.safe_log(probs), -jnp.inf)
-        filled = SizeNormalizers(
-            jnp.where(served, log_c.value, weights.log_c), jnp.where(served, values, weights.values)
-        )
-        return filled, missing & ~served
+        filled = jnp.where(served, scale.value, known.log_c), jnp.where(served, values, known.values)
+        return SizeNormalizers(*filled), missing & ~served
 
     def visit(state: tuple[SizeNormalizers, jax.Array], _: Any) -> tuple[tuple[SizeNormalizers, jax.Array], None]:
         return cond(state[1].any(), lambda: fill(*state), lambda: state), None
 
     start = SizeNormalizers(jnp.zeros(len(wanted), parts.dtype), jnp.full(len(wanted), -jnp.inf, parts.dtype)), wanted
-    weights, missing = fill(*start) if at_most == 1 else scan(visit, start, jnp.arange(min(at_most, _MAX_SCALES)))[0]
-    return weights._replace(values=jnp.where(form.kernel.valid & ~missing, weights.values, jnp.nan))
+    known, missing = fill(*start) if at_most == 1 else scan(visit, start, jnp.arange(min(at_most, _MAX_SCALES)))[0]
+    return known._replace(values=jnp.where(form.kernel.valid & ~missing, known.values, jnp.nan))
 
 
 def rough_size_probs(parts: Parts) -> jax.Array:
@@ -141,10 +139,11 @@ def _size_probs(
         eigenpairs = linalg.eigh(lax.stop_gradient(spectrum))
         return of_eigenvalues(_from_eigenvalues, spectrum, eigenpairs, indices, sizes, count, in_logs=False), count
 
+    @jax.checkpoint
+    def term(index: jax.Array) -> jax.Array:
+        return _term(functools.partial(_log_generating, marginal), index, sizes, count, variance.dtype)
+
     def add(total: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-        term = jax.checkpoint(
-            lambda index: _term(functools.partial(_log_generating, marginal), index, sizes, count, total.dtype)
-        )
         return cond(2 * index < count, lambda: total + term(index), lambda: total), None
 
     return (1 + 2 * scan(add, jnp.zeros(len(sizes), variance.dtype), indices)[0]) / count, count

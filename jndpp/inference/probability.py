@@ -110,9 +110,8 @@ def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
     most = kernel.num_items if is_traced(size) else as_count("size", size)
     if is_traced(size) and (jnp.ndim(size) or not jnp.issubdtype(jnp.result_type(size), jnp.integer)):
         raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
-    log_e, probs = view.inclusion_probs_at(
-        size if is_traced(size) else min(most, 2**31 - 1), most=min(most, view.largest())
-    )
+    wanted = size if is_traced(size) else min(most, 2**31 - 1)
+    log_e, probs = view.inclusion_probs_at(wanted, most=min(most, view.largest()))
     if not is_traced(log_e) and jax.device_get(log_e) == -np.inf:
         raise ValueError(
             f"size {size} has probability zero for this kernel. It may be above the rank, or an odd size from a "

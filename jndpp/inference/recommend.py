@@ -14,7 +14,7 @@ from jndpp.inference.scores import Prepared, Scorer, is_among, scorer_of
 from jndpp.kernels.masks import as_selection, is_sound
 from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.rounding import in_round_shapes
-from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, ascending, size_of
+from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, distinct, size_of
 from jndpp.numerics.checks import as_count, is_traced, positions, warn
 from jndpp.numerics.devices import compiled, map_in_chunks
 from jndpp.numerics.memory import require_memory
@@ -50,10 +50,9 @@ def recommend(
     """
     scorer, k = scorer_of(kernel), as_count("k", k)
     items = as_subsets("items", items, scorer.parts.num_items)
-    filters = {"candidates": candidates, "exclude": exclude}
     filters = {
         name: None if each is None else as_selection(name, each, scorer.parts.num_items)
-        for name, each in filters.items()
+        for name, each in (("candidates", candidates), ("exclude", exclude))
     }
     shapes = {name: np.shape(each)[:-1] for name, each in {"items": items, **filters}.items() if each is not None}
     try:
@@ -89,8 +88,7 @@ def _recommend(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
     def pool_of(candidates: Any) -> tuple[jax.Array, Any]:
         if not listed:
             return jnp.arange(num_items, dtype=jnp.int32), scorer.among(None)
-        numbers = ascending(candidates)
-        numbers = jnp.where(numbers == jnp.pad(numbers[:-1], (1, 0), constant_values=PADDING), PADDING, numbers)
+        numbers = distinct(candidates)
         return numbers, scorer.among(numbers)
 
     shared = None if listed and candidates.ndim > 1 else pool_of(candidates)
@@ -111,9 +109,8 @@ def _recommend(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
         top, slots = lax.top_k(logs, min(k, len(logs)))
         found, spare = exists & (top > -jnp.inf), (0, k - len(top))
         values = jnp.where(exists, jnp.pad(jnp.where(found, scores.values()[slots], 0), spare), jnp.nan)
-        spent = (size_of(cart) >= scorer.parts.largest) | (
-            not listed and (size_of(cart) > 0) & (scores.unit == 0).all()
-        )
+        none_can_join = not listed and (size_of(cart) > 0) & (scores.unit == 0).all()
+        spent = (size_of(cart) >= scorer.parts.largest) | none_can_join
         chosen = jnp.pad(jnp.where(found, numbers[slots], PADDING), spare, constant_values=PADDING)
         return _Best(chosen, values, exists, spent & (size_of(cart) < num_items))
 
@@ -123,7 +120,5 @@ def _recommend(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
     )
     elements = scorer.elements(items.shape[-1], candidates.shape[-1] if listed else num_items)
     if shared is None:
-        elements += candidates.shape[-1] * (
-            scorer.elements(1, 0) + (0 if scorer.factors is None else len(scorer.factors.offsets))
-        )
+        elements += candidates.shape[-1] * scorer.elements(1, 0)
     return map_in_chunks(best, own, shape, elements)

@@ -57,9 +57,8 @@ def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.
         low, high = jnp.where(mean < size, value, search.low), jnp.where(mean < size, search.high, value)
         # The log of the mean is nearly linear in log c while items are light.
         slope = jnp.maximum(mean, eps) / variance
-        newton = value + jnp.clip(
-            slope * jnp.log(jnp.maximum(size, 0.1 * eps) / jnp.maximum(mean, eps)), -search.reach, search.reach
-        )
+        shortfall = jnp.log(jnp.maximum(size, 0.1 * eps) / jnp.maximum(mean, eps))
+        newton = value + jnp.clip(slope * shortfall, -search.reach, search.reach)
         found = (jnp.abs(mean - size) <= tolerance(variance)) & jnp.isfinite(marginal.log_normalizer)
         # A scale so far too high that rounding has spoilt the mean leaves no slope to follow.
         halfway = jnp.maximum((low + high) / 2, value - search.reach)
@@ -72,9 +71,8 @@ def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.
 
     guess, infinity = _as_if_independent(weights + form.log_shares(), size, most), jnp.array(jnp.inf, weights.dtype)
     nothing = Scale(guess, zeros_like_result(marginal_at, form, guess), jnp.array(False))
-    return while_loop(
-        running, step, _Search(nothing, guess, -infinity, infinity, jnp.full_like(guess, 2), jnp.int32(0))
-    ).last
+    start = _Search(nothing, guess, -infinity, infinity, jnp.full_like(guess, 2), jnp.int32(0))
+    return while_loop(running, step, start).last
 
 
 def _as_if_independent(log_weights: jax.Array, size: jax.Array, most: int) -> jax.Array:

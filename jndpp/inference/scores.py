@@ -15,11 +15,11 @@ from jndpp.kernels.mixture import AnyKernel, Mixture, structure_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import can_round, in_round_shapes
 from jndpp.kernels.similarity.kernel import Pairwise
-from jndpp.kernels.subsets import Subsets, as_subsets, membership, rows_of
+from jndpp.kernels.subsets import Subsets, as_subsets, entries_of, membership
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, map_in_chunks
-from jndpp.numerics.exporting import exportable
 from jndpp.numerics.memory import require_memory
+from jndpp.numerics.pytrees import exportable
 
 
 class Prepared:
@@ -44,9 +44,8 @@ def next_item_scores(kernel: AnyKernel | Prepared, items: Subsets) -> jax.Array:
     scorer = scorer_of(kernel)
     items = as_subsets("items", items, scorer.parts.num_items)
     count = math.prod(items.shape[:-1])
-    require_memory(
-        f"scoring {count:,} baskets", count * scorer.parts.num_items * scorer.parts.dtype.itemsize, (scorer, items)
-    )
+    num_bytes = count * scorer.parts.num_items * scorer.parts.dtype.itemsize
+    require_memory(f"scoring {count:,} baskets", num_bytes, (scorer, items))
     scores, exists = in_round_shapes(_next_item_scores, scorer.told_of(items), items)
     require_exists("items", items, exists, scorer.parts.largest)
     return scores
@@ -114,7 +113,7 @@ class Scorer(NamedTuple):
         log_scale, unit_scores = way_for(self.parts).scores_among(self.parts, candidates, self.alone, self.longest)
         numbers = jnp.arange(self.parts.num_items) if candidates is None else candidates
         if (log_quality := self.parts.log_quality) is not None:
-            log_scale += log_quality if candidates is None else rows_of(log_quality[:, None], candidates)[:, 0]
+            log_scale += log_quality if candidates is None else entries_of(log_quality, candidates)
         log_mean = None if self.factors is None else self.factors.log_mean_quality(candidates)
 
         def scores_after(subset: jax.Array) -> tuple[Scores, jax.Array]:

@@ -71,9 +71,8 @@ def from_factors(
     require_memory(f"the inner matrix for V and B of {width:,} columns", width**2 * skew.itemsize, (symmetric, skew))
     features, inner, skew_block = _joined(symmetric, skew, mixing)
     kernel = _assembled(features, inner, diagonal)
-    return (
-        kernel._replace(_built=(inner, skew_block)) if is_traced(inner) and 0 < len(skew_block) < len(inner) else kernel
-    )
+    has_both_blocks = 0 < len(skew_block) < len(inner)
+    return kernel._replace(_built=(inner, skew_block)) if is_traced(inner) and has_both_blocks else kernel
 
 
 def reweight(kernel: Process, log_quality: ArrayLike) -> Process:

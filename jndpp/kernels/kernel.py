@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.kernels.validity import checked_diagonal, checked_factors, checked_inner, checked_log_quality
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 Class = TypeVar("Class", bound=type["Frozen"])
 
@@ -123,9 +123,8 @@ class Kernel(_LowRank):
         log_quality: ArrayLike | None = None,
     ) -> None:
         super().__init__(features, inner, diagonal)
-        log_quality = (
-            None if log_quality is None else checked_log_quality(log_quality, self.num_items, self.features.dtype)
-        )
+        if log_quality is not None:
+            log_quality = checked_log_quality(log_quality, self.num_items, self.features.dtype)
         vars(self).update(inner=checked_inner("inner", self.inner), log_quality=log_quality)
 
 

@@ -32,29 +32,24 @@ def to_mask(items: Subsets, num_items: int) -> jax.Array:
 
 def as_selection(name: str, value: Any, num_items: int) -> Any:
     """Convert to a boolean mask if `value` holds booleans, and otherwise to subsets."""
-    first = value = from_tensor(value)
-    while isinstance(first, list | tuple) and first:
-        first = from_tensor(first[0])
-    kinds = (
-        list(first.dtypes)
-        if hasattr(first, "columns") and hasattr(first, "dtypes")
-        else [getattr(first, "dtype", getattr(first, "type", ""))]
-    )
-    if not isinstance(first, bool) and not (kinds and all("bool" in str(kind).lower() for kind in kinds)):
+    if not _holds_booleans(value := from_tensor(value)):
         return as_subsets(name, value, num_items)
-    on_host = not isinstance(value, jax.Array) and not is_traced(value)
-    mask = (
-        np.asarray(np.ma.filled(to_numpy(name, value), False), bool)
-        if on_host
-        else value
-        if isinstance(value, jax.Array)
-        else jnp.asarray(value)
-    )
-    if mask.shape[-1:] != (num_items,):
-        raise ValueError(
-            f"{name} is a boolean mask, so its last axis must have {num_items:,} entries; got {mask.shape}"
-        )
-    return mask
+    if not isinstance(value, jax.Array):
+        value = jnp.asarray(value) if is_traced(value) else np.asarray(np.ma.filled(to_numpy(name, value), False), bool)
+    if (shape := value.shape)[-1:] != (num_items,):
+        raise ValueError(f"{name} is a boolean mask, so its last axis must have {num_items:,} entries; got {shape}")
+    return value
+
+
+def _holds_booleans(value: Any) -> bool:
+    """Of nested lists, an array or a table, from any library."""
+    while isinstance(value, list | tuple) and value:
+        value = from_tensor(value[0])
+    if hasattr(value, "columns") and hasattr(value, "dtypes"):
+        kinds = list(value.dtypes)
+    else:
+        kinds = [getattr(value, "dtype", getattr(value, "type", ""))]
+    return isinstance(value, bool) or (bool(kinds) and all("bool" in str(kind).lower() for kind in kinds))
 
 
 def mask_of(selection: jax.Array, num_items: int) -> jax.Array:

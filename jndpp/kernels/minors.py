@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.parts import Parts
-from jndpp.kernels.subsets import compact, has_repeat, in_range, size_of
+from jndpp.kernels.subsets import compact, has_repeat, in_range, is_subset, size_of
 from jndpp.numerics import linalg
 
 
@@ -87,9 +87,8 @@ def block_of(parts: Parts, subset: jax.Array) -> Block:
     basis = mixing @ own.features
     matrix = linalg.gram(basis) if own.inner is None else bilinear(basis, own.inner)
     added = None if own.diagonal is None else (mixing * own.diagonal) @ mixing.T
-    log_det, inverse = linalg.log_det_and_inverse(
-        with_unit_padding(matrix if added is None else matrix + added, present)
-    )
+    matrix = matrix if added is None else matrix + added
+    log_det, inverse = linalg.log_det_and_inverse(with_unit_padding(matrix, present))
 
     growth = jnp.abs(lax.stop_gradient(inverse)).max()
     if own.inner is None:  # The matrix is then the identity, and is factorised only for a derivative.
@@ -110,7 +109,7 @@ def can_contain(parts: Parts, subset: jax.Array) -> jax.Array:
         rows = rows @ own.inner
         rows *= (linalg.row_norms(rows) > linalg.noise_level(rows) * linalg.row_norms(own.features))[:, None]
     condition = row_basis(rows if own.diagonal is None else _with_own_axes(rows, own.diagonal), items >= 0).condition
-    valid = in_range(subset, parts.num_items) & ~has_repeat(subset) & (size_of(subset) <= parts.largest)
+    valid = is_subset(subset, parts.num_items) & (size_of(subset) <= parts.largest)
     return valid & (condition * linalg.noise_level(rows) < 1) & (own.qualities() > -jnp.inf).all()
 
 

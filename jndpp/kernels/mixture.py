@@ -96,9 +96,8 @@ def _allows_an_item(mixture: Mixture) -> bool:
     allowed = (np.asarray(mixture.log_quality)[np.asarray(mixture.log_weights) > -np.inf] > -np.inf).any(axis=0)
     allowed &= parts.log_quality is None or np.asarray(parts.log_quality) > -np.inf
     if isinstance(parts, Parts):
-        allowed &= np.asarray(parts.features).any(axis=1) | (
-            parts.diagonal is not None and np.asarray(parts.diagonal) > 0
-        )
+        has_diagonal = parts.diagonal is not None and np.asarray(parts.diagonal) > 0
+        allowed &= np.asarray(parts.features).any(axis=1) | has_diagonal
     return bool(allowed.any())
 
 

@@ -105,14 +105,12 @@ def precision_remedy(dtype: Any) -> str:
 
 
 def _with_warning(orthonormal: Orthonormal) -> Orthonormal:
-    if (
-        not is_traced(orthonormal)
-        and float(orthonormal.condition) * jnp.finfo(orthonormal.inner.dtype).eps > ALARMING_ERROR
-    ):
+    dtype = orthonormal.inner.dtype
+    if not is_traced(orthonormal) and float(orthonormal.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR:
         warn(
-            f"kernel is too ill conditioned for {orthonormal.inner.dtype} (its factors have condition number "
+            f"kernel is too ill conditioned for {dtype} (its factors have condition number "
             f"{float(orthonormal.condition):.0e}): probabilities of large subsets may be inaccurate. "
-            + precision_remedy(orthonormal.inner.dtype)
+            + precision_remedy(dtype)
         )
     return orthonormal
 

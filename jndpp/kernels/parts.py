@@ -9,18 +9,16 @@ import numpy as np
 from jax import lax
 
 from jndpp.kernels.kernel import Kernel, MarginalKernel, built_inner
-from jndpp.kernels.subsets import membership, rows_of
+from jndpp.kernels.subsets import entries_of, membership, rows_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import frozen_pytree
 
 # A partner that is lighter still, in logs, counts as banned.
 _WIDEST_RANGE = 2000.0
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@frozen_pytree
 class Parts:
     """L = Q^½ S Q^½ with the similarity S = diag(δ) + Z X Zᵀ.
 
@@ -67,17 +65,14 @@ class Parts:
     def with_quality(self, log_quality: jax.Array) -> Self:
         return dataclasses.replace(self, log_quality=log_quality)
 
+    def times(self, log_factors: jax.Array) -> Self:
+        """With each item's quality multiplied by its own factor, or all by one scale c."""
+        return self.with_quality(self.qualities() + log_factors)
+
     def take(self, items: jax.Array) -> Self:
         """The kernel of some items, in which padding is an item of probability zero."""
-
-        def entries(values: jax.Array | None) -> jax.Array | None:
-            return None if values is None else rows_of(values[:, None], items)[:, 0]
-
-        features, diagonal, log_quality = (
-            rows_of(self.features, items),
-            entries(self.diagonal),
-            entries(self.log_quality),
-        )
+        diagonal, log_quality = jax.tree.map(lambda each: entries_of(each, items), (self.diagonal, self.log_quality))
+        features = rows_of(self.features, items)
         return dataclasses.replace(self, features=features, diagonal=diagonal, log_quality=log_quality)
 
     def with_certain(self, subset: jax.Array) -> tuple[Self, jax.Array]:

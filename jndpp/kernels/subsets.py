@@ -70,12 +70,8 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
         _require_in_range(name, lowest, highest, num_items)
         return items
     subsets = _host_subsets(name, jax.device_get(items) if isinstance(items, jax.Array) else items, num_items)
-    if (
-        subsets.ndim == 1
-        and (len(subsets) >= 16 or len(subsets) == num_items > 5)
-        and subsets.min() >= 0
-        and subsets.max() <= 1
-    ):
+    is_long_vector = subsets.ndim == 1 and (len(subsets) >= 16 or len(subsets) == num_items > 5)
+    if is_long_vector and subsets.min() >= 0 and subsets.max() <= 1:
         raise ValueError(
             f"{name} holds {len(subsets):,} zeros and ones, and not item numbers; pass np.flatnonzero({name})"
         )
@@ -105,6 +101,10 @@ def has_repeat(items: jax.Array) -> jax.Array:
     return ((ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] >= 0)).any(axis=-1)
 
 
+def is_subset(items: jax.Array, num_items: int) -> jax.Array:
+    return in_range(items, num_items) & ~has_repeat(items)
+
+
 def size_of(items: jax.Array) -> jax.Array:
     return (items >= 0).sum(axis=-1, dtype=jnp.int32)
 
@@ -119,6 +119,11 @@ def rows_of(features: jax.Array, items: jax.Array) -> jax.Array:
     return jnp.where(items[..., None] >= 0, features.at[items].get(mode="clip", wrap_negative_indices=False), 0)
 
 
+def entries_of(values: jax.Array, items: jax.Array) -> jax.Array:
+    """The same for `values` `[M]`."""
+    return rows_of(values[:, None], items)[..., 0]
+
+
 def compact(items: jax.Array, width: int) -> jax.Array:
     """One subset in its own order with the padding last, cut or padded to `width`."""
     slots = jnp.where(items >= 0, jnp.cumsum(items >= 0) - 1, width)
@@ -128,6 +133,12 @@ def compact(items: jax.Array, width: int) -> jax.Array:
 def ascending(items: jax.Array) -> jax.Array:
     """Subsets in ascending order with the padding last, where -1 sorts as an unsigned number."""
     return jnp.sort(items.astype(jnp.uint32), axis=-1).astype(jnp.int32)
+
+
+def distinct(items: jax.Array) -> jax.Array:
+    """One subset in ascending order, with padding in place of each repeat."""
+    ordered = ascending(items)
+    return jnp.where(ordered == jnp.pad(ordered[:-1], (1, 0), constant_values=PADDING), PADDING, ordered)
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 
 @exportable

@@ -11,9 +11,8 @@ from jndpp.numerics.memory import require_host_memory
 
 def from_tensor(value: Any) -> Any:
     """A PyTorch tensor, or another array with a dtype of its own, as a NumPy array. Anything else stays as it is."""
-    if isinstance(value, jax.Array | np.ndarray | np.generic) or not (
-        hasattr(value, "__array__") and hasattr(value, "dtype")
-    ):
+    is_array = hasattr(value, "__array__") and hasattr(value, "dtype")
+    if not is_array or isinstance(value, jax.Array | np.ndarray | np.generic):
         return value
     if hasattr(value, "to_list") or isinstance(value.dtype, np.dtype):  # A column of a table, whose cells may be lists.
         return value

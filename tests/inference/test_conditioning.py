@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jndpp
 from tests import reference
-from tests.cases import MARKED_KINDS, KINDS, attracting_inner, general
+from tests.cases import KINDS, MARKED_KINDS, attracting_inner, general
 
 # test_greedy.py checks this warning.
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")

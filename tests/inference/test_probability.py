@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
-from tests.cases import MARKED_KINDS, KINDS, general
+from tests.cases import KINDS, MARKED_KINDS, general
 
 SUBSETS = reference.all_subsets(7)
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
-from tests.cases import MARKED_KINDS, KINDS, blocks
+from tests.cases import KINDS, MARKED_KINDS, blocks
 
 RNG = np.random.default_rng(0)
 ORTHONORMAL = np.linalg.qr(RNG.normal(size=(9, 6)))[0]

@@ -6,7 +6,7 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.cases import MARKED_KINDS, KINDS, METHODS, general
+from tests.cases import KINDS, MARKED_KINDS, METHODS, general
 
 DRAWS = (10_000,)
 

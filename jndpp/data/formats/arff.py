@@ -51,19 +51,11 @@ def read(text: Text, options: Options, drop_missing: bool) -> Entries:
         if declared := _ATTRIBUTE.fullmatch(line):
             nominal = re.match(r"\{(.*)\}", declared[2])
             values = [_unquoted(value) for value in _split(nominal[1])] if nominal else None
-            attributes.append(
-                _Attribute(
-                    _unquoted(declared[1]) or "?",
-                    values,
-                    declared[2].lower().startswith(("numeric", "integer", "real")),
-                )
-            )
+            numeric = declared[2].lower().startswith(("numeric", "integer", "real"))
+            attributes.append(_Attribute(_unquoted(declared[1]) or "?", values, numeric))
     rows, names = _rows(name, content, attributes), [attribute.name for attribute in attributes]
-    if options.layout != "counts" and (
-        options._replace(order=None) != Options()
-        or names_a_long_table(names)
-        or not any(map(_Attribute.is_item, attributes))
-    ):
+    has_item_columns = any(map(_Attribute.is_item, attributes)) and not names_a_long_table(names)
+    if options.layout != "counts" and (options._replace(order=None) != Options() or not has_item_columns):
         table = list(rows)
         columns = [
             Column(each.name, [row.get(at, each.omitted()) for row in table]) for at, each in enumerate(attributes)

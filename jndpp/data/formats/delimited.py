@@ -18,6 +18,8 @@ from jndpp.data.names import are_numbered, is_total
 from jndpp.data.text import Text
 from jndpp.numerics.checks import warn
 
+_WHOLE_FLOAT = re.compile(r"^(\s*\d+)\.0+\s*$")
+
 
 def read_delimited(
     text: Text, options: Options, drop_missing: bool, delimiter: str | None, skip_rows: int | None
@@ -82,9 +84,8 @@ def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int])
     """A mask without the blank rows, and without the header where files were joined end to end."""
     kept, header = np.any([codes >= 0 for codes, _ in columns], axis=0), start.header
     if header is not None and all(header[at] in values for at, (_, values) in zip(positions, columns, strict=True)):
-        kept &= np.any(
-            [codes != values.index(header[at]) for at, (codes, values) in zip(positions, columns, strict=True)], axis=0
-        )
+        differs = [codes != values.index(header[at]) for at, (codes, values) in zip(positions, columns, strict=True)]
+        kept &= np.any(differs, axis=0)
     return kept
 
 
@@ -107,9 +108,8 @@ def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
     owners, codes = owners[rows], codes[rows]
     # An order with nothing but missing items or returns is no basket.
     used = np.bincount(owners[(owners >= 0) & (codes >= 0)], minlength=len(order_names)) > 0
-    return from_codes(
-        name, lines.renumbered(owners, used), (codes, labels), int(used.sum()), None if drop_missing else where
-    )
+    owners = lines.renumbered(owners, used)
+    return from_codes(name, owners, (codes, labels), int(used.sum()), None if drop_missing else where)
 
 
 def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries:
@@ -124,9 +124,8 @@ def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries
         used = np.bincount(owners[rows][owners[rows] >= 0], minlength=len(names)) > 0
         orders = lines.renumbered(owners[rows], used), list(itertools.compress(names, used))
     where = None if drop_missing else lambda at: f"line {text.line_of(int(rows[at]))}"
-    return lines.from_basket_cells(
-        str(text.path), orders, [cells[code] for code in codes[rows]], options.separator, where
-    )
+    baskets = [cells[code] for code in codes[rows]]
+    return lines.from_basket_cells(str(text.path), orders, baskets, options.separator, where)
 
 
 def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
@@ -138,9 +137,7 @@ def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
     clean, lengths = _cleaner(options), np.concatenate(sizes)
     by_default = start.header is not None and are_numbered(start.header)
     # pandas writes item 7 as 7.0 in every column that has an empty cell.
-    codes, labels = items.finish(
-        (lambda cell: clean(re.sub(r"^(\s*\d+)\.0+\s*$", r"\1", cell))) if start.header else clean
-    )
+    codes, labels = items.finish(lambda cell: clean(_WHOLE_FLOAT.sub(r"\1", cell) if start.header else cell))
     rows = np.repeat(np.arange(len(lengths)), lengths)
     kept = codes >= 0
     if options.missing is None:

@@ -21,9 +21,8 @@ def is_json(head: str, suffixes: list[str]) -> bool:
     if head[:1] not in ("[", "{", "("):
         return False
     nested = re.match(r"""\[\s*[\[{"']|\{\s*["']|[\[{]\s*\n""", head)
-    return bool(nested or {".json", ".jsonl", ".ndjson"} & set(suffixes)) or are_lists(
-        map(str.strip, head.split("\n")[:-1] or [head])
-    )
+    whole_lines = head.split("\n")[:-1] or [head]
+    return bool(nested or {".json", ".jsonl", ".ndjson"} & set(suffixes)) or are_lists(map(str.strip, whole_lines))
 
 
 def read(text: Text, options: Options, drop_missing: bool) -> Entries:
@@ -43,10 +42,8 @@ def _parsed(name: str, every: list[str]) -> Any:
     try:
         document = json.loads("".join(every))
         # One line of JSON Lines is also a document.
-        is_one_basket = (
-            isinstance(document, list) and document and not any(isinstance(each, list | dict) for each in document)
-        )
-        return [document] if is_one_basket else document
+        is_flat = isinstance(document, list) and not any(isinstance(each, list | dict) for each in document)
+        return [document] if is_flat and document else document
     except json.JSONDecodeError as error:
         cause = f"{error.msg} in line {error.lineno}"
     values, python = [], False
@@ -59,11 +56,9 @@ def _parsed(name: str, every: list[str]) -> Any:
                 raise ValueError(f"{name} is not valid JSON or JSON Lines, and may be cut short: {cause}") from None
             values.append(labels)
             python = True
-    return (
-        [[str(label).strip() for label in each] if isinstance(each, list) else each for each in values]
-        if python
-        else values
-    )
+    if python:
+        return [[str(label).strip() for label in each] if isinstance(each, list) else each for each in values]
+    return values
 
 
 def _entries(name: str, document: Any, options: Options, drop_missing: bool) -> Entries:
@@ -96,17 +91,11 @@ def _of_object(name: str, document: dict[str, Any], options: Options, drop_missi
     if len(nested) == 1 and (len(values) == 1 or not layouts.is_header(list(document), options)):
         return _entries(name, nested[0], options, drop_missing)
     if values and all(isinstance(value, dict) for value in values):
-        by_row = layouts.is_header(list(values[0]), options) or (
-            all(map(str.isdigit, document)) and not all(map(str.isdigit, values[0]))
-        )
-        rows = (
-            values
-            if by_row
-            else [
-                {title: column.get(key) for title, column in document.items()}
-                for key in dict.fromkeys(key for column in values for key in column)
-            ]
-        )
+        keys_number_rows = all(map(str.isdigit, document)) and not all(map(str.isdigit, values[0]))
+        if keys_number_rows or layouts.is_header(list(values[0]), options):
+            return _entries(name, values, options, drop_missing)
+        index = dict.fromkeys(key for column in values for key in column)
+        rows = [{title: column.get(key) for title, column in document.items()} for key in index]
         return _entries(name, rows, options, drop_missing)
     if not all(isinstance(value, list) for value in values):
         return _entries(name, [document], options, drop_missing)
@@ -123,11 +112,9 @@ def _with_a_line_an_item(records: list[dict[Any, Any]], options: Options) -> lis
         for key, cell in record.items()
         if isinstance(cell, list) and cell and isinstance(cell[0], dict)
     }
-    if (
-        len(fields) != 1
-        or (options.item in records[0] and options.item not in fields)
-        or names_a_long_table(list(records[0]))
-    ):
+    if len(fields) != 1:
+        return records
+    if (options.item in records[0] and options.item not in fields) or names_a_long_table(list(records[0])):
         return records
     (field,), flat = fields, []
     for number, record in enumerate(records):

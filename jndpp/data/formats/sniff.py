@@ -42,10 +42,8 @@ class _Row(NamedTuple):
 
 
 def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: int | None) -> Start:
-    lines, skipped = (
-        list(itertools.islice(text.lines(), skip_rows or 0, (skip_rows or 0) + _SAMPLE_LINES)),
-        skip_rows or 0,
-    )
+    skipped = skip_rows or 0
+    lines = list(itertools.islice(text.lines(), skipped, skipped + _SAMPLE_LINES))
     while lines and (declared := re.fullmatch(r'\s*(?:"?sep=(.)"?[,;\t ]*|# .*)?\n?', lines[0], re.IGNORECASE)):
         delimiter, lines, skipped = delimiter or declared[1], lines[1:], skipped + 1
     if lines and lines[0].startswith("```"):
@@ -56,23 +54,16 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
         raise ValueError(f"{text.path} holds no baskets, or line {skipped + 1} opens a quote that is never closed")
     source, may_skip = str(text.path), skip_rows is None
 
-    named = [
-        at
-        for at, row in enumerate(rows[: _MAX_TITLE_ROWS if may_skip else 1])
-        if layouts.is_header(row.filled, options)
-    ]
+    top = rows[: _MAX_TITLE_ROWS if may_skip else 1]
+    named = [at for at, row in enumerate(top) if layouts.is_header(row.filled, options)]
     first = named[0] if named else _after_titles(rows, options) if may_skip else 0
     head, body = rows[first], [row.cells for row in rows[first + 1 :]]
     names = [""] * _lacks_a_corner(head.cells, body) + head.cells
     titled = bool(named) or _heads_defaults(names, body) or _heads_lists(names, body, options)
+    must_have_header = bool(options.names) or options.layout == "counts"
     if options.layout == "counts" and not options.names and _is_data_of_counts(head.cells, options):
         header, plan = None, layouts.plan_for(source, range(len(head.cells)), [head.cells, *body], options)
-    elif (
-        titled
-        or options.names
-        or options.layout == "counts"
-        or (options.layout != "rows" and _heads_numbers(names, body))
-    ):
+    elif titled or must_have_header or (options.layout != "rows" and _heads_numbers(names, body)):
         header, plan = names, layouts.plan_for(source, names, body, options)
         if plan.layout == "rows" and options.layout is None and not titled:
             raise layouts.ambiguous(source, head.cells, body)
@@ -90,10 +81,8 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
-            if any(cells):
-                rows.append(
-                    _Row([cell for cell in cells if cell] if delimiter == " " else cells, before, reader.line_num)
-                )
+            if filled := [cell for cell in cells if cell]:
+                rows.append(_Row(filled if delimiter == " " else cells, before, reader.line_num))
             before = reader.line_num
     except csv.Error:
         pass
@@ -115,16 +104,15 @@ def _delimiter(text: Text, lines: list[str], options: Options) -> str:
     usual = next((_BY_SUFFIX[suffix] for suffix in suffixes(text.path) if suffix in _BY_SUFFIX), None)
     best = max(shares.values())
     leaders = [each for each, share in shares.items() if share > best / 2]
+    gives_a_table = {each: len({len(row.cells) for row in rows}) == 1 for each, rows in tables.items()}
     if options.separator:  # It splits cells, so it is no evidence for the delimiter. One column needs none.
-        leaders = [
-            each for each in leaders if each != options.separator or len({len(row.cells) for row in tables[each]}) == 1
-        ]
+        leaders = [each for each in leaders if each != options.separator or gives_a_table[each]]
         if not leaders:
             return min((each for each in ",\t;|" if each != options.separator), key=shares.__getitem__)
     if not leaders:
         numbers = sum(bool(re.fullmatch(r"[\d ]+", line)) for line in bare) > len(bare) / 2
         return " " if numbers or headed or usual is None or not tables[usual] else usual
-    even = [each for each in leaders if len({len(row.cells) for row in tables[each]}) == 1]
+    even = [each for each in leaders if gives_a_table[each]]
     leaders = even if len(even) == 1 and len(leaders) > 1 else leaders
     spaced = sum(" " in line for line in bare) / len(bare)
     if len(leaders) == 1 and (best > spaced / 4 or leaders[0] == usual):
@@ -142,39 +130,26 @@ def _after_titles(rows: list[_Row], options: Options) -> int:
     """The first row after any titles: short rows above a table, or words above numbers or a lone blank line."""
     width, count = Counter(len(row.cells) for row in rows).most_common(1)[0]
     if width > 1 and options.layout != "rows":
-        first = next(
-            at
-            for at, row in enumerate(rows)
-            if (len(row.cells) == width and len(row.filled) > 1) or at == len(rows) - 1
-        )
-        if (
-            first <= _MAX_TITLE_ROWS
-            and count >= len(rows) - first > first
-            and all(len(row.filled) == 1 for row in rows[:first])
-        ):
+        full = (at for at, row in enumerate(rows) if len(row.cells) == width and len(row.filled) > 1)
+        first = next(full, len(rows) - 1)
+        only_titles_above = first <= _MAX_TITLE_ROWS and all(len(row.filled) == 1 for row in rows[:first])
+        if only_titles_above and count >= len(rows) - first > first:
             return first
     wordy = [at for at, row in enumerate(rows) if not all(map(str.isdigit, row.filled))]
     if wordy == list(range(len(wordy))) and 0 < len(wordy) <= min(5, len(rows) / 4) and options.layout != "counts":
         return len(wordy) if layouts.is_ragged([row.filled for row in rows[len(wordy) :]]) else 0
     gaps = [at for at in range(1, len(rows)) if rows[at].before > rows[at - 1].through]
-    later = {cell for row in rows[gaps[0] :] for cell in row.cells} if len(gaps) == 1 else set()
-    return (
-        gaps[0]
-        if later
-        and gaps[0] <= 3
-        and all(len(row.filled) == 1 and row.filled[0] not in later for row in rows[: gaps[0]])
-        else 0
-    )
+    if len(gaps) != 1 or gaps[0] > 3:
+        return 0
+    later = {cell for row in rows[gaps[0] :] for cell in row.cells}
+    return gaps[0] if all(len(row.filled) == 1 and row.filled[0] not in later for row in rows[: gaps[0]]) else 0
 
 
 def _lacks_a_corner(head: list[str], body: list[list[str]]) -> bool:
     """Whether the rows are numbered in a column that has no name, as R's write.table leaves them."""
     numbers = [row[0] for row in body if len(row) == len(head) + 1 and row[0].isdigit()]
-    return (
-        1 < len(body) == len(set(numbers))
-        and not any(map(str.isdigit, head))
-        and (numbers[0] == "1" or are_numbered(head))
-    )
+    all_numbered = 1 < len(body) == len(set(numbers))
+    return all_numbered and not any(map(str.isdigit, head)) and (numbers[0] == "1" or are_numbered(head))
 
 
 def _heads_defaults(names: list[str], body: list[list[str]]) -> bool:
@@ -208,23 +183,18 @@ def _heads_numbers(names: list[str], body: list[list[str]]) -> bool:
 
 
 def _plan_without_header(source: str, rows: list[list[str]], options: Options) -> Plan:
+    columns = ([row[at] for row in rows if at < len(row)] for at in range(min(len(rows[0]), 50)))
+    left_to_us = options.layout is None and options.item is None and not (options.has_quantity or options.separator)
     if options.layout == "long" and options.order is None and options.item is None:
-        if (
-            not any(row[side] == rows[0][side] for row in rows[1:] if len(row) == 2 for side in (0, 1))
-            and not rows[0][0].isdigit()
-        ):
+        comes_again = any(row[side] == rows[0][side] for row in rows[1:] if len(row) == 2 for side in (0, 1))
+        if not comes_again and not rows[0][0].isdigit():
             raise ValueError(
                 f"cannot tell whether {rows[0][:12]} is the header of {source}; pass order= and item= as its names, "
                 "or as positions such as order=0, item=1 if there is no header"
             )
-    elif options.separator or any(
-        are_lists(row[at] for row in rows if at < len(row)) for at in range(min(len(rows[0]), 50))
-    ):
-        pass
-    elif options.layout is None and options.item is None and not options.has_quantity:
-        repeats = sum(
-            len(set(filled := [cell for cell in row if cell not in ("", *MISSING_MARKS)])) < len(filled) for row in rows
-        )
+    elif left_to_us and not any(map(are_lists, columns)):
+        filled = ([cell for cell in row if cell not in ("", *MISSING_MARKS)] for row in rows)
+        repeats = sum(len(set(labels)) < len(labels) for labels in filled)
         if not layouts.is_ragged(rows) or repeats > len(rows) / 2:
             raise layouts.ambiguous(source, rows[0], rows[1:])
         options = options._replace(layout="rows")

@@ -87,9 +87,8 @@ class EntryResiduals(NamedTuple):
         (item,), pivot = chosen, entry(self.scores(), chosen[0])
         factor = (kernel.rows(item[None])[0] - entry(self.factors, item, 1) @ self.factors) * lax.rsqrt(pivot)
         factor, rest = reduced(self.rest, factor[None], pivot[None])
-        return EntryResiduals(
-            with_entry(self.factors, slot, factor[0]), with_entry(self.pivots, slot, pivot), rest, self.added
-        )
+        factors, pivots = with_entry(self.factors, slot, factor[0]), with_entry(self.pivots, slot, pivot)
+        return EntryResiduals(factors, pivots, rest, self.added)
 
 
 def reduced(rest: jax.Array, factors: jax.Array, pivots: jax.Array) -> tuple[jax.Array, jax.Array]:

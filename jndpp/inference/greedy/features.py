@@ -85,9 +85,8 @@ class FeatureResiduals(NamedTuple):
         for offset, item in enumerate(chosen):
             row = entry(kernel.features, item) * entry(kernel.shrink, item)
             if kernel.diagonal is not None:
-                row = jnp.concatenate(
-                    [row, jnp.sqrt(entry(kernel.diagonal, item)) * (jnp.arange(len(basis)) == slot + offset)]
-                )
+                own_axis = jnp.arange(len(basis)) == slot + offset
+                row = jnp.concatenate([row, jnp.sqrt(entry(kernel.diagonal, item)) * own_axis])
             for _ in range(2):  # The second pass removes what rounding left of the first.
                 row -= (basis @ row) @ basis
             directions.append(row * lax.rsqrt(row @ row))
@@ -99,9 +98,8 @@ class FeatureResiduals(NamedTuple):
         new = jnp.stack(directions)
         down, right = self.times_inner(kernel, new)
         left = _inverse(right @ new.T).T @ down
-        along, first, second = jnp.split(
-            kernel.features @ jnp.concatenate([new, left, right])[:, :width].T * kernel.shrink[:, None], 3, axis=1
-        )
+        products = kernel.features @ jnp.concatenate([new, left, right])[:, :width].T * kernel.shrink[:, None]
+        along, first, second = jnp.split(products, 3, axis=1)
         slots, drops = slot + jnp.arange(len(chosen)), first * second
         oblique = Oblique(
             self.oblique.left.at[slots].set(left),
@@ -126,13 +124,10 @@ class FeatureResiduals(NamedTuple):
         if self.oblique is None or kernel.inner is None:
             return FeatureResiduals(self.basis, squares, squares, None)
         shared, drops = rest[:, :width], (rest @ self.oblique.left.T) * (rest @ self.oblique.right.T)
-        alone = ((shared @ linalg.symmetric_part(kernel.inner)) * shared).sum(axis=1) + (rest[:, width:] ** 2).sum(
-            axis=1
-        )
-        scores, magnitudes = alone + own - drops.sum(axis=1), squares + jnp.abs(drops).sum(axis=1)
-        return FeatureResiduals(
-            self.basis, squares, squares, self.oblique._replace(scores=scores, magnitudes=magnitudes)
-        )
+        alone = ((shared @ linalg.symmetric_part(kernel.inner)) * shared).sum(axis=1)
+        scores = alone + (rest[:, width:] ** 2).sum(axis=1) + own - drops.sum(axis=1)
+        oblique = self.oblique._replace(scores=scores, magnitudes=squares + jnp.abs(drops).sum(axis=1))
+        return FeatureResiduals(self.basis, squares, squares, oblique)
 
 
 def _inverse(matrix: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ from jndpp.kernels.kernel import entry_error_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue, with_width
-from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, has_repeat, in_range, size_of
+from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_subset, size_of
 from jndpp.numerics.checks import as_count, is_traced, positions, warn
 from jndpp.numerics.devices import compiled, map_in_chunks
 from jndpp.numerics.memory import require_memory
@@ -74,7 +74,7 @@ def greedy_map(
     scorer = scorer_of(kernel if is_traced(given) else with_round_catalogue(kernel))
     parts = scorer.parts
     largest = parts.largest if window is None else parts.num_items
-    k = None if k is None else as_count("k", k)
+    k, return_gains = None if k is None else as_count("k", k), bool(return_gains)
     asked = k if max_size is None else as_count("max_size", max_size)
     width = min(largest, num_items) if asked is None else asked
     if k is not None and k > width:
@@ -90,9 +90,7 @@ def greedy_map(
         num_bytes += 0 if isinstance(parts, Parts) or window else capacity * num_items * parts.dtype.itemsize
         require_memory(f"k={width:,} of {num_items:,} items", num_bytes, (scorer, given))
         goal = Goal(capacity, 0.0 if k is None else -math.inf)
-        run = functools.partial(
-            _greedy_map, goal=goal, can_grow=capacity < limit, window=window, gains=bool(return_gains)
-        )
+        run = functools.partial(_greedy_map, goal=goal, can_grow=capacity < limit, window=window, gains=return_gains)
         items, gains, ok, full = run(scorer, None) if given is None else in_round_shapes(run, scorer, given)
         if is_traced(ok) or capacity == limit or not np.asarray(full).any():
             break
@@ -127,9 +125,7 @@ def _warn_of_padding(kernel: AnyKernel, k: int | None, items: np.ndarray) -> Non
     if found >= allowed or (parts.diagonal is not None and np.asarray(parts.diagonal).all()):
         cause = "no other item is allowed. Ask for a smaller k."
     else:
-        cause = (
-            "the kernel's rank ran out. To go past the rank, build the kernel with diagonal=, such as diagonal=0.01."
-        )
+        cause = "the kernel's rank ran out. To go past the rank, build the kernel with diagonal=0.01 or so."
         if entry_error and source != "float64":
             cause += f" The rounding of L to {source} limits that rank, and float64 may raise it."
     warn(
@@ -146,16 +142,17 @@ def _greedy_map(
     parts, factors = scorer.parts, scorer.factors
 
     def complete(subset: jax.Array | None) -> _Result:
-        found = (
-            search_in_window(scorer, subset, goal, window) if window else search_catalogue(parts, subset, goal, factors)
-        )
+        if window:
+            found = search_in_window(scorer, subset, goal, window)
+        else:
+            found = search_catalogue(parts, subset, goal, factors)
         full = can_grow & (size_of(found.items) >= goal.capacity - 1)
         items, logs, ok = found.items, found.gains, found.ok & ~full
         if subset is not None:  # The given items go first, in their own order.
             every = jnp.concatenate([subset, jnp.where((items[:, None] == subset).any(axis=1), PADDING, items)])
             order = jnp.argsort(every < 0, stable=True)[: len(items)]
             items, logs = every[order], jnp.pad(logs, (len(subset), 0))[order]
-            ok &= in_range(subset, parts.num_items) & ~has_repeat(subset)
+            ok &= is_subset(subset, parts.num_items)
         items = jnp.where(ok, items, PADDING)
         return _Result(items, jnp.where(items >= 0, logs, -jnp.inf) if gains else None, ok, full)
 

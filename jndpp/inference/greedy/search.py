@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jndpp.inference.components import ComponentFactors
 from jndpp.inference.greedy.pairs import good_pair
 from jndpp.kernels.subsets import PADDING, membership
-from jndpp.numerics import linalg
 from jndpp.numerics.devices import only_if, while_loop
 from jndpp.numerics.indexing import entry
 
@@ -73,9 +72,8 @@ def search(
         return state.open if is_given is None else jnp.where(pending(state).any(), pending(state), state.open)
 
     def is_worthwhile(state: _State, gain: jax.Array) -> jax.Array:
-        return gain > (
-            goal.threshold if is_given is None else jnp.where(pending(state).any(), -jnp.inf, goal.threshold)
-        )
+        least = goal.threshold if is_given is None else jnp.where(pending(state).any(), -jnp.inf, goal.threshold)
+        return gain > least
 
     def looking_ahead(state: _State) -> _State:
         gains = jnp.where(eligible(state), log_weights(state) + jnp.log(state.residuals.scores()), -jnp.inf)
@@ -108,10 +106,8 @@ def search(
         pair, gain = good_pair(kernel, state.residuals, log_weights(state), state.open, eligible(state), pending(state))
         fits = state.size + (pending(state) | membership(pair, num_items)).sum() <= goal.capacity
         if factors is not None:  # Its mean quality is not the product of those of its items.
-            joint = [factors.log_joint(items) for items in (state.items, jnp.concatenate([state.items, pair]))]
-            gain += (shared_weights - log_weights(state))[pair].sum() + jnp.diff(linalg.log_sum_exp(jnp.stack(joint)))[
-                0
-            ]
+            log_mean = factors.log_total(jnp.concatenate([state.items, pair])) - factors.log_total(state.items)
+            gain += (shared_weights - log_weights(state))[pair].sum() + log_mean
             gain = factors.with_hurdle(gain, state.items)
         good = fits & is_worthwhile(state, gain)
         return only_if(good, lambda state: taking(state, list(pair), gain), state._replace(stuck=~good))
@@ -129,7 +125,6 @@ def search(
         end = while_loop(lambda state: has_single(state) | needs_pair(state), advance, start)
     else:
         end = take_singles(looking_ahead(start))
-    ok = (
-        kernel.valid & ~pending(end).any() & ~jnp.isnan(end.gain) & (factors is None or factors.log_posterior(items)[1])
-    )
+    has_weight = factors is None or factors.log_posterior(items)[1]
+    ok = kernel.valid & has_weight & ~pending(end).any() & ~jnp.isnan(end.gain)
     return Found(end.items, end.gains, ok), end.residuals

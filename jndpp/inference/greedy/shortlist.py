@@ -4,6 +4,8 @@ For a symmetric kernel gains only fall. So as long as a step within the shortlis
 it, it is the step that a search over all items would take.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -45,56 +47,77 @@ def search_catalogue(
     return found._replace(ok=found.ok & (jnp.abs(minor - minor.T) <= 4 * MAX_ASYMMETRY).all())
 
 
+class _Blocks(NamedTuple):
+    """Loop state, after `size` items.
+
+    Attributes:
+        factors: `[capacity, M]`, the rows of the Cholesky factor.
+        rest: `[M]`, what is left of S_ii.
+        weights: `[M]`, in logs; −inf for the items taken.
+        items: `[capacity]`.
+        gains: `[capacity]`.
+        advancing: whether the last block took any item.
+    """
+
+    factors: jax.Array
+    rest: jax.Array
+    weights: jax.Array
+    items: jax.Array
+    gains: jax.Array
+    size: jax.Array
+    advancing: jax.Array
+
+
 def _in_blocks(kernel: UnitRows, given: jax.Array | None, goal: Goal) -> Found:
     """A step over all items reads the whole Cholesky factor. A block of steps reads it once, in one matrix product."""
     num_items, dtype = len(kernel.weights), kernel.weights.dtype
     is_given = jnp.zeros(num_items, bool) if given is None else membership(given, num_items)
 
-    def add_block(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        factors, rest, weights, items, gains, count, _ = state
-        current = weights + jnp.log(rest + kernel.scale.added)
+    def search_shortlist(state: _Blocks) -> tuple[jax.Array, Found, EntryResiduals]:
+        current = state.weights + jnp.log(state.rest + kernel.scale.added)
         pending = is_given & (current > -jnp.inf)
         best, numbers = lax.top_k(jnp.where(pending, jnp.inf, current), _SHORTLIST)
-        scale = jax.tree.map(lambda each: each[numbers], kernel.scale._replace(own=rest))
-        short = UnitRows(kernel.source, scale, weights[numbers], kernel.valid, numbers, factors[:, numbers])
+        scale = jax.tree.map(lambda each: each[numbers], kernel.scale._replace(own=state.rest))
+        short = UnitRows(kernel.source, scale, state.weights[numbers], kernel.valid, numbers, state.factors[:, numbers])
         # The margin lets a tie with the best outside go on. Slicing out the last gain would make XLA sort all M.
         to_beat = jnp.maximum(goal.threshold, best.min() * (1 - 1e-6 * jnp.sign(best.min())) - 1e-6)
         own = None if given is None else jnp.where(pending[numbers], jnp.arange(_SHORTLIST), PADDING)
-        found, end = search(short, EntryResiduals.of(short, _BLOCK), own, Goal(_BLOCK, to_beat))
+        return numbers, *search(short, EntryResiduals.of(short, _BLOCK), own, Goal(_BLOCK, to_beat))
 
+    def add_block(state: _Blocks) -> _Blocks:
+        numbers, found, end = search_shortlist(state)
         picks, taken = jnp.maximum(found.items, 0), found.items >= 0
-        earlier = factors[:, numbers[picks]]
-
-        def less_a_chunk(each: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            ours, every = (lax.dynamic_slice_in_dim(array, each[1], _CHUNK) for array in (earlier, factors))
-            return each[0] - ours.T @ every, each[1] + _CHUNK
-
-        rows, _ = while_loop(lambda each: each[1] < count, less_a_chunk, (kernel.rows(numbers[picks]), jnp.int32(0)))
+        rows = _less_earlier_steps(kernel.rows(numbers[picks]), numbers[picks], state)
         lower = jnp.triu(end.factors[:, picks] * taken, 1).T + jnp.diag(jnp.sqrt(end.pivots))
-        rows, rest = reduced(rest, (linalg.inverse(lower) * taken[:, None]) @ rows, end.pivots)
+        rows, rest = reduced(state.rest, (linalg.inverse(lower) * taken[:, None]) @ rows, end.pivots)
         chosen = jnp.where(taken, numbers[picks], PADDING)
         factors, items, gains = (
-            lax.dynamic_update_slice_in_dim(*pair, count, 0)
-            for pair in ((factors, rows), (items, chosen), (gains, found.gains))
+            lax.dynamic_update_slice_in_dim(whole, new, state.size, 0)
+            for whole, new in ((state.factors, rows), (state.items, chosen), (state.gains, found.gains))
         )
-        weights = jnp.where(membership(chosen, num_items), -jnp.inf, weights)
-        return factors, rest, weights, items, gains, count + size_of(chosen), taken.any()
+        weights = jnp.where(membership(chosen, num_items), -jnp.inf, state.weights)
+        return _Blocks(factors, rest, weights, items, gains, state.size + size_of(chosen), taken.any())
 
     capacity = -(-(goal.capacity + _BLOCK) // _CHUNK) * _CHUNK
-    buffers = jnp.full(capacity, PADDING, jnp.int32), jnp.full(capacity, -jnp.inf, dtype)
-    start: tuple[jax.Array, ...] = (
-        jnp.zeros((capacity, num_items), dtype),
-        kernel.scale.own,
-        kernel.weights,
-        *buffers,
-        jnp.int32(0),
-        jnp.array(True),
-    )
-    _, rest, _, items, gains, _, _ = while_loop(lambda state: state[6] & (state[5] < goal.capacity), add_block, start)
-    items, gains = items[: goal.capacity], gains[: goal.capacity]
-    return Found(
-        items, gains, kernel.valid & ~jnp.isnan(rest).any() & ~(is_given & ~membership(items, num_items)).any()
-    )
+    items, gains = jnp.full(capacity, PADDING, jnp.int32), jnp.full(capacity, -jnp.inf, dtype)
+    factors = jnp.zeros((capacity, num_items), dtype)
+    start = _Blocks(factors, kernel.scale.own, kernel.weights, items, gains, jnp.int32(0), jnp.array(True))
+    end = while_loop(lambda state: state.advancing & (state.size < goal.capacity), add_block, start)
+    items, gains = end.items[: goal.capacity], end.gains[: goal.capacity]
+    missed = is_given & ~membership(items, num_items)
+    return Found(items, gains, kernel.valid & ~jnp.isnan(end.rest).any() & ~missed.any())
+
+
+def _less_earlier_steps(rows: jax.Array, items: jax.Array, state: _Blocks) -> jax.Array:
+    """The `rows` of S for these `items`, less Fᵀ F. Only the chunks of F that are filled are read."""
+    columns = state.factors[:, items]
+
+    def less_a_chunk(each: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        rows, first = each
+        ours, every = (lax.dynamic_slice_in_dim(array, first, _CHUNK) for array in (columns, state.factors))
+        return rows - ours.T @ every, first + _CHUNK
+
+    return while_loop(lambda each: each[1] < state.size, less_a_chunk, (rows, jnp.int32(0)))[0]
 
 
 def _by_features(parts: Parts, subset: jax.Array | None, goal: Goal, factors: ComponentFactors | None = None) -> Found:

@@ -1,5 +1,7 @@
 """Greedy selection for a feed, in which only nearby items need to differ (Chen, Zhang and Zhou 2018, section 4)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +13,16 @@ from jndpp.numerics.devices import while_loop
 from jndpp.numerics.indexing import entry, with_entry
 
 
+class _Feed(NamedTuple):
+    """Loop state. `items` starts with padding, so that even the first step has a whole window before it."""
+
+    items: jax.Array
+    gains: jax.Array
+    size: jax.Array
+    advancing: jax.Array
+    ok: jax.Array
+
+
 def search_in_window(scorer: Scorer, given: jax.Array | None, goal: Goal, window: int) -> Found:
     """Each step takes the best next-item score after the last `window` − 1 items. The given items start the feed."""
     # The hurdle comes last, since the items are ranked even where it makes every gain infinite.
@@ -19,26 +31,20 @@ def search_in_window(scorer: Scorer, given: jax.Array | None, goal: Goal, window
     capacity, lead = max(goal.capacity, 1), max(window - 1, 1)
     start = jnp.full(capacity, PADDING, jnp.int32) if given is None else compact(given, capacity)
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        feed, gains, size, _, _ = state
-        recent = jnp.where(window > 1, lax.dynamic_slice_in_dim(feed, size, lead), PADDING)
+    def step(state: _Feed) -> _Feed:
+        recent = jnp.where(window > 1, lax.dynamic_slice_in_dim(state.items, state.size, lead), PADDING)
         scores, exists = scores_after(recent)
-        logs = jnp.where(membership(feed, len(scores.unit)), -jnp.inf, scores.logs())
+        logs = jnp.where(membership(state.items, len(scores.unit)), -jnp.inf, scores.logs())
         # A given item is checked like any other: it must be possible after those before it.
-        is_given = entry(start, size) >= 0
-        item = jnp.where(is_given, entry(start, size), jnp.argmax(logs)).astype(jnp.int32)
+        is_given = entry(start, state.size) >= 0
+        item = jnp.where(is_given, entry(start, state.size), jnp.argmax(logs)).astype(jnp.int32)
         gain = entry(logs, item) if factors is None else factors.with_hurdle(entry(logs, item), recent)
         good = gain > jnp.where(is_given, -jnp.inf, goal.threshold)
-        feed = with_entry(feed, lead + size, jnp.where(good, item, PADDING))
-        return (
-            feed,
-            with_entry(gains, size, jnp.where(good, gain, -jnp.inf)),
-            size + good,
-            good,
-            exists & ~jnp.isnan(gain),
-        )
+        items = with_entry(state.items, lead + state.size, jnp.where(good, item, PADDING))
+        gains = with_entry(state.gains, state.size, jnp.where(good, gain, -jnp.inf))
+        return _Feed(items, gains, state.size + good, good, exists & ~jnp.isnan(gain))
 
-    feed, yes = jnp.full(lead + capacity, PADDING, jnp.int32), jnp.array(True)
-    state: tuple[jax.Array, ...] = feed, jnp.full(capacity, -jnp.inf, scorer.parts.dtype), jnp.int32(0), yes, yes
-    feed, gains, size, _, sound = while_loop(lambda state: state[3] & (state[2] < goal.capacity), step, state)
-    return Found(feed[lead:], gains, sound & (given is None or size >= size_of(given)))
+    items, gains = jnp.full(lead + capacity, PADDING, jnp.int32), jnp.full(capacity, -jnp.inf, scorer.parts.dtype)
+    empty = _Feed(items, gains, jnp.int32(0), jnp.array(True), jnp.array(True))
+    end = while_loop(lambda state: state.advancing & (state.size < goal.capacity), step, empty)
+    return Found(end.items[lead:], end.gains, end.ok & (given is None or end.size >= size_of(given)))

@@ -13,7 +13,7 @@ from jax import lax
 from jndpp.kernels.minors import with_unit_padding
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, UnitScale, pairwise_of
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Conditioned
-from jndpp.kernels.subsets import has_repeat, in_range, rows_of
+from jndpp.kernels.subsets import entries_of, has_repeat, in_range
 from jndpp.numerics import linalg
 
 # Conditioning keeps a row of M numbers for every item that a traced mask could hold.
@@ -71,11 +71,8 @@ def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
     scale, numbers, present = parts.unit_scale(subset), jnp.maximum(subset, 0), subset >= 0
     unit = parts.source.between(numbers, numbers) * scale.shrink * scale.shrink[:, None]
     valid = (jnp.abs(unit - unit.T) <= 2 * MAX_ASYMMETRY).all() & in_range(subset, parts.num_items)
-    matrix, noise = (
-        with_unit_padding(linalg.symmetric_part(unit) + jnp.diag(scale.added), present),
-        linalg.noise_level(unit),
-    )
-    has_floor = (scale.added > 0) | ~present
+    matrix = with_unit_padding(linalg.symmetric_part(unit) + jnp.diag(scale.added), present)
+    noise, has_floor = linalg.noise_level(unit), (scale.added > 0) | ~present
     regular = linalg.is_positive_definite(lax.stop_gradient(matrix) - jnp.diag(noise * ~has_floor))
     # With δ > 0 the determinant is positive, even where δ is so small that rounding outweighs it.
     matrix += jnp.diag(jnp.where(present & ~regular, noise * len(subset) ** 0.5, 0).astype(unit.dtype))
@@ -97,5 +94,5 @@ def _factors(
     # An error in the entries reaches a score through the coefficients that express the item by the subset.
     growth = lax.stop_gradient(((whitener.T @ factors) ** 2).sum(axis=0))
     rest = jnp.where(rest <= linalg.noise_level(rest) / 4 * (4 + growth), 0, rest)
-    allowed = (rows_of(lax.stop_gradient(parts.qualities())[:, None], subset) > -jnp.inf).all()
+    allowed = (entries_of(lax.stop_gradient(parts.qualities()), subset) > -jnp.inf).all()
     return factors, rest, jnp.isfinite(log_det) & allowed

@@ -15,7 +15,7 @@ from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, has_repeat
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import cond, scan
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 # One compiled program holds a product for each of these widths that it may need.
 _WIDTHS = (4, 12, 16, 24)
@@ -115,9 +115,8 @@ def conditioned(kernel: Kernel, subset: jax.Array, named: jax.Array, sound: jax.
     inner, exists = _inner_given(kernel, subset)
     features, diagonal = jnp.where(named[:, None], 0, kernel.features), kernel.diagonal
     diagonal = None if diagonal is None else jnp.where(named, 0, diagonal)
-    return kernel._replace(
-        features=features, inner=jnp.where(exists & sound, inner, jnp.nan), diagonal=diagonal
-    ), exists
+    inner = jnp.where(exists & sound, inner, jnp.nan)
+    return kernel._replace(features=features, inner=inner, diagonal=diagonal), exists
 
 
 def _terms(features: jax.Array, shrink: jax.Array, matrix: jax.Array | None) -> jax.Array:

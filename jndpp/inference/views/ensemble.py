@@ -10,13 +10,13 @@ from jax import lax
 
 from jndpp.inference.k_dpp import log_size_normalizer, log_size_normalizers_on_host, size_normalizers
 from jndpp.inference.scale import find_scale
-from jndpp.inference.views.subsets import Scored, log_minors, total_quality
+from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_quality
 from jndpp.kernels.kernel import WIDEST_STORED, MarginalKernel
 from jndpp.kernels.marginal import Marginal, form_of, marginal_at
 from jndpp.kernels.minors import block_elements, can_contain, with_unit_padding
 from jndpp.kernels.orthonormal import Orthonormal, has_uneven_rows, is_in_doubt, marginal_in_basis
 from jndpp.kernels.parts import Parts
-from jndpp.kernels.subsets import compact, in_range, rows_of, size_of
+from jndpp.kernels.subsets import compact, entries_of, in_range, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, cond, constant, map_in_chunks
@@ -41,27 +41,22 @@ class Ensemble(NamedTuple):
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
         """log det L_Y − log det(I + L), or for a k-DPP log det L_Y − log e_k."""
         log_e = self._log_e_on_host() if fixed_size else None
-        return self._log_prob(
-            items, None if log_e is None else constant(log_e, self.parts.dtype), fixed_size=fixed_size
-        )
+        known = None if log_e is None else constant(log_e, self.parts.dtype)
+        return self._log_prob(items, known, fixed_size=fixed_size)
 
     @compiled
     def _log_prob(self, items: jax.Array, log_e: jax.Array | None, *, fixed_size: bool) -> Scored:
-        if log_e is not None:
-            log_c: Any = 0.0
+        log_c: Any = 0.0
+        if not fixed_size:
+            normalizers = self.log_normalizer()
+        elif log_e is not None:
             normalizers = log_e.at[size_of(items)].get(mode="clip")
-        else:
-            log_c, normalizers = self.by_size(items) if fixed_size else (0.0, self.log_normalizer())
+        else:  # Each size has its own scale c, and e_k is that of cL.
+            by_size = size_normalizers(self.parts, *sizes_among(items, self.parts.largest))
+            log_c, normalizers = (each.at[size_of(items)].get(mode="clip") for each in by_size)
         scored = self._log_minors(self.parts, items)
         weighted = scored.values + total_quality(self.parts.qualities(), items, log_c)
         return scored._replace(values=weighted).divided_by(normalizers)
-
-    def by_size(self, items: jax.Array) -> tuple[Any, jax.Array]:
-        """For each subset log c, and log e_k of cL for its size k."""
-        sizes, most = size_of(items), min(items.shape[-1], self.parts.largest)
-        wanted = jnp.zeros(most + 1, bool).at[sizes].set(True, mode="drop")
-        weights = size_normalizers(self.parts, wanted, max(1, min(sizes.size, most + 1)))
-        return weights.log_c.at[sizes].get(mode="clip"), weights.values.at[sizes].get(mode="clip")
 
     @compiled
     def log_marginal(self, items: jax.Array) -> jax.Array:
@@ -69,9 +64,8 @@ class Ensemble(NamedTuple):
         marginal, flat = self._marginal(), items.reshape(-1, items.shape[-1])
         features = marginal.features()
         if self.orthonormal is not None:
-            return _nan_with(
-                marginal, self._log_minors(Parts(features, marginal.inner, None, None, None), items).values
-            )
+            minors = self._log_minors(Parts(features, marginal.inner, None, None, None), items)
+            return _nan_with(marginal, minors.values)
 
         def quickly(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
             possible = can_contain(lax.stop_gradient(self.parts), subset)
@@ -82,7 +76,7 @@ class Ensemble(NamedTuple):
         def surely(subset: jax.Array) -> jax.Array:
             certain, added = self.parts.with_certain(subset)
             view = Ensemble(certain)
-            held = (rows_of(view.inclusion_probs()[:, None], subset)[:, 0] > 0.99) | (subset < 0)
+            held = (entries_of(view.inclusion_probs(), subset) > 0.99) | (subset < 0)
             return jnp.where(held.all(), view.log_normalizer() - added - marginal.log_normalizer, -jnp.inf)
 
         def choose(entry: tuple[jax.Array, ...]) -> jax.Array:
@@ -103,10 +97,8 @@ class Ensemble(NamedTuple):
         inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.spectrum)))
         spare = self.parts.features.shape[1] - len(inner)  # The result has as many features as the kernel, if it can.
         spare *= self.parts.features.shape[1] <= WIDEST_STORED
-        bernoulli_probs = None if marginal.bernoulli is None else marginal.bernoulli.p
-        return MarginalKernel._unchecked(
-            jnp.pad(marginal.features(), ((0, 0), (0, spare))), jnp.pad(inner, (0, spare)), bernoulli_probs
-        )
+        features = jnp.pad(marginal.features(), ((0, 0), (0, spare)))
+        return MarginalKernel._unchecked(features, jnp.pad(inner, (0, spare)), marginal.bernoulli_probs)
 
     @compiled
     def inclusion_probs(self) -> jax.Array:
@@ -145,9 +137,8 @@ class Ensemble(NamedTuple):
         depth = -math.log(jnp.finfo(parts.dtype).tiny)
         reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
         wanted = jnp.abs(jnp.arange(parts.largest + 1) - mean) <= reach
-        probs = jnp.exp(
-            jnp.minimum(size_normalizers(parts, wanted, len(wanted)).logs() - marginal.log_normalizer + log_factor, 1)
-        )
+        logs = size_normalizers(parts, wanted, len(wanted)).logs() - marginal.log_normalizer
+        probs = jnp.exp(jnp.minimum(logs + log_factor, 1))
         return _nan_with(marginal, jnp.pad(probs, (0, parts.num_sizes - len(probs))))
 
     @compiled
@@ -190,18 +181,13 @@ def _nan_with(marginal: Marginal, values: jax.Array) -> jax.Array:
 
 def _log_minor(marginal: Marginal, features: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
     """log det K over a subset, and whether it is accurate."""
-    rows = rows_of(features, items)
-    bernoulli_probs = (
-        jnp.zeros(len(items), rows.dtype)
-        if marginal.bernoulli is None
-        else rows_of(marginal.bernoulli.p[:, None], items)[:, 0]
-    )
+    rows, probs = rows_of(features, items), marginal.bernoulli_probs
+    bernoulli_probs = jnp.zeros(len(items), rows.dtype) if probs is None else entries_of(probs, items)
     minor = with_unit_padding(marginal.times_inner(rows) @ rows.T + jnp.diag(bernoulli_probs), items >= 0)
     terms = jnp.abs(rows) if marginal.inner is None else jnp.abs(rows) @ jnp.abs(marginal.inner)
     magnitudes = lax.stop_gradient((terms * jnp.abs(rows)).sum(axis=1) + bernoulli_probs + (items < 0))
     usable = magnitudes > jnp.finfo(rows.dtype).tiny ** 0.5
     roots = jnp.sqrt(jnp.where(usable, magnitudes, 1))
     log_det, inverse = linalg.log_det_and_inverse(minor / roots[:, None] / roots)
-    return log_det + 2 * jnp.log(roots).sum(), usable.all() & (log_det > -jnp.inf) & (
-        jnp.abs(inverse).max() < _MAX_GROWTH
-    )
+    accurate = usable.all() & (log_det > -jnp.inf) & (jnp.abs(inverse).max() < _MAX_GROWTH)
+    return log_det + 2 * jnp.log(roots).sum(), accurate

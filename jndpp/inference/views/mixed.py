@@ -9,7 +9,7 @@ from jax import lax
 from jndpp.inference.components import ComponentFactors, Components, log_nonempty_mass
 from jndpp.inference.k_dpp import rough_size_probs, size_normalizers
 from jndpp.inference.views.ensemble import Ensemble
-from jndpp.inference.views.subsets import Scored, log_minors, total_quality
+from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_quality
 from jndpp.kernels.marginal import form_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
@@ -25,6 +25,12 @@ _SHOWS, _UNDERFLOWS = 2.0, 40.0
 _MAX_NEWTON_STEPS = 40
 
 
+class _Newton(NamedTuple):
+    shift: jax.Array
+    step: jax.Array
+    number: jax.Array
+
+
 class Mixed(NamedTuple):
     components: Components
     factors: ComponentFactors
@@ -36,16 +42,12 @@ class Mixed(NamedTuple):
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
         parts, elements = self.components.parts, items.shape[-1] * len(self.factors.offsets)
         scored, sizes = log_minors(parts, items, strict=True), size_of(items)
-        mixed = map_in_chunks(
-            lambda y: linalg.log_sum_exp(self.factors.log_joint(y)), items, items.shape[:-1], elements
-        )
-        values = scored.values + total_quality(parts.qualities(), items) + mixed
+        joint = map_in_chunks(self.factors.log_total, items, items.shape[:-1], elements)
+        values = scored.values + total_quality(parts.qualities(), items) + joint
         scored = scored._replace(values=self._with_hurdle(values, sizes))
         if not fixed_size:
             return scored
-        most = min(items.shape[-1], parts.largest)
-        wanted = jnp.zeros(most + 1, bool).at[sizes].set(True, mode="drop")
-        normalizers = self._log_size_probs(wanted, max(1, min(sizes.size, most + 1)))
+        normalizers = self._log_size_probs(*sizes_among(items, parts.largest))
         return scored.divided_by(self._with_hurdle(normalizers.at[sizes].get(mode="clip"), sizes))
 
     @compiled
@@ -58,19 +60,16 @@ class Mixed(NamedTuple):
         probs = self._mean_inclusion_probs()
         if self.factors.hurdle is None:
             return probs
-        return only_if(
-            _exceeds(self.factors.hurdle.log_gain, _UNDERFLOWS), lambda _: self._inclusion_from_logs(), probs
-        )
+        underflows = _exceeds(self.factors.hurdle.log_gain, _UNDERFLOWS)
+        return only_if(underflows, lambda _: self._inclusion_from_logs(), probs)
 
     @compiled
     def inclusion_probs_at(self, size: Any, *, most: int) -> tuple[jax.Array, jax.Array]:
         """log P(size), and P(i ∈ Y) given it."""
         log_e, probs = self.components.map(lambda parts: Ensemble(parts).inclusion_probs_at(size, most=most))
         total = linalg.log_sum_exp(joint := log_e + self.factors.offsets)
-        probs, log_prob = (
-            jnp.exp(joint - total) @ jnp.where(joint[:, None] == -jnp.inf, 0, probs),
-            self._with_hurdle(total, size),
-        )
+        probs = jnp.exp(joint - total) @ jnp.where(joint[:, None] == -jnp.inf, 0, probs)
+        log_prob = self._with_hurdle(total, size)
         return log_prob, jnp.where(log_prob > -jnp.inf, probs, jnp.nan)
 
     def expected_size(self) -> jax.Array:
@@ -80,9 +79,8 @@ class Mixed(NamedTuple):
     def size_probs(self) -> jax.Array:
         def exactly(_: Any = None) -> jax.Array:
             log_weights = self.components.log_weights + self._log_gain()
-            return self.components.map(lambda parts, log: Ensemble(parts).scaled_size_probs(log), log_weights).sum(
-                axis=0
-            )
+            each = self.components.map(lambda parts, log: Ensemble(parts).scaled_size_probs(log), log_weights)
+            return each.sum(axis=0)
 
         hurdle, spare = self.factors.hurdle, self.components.parts.num_sizes - self.largest() - 1
         if self.largest() <= _MANY_SIZES:
@@ -106,11 +104,10 @@ class Mixed(NamedTuple):
             return log_c[:, None]
 
         def moments(parts: Parts, log_c: jax.Array) -> jax.Array:
-            marginal = form_of(parts.with_quality(parts.qualities() + log_c)).at(0.0)
+            marginal = form_of(parts.times(log_c)).at(0.0)
             mean, variance = marginal.size_moments()
-            return jnp.stack(
-                [mean, variance, -jnp.expm1(-marginal.log_normalizer), mean * jnp.exp(-marginal.log_normalizer)]
-            )
+            log_empty = -marginal.log_normalizer
+            return jnp.stack([mean, variance, -jnp.expm1(log_empty), mean * jnp.exp(log_empty)])
 
         def newton_step(components: Components, log_c: jax.Array, size: jax.Array) -> jax.Array:
             mean, variance, nonempty, its_slope = jnp.exp(components.log_weights) @ components.map(moments, log_c)
@@ -118,14 +115,15 @@ class Mixed(NamedTuple):
 
         fixed, start, target = lax.stop_gradient((self.components, log_c, size))
 
-        def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            step = jnp.clip(newton_step(fixed, start + state[0], target), -1, 1)
-            return state[0] + step, step, state[2] + 1
+        def advance(last: _Newton) -> _Newton:
+            step = jnp.clip(newton_step(fixed, start + last.shift, target), -1, 1)
+            return _Newton(last.shift + step, step, last.number + 1)
 
-        first: tuple[jax.Array, ...] = jnp.zeros((), log_c.dtype), jnp.ones((), log_c.dtype), jnp.int32(0)
-        shift, step, _ = while_loop(
-            lambda state: (jnp.abs(state[1]) > 1e-3) & (state[2] < _MAX_NEWTON_STEPS), advance, first
-        )
+        def running(last: _Newton) -> jax.Array:
+            return (jnp.abs(last.step) > 1e-3) & (last.number < _MAX_NEWTON_STEPS)
+
+        first = _Newton(jnp.zeros((), log_c.dtype), jnp.ones((), log_c.dtype), jnp.int32(0))
+        shift, step, _ = while_loop(running, advance, first)
         log_c += shift + newton_step(self.components, log_c + shift, size)  # This step carries the derivative.
         return jnp.where((size > 1) & (jnp.abs(step) <= 1e-3), log_c, jnp.nan)[:, None]
 

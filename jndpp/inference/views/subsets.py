@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jndpp.kernels.minors import block_elements, block_of
 from jndpp.kernels.parts import Parts
-from jndpp.kernels.subsets import has_repeat, rows_of, size_of
+from jndpp.kernels.subsets import entries_of, has_repeat, membership, size_of
 from jndpp.numerics.devices import map_in_chunks
 
 
@@ -31,14 +31,19 @@ def log_minors(parts: Parts, items: jax.Array, strict: Any) -> Scored:
         block = block_of(parts, subset)
         values = jnp.where(strict & ~block.is_regular() & ~jnp.isnan(block.log_det), -jnp.inf, block.log_det)
         sensitivity = jnp.where(size_of(subset) > parts.largest, jnp.inf, block.sensitivity)
-        return Scored(
-            values, jnp.where(block.is_regular(), block.condition, 0), jnp.where(has_repeat(subset), 0, sensitivity)
-        )
+        condition = jnp.where(block.is_regular(), block.condition, 0)
+        return Scored(values, condition, jnp.where(has_repeat(subset), 0, sensitivity))
 
     return map_in_chunks(score, items, items.shape[:-1], block_elements(parts, items.shape[-1]))
 
 
+def sizes_among(items: jax.Array, largest: int) -> tuple[jax.Array, int]:
+    """A mask of the sizes that these subsets have, and how many sizes that can be."""
+    sizes, most = size_of(items), min(items.shape[-1], largest)
+    return membership(sizes, most + 1), max(1, min(sizes.size, most + 1))
+
+
 def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | float = 0.0) -> jax.Array:
     """Σ (log_quality + scale) over each subset, for one scale a subset."""
-    own = rows_of(log_quality[:, None], items)[..., 0] + jnp.asarray(log_c)[..., None]
+    own = entries_of(log_quality, items) + jnp.asarray(log_c)[..., None]
     return jnp.where(items >= 0, own, 0).sum(axis=-1)

@@ -45,12 +45,9 @@ class Dual(NamedTuple):
 
     def log_shares(self) -> jax.Array:
         """About how much of its weight each item has on the diagonal of L."""
-        inner = self.kernel.inner
-        return (
-            jnp.zeros((), self.kernel.rows.dtype)
-            if inner is None
-            else jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), 0.2))
-        )
+        if (inner := self.kernel.inner) is None:
+            return jnp.zeros((), self.kernel.rows.dtype)
+        return jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), 0.2))
 
     def lacks(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Whether the symmetric or the skew part of X is only rounding error."""
@@ -132,10 +129,10 @@ def _rotated(rows: jax.Array, log_weights: jax.Array, must_resolve: bool) -> _Ro
         heavy = remaining(state).max() > -jnp.inf if must_resolve else pivoting.is_heavy(remaining(state), width)
         return (state.taken < width) & heavy
 
-    def inspect(state: _Rotation) -> tuple[_Rotation, jax.Array]:
+    def is_benign(state: _Rotation) -> jax.Array:
         columns, log_scales = _split_scales(state.coordinates, log_weights, state)
         gram = linalg.gram(columns.T)
-        return state, pivoting.is_well_conditioned(gram if must_resolve else _blend(gram, log_scales, None)[0])
+        return pivoting.is_well_conditioned(gram if must_resolve else _blend(gram, log_scales, None)[0])
 
     def step(state: _Rotation) -> _Rotation:
         pivot, here, later = jnp.argmax(remaining(state)), index == state.taken, index > state.taken
@@ -145,9 +142,8 @@ def _rotated(rows: jax.Array, log_weights: jax.Array, must_resolve: bool) -> _Ro
         coordinates, rotation = (each - jnp.outer(each @ normal, normal) for each in state[:2])
         squares = (coordinates * coordinates) @ later.astype(rows.dtype)
         noise = jnp.maximum(state.noise, jnp.abs(coordinates[:, state.taken]) / length * state.noise[pivot])
-        real = (
-            (squares > (linalg.noise_level(rows) * noise) ** 2) & (jnp.arange(len(rows)) != pivot) & (state.squares > 0)
-        )
+        others = (jnp.arange(len(rows)) != pivot) & (state.squares > 0)
+        real = others & (squares > (linalg.noise_level(rows) * noise) ** 2)
         return _Rotation(
             jnp.where(later & ~real[:, None], 0, coordinates),
             rotation,
@@ -161,7 +157,7 @@ def _rotated(rows: jax.Array, log_weights: jax.Array, must_resolve: bool) -> _Ro
     index, squares = jnp.arange(width, dtype=jnp.int32), jnp.einsum("ij,ij->i", rows, rows)
     identity, zeros = jnp.eye(width, dtype=rows.dtype), jnp.zeros(width, rows.dtype)
     start = _Rotation(rows, identity, squares * (log_weights > -jnp.inf), jnp.sqrt(squares), index, zeros, jnp.int32(0))
-    return pivoting.pivot(start, needs_more, inspect, step)
+    return pivoting.pivot(start, needs_more, is_benign, step)
 
 
 def _following_the_pivots(rows: jax.Array, end: _Rotation) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -230,8 +226,7 @@ def _of_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Array, spent
     triangle = linalg.times_exp(jnp.triu(factor @ gram), log_scales - log_scales[:, None])
     lengths = lax.stop_gradient(jnp.linalg.norm(triangle, axis=1))
     triangle /= lengths[:, None]
-    factored = scaled.with_pivots(
-        triangle @ inner @ triangle.T, log_scales + jnp.log(lengths), None, jnp.ones_like(lengths)
-    )
+    core = triangle @ inner @ triangle.T
+    factored = scaled.with_pivots(core, log_scales + jnp.log(lengths), None, jnp.ones_like(lengths))
     log_normalizer, marginal, rough = factored.solve()
     return Marginal(log_normalizer, columns, factor.T, marginal, rough, None, factored)

@@ -38,6 +38,10 @@ class Marginal(NamedTuple):
     bernoulli: Bernoulli | None
     core: ScaledMatrix | None
 
+    @property
+    def bernoulli_probs(self) -> jax.Array | None:
+        return None if self.bernoulli is None else self.bernoulli.p
+
     def basis(self) -> jax.Array:
         """F."""
         if self.columns is None:

@@ -39,13 +39,13 @@ def next_check(taken: jax.Array) -> jax.Array:
 def pivot(
     state: State,
     needs_more: Callable[[State], jax.Array],
-    inspect: Callable[[State], tuple[State, jax.Array]],
+    is_benign: Callable[[State], jax.Array],
     step: Callable[[State], State],
 ) -> State:
-    """Take steps while `needs_more`, which bounds their count, unless the costlier `inspect` finds the rest benign."""
+    """Take steps while `needs_more`, which bounds their count, until the rest `is_benign`, which costs more."""
 
     def batch(pair: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        state, benign = inspect(pair[0])
+        state, benign = pair[0], is_benign(pair[0])
         stop = jnp.where(benign, 0, next_check(state.taken))
         return while_loop(lambda state: (state.taken < stop) & needs_more(state), step, state), benign
 

@@ -126,9 +126,8 @@ def _separated(rows: jax.Array, log_weights: jax.Array, most: int | None) -> tup
         noise = jnp.maximum(state.noise, jnp.abs(factors) * state.noise[pivot])
         real = squares > (linalg.noise_level(rows) * noise) ** 2
         elimination = state.elimination - jnp.outer(factors, state.elimination[pivot])
-        return _Separation(
-            residuals * real[:, None], squares * real, elimination, noise, others & real, state.taken + 1
-        )
+        residuals, squares = residuals * real[:, None], squares * real
+        return _Separation(residuals, squares, elimination, noise, others & real, state.taken + 1)
 
     def separate(last: tuple[_Separation, jax.Array, jax.Array]) -> tuple[_Separation, jax.Array, jax.Array]:
         """Take pivots up to the next check, and find the one after it, or -1 if there is no need for one."""

@@ -130,10 +130,8 @@ def with_pivots(
         i = jnp.argmax(state.largest)
         j = jnp.argmax(log_entries(state.matrix[i], state.columns))
         in_row, in_column, pivot = jnp.arange(size) == i, jnp.arange(size) == j, state.matrix[i, j]
-        below, beside = (
-            jnp.where(in_row, 0, state.matrix[:, j] / pivot),
-            jnp.where(in_column, 0, state.matrix[i] / pivot),
-        )
+        below = jnp.where(in_row, 0, state.matrix[:, j] / pivot)
+        beside = jnp.where(in_column, 0, state.matrix[i] / pivot)
         rest = state.matrix - jnp.outer(below, state.matrix[i])
         rest = jnp.where(in_row[:, None] | in_column, pivot * jnp.outer(in_row, in_column), rest)
         half = state.largest[i] / 2
@@ -153,11 +151,10 @@ def with_pivots(
         )
         return ScaledMatrix(matrix, log_scales, left, right, sizes(state.rows, 1), sizes(state.columns, 0))
 
+    def is_benign(state: _Elimination) -> jax.Array:
+        return factored(state, state.matrix, scales).is_benign()
+
     side = _Side(identity, noise, jnp.ones(size, bool), jnp.zeros_like(scales))
-    start = cleaned(constant, side, side, jnp.int32(0))
-    end = pivoting.pivot(
-        start, is_heavy, lambda state: (state, factored(state, state.matrix, scales).is_benign()), step
-    )
-    return factored(
-        end, linalg.with_tangent(end.matrix, end.rows.elimination @ matrix @ end.columns.elimination.T), log_scales
-    )
+    end = pivoting.pivot(cleaned(constant, side, side, jnp.int32(0)), is_heavy, is_benign, step)
+    eliminated = end.rows.elimination @ matrix @ end.columns.elimination.T
+    return factored(end, linalg.with_tangent(end.matrix, eliminated), log_scales)

@@ -79,8 +79,7 @@ def from_points(
     if isinstance(similarity, str):
         return _assembled(Cosine(as_real("points", flat, 2)), diagonal)
     # Integers stay as they are, since the function may look something up with them.
-    whole = jnp.issubdtype(flat.dtype, jnp.integer)
-    flat = as_real("points", flat, 2) if not whole else flat if isinstance(flat, jax.Array) else constant(flat, None)
+    flat = _on_device(flat) if jnp.issubdtype(flat.dtype, jnp.integer) else as_real("points", flat, 2)
     function, fingerprint = _as_pytree(similarity, jax.ShapeDtypeStruct(points.shape[1:], flat.dtype))
     return _assembled(Function(flat, function, points.shape[1:], fingerprint), diagonal)
 
@@ -108,22 +107,20 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
 def _as_pytree(function: Any, point: jax.ShapeDtypeStruct) -> tuple[Any, int]:
     """The function as a pytree of arrays, which include any traced values that it closes over; and a fingerprint."""
     closed, shape = full_precision(jax.make_jaxpr(lambda x, y: function(x, y), return_shape=True))(point, point)
-    if (
-        not isinstance(shape, jax.ShapeDtypeStruct)
-        or shape.size != 1
-        or jnp.issubdtype(shape.dtype, jnp.complexfloating)
-    ):
+    is_number = isinstance(shape, jax.ShapeDtypeStruct) and shape.size == 1
+    if not is_number or jnp.issubdtype(shape.dtype, jnp.complexfloating):
         raise ValueError(f"similarity must return one real number for two points of shape {point.shape}, got {shape}")
     leaves, fingerprint = jax.tree.leaves(function), zlib.crc32(str(closed.jaxpr).encode())
     if not is_traced([const for const in closed.consts if not any(const is leaf for leaf in leaves)]):
         if all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
-            return jax.tree.map(
-                lambda leaf: leaf if isinstance(leaf, jax.Array) else constant(leaf, None), function
-            ), fingerprint
+            return jax.tree.map(_on_device, function), fingerprint
         if inspect.isfunction(function) and not closed.consts:
             return Partial(function), fingerprint
-    consts = [const if isinstance(const, jax.Array) else constant(const, None) for const in closed.consts]
-    return Partial(functools.partial(_evaluate, closed.jaxpr), consts), fingerprint
+    return Partial(functools.partial(_evaluate, closed.jaxpr), list(map(_on_device, closed.consts))), fingerprint
+
+
+def _on_device(array: Any) -> jax.Array:
+    return array if isinstance(array, jax.Array) else constant(array, None)
 
 
 def _evaluate(jaxpr: Any, consts: list[Any], x: jax.Array, y: jax.Array) -> jax.Array:

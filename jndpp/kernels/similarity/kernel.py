@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 
 from jndpp.kernels.kernel import Frozen, pytree
-from jndpp.kernels.similarity.sources import Source, frozen_pytree
+from jndpp.kernels.similarity.sources import Source
 from jndpp.numerics import linalg
+from jndpp.numerics.pytrees import frozen_pytree
 
 
 class UnitScale(NamedTuple):

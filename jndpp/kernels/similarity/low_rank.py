@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.build import with_identity
-from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.minors import row_basis
 from jndpp.kernels.mixture import shared_kernel
 from jndpp.kernels.rounding import round_up, with_width
@@ -60,16 +59,13 @@ def as_low_rank(kernel: Any) -> Any:
         return kernel
     source, diagonal, log_quality = vars(pairwise_of(shared_kernel(kernel))).values()
     if type(source).features is not Source.features:
-        return with_identity("points", _known_features(source), None)._replace(
-            diagonal=diagonal, log_quality=log_quality
-        )
-    factored = _factored_once(source)
-    if diagonal is not None:  # The scale of S then goes into the features, since δ does not share it.
-        features, log_scale = _with_scale(factored), log_quality
+        features = _known_features(source)
+    elif diagonal is not None:  # The scale of S then goes into the features, since δ does not share it.
+        features = _with_scale(_factored_once(source))
     else:
-        features, log_scale = factored.features, summed_logs(log_quality, factored.log_scale)
-    low_rank: Kernel = with_identity("S", features, None)
-    return low_rank._replace(diagonal=diagonal, log_quality=log_scale)
+        features, log_scale, *_ = _factored_once(source)
+        log_quality = summed_logs(log_quality, log_scale)
+    return with_identity("S", features, None)._replace(diagonal=diagonal, log_quality=log_quality)
 
 
 def _factored_once(source: Source) -> _Factored:
@@ -129,41 +125,37 @@ def _factored(source: Source) -> _Factored:
     return _Factored(features, scale.log_scale, rank, jnp.where(finite, entry_error, jnp.nan), symmetric)
 
 
+class _Panels(NamedTuple):
+    """Loop state. `rest` is what the first `done` rows of `factors` leave of the matrix."""
+
+    rest: jax.Array
+    factors: jax.Array
+    done: jax.Array
+    within_rank: jax.Array
+
+
 def _pivoted_cholesky(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
     """F `[M, M]` with zeros after the rank, and the largest entry of unit − F Fᵀ. In panels, as in LAPACK's pstrf."""
     size = len(unit)
     width = min(_PANEL, size)
 
-    def add_panel(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        rest, factors, count, _ = state
-
+    def add_panel(state: _Panels) -> _Panels:
         def step(inner: tuple[jax.Array, jax.Array], slot: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-            panel, left = inner
-            best = jnp.argmax(left)
+            panel, residuals = inner
+            pivot = entry(residuals, best := jnp.argmax(residuals))
             # A negative residual shows how large the rounding error is.
-            real = entry(left, best) > jnp.maximum(linalg.noise_level(unit), -2 * left.min())
-            factor = (entry(rest, best) - entry(panel, best, 1) @ panel) * jnp.where(
-                real, lax.rsqrt(entry(left, best)), 0
-            )
-            return (panel.at[slot].set(factor), left - factor**2), real
+            real = pivot > jnp.maximum(linalg.noise_level(unit), -2 * residuals.min())
+            factor = (entry(state.rest, best) - entry(panel, best, 1) @ panel) * jnp.where(real, lax.rsqrt(pivot), 0)
+            return (panel.at[slot].set(factor), residuals - factor**2), real
 
-        start = jnp.zeros((width, size), unit.dtype), linalg.diagonal_of(rest)
+        start = jnp.zeros((width, size), unit.dtype), linalg.diagonal_of(state.rest)
         (panel, _), real = scan(step, start, jnp.arange(width))
-        return (
-            rest - panel.T @ panel,
-            lax.dynamic_update_slice_in_dim(factors, panel, count, 0),
-            count + width,
-            real[-1],
-        )
+        factors = lax.dynamic_update_slice_in_dim(state.factors, panel, state.done, 0)
+        return _Panels(state.rest - panel.T @ panel, factors, state.done + width, real[-1])
 
-    start: tuple[jax.Array, ...] = (
-        unit,
-        jnp.zeros((size + -size % width, size), unit.dtype),
-        jnp.int32(0),
-        jnp.array(True),
-    )
-    rest, factors, _, _ = while_loop(lambda state: state[3] & (state[2] < size), add_panel, start)
-    return factors[:size].T, jnp.abs(rest).max()
+    start = _Panels(unit, jnp.zeros((size + -size % width, size), unit.dtype), jnp.int32(0), jnp.array(True))
+    end = while_loop(lambda state: state.within_rank & (state.done < size), add_panel, start)
+    return end.factors[:size].T, jnp.abs(end.rest).max()
 
 
 def _clipped(unit: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,12 @@ import numpy as np
 
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import cond, map_in_chunks
-from jndpp.numerics.exporting import exportable
-
-Class = TypeVar("Class", bound=type)
+from jndpp.numerics.pytrees import frozen_pytree
 
 # Entries may differ from their mirror images by this share of √(S_ii S_jj), as they do once saved with few digits.
 MAX_ASYMMETRY = 5e-3
 # ‖x − y‖² is expanded into dot products only while ‖x‖² / 2 is below this, since their rounding error grows with it.
 _MAX_EXPANDED = 16
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def frozen_pytree(cls: Class) -> Class:
-    dataclasses.dataclass(frozen=True, eq=False)(cls)
-    return exportable(jax.tree_util.register_dataclass(cls))
 
 
 class Source(abc.ABC):
@@ -185,9 +177,8 @@ class Conditioned(Source):
         return self.base.table
 
     def diagonal(self, items: jax.Array | None) -> jax.Array:
-        return (self.base.diagonal(items) - (_rows_at(self.factors.T, items) ** 2).sum(axis=1)) * _rows_at(
-            self.kept, items
-        )
+        explained = (_rows_at(self.factors.T, items) ** 2).sum(axis=1)
+        return (self.base.diagonal(items) - explained) * _rows_at(self.kept, items)
 
     def magnitudes(self, items: jax.Array | None) -> jax.Array:
         return self.base.magnitudes(items) * _rows_at(self.kept, items)

@@ -197,10 +197,8 @@ def _offsets(params: MixtureParams) -> jax.Array:
     places[first, second] = places[second, first] = np.arange(len(first))
     grams = packed.T[places].transpose(2, 0, 1)
     low_rank = jax.vmap(linalg.log_det)(jnp.eye(rank, dtype=grams.dtype) + _times_inner(grams))
-    log_weights, log_normalizers = (
-        jax.nn.log_softmax(params.log_weights),
-        jax.nn.softplus(log_quality).sum(axis=1) + low_rank,
-    )
+    log_weights = jax.nn.log_softmax(params.log_weights)
+    log_normalizers = jax.nn.softplus(log_quality).sum(axis=1) + low_rank
     if params.empty_log_odds is None:
         return log_weights - log_normalizers
     nonempty = linalg.log_sum_exp(log_weights + linalg.safe_log(-jnp.expm1(-log_normalizers)))
@@ -221,9 +219,8 @@ def _weighted_sum(shared: tuple[MixtureParams, jax.Array], groups: Sequence[Grou
         narrow = items.shape[1] <= params.rank
         matrix = _times_inner(features) @ features.mT if narrow else _times_inner(linalg.gram(features.mT))
         shared_logs.append(jax.vmap(linalg.log_det)(matrix + jnp.eye(matrix.shape[1], dtype=matrix.dtype)))
-        totals.append(
-            jnp.concatenate([rest.sum(axis=1), (items >= 0).sum(axis=1, keepdims=True)], axis=1, dtype=rest.dtype)
-        )
+        sizes = (items >= 0).sum(axis=1, keepdims=True)
+        totals.append(jnp.concatenate([rest.sum(axis=1), sizes], axis=1, dtype=rest.dtype))
     by_component = jnp.concatenate([params.tastes, jnp.ones_like(offsets)[:, None], params.sizes[:, None]], axis=1)
     values = jax.nn.logsumexp(jnp.concatenate(totals) @ by_component.T + offsets, axis=1) + jnp.concatenate(shared_logs)
     if params.empty_log_odds is not None:

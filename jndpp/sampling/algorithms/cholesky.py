@@ -14,7 +14,8 @@ from jax import lax
 from jndpp.kernels.subsets import PADDING, ascending, compact, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import scan
-from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request, state
+from jndpp.numerics.pytrees import frozen_pytree
+from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import uniform
 from jndpp.sampling.steps.result import Sample, finish
@@ -28,7 +29,7 @@ _MAX_UNCOMPENSATED = 2**16
 _SLACK = 1e-2
 
 
-@state
+@frozen_pytree
 class Cholesky(Algorithm):
     """The marginal kernel's `features` `[M, d]`, `inner` `[d, d]` and `diagonal`, and the most items of a sample.
 

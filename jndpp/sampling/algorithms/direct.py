@@ -11,6 +11,7 @@ a marginal kernel, which the other algorithms can draw from:
 | plain   | any other                               | `Eigenvectors` if it is symmetric, and else `Thinning` |
 """
 
+import functools
 import math
 from typing import Self
 
@@ -25,11 +26,12 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, has_repeat
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import cond, zeros_like_result
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms.cholesky import Cholesky
 from jndpp.sampling.algorithms.spectral import Eigenvectors
 from jndpp.sampling.algorithms.thinning import Thinning
 from jndpp.sampling.steps import projection
-from jndpp.sampling.steps.algorithm import KINDS, PLAIN, Algorithm, Drawer, Kind, Request, require_given, state
+from jndpp.sampling.steps.algorithm import KINDS, PLAIN, Algorithm, Drawer, Kind, Request, require_given
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import leverage_table
 from jndpp.sampling.steps.result import Sample, failed_unless
@@ -49,7 +51,7 @@ _LOOSELY = 1.5
 _SMALL_LANES = 4
 
 
-@state
+@frozen_pytree
 class Direct(Algorithm):
     name = "direct"
     serves = KINDS
@@ -100,7 +102,7 @@ class Direct(Algorithm):
         return 8 * self.parts.num_items * max(self.parts.features.shape[1], min(self.parts.num_items, _PRIMAL_UP_TO))
 
 
-@state
+@frozen_pytree
 class _Plan(Drawer):
     """Draws by `exact` or by `general`. Where there are both, `symmetric` says which."""
 
@@ -111,9 +113,7 @@ class _Plan(Drawer):
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         sized = request._replace(given=None)
-        ways = [
-            lambda each=each: each.draw(key, sized, width) for each in (self.exact, self.general) if each is not None
-        ]
+        ways = [functools.partial(each.draw, key, sized, width) for each in self._drawers()]
         draw = ways[0]() if self.symmetric is None else cond(self.symmetric, *ways)
         ok = self.possible
         if request.given is not None:  # Dependent items are never all drawn, however heavy they are.
@@ -122,7 +122,10 @@ class _Plan(Drawer):
         return failed_unless(ok, draw)
 
     def working_elements(self, width: int) -> int:
-        return sum(each.working_elements(width) for each in (self.exact, self.general) if each is not None)
+        return sum(each.working_elements(width) for each in self._drawers())
+
+    def _drawers(self) -> list[Drawer]:
+        return [each for each in (self.exact, self.general) if each is not None]
 
 
 def plain_plan(parts: Parts, width: int) -> tuple[_Plan, Marginal]:

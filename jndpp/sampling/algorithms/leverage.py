@@ -10,8 +10,9 @@ import numpy as np
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import polynomials
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps import projection, rejection
-from jndpp.sampling.steps.algorithm import PLAIN, Algorithm, Kind, Request, odd_size_error, state
+from jndpp.sampling.steps.algorithm import PLAIN, Algorithm, Kind, Request, odd_size_error
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import Table, build_table, pick, uniform
 from jndpp.sampling.steps.rejection import Proposal
@@ -23,7 +24,7 @@ _RUN = 4
 _PATIENCE = 50
 
 
-@state
+@frozen_pytree
 class Leverage(Algorithm):
     """The proposal kernel and the tables to draw from it.
 

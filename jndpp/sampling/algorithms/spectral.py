@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.kernels.minors import row_basis
-from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
+from jndpp.kernels.subsets import PADDING, compact, is_subset, rows_of, size_of
 from jndpp.numerics import linalg
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps import projection
-from jndpp.sampling.steps.algorithm import Algorithm, Drawer, Kind, Request, state
+from jndpp.sampling.steps.algorithm import Algorithm, Drawer, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import Table, leverage_table, uniform
 from jndpp.sampling.steps.result import Sample, finish
@@ -21,7 +22,7 @@ _MAX_BATCH = 256
 _PATIENCE = 40
 
 
-@state
+@frozen_pytree
 class Eigenvectors(Drawer):
     """L = (basis · turn) diag(eigenvalues) (basis · turn)ᵀ. The `given` items of a request are added to each draw.
 
@@ -82,7 +83,7 @@ class Eigenvectors(Drawer):
         return 4 * (_MAX_BATCH + width) * len(self.eigenvalues) + 8 * width * len(self.basis) * (self.table is None)
 
 
-@state
+@frozen_pytree
 class Spectral(Algorithm):
     """Given items and a size together. Conditioning turns the eigenvectors within their own span."""
 
@@ -105,10 +106,8 @@ class Spectral(Algorithm):
         return 100 + 0.3 * work.rank**2 if work.symmetric else math.inf
 
     def specialize(self, request: Request, width: int) -> Eigenvectors:
-        given, roots = (
-            compact(request.given, min(len(request.given), len(self.eigenvalues))),
-            jnp.sqrt(self.eigenvalues),
-        )
+        roots = jnp.sqrt(self.eigenvalues)
+        given = compact(request.given, min(len(request.given), len(roots)))
         rows = rows_of(self.basis, given) * roots
         spanned = row_basis(rows, given >= 0).mixing @ rows
         rest = linalg.identity_like(roots) - spanned.T @ spanned
@@ -116,7 +115,7 @@ class Spectral(Algorithm):
         strengths, turn = linalg.left_svd(roots[:, None] * (rest @ rest))
         eigenvalues = jnp.where(jnp.arange(len(roots)) < self.rank - size_of(given), (strengths / strengths[0]) ** 2, 0)
         independent = row_basis(rows_of(self.basis, given), given >= 0).condition * linalg.noise_level(rows) < 1
-        valid = in_range(request.given, len(self.basis)) & ~has_repeat(request.given)
+        valid = is_subset(request.given, len(self.basis))
         possible = valid & independent & (size_of(request.given) <= self.rank)
         keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(roots)))
         return Eigenvectors(self.basis, turn, eigenvalues, self.table, keep_probs, possible)

@@ -10,8 +10,9 @@ from jax import lax
 from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, while_loop
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps import rejection
-from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request, state
+from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import pick, uniform
 from jndpp.sampling.steps.rejection import Proposal
@@ -21,7 +22,7 @@ from jndpp.sampling.steps.result import Sample
 _SPARE_DESCENTS = 16
 
 
-@state
+@frozen_pytree
 class Tree(Algorithm):
     """A binary tree over runs of consecutive items.
 

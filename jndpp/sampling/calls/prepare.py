@@ -31,6 +31,5 @@ def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_siz
     require_choice("method", method, ("auto", *PUBLIC))
     max_size = None if max_size is None else as_count("max_size", max_size, 1)
     sampler = plan(kernel, method, max_size)
-    return (
-        sampler if isinstance(kernel, MarginalKernel) else dataclasses.replace(sampler, _scorer=prepared_scorer(kernel))
-    )
+    scorer = None if isinstance(kernel, MarginalKernel) else prepared_scorer(kernel)
+    return dataclasses.replace(sampler, _scorer=scorer)

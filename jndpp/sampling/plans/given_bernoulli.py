@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.kernels.parts import Parts
-from jndpp.kernels.subsets import PADDING, has_repeat, in_range, membership, rows_of
+from jndpp.kernels.subsets import PADDING, entries_of, is_subset, membership, rows_of
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms.direct import Direct
-from jndpp.sampling.steps.algorithm import Drawer, Request, state
+from jndpp.sampling.steps.algorithm import Drawer, Request
 from jndpp.sampling.steps.result import Sample, finish
 from jndpp.sampling.steps.wrappers import WithBernoulli
 
@@ -19,7 +20,7 @@ from jndpp.sampling.steps.wrappers import WithBernoulli
 _NEVER = 200.0
 
 
-@state
+@frozen_pytree
 class GivenWithBernoulli(Drawer):
     """K = basis · marginal · basisᵀ is that of the low-rank part of `union`. `whole` knows what is impossible."""
 
@@ -31,17 +32,13 @@ class GivenWithBernoulli(Drawer):
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         (part_key, rest_key), given = jax.random.split(key), request.given
-        bernoulli_probs = rows_of(self.bernoulli_probs[:, None], given)[:, 0]
+        bernoulli_probs = entries_of(self.bernoulli_probs, given)
         log_odds = jnp.minimum(jnp.log1p(-bernoulli_probs) - jnp.log(bernoulli_probs), _NEVER)
         small = Direct(Parts(rows_of(self.basis, given), self.marginal, None, log_odds, None))
         part = small.draw(part_key, Request(None, None), len(given))
         held = membership(part.items, len(given))
         draw = self.union.draw_around(rest_key, Request(jnp.where(held, given, PADDING), None), given, width)
-        valid = (
-            in_range(given, len(self.bernoulli_probs))
-            & ~has_repeat(given)
-            & (held | (bernoulli_probs > 0) | (given < 0)).all()
-        )
+        valid = is_subset(given, len(self.basis)) & (held | (bernoulli_probs > 0) | (given < 0)).all()
         return finish(draw.items, draw.size, draw.num_proposals, draw.ok & part.ok & valid, width)
 
     def require_possible(self, request: Request) -> None:

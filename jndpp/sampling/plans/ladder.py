@@ -22,8 +22,8 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled, scan
-from jndpp.numerics.exporting import exportable
 from jndpp.numerics.indexing import entry
+from jndpp.numerics.pytrees import exportable
 
 _LOG_SCALES = np.arange(-3.5, 2.6, 0.5)
 _UNSCALED = 7
@@ -32,6 +32,8 @@ _MAX_ELEMENTS = 2**26
 _MAX_SIZE = 150
 # A pivot that is smaller than this share of the terms that it is the sum of has lost too many digits.
 _MIN_SHARE = 3e-3
+
+_Pair = tuple[jax.Array, jax.Array]
 
 
 class Choice(NamedTuple):
@@ -82,17 +84,13 @@ def _ladder(components: Components) -> Ladder:
     components = components._replace(parts=components.parts.equilibrated())
 
     def rung(log_scale: jax.Array) -> Ladder:
-        values, inner, light = components.map(
-            lambda parts: light_dual(parts.with_quality(parts.qualities() + log_scale))
-        )
+        values, inner, light = components.map(lambda parts: light_dual(parts.times(log_scale)))
         return Ladder(jnp.where(light, values, jnp.inf), inner)
 
     return lax.map(rung, jnp.asarray(_LOG_SCALES, components.parts.dtype))
 
 
-def _log_minors(
-    components: Components, log_scales: jax.Array, inner: jax.Array, given: jax.Array
-) -> tuple[jax.Array, ...]:
+def _log_minors(components: Components, log_scales: jax.Array, inner: jax.Array, given: jax.Array) -> _Pair:
     """log det K_A of each component, and whether it is accurate.
 
     K = D (diag(δ) + R W Rᵀ) D, where D² holds the low-rank weights and R the rows times √(1 − p). The weights stay in
@@ -106,9 +104,7 @@ def _log_minors(
     minors = rows @ inner @ rows.mT + jnp.diag(diagonal + ~present)
     terms = ((jnp.abs(rows) @ jnp.abs(inner)) * jnp.abs(rows)).sum(axis=-1) + diagonal
 
-    def eliminate(
-        state: tuple[jax.Array, jax.Array], slot: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, ...]]:
+    def eliminate(state: _Pair, slot: jax.Array) -> tuple[_Pair, _Pair]:
         """For all components at once. LAPACK would take them in turn."""
         minors, terms = state
         row, column = entry(minors, slot, 1), entry(minors, slot, 2)

@@ -19,15 +19,16 @@ from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, cond, constant, only_if, while_loop
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.algorithms.direct import Direct, plain_plan
 from jndpp.sampling.plans.ladder import Choice, Ladder, ladder_of
 from jndpp.sampling.plans.prepared import prepare_kernel, width_with_bernoulli
 from jndpp.sampling.plans.sampler import Limits, Sampler, algorithm_for
-from jndpp.sampling.steps.algorithm import KINDS, Drawer, Request, require_given, state
+from jndpp.sampling.steps.algorithm import KINDS, Drawer, Request, require_given
 from jndpp.sampling.steps.randomness import pick_by_weight, uniform
 from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless
-from jndpp.sampling.steps.wrappers import MAX_TRIES
+from jndpp.sampling.steps.wrappers import MAX_TRIES, until_size
 
 # A component that is less often nonempty than e to this is scaled up to it, lest its probabilities underflow.
 _LOG_RAREST = -30.0
@@ -42,7 +43,7 @@ class _Try(NamedTuple):
     done: jax.Array
 
 
-@state
+@frozen_pytree
 class MixtureDrawer(Drawer):
     """`choice` is set by `specialize`. Unless it is usable, its weights are the exact ones given the request."""
 
@@ -93,12 +94,8 @@ class MixtureDrawer(Drawer):
     def require_possible(self, request: Request) -> None:
         parts, log_quality, log_weights = self.components
         require_given(parts, request.given, ComponentFactors(log_quality, log_weights))
-        if (
-            request.given is not None
-            and self.hurdle is not None
-            and (request.given >= 0).any()
-            and jax.device_get(self.hurdle.log_gain) == -math.inf
-        ):
+        has_items = request.given is not None and (request.given >= 0).any()
+        if has_items and self.hurdle is not None and jax.device_get(self.hurdle.log_gain) == -math.inf:
             raise ValueError("given items have probability zero, since empty_prob is 1")
 
     def working_elements(self, width: int) -> int:
@@ -106,7 +103,7 @@ class MixtureDrawer(Drawer):
 
     def _chosen(self, key: jax.Array, log_weights: jax.Array, log_scales: jax.Array) -> tuple[jax.Array, Parts]:
         number = pick_by_weight(key, jnp.exp(log_weights - log_weights.max()))
-        return number, self.components.component(self.components.log_quality[number] + log_scales[number])
+        return number, self.components.parts.times(self.components.log_quality[number] + log_scales[number])
 
     def _drawer_of(self, parts: Parts, request: Request) -> Drawer:
         if self.method == "auto":
@@ -122,17 +119,9 @@ class MixtureDrawer(Drawer):
 
     def _until_size(self, key: jax.Array, request: Request, width: int) -> Sample:
         """See `ladder.py`."""
-
-        def attempt(last: Sample) -> Sample:
-            draw = self._from_a_component(
-                jax.random.fold_in(key, last.num_proposals), request._replace(size=None), width
-            )
-            return draw._replace(num_proposals=last.num_proposals + 1, ok=draw.ok & (draw.size == request.size))
-
-        hopeful = (request.size <= width) & (request.given is None or size_of(request.given) <= request.size)
-        start = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
-        end = while_loop(lambda last: hopeful & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, start)
-        return failed_unless(end.ok, end)
+        (given, size), any_size = request, request._replace(size=None)
+        hopeful = (size <= width) & (given is None or size_of(given) <= size)
+        return until_size(key, lambda key: self._from_a_component(key, any_size, width), size, hopeful, width)
 
     def _over_the_hurdle(self, key: jax.Array, hurdle: Hurdle, given: jax.Array | None, width: int) -> Sample:
         """The empty set with its own probability, and otherwise a draw from a component given that it is not empty.
@@ -144,9 +133,8 @@ class MixtureDrawer(Drawer):
         given = jnp.full(0, PADDING, jnp.int32) if given is None else given
         keys, free, dtype = jax.random.split(key, 3), (given == PADDING).all(), hurdle.log_gain.dtype
         log_scales = jnp.where(free, jnp.maximum(_LOG_RAREST - hurdle.log_nonempty, 0), 0)
-        number, parts = self._chosen(
-            keys[0], self.choice.log_weights + jnp.where(free, hurdle.log_nonempty, 0), log_scales
-        )
+        log_weights = self.choice.log_weights + jnp.where(free, hurdle.log_nonempty, 0)
+        number, parts = self._chosen(keys[0], log_weights, log_scales)
         seeded = free & (hurdle.log_nonempty[number] < math.log(0.5))
 
         def attempt(last: _Try) -> _Try:
@@ -157,10 +145,8 @@ class MixtureDrawer(Drawer):
             if self.method != "auto":
                 own, direct = self._drawer_of(parts, Request(None, None)), draw
                 draw = cond(seeded | ~free, lambda: direct, lambda: own.draw(draw_key, Request(None, None), width))
-            seeding = seeded & (last.seed < 0)
-            seed = only_if(
-                seeding, lambda _: pick_by_weight(seed_key, jnp.maximum(marginal.diagonal(), 0)), jnp.int32(PADDING)
-            )
+            seeding, no_seed = seeded & (last.seed < 0), jnp.int32(PADDING)
+            seed = only_if(seeding, lambda _: pick_by_weight(seed_key, jnp.maximum(marginal.diagonal(), 0)), no_seed)
             log_accept = jnp.where(seeded, -jnp.log(draw.size) - (draw.size - 1) * log_scales[number], 0)
             accepted = (draw.size > 0) & (jnp.log(uniform(accept_key, (), dtype)) <= log_accept)
             return _Try(draw, seed, last.number + 1, ~seeding & (accepted | ~draw.ok))
@@ -183,9 +169,8 @@ def prepare_mixture(mixture: Mixture, method: str, max_size: int | None, for_man
     drawer = MixtureDrawer(components, hurdle, ladder, method)
     name, kinds = ("mixture", KINDS) if method == "auto" else (method, ALGORITHMS[method].serves)
     limits, routes = Limits(parts.num_items, max_size or width, parts.largest), tuple((kind, name) for kind in kinds)
-    return Sampler(
-        {name: lax.stop_gradient(drawer) if traced else drawer}, constant(parts.largest, jnp.int32), routes, limits
-    )
+    algorithms: dict[str, Drawer] = {name: lax.stop_gradient(drawer) if traced else drawer}
+    return Sampler(algorithms, constant(parts.largest, jnp.int32), routes, limits)
 
 
 @compiled

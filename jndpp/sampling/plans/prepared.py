@@ -49,10 +49,8 @@ def prepare_kernel(kernel: Kernel, parts: Parts, method: str, max_size: int | No
         bernoulli = bernoulli_table(bernoulli_probs, width=min(width, max_size or width))
         if is_whole and _GIVEN in routes:
             union = WithBernoulli(algorithms[routes[_GIVEN]], bernoulli, len(form.core))
-            algorithms["given"], routes[_GIVEN] = (
-                GivenWithBernoulli(union, form.basis, form.marginal, bernoulli_probs, Direct(parts)),
-                "given",
-            )
+            algorithms["given"] = GivenWithBernoulli(union, form.basis, form.marginal, bernoulli_probs, Direct(parts))
+            routes[_GIVEN] = "given"
         algorithms[routes[PLAIN]] = WithBernoulli(algorithms[routes[PLAIN]], bernoulli, len(form.core))
         algorithms = {name: each for name, each in algorithms.items() if name in routes.values()}
     rank, largest = (form.rank, len(form.core)) if whole else (constant(parts.largest, np.int32), parts.largest)

@@ -101,9 +101,6 @@ def _capped(parts: Parts) -> tuple[Kernel, jax.Array | None]:
     marginal = form_of(parts).at(0.0)
     assert marginal.core is not None
     features, inner = marginal.core.capped(_CERTAIN)
-    inner = jnp.where(
-        jnp.isnan(marginal.log_normalizer), jnp.nan, linalg.symmetric_part(inner) if parts.symmetric else inner
-    )
-    return Kernel._unchecked(
-        marginal.basis() @ features, inner
-    ), None if marginal.bernoulli is None else marginal.bernoulli.p
+    inner = linalg.symmetric_part(inner) if parts.symmetric else inner
+    inner = jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, inner)
+    return Kernel._unchecked(marginal.basis() @ features, inner), marginal.bernoulli_probs

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jndpp.inference.scores import Prepared, Scorer
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms import PUBLIC
 from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
 
@@ -20,9 +20,7 @@ class Limits(NamedTuple):
     fits_size: bool = False
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@frozen_pytree
 class Sampler(Prepared):
     """A prepared kernel, from `prepare`. Pass it to `sample`, `recommend` or `next_item_scores`, also through `jit`.
 

@@ -1,8 +1,7 @@
 """The one shape that every sampling algorithm has. The front door knows nothing else about them."""
 
 import abc
-import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,11 +12,8 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.numerics.checks import positions
 from jndpp.numerics.devices import compiled, map_in_chunks
-from jndpp.numerics.exporting import exportable
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.result import Sample
-
-Class = TypeVar("Class", bound=type)
 
 
 class Kind(NamedTuple):
@@ -43,7 +39,7 @@ class Request(NamedTuple):
 
 
 class Drawer(abc.ABC):
-    """Something that draws: a pytree, declared with `@state`."""
+    """Something that draws: a `@frozen_pytree`."""
 
     # Whether to draw in a buffer no wider than a known size, which is faster and compiles once for each such width.
     narrows: ClassVar[bool] = False
@@ -88,13 +84,6 @@ class Algorithm(Drawer):
     @abc.abstractmethod
     def cost(work: Workload, kind: Kind) -> float:
         """Microseconds a draw on a CPU, by which `"auto"` chooses. `benchmarks/cost_model.py` checks it."""
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def state(cls: Class) -> Class:
-    """Make an algorithm a frozen dataclass and a pytree."""
-    dataclasses.dataclass(frozen=True, eq=False)(cls)
-    return exportable(jax.tree_util.register_dataclass(cls))
 
 
 def odd_size_error(size: int) -> ValueError:

@@ -101,13 +101,9 @@ class CanonicalForm(NamedTuple):
     def _size_probs(self) -> tuple[np.ndarray, np.ndarray]:
         """The size distributions of a sample and of a proposal."""
         assert self.proposal is not None
-        log_weights = np.asarray(self.log_size_normalizers, np.float64)
-        bernoulli = (
-            [1 / (1 + value), value / (1 + value)] for value in np.asarray(self.proposal.eigenvalues, np.float64)
-        )
-        return np.exp(log_weights - np.logaddexp.reduce(log_weights)), functools.reduce(
-            np.convolve, bernoulli, np.ones(1)
-        )
+        log_e, values = (np.asarray(each, float) for each in (self.log_size_normalizers, self.proposal.eigenvalues))
+        bernoulli = ([1 / (1 + value), value / (1 + value)] for value in values)
+        return np.exp(log_e - np.logaddexp.reduce(log_e)), functools.reduce(np.convolve, bernoulli, np.ones(1))
 
 
 def traced_form(parts: Parts, orthonormal: Orthonormal, with_proposal: bool) -> CanonicalForm:

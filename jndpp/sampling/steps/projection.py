@@ -63,9 +63,8 @@ def keep_probabilities(eigenvalues: jax.Array, most: int) -> jax.Array:
 
     Here k more are wanted, and the polynomials are over the earlier eigenvalues (Kulesza and Taskar 2012, Algorithm 8).
     """
-    return eigenvalues[:, None] / linalg.positive_or_one(
-        polynomials.ratios(eigenvalues, most)[1] + eigenvalues[:, None]
-    )
+    _, earlier_ratios = polynomials.ratios(eigenvalues, most)
+    return eigenvalues[:, None] / linalg.positive_or_one(earlier_ratios + eigenvalues[:, None])
 
 
 def _choose_exactly(u: jax.Array, keep_probs: jax.Array, size: jax.Array, width: int) -> jax.Array:

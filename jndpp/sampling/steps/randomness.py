@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 # Each level of a table picks among at most this many outcomes, with a uniform of its own.
 _FAN_OUT = 16

@@ -17,7 +17,7 @@ from jndpp.kernels.subsets import PADDING, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled, while_loop
-from jndpp.sampling.steps.algorithm import state
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps.form import CanonicalForm
 from jndpp.sampling.steps.projection import choose
 from jndpp.sampling.steps.randomness import uniform
@@ -34,7 +34,7 @@ _SLACK = 0.05
 DrawProjection = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 
-@state
+@frozen_pytree
 class Proposal:
     """L̂ = basis · diag(eigenvalues) · basisᵀ, and how L differs from it.
 

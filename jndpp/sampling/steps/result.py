@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.kernels.subsets import PADDING, ascending
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 
 @exportable

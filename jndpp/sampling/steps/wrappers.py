@@ -1,18 +1,18 @@
 """Drawers made from other drawers: with a diagonal's Bernoulli part added, and retried until the size fits."""
 
 import dataclasses
-import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.subsets import PADDING, ascending, compact, size_of
+from jndpp.kernels.subsets import PADDING, compact, distinct, size_of
 from jndpp.numerics.devices import compiled, while_loop
-from jndpp.numerics.exporting import exportable
-from jndpp.sampling.steps.algorithm import Drawer, Kind, Request, state
+from jndpp.numerics.pytrees import exportable, frozen_pytree
+from jndpp.sampling.steps.algorithm import Drawer, Kind, Request
 from jndpp.sampling.steps.randomness import Table, build_table, uniform
 from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless, finish
 
@@ -40,11 +40,10 @@ class BernoulliTable(NamedTuple):
     rate: jax.Array | None
 
     def draw(self, key: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
-        """Items with padding and repeats, and whether they had capacity."""
+        """Items with padding and repeats, and whether they all fitted in."""
         singly_key, rest_key = jax.random.split(key)
-        items = jnp.where(
-            uniform(singly_key, self.p.shape, self.p.dtype, fine=True) <= self.p, self.likeliest_items, PADDING
-        )
+        drawn = uniform(singly_key, self.p.shape, self.p.dtype, fine=True) <= self.p
+        items = jnp.where(drawn, self.likeliest_items, PADDING)
         items, ok = compact(items, width), size_of(items) <= width
         if self.table is None or self.rate is None:
             return items, ok
@@ -63,7 +62,7 @@ def bernoulli_table(p: jax.Array, *, width: int) -> BernoulliTable:
     return BernoulliTable(likeliest_items, likeliest, build_table(rates[None]), rates.sum())
 
 
-@state
+@frozen_pytree
 class WithBernoulli(Drawer):
     """The union of a Bernoulli part and a plain draw from `low_rank`, which has at most `rank` items."""
 
@@ -78,9 +77,8 @@ class WithBernoulli(Drawer):
         """With `request` made of the low-rank draw, and with the `certain` items added."""
         draw_key, bernoulli_key = jax.random.split(key)
         drawn = self.low_rank.draw(draw_key, request, min(width, self.rank))
-        p, fitted = self.bernoulli.draw(bernoulli_key, width)
-        items = ascending(jnp.concatenate([drawn.items, p, certain]))
-        items = jnp.where(items == jnp.pad(items[:-1], (1, 0), constant_values=PADDING), PADDING, items)
+        independent, fitted = self.bernoulli.draw(bernoulli_key, width)
+        items = distinct(jnp.concatenate([drawn.items, independent, certain]))
         return finish(items, size_of(items), drawn.num_proposals, drawn.ok & fitted, width)
 
     def working_elements(self, width: int) -> int:
@@ -90,12 +88,9 @@ class WithBernoulli(Drawer):
         return self.low_rank.gains_from_threads(kind, min(width, self.rank))
 
 
-@state
+@frozen_pytree
 class UntilSize(Drawer):
-    """Plain draws from `free` until one has the size wanted, which must lie between `fewest` and `most`.
-
-    They are made `lanes` at a time, and the first that fits is taken.
-    """
+    """Plain draws from `free` until one has the size wanted, which must lie between `fewest` and `most`."""
 
     free: Drawer
     fewest: jax.Array
@@ -103,18 +98,29 @@ class UntilSize(Drawer):
     lanes: int = dataclasses.field(default=1, metadata={"static": True})
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        def attempt(last: Sample) -> Sample:
-            keys = jax.random.split(jax.random.fold_in(key, last.num_proposals), self.lanes)
-            one = functools.partial(self.free.draw, request=_FREE, width=width)
-            draws = jax.vmap(one)(keys) if self.lanes > 1 else jax.tree.map(lambda leaf: leaf[None], one(keys[0]))
-            fits = draws.ok & (draws.size == request.size)
-            first = jnp.where(fits.any(), jnp.argmax(fits), self.lanes - 1).astype(jnp.int32)
-            return Sample(draws.items[first], draws.size[first], last.num_proposals + first + 1, fits[first])
-
         hopeful = (self.fewest <= request.size) & (request.size <= jnp.minimum(self.most, width))
-        nothing = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
-        end = while_loop(lambda last: hopeful & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)
-        return failed_unless(end.ok, end)
+        return until_size(key, lambda key: self.free.draw(key, _FREE, width), request.size, hopeful, width, self.lanes)
 
     def working_elements(self, width: int) -> int:
         return self.lanes * self.free.working_elements(width)
+
+
+def until_size(
+    key: jax.Array, draw: Callable[[jax.Array], Sample], size: jax.Array, hopeful: Any, width: int, lanes: int = 1
+) -> Sample:
+    """The first of independent draws that has this size. They are made `lanes` at a time, and none unless `hopeful`."""
+
+    def attempt(last: Sample) -> Sample:
+        own = jax.random.fold_in(key, last.num_proposals)
+        first: Any = 0
+        if lanes == 1:
+            tried = draw(own)
+        else:
+            draws = jax.vmap(draw)(jax.random.split(own, lanes))
+            first = jnp.argmax((draws.ok & (draws.size == size)).at[-1].set(True)).astype(jnp.int32)
+            tried = jax.tree.map(lambda leaf: leaf[first], draws)
+        return Sample(tried.items, tried.size, last.num_proposals + first + 1, tried.ok & (tried.size == size))
+
+    nothing = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
+    end = while_loop(lambda last: hopeful & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)
+    return failed_unless(end.ok, end)

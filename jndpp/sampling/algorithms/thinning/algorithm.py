@@ -1,7 +1,7 @@
 """Preparing for `reveal.py`, which draws one sample, and adding given items and fixed sizes to it."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +9,25 @@ import jax.numpy as jnp
 from jndpp.kernels.marginal.scaled import ScaledMatrix
 from jndpp.kernels.minors import row_basis
 from jndpp.kernels.parts import Parts
-from jndpp.kernels.subsets import PADDING, compact, has_repeat, in_range, rows_of, size_of
+from jndpp.kernels.subsets import PADDING, compact, is_subset, rows_of, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, while_loop
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.numerics.search import bisect
 from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, WideRange
 from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
-from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given, state
+from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import leverage_table
 from jndpp.sampling.steps.result import Sample, finish
-from jndpp.sampling.steps.wrappers import MAX_TRIES
+from jndpp.sampling.steps.wrappers import until_size
 
 _SEARCH_STEPS = 12
 # At this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
 _MAX_THREADED_WIDTH = 64
 
 
-@state
+@frozen_pytree
 class Thinning(Algorithm):
     """L is `scale` times the kernel of `process`, and `weakest` is the smallest singular value of that in its range."""
 
@@ -83,12 +84,6 @@ class Thinning(Algorithm):
         return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.process.core, Blocks)
 
 
-class _Try(NamedTuple):
-    items: jax.Array
-    number: jax.Array
-    matched: jax.Array
-
-
 def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.Array | None, width: int) -> Sample:
     process = sampler.process
     revealed, possible = _reveal_given(process, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
@@ -100,16 +95,11 @@ def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.
     scale, reachable = _scale_for(sampler, revealed, size)
     walk = start(process, revealed, scale, possible & reachable & (size <= width), width)
 
-    def attempt(state: _Try) -> _Try:
-        end = reveal(jax.random.fold_in(key, state.number), process, walk, size)
-        return _Try(end.revealed.items, state.number + 1, end.ok & (end.size == size))
+    def attempt(key: jax.Array) -> Sample:
+        end = reveal(key, process, walk, size)
+        return Sample(end.revealed.items, end.size, jnp.int32(1), end.ok)
 
-    last = while_loop(
-        lambda state: walk.ok & ~state.matched & (state.number < MAX_TRIES),
-        attempt,
-        _Try(walk.revealed.items, jnp.int32(0), jnp.array(False)),
-    )
-    return finish(last.items, size, last.number, last.matched, width)
+    return finish(*until_size(key, attempt, size, walk.ok, width), width)
 
 
 @compiled
@@ -137,7 +127,7 @@ def _reveal_given(process: Process, given: jax.Array, width: int) -> tuple[Revea
 
     left, condition = orthonormal_rows(process.left)
     right = None if process.right is None else orthonormal_rows(process.right)[0]
-    valid = in_range(given, len(process.left)) & ~has_repeat(given)
+    valid = is_subset(given, len(process.left))
     independent = (condition * linalg.noise_level(left) < 1) & (size_of(given) <= jnp.minimum(process.rank, width))
     return Revealed(items, left, right), valid & independent
 

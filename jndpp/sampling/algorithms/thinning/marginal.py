@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jndpp.kernels.marginal.scaled import ScaledMatrix
 from jndpp.numerics import linalg
-from jndpp.numerics.exporting import exportable
+from jndpp.numerics.pytrees import exportable
 
 
 class MarginalInner(NamedTuple):

@@ -1,11 +1,18 @@
-"""Letting `jax.export` serialise the package's pytrees."""
+"""Declaring pytrees, so that `jax.export` can serialise them too."""
 
+import dataclasses
 import json
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax.export
 
 Class = TypeVar("Class", bound=type)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def frozen_pytree(cls: Class) -> Class:
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return exportable(jax.tree_util.register_dataclass(cls))
 
 
 def exportable(cls: Class) -> Class:
