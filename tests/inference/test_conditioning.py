@@ -99,6 +99,7 @@ def test_each_greedy_step_matches_dense_algebra(make, given):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_greedy_takes_good_pairs_from_a_skew_kernel(scale):
     rng = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from tests.cases import KINDS, MARKED_KINDS, general
 SUBSETS = reference.all_subsets(7)
 
 
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", MARKED_KINDS)
 def test_every_formula_matches_dense_algebra(kind, double):
     with jax.enable_x64(double):

@@ -41,6 +41,7 @@ def assert_formulas(kernel, tolerance):
     assert_allclose(np.exp(reference.log_probs(jndpp.rescale(kernel, 1.7))) @ SIZES, 1.7, rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", one_of_each("tall"))
 def test_every_formula_in_float32(name):
     for kernel in weighted_kernels(name):
@@ -54,7 +55,16 @@ def test_every_formula_in_float64(x64, name):
         assert_formulas(kernel, 1e-9)
 
 
-@pytest.mark.parametrize("name", ["tall", "tall identity with a diagonal", "wide with a diagonal"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tall",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("tall identity with a diagonal", "wide with a diagonal")
+        ),
+    ],
+)
 def test_scores_and_conditioning(name):
     for kernel in weighted_kernels(name):
         exact = dict(zip(SUBSETS, reference.log_probs(kernel), strict=True))

@@ -21,7 +21,8 @@ def fit(baskets=BASKETS, **settings):
     return jndpp.fit(jax.random.key(0), baskets, **{"rank": 2, "max_steps": 30, "progress": False, **settings})
 
 
-@pytest.mark.parametrize("model", ["mixture", pytest.param("ondpp", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("model", ["mixture", "ondpp"])
 def test_old_labels_keep_their_numbers_and_what_they_learned(tmp_path, model):
     orders = [["jam", "tea"], ["egg"], ["ham", "tea"]]
     jndpp.save(tmp_path / "old.npz", fit(orders, model=model))

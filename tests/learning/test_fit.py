@@ -93,6 +93,7 @@ def test_oversized_empty_rare_and_missing(capsys):
     assert "validation=" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_diverging_fit_says_so_and_returns_its_best():
     with pytest.warns(UserWarning, match="diverged"):
         result = fit([[0, 1], [2]], optimizer=optax.sgd(1e6))

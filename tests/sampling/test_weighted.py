@@ -48,6 +48,7 @@ def test_traced_kernels(key, name):
             assert "identity" not in name or (draws.num_proposals == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", one_of_each("tall with a diagonal"))
 def test_prepared_kernels(key, name):
     for kernel in weighted_kernels(name):
