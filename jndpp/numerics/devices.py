@@ -185,6 +185,11 @@ def while_loop(running: Callable[[State], Any], step: Callable[[State], State], 
     return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
 
 
+def while_any_lane(running: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
+    """For a `step` that leaves a finished state as it is. Under `vmap`, that spares a copy of the state at each one."""
+    return while_loop(lambda state: _in_any_lane(running(state)), step, state)
+
+
 def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -> State:
     """`change(state)` if it is needed. Unlike `cond`, this costs nothing under `vmap` when no lane needs it.
 

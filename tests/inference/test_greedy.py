@@ -6,7 +6,7 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.cases import SIMILARITIES, mixtures, spread_features, weighted_kernels
+from tests.cases import SIMILARITIES, attracting_inner, mixtures, spread_features, weighted_kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
 
@@ -123,3 +123,26 @@ def test_blocks_of_steps_give_what_plain_greedy_does(spread):
     chosen, expected = by_solves(rbf_rows(points), log_quality, 45, given=[5, 1])
     assert items.tolist() == chosen
     np.testing.assert_allclose(gains, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k", [None, 4])
+@pytest.mark.parametrize("kind", ["identity", "attracting", "matrix"])
+def test_lanes_that_stop_at_different_steps_leave_each_other_alone(kind, k):
+    """One lane is plain, one needs its digits refreshed, one runs out of rank, and one has only the skew features."""
+    plain = np.random.default_rng(0).normal(size=(9, 6))
+    lanes = np.float32(
+        [plain, 300 * (plain[0] + plain / 100), 3 * np.tile(plain[:3], (3, 1)), 3 * plain * (np.arange(6) > 3)]
+    )
+
+    def greedy(features):
+        if kind == "matrix":
+            kernel = jndpp.from_similarity(features @ features.T)
+        else:
+            kernel = jndpp.from_features(features, attracting_inner(6) if kind == "attracting" else None)
+        return jndpp.greedy_map(kernel, k, return_gains=True)
+
+    items, gains = jax.jit(jax.vmap(greedy))(lanes)
+    alone = [jax.jit(greedy)(features) for features in lanes]
+    assert items.tolist() == [each.tolist() for each, _ in alone] and len(set(map(int, (items >= 0).sum(1)))) > 1
+    np.testing.assert_allclose(gains, [each for _, each in alone], atol=0.02)

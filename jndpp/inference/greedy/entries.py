@@ -1,6 +1,6 @@
 """What is left of each item's similarity once some items are taken, from one row of S a step: incremental Cholesky."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -83,12 +83,12 @@ class EntryResiduals(NamedTuple):
     def scores(self) -> jax.Array:
         return self.rest + self.added
 
-    def taking(self, kernel: UnitRows, chosen: list[jax.Array], slot: jax.Array) -> "EntryResiduals":
-        (item,), pivot = chosen, entry(self.scores(), chosen[0])
+    def taking(self, kernel: UnitRows, chosen: list[jax.Array], slot: jax.Array, really: jax.Array) -> Self:
+        (item,), pivot = chosen, jnp.where(really, entry(self.scores(), chosen[0]), 1)
         factor = (kernel.rows(item[None])[0] - entry(self.factors, item, 1) @ self.factors) * lax.rsqrt(pivot)
-        factor, rest = reduced(self.rest, factor[None], pivot[None])
+        factor, rest = reduced(self.rest, jnp.where(really, factor, 0)[None], pivot[None])
         factors, pivots = with_entry(self.factors, slot, factor[0]), with_entry(self.pivots, slot, pivot)
-        return EntryResiduals(factors, pivots, rest, self.added)
+        return self._replace(factors=factors, pivots=pivots, rest=rest)
 
 
 def reduced(rest: jax.Array, factors: jax.Array, pivots: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -4,7 +4,7 @@ The rows of the similarity would do, as for any other kernel, but they have half
 would end early for a condition number above 10³ in float32.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -79,8 +79,8 @@ class FeatureResiduals(NamedTuple):
         down = jnp.concatenate([(kernel.inner @ shared.T).T, own], axis=1) - (vectors @ right.T) @ left
         return down, jnp.concatenate([shared @ kernel.inner, own], axis=1) - (vectors @ left.T) @ right
 
-    def taking(self, kernel: Balanced, chosen: list[jax.Array], slot: jax.Array) -> "FeatureResiduals":
-        """With one more item, or a pair, from position `slot` on."""
+    def taking(self, kernel: Balanced, chosen: list[jax.Array], slot: jax.Array, really: jax.Array) -> Self:
+        """With one more item, or a pair, from position `slot` on. Unless `really`, they add only rows of zeros."""
         basis, width, directions = self.basis, kernel.features.shape[1], []
         for offset, item in enumerate(chosen):
             row = entry(kernel.features, item) * entry(kernel.shrink, item)
@@ -89,7 +89,7 @@ class FeatureResiduals(NamedTuple):
                 row = jnp.concatenate([row, jnp.sqrt(entry(kernel.diagonal, item)) * own_axis])
             for _ in range(2):  # The second pass removes what rounding left of the first.
                 row -= (basis @ row) @ basis
-            directions.append(row * lax.rsqrt(row @ row))
+            directions.append(jnp.where(really, row * lax.rsqrt(row @ row), 0))
             basis = with_entry(basis, slot + offset, directions[-1])
         if self.oblique is None:
             squares = self.squares - sum((kernel.features @ each[:width] * kernel.shrink) ** 2 for each in directions)
@@ -97,7 +97,7 @@ class FeatureResiduals(NamedTuple):
 
         new = jnp.stack(directions)
         down, right = self.times_inner(kernel, new)
-        left = _inverse(right @ new.T).T @ down
+        left = jnp.where(really, _inverse(right @ new.T).T @ down, 0)
         products = kernel.features @ jnp.concatenate([new, left, right])[:, :width].T * kernel.shrink[:, None]
         along, first, second = jnp.split(products, 3, axis=1)
         slots, drops = slot + jnp.arange(len(chosen)), first * second
@@ -107,7 +107,7 @@ class FeatureResiduals(NamedTuple):
             self.oblique.scores - drops.sum(axis=1),
             self.oblique.magnitudes + jnp.abs(drops).sum(axis=1),
         )
-        return FeatureResiduals(basis, self.squares - (along**2).sum(axis=1), self.reference, oblique)
+        return self._replace(basis=basis, squares=self.squares - (along**2).sum(axis=1), oblique=oblique)
 
     def refreshed(self, kernel: Balanced, taken: jax.Array) -> "FeatureResiduals":
         """Computed in full, in O(Md · capacity), which restores all digits and finds the rows that lie in the span."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jndpp.inference.components import ComponentFactors
 from jndpp.inference.greedy.pairs import good_pair
 from jndpp.kernels.subsets import PADDING, membership
-from jndpp.numerics.devices import only_if, while_loop
+from jndpp.numerics.devices import only_if, while_any_lane
 from jndpp.numerics.indexing import entry
 
 
@@ -32,14 +32,13 @@ class Found(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Loop state. `best` is the next single item and `gain` the log of its gain, both read a step ahead."""
+    """Loop state. `gain` is the log of that of the best single item if it was not taken, and otherwise infinite."""
 
     residuals: Any
     open: jax.Array
     items: jax.Array
     gains: jax.Array
     size: jax.Array
-    best: jax.Array
     gain: jax.Array
     stale: jax.Array
     stuck: jax.Array
@@ -75,29 +74,31 @@ def search(
         least = goal.threshold if is_given is None else jnp.where(pending(state).any(), -jnp.inf, goal.threshold)
         return gain > least
 
-    def looking_ahead(state: _State) -> _State:
-        gains = jnp.where(eligible(state), log_weights(state) + jnp.log(state.residuals.scores()), -jnp.inf)
-        best = jnp.argmax(gains).astype(jnp.int32)
-        gain = entry(gains, best) if factors is None else factors.with_hurdle(entry(gains, best), state.items)
-        return state._replace(best=best, gain=gain, stale=state.residuals.is_stale(best))
-
-    def taking(state: _State, chosen: list[jax.Array], gain: jax.Array) -> _State:
-        """The two items of a pair share its gain."""
-        state = state._replace(residuals=state.residuals.taking(kernel, chosen, state.size))
+    def taking(state: _State, chosen: list[jax.Array], gain: jax.Array, really: jax.Array) -> _State:
+        """Unless `really`, nothing changes. The two items of a pair share its gain."""
+        state = state._replace(residuals=state.residuals.taking(kernel, chosen, state.size, really))
         for item in chosen:
+            here = really & (slots == state.size)
             state = state._replace(
-                open=state.open & (jnp.arange(num_items) != item),
-                items=jnp.where(slots == state.size, item, state.items),
-                gains=jnp.where(slots == state.size, gain / len(chosen), state.gains),
-                size=state.size + 1,
+                open=state.open & ~(really & (jnp.arange(num_items) == item)),
+                items=jnp.where(here, item, state.items),
+                gains=jnp.where(here, gain / len(chosen), state.gains),
+                size=state.size + really,
             )
-        return looking_ahead(state)
+        return state._replace(gain=jnp.where(really, jnp.inf, state.gain))
 
     def has_single(state: _State) -> jax.Array:
         return (state.size < goal.capacity) & is_worthwhile(state, state.gain)
 
-    def take_singles(state: _State) -> _State:
-        return while_loop(lambda s: has_single(s) & ~s.stale, lambda s: taking(s, [s.best], s.gain), state)
+    def can_step(state: _State) -> jax.Array:
+        return has_single(state) & ~state.stale
+
+    def step(state: _State) -> _State:
+        gains = jnp.where(eligible(state), log_weights(state) + jnp.log(state.residuals.scores()), -jnp.inf)
+        best = jnp.argmax(gains).astype(jnp.int32)
+        gain = entry(gains, best) if factors is None else factors.with_hurdle(entry(gains, best), state.items)
+        state = state._replace(gain=gain, stale=state.residuals.is_stale(best))
+        return taking(state, [best], gain, can_step(state))
 
     def needs_pair(state: _State) -> jax.Array:
         return (state.size + 2 <= goal.capacity) & (state.gain == -jnp.inf) & ~state.stuck & (not symmetric)
@@ -110,21 +111,21 @@ def search(
             gain += (shared_weights - log_weights(state))[pair].sum() + log_mean
             gain = factors.with_hurdle(gain, state.items)
         good = fits & is_worthwhile(state, gain)
-        return only_if(good, lambda state: taking(state, list(pair), gain), state._replace(stuck=~good))
+        return taking(state._replace(stuck=~good), list(pair), gain, good)
 
     def advance(state: _State) -> _State:
         """Each round takes an item or ends the search, since nothing is stale after a refresh."""
         residuals = only_if(state.stale, lambda each: each.refreshed(kernel, state.items), state.residuals)
-        state = take_singles(looking_ahead(state._replace(residuals=residuals)))
+        state = while_any_lane(can_step, step, state._replace(residuals=residuals, stale=no))
         return state if symmetric else only_if(needs_pair(state), take_pair, state)
 
-    zero, no, infinity = jnp.int32(0), jnp.array(False), jnp.array(jnp.inf, shared_weights.dtype)
+    no, infinity = jnp.array(False), jnp.array(jnp.inf, shared_weights.dtype)
     items, gains = jnp.full(len(slots), PADDING, jnp.int32), jnp.full(len(slots), -infinity)
-    start = _State(residuals, jnp.ones(num_items, bool), items, gains, zero, zero, infinity, no, no)
+    start = _State(residuals, jnp.ones(num_items, bool), items, gains, jnp.int32(0), infinity, no, no)
     if residuals.can_go_stale:
-        end = while_loop(lambda state: has_single(state) | needs_pair(state), advance, start)
+        end = while_any_lane(lambda state: has_single(state) | needs_pair(state), advance, start)
     else:
-        end = take_singles(looking_ahead(start))
+        end = while_any_lane(can_step, step, start)
     has_weight = factors is None or factors.log_posterior(items)[1]
     ok = kernel.valid & has_weight & ~pending(end).any() & ~jnp.isnan(end.gain)
     return Found(end.items, end.gains, ok), end.residuals

@@ -37,7 +37,8 @@ def search_catalogue(
     if large and goal.capacity:
         found = _in_blocks(kernel, given, goal)
     else:
-        found, _ = search(kernel, EntryResiduals.of(kernel, max(goal.capacity, 1)), given, goal, factors=factors)
+        found, end = search(kernel, EntryResiduals.of(kernel, max(goal.capacity, 1)), given, goal, factors=factors)
+        found = found._replace(ok=found.ok & ~jnp.isnan(end.rest).any())
     if parts.source.surely_symmetric:
         return found
     # The search has read only these rows, so only they can be checked.
