@@ -194,6 +194,15 @@ def test_a_smooth_kernel_with_the_usual_jitter(key):
     assert np.isfinite(jndpp.log_det(kernel, items)) and jndpp.sample(key, kernel, size=100).ok
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_jitter_that_was_added_to_the_matrix(dtype):
+    points = np.linspace(0, 1, 300)
+    S = (np.exp(-((points[:, None] - points) ** 2) / 2) + 1e-6 * np.eye(300)).astype(dtype)
+    before, kernel = S.copy(), jndpp.from_similarity(S)
+    assert len(set(jndpp.greedy_map(kernel, 30).tolist()) - {-1}) == 30 and (before == S).all()
+    assert_allclose(jndpp.to_dense(kernel), S, rtol=2e-7)
+
+
 def test_saving_and_pickling(tmp_path):
     kernels = [case(name, 0.25)[0]() for name in ("matrix", "rbf", "cosine")]
     for kernel in (*kernels, jndpp.Mixture(kernels[1], np.zeros((2, 7))), jndpp.from_features(np.ones((2, 5000)))):

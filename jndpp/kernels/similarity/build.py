@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Cosine, Function, Matrix, Rbf, Source
 from jndpp.kernels.validity import checked_diagonal, require_usable_shape
-from jndpp.numerics.checks import as_numeric, as_real, is_traced, require_choice
+from jndpp.numerics.checks import as_numeric, as_real, is_on_host, is_traced, require_choice
 from jndpp.numerics.devices import constant, full_precision
 
 _TILE = 256
@@ -28,6 +28,7 @@ def from_similarity(S: ArrayLike, *, diagonal: ArrayLike | None = None) -> Simil
         S: `[M, M]`, larger for items that are more alike, and positive semidefinite up to rounding. Relevance may be
             multiplied into its rows and columns, though `reweight` takes any range.
         diagonal: δ ≥ 0, a scalar or `[M]`. With it, a set can be larger than the rank of S, and can hold copies.
+            A jitter as small as 1e-6 belongs here. One that is added to a concrete S with a unit diagonal is found.
 
     >>> S = [[1.0, 0.9, 0.1], [0.9, 1.0, 0.2], [0.1, 0.2, 1.0]]
     >>> jndpp.greedy_map(jndpp.from_similarity(S), 2).tolist()
@@ -39,6 +40,9 @@ def from_similarity(S: ArrayLike, *, diagonal: ArrayLike | None = None) -> Simil
             f"S must be a square matrix with at least one row, got shape {original.shape}; for one row of numbers an "
             "item, use from_points or from_features"
         )
+    if diagonal is None and is_on_host(original) and (jitter := _faint_jitter(np.asarray(original))):
+        original, diagonal = np.array(original), jitter
+        np.fill_diagonal(original, original.diagonal() - jitter)
     values = as_real("S", original, 2)
     if not is_traced(values) and values.is_fully_addressable:
         coarse = jnp.issubdtype(original.dtype, jnp.floating) and 2 * float(jnp.finfo(original.dtype).eps)
@@ -82,6 +86,15 @@ def from_points(
     flat = _on_device(flat) if jnp.issubdtype(flat.dtype, jnp.integer) else as_real("points", flat, 2)
     function, fingerprint = _as_pytree(similarity, jax.ShapeDtypeStruct(points.shape[1:], flat.dtype))
     return _assembled(Function(flat, function, points.shape[1:], fingerprint), diagonal)
+
+
+def _faint_jitter(S: np.ndarray) -> float:
+    """δ, if S has 1 + δ all along its diagonal, and δ is so small that it would be lost unless it is kept apart."""
+    if not jnp.issubdtype(S.dtype, jnp.floating):
+        return 0
+    excess, kept_as = S.diagonal().astype(float) - 1, jax.dtypes.canonicalize_dtype(S.dtype)
+    faint = 4 * float(jnp.finfo(S.dtype).eps) < excess.min() < 64 * float(jnp.finfo(kept_as).eps)
+    return float(excess.min()) if faint and S.itemsize >= 4 and np.ptp(excess) <= excess.min() / 4 else 0
 
 
 def _assembled(source: Source, diagonal: Any) -> SimilarityKernel:
