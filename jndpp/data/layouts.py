@@ -15,6 +15,7 @@ from jndpp.data.names import (
     QUANTITY,
     are_numbered,
     are_slots,
+    first_slot,
     is_key,
     is_total,
     named_like,
@@ -100,6 +101,8 @@ def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], o
         order = tuple(keys) if len(keys) == 1 else (0,) * is_key(names[0])
     left_out = tuple(sorted({*order, *row_numbers(names)}))
     layout = layout or _rows_or_counts(source, names, rows, left_out)
+    if layout == "rows" and options.order is None:
+        left_out = tuple(sorted({*left_out, *_before_the_slots(names, rows)}))
     if layout == "counts" and not left_out and len(rows) > 3 and options == Options():
         firsts = [quantity(row[0]) for row in rows if row]
         if None not in firsts and len(set(firsts)) == len(firsts):
@@ -112,6 +115,14 @@ def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], o
     return Plan(layout, left_out)
 
 
+def _before_the_slots(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> list[int]:
+    """The columns ahead of item 1, item 2 and so on, but for those whose name or words show that they hold items."""
+    first = first_slot(names) or 0
+    words = {str(cell) for row in rows for cell in row[first:] if quantity(cell) is None}
+    with_items = {at for row in rows for at, cell in enumerate(row[:first]) if str(cell) in words}
+    return [at for at in range(first) if at not in with_items and at not in named_like(ITEM, names)]
+
+
 def _rows_or_counts(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]) -> str:
     cells = [[cell for position, cell in enumerate(row) if position not in left_out] for row in rows]
     if are_slots(names) or (are_numbered(names) and _is_padded(cells)):
@@ -119,7 +130,7 @@ def _rows_or_counts(source: str, names: Sequence[Any], rows: Sequence[Sequence[A
     counts = [quantity(cell) for row in cells for cell in row]
     if counts and None not in counts and _has_small_counts(counts) and len(names) - len(left_out) > 1:
         return "counts"
-    if is_ragged(cells):
+    if is_ragged(cells) or (first_slot(names) and _is_padded(cells)):
         return "rows"
     raise ambiguous(source, names, rows)
 
@@ -218,9 +229,10 @@ def ambiguous(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]]) 
     return ValueError(
         f"cannot tell how {source} is laid out: it starts with {_shown(names)} and then "
         f"{_shown(rows[0] if rows else [])}. "
-        'Pass read_baskets order= and item= to name or number two columns with a line an item, layout="rows" for a '
-        "basket a row (with order=0 if an id comes first), item= and separator= for a basket in one cell, or "
-        'layout="counts" for a column an item, with or without a header.'
+        "Pass read_baskets order= and item= to name or number two columns with a line an item (order= also takes "
+        'a list, as for a customer and a date), layout="rows" for a basket a row (with order=0 if an id comes first), '
+        'item= and separator= for a basket in one cell, or layout="counts" for a column an item, with or without a '
+        "header."
     )
 
 

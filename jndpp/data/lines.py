@@ -1,6 +1,7 @@
 """From the columns of a table with a line an item, or a basket a cell, to entries. Files and tables share this."""
 
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -98,3 +99,21 @@ def warn_of_whole_baskets(name: str, entries: Entries) -> None:
             f"each basket in {name} has one item, and labels such as {example[:60]!r} look like whole baskets; pass "
             f'read_baskets separator={mark!r} to split them, or separator="" if they are labels'
         )
+
+
+def warn_of_ids(name: str, rows: list[list[str]]) -> bool:
+    """Whether the rows seem to start with an id: one that never comes again, where the other labels do."""
+    firsts, others = [row[0] for row in rows], [cell for row in rows for cell in row[1:] if cell]
+    shapes = {re.sub(r"\d+", "0", first) for first in firsts}
+    alike = len(shapes) == 1 and "0" in min(shapes) and all(any(row[1:]) for row in rows)
+    # Ids that count up may also be the numbers of items.
+    numbers = [int(first[:18]) for first in firsts if first.isdecimal()]
+    counting = len(numbers) == len(rows) > 4 and numbers == list(range(numbers[0], numbers[0] + len(rows)))
+    unique = len(set(firsts)) == len(rows) > 2 and (counting or not set(firsts) & set(others))
+    if not (unique and len(set(others)) < len(others) and (alike or len(rows) >= 20)):
+        return False
+    warn(
+        f"each row of {name} starts with a label that no other row starts with, such as {firsts[0]!r}, which is "
+        "read as an item; pass order=0 if those name the orders, or order=[] if they are items"
+    )
+    return True

@@ -34,12 +34,19 @@ def is_total(name: Any) -> bool:
     return bool(_TOTAL.fullmatch(simplified(name)))
 
 
+def first_slot(names: Sequence[Any]) -> int | None:
+    """Where the columns item 1, item 2 and so on begin, if they run to the end."""
+    slots = named_like(_SLOT, names)
+    numbers = [int(re.sub(r"\D", "", simplified(names[at]))[:18]) for at in slots]
+    in_order = numbers in (list(range(len(slots))), list(range(1, len(slots) + 1)))
+    return slots[0] if in_order and len(slots) > 1 and slots[0] + len(slots) == len(names) else None
+
+
 def are_slots(names: Sequence[Any]) -> bool:
-    """Whether the columns are item 1, item 2 and so on, perhaps after one for the order."""
-    names = [name for at, name in enumerate(names) if at not in row_numbers(names)]
-    rest = [simplified(name) for name in names[1 if names and is_key(names[0]) else 0 :]]
-    numbers = [int(re.sub(r"\D", "", name)) for name in rest if _SLOT.fullmatch(name)]
-    return len(rest) > 1 and numbers in (list(range(len(rest))), list(range(1, len(rest) + 1)))
+    """Whether there is nothing else, but for an index and a column for the order."""
+    index = row_numbers(names)
+    names = [name for at, name in enumerate(names) if at not in index]
+    return bool(names) and first_slot(names) == int(is_key(names[0]))
 
 
 def names_a_long_table(names: Sequence[Any]) -> bool:

@@ -283,3 +283,35 @@ def test_a_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=re.escape("jndpp[parquet]")):
         read(content)
+
+
+def test_the_bare_values_of_a_table_in_json(tmp_path):
+    path, baskets = tmp_path / "values.json", [["tea", "jam"], ["egg"], ["jam"]]
+    pd.DataFrame({"basket": baskets}).to_json(path, orient="values")
+    assert jndpp.read_baskets(path) == baskets
+    pd.DataFrame({"order": [1, 1, 2, 3], "item": ["tea", "jam", "egg", "jam"]}).to_json(path, orient="values")
+    with pytest.warns(UserWarning, match="order=0, item=1"):
+        jndpp.read_baskets(path)
+    assert jndpp.read_baskets(path, order=0, item=1) == baskets
+    assert jndpp.read_baskets(path, layout="rows")[0] == [1, "tea"]
+
+
+@pytest.mark.parametrize("before", [{"Item(s)": [2, 1, 3]}, {"Customer": list("xyx"), "Date": ["1/2", "1/2", "3/4"]}])
+def test_columns_before_numbered_items_hold_none(tmp_path, before):
+    table = pd.DataFrame(before | {"Item 1": list("aca"), "Item 2": ["b", None, "c"], "Item 3": [None, None, "d"]})
+    table.to_csv(tmp_path / "slots.csv", index=False)
+    for source in (table, tmp_path / "slots.csv"):
+        assert jndpp.read_baskets(source) == [["a", "b"], ["c"], ["a", "c", "d"]]
+
+
+def test_an_id_at_the_start_of_each_json_list(tmp_path):
+    (path := tmp_path / "ids.jsonl").write_text('[1,"a","b"]\n[2,"c"]\n[3,"a","c"]\n[4,"b"]\n')
+    with pytest.warns(UserWarning, match="order=0"):
+        jndpp.read_baskets(path)
+    assert jndpp.read_baskets(path, order=0) == [["a", "b"], ["c"], ["a", "c"], ["b"]]
+
+
+@pytest.mark.parametrize("name", ["item", "main"])
+def test_a_column_of_items_before_the_numbered_ones_stays(name):
+    table = pd.DataFrame({name: ["a", "c"], "item.1": ["b", "a"], "item.2": ["c", None]})
+    assert jndpp.read_baskets(table, layout="rows") == [["a", "b", "c"], ["c", "a"]]

@@ -11,6 +11,7 @@ from jndpp.data.layouts import Options
 from jndpp.data.names import names_a_long_table
 from jndpp.data.tables import Column
 from jndpp.data.text import MAX_LINE, Text
+from jndpp.numerics.checks import warn
 from jndpp.numerics.memory import require_host_memory
 
 # A whole document may be one line. Parsed, it takes up to this many bytes a character.
@@ -68,15 +69,33 @@ def _entries(name: str, document: Any, options: Options, drop_missing: bool) -> 
         return tables.read_columns(name, _columns(_with_a_line_an_item(document, options)), options, drop_missing)
     if not isinstance(document, list) or not all(isinstance(each, list) for each in document):
         raise ValueError(f"{name} must hold a list of baskets or of records, or an object of them")
-    if options.item is not None or options.layout in ("long", "counts"):  # The rows of a table.
+    holds_lists = any(isinstance(cell, list) for row in document[:1] for cell in row)
+    if holds_lists or options.item is not None or options.layout in ("long", "counts"):  # The rows of a table.
         return tables.read_columns(name, _columns([dict(enumerate(row)) for row in document]), options, drop_missing)
     if any(isinstance(label, dict) for basket in document[:1] for label in basket):
         return _entries(name, [{"items": basket} for basket in document], options, drop_missing)
+    if options == Options() and _looks_like_lines(document):
+        warn(
+            f"the lists in {name}, such as {str(document[0])[:60]}, look like the lines of a table, and are read as "
+            'baskets; pass order=0, item=1 if each holds an order and an item, or layout="rows" if each is a basket'
+        )
+    elif options.order is None and all(document):
+        lines.warn_of_ids(name, [[str(label) for label in basket] for basket in document[:1000]])
     left_out = [at for at in options.orders if isinstance(at, int)]
     baskets = [
         [label for at, label in enumerate(basket) if label is not None and at not in left_out] for basket in document
     ]
     return lines.from_basket_cells(name, None, baskets, None, None if drop_missing else lambda at: f"basket {at}")
+
+
+def _looks_like_lines(lists: list[list[Any]]) -> bool:
+    """Whether they are equally long, and start with ids that repeat and are no labels elsewhere."""
+    rows = lists[:1000]
+    if len(set(map(len, rows))) != 1 or len(rows[0]) < 2:
+        return False
+    firsts, others = [repr(row[0]) for row in rows], {repr(cell) for row in rows for cell in row[1:]}
+    types_differ = all(type(row[0]) is not type(row[1]) for row in rows)
+    return len(set(firsts)) < len(rows) and others.isdisjoint(firsts) and (types_differ or len(rows) >= 20)
 
 
 def _of_object(name: str, document: dict[str, Any], options: Options, drop_missing: bool) -> Entries:

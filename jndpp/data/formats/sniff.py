@@ -11,7 +11,8 @@ from jndpp.data import layouts
 from jndpp.data.cells import MISSING_MARKS, are_lists, parse_list, quantity
 from jndpp.data.containers import suffixes
 from jndpp.data.layouts import Options, Plan
-from jndpp.data.names import are_numbered
+from jndpp.data.lines import warn_of_ids
+from jndpp.data.names import are_numbered, first_slot
 from jndpp.data.text import Text, split
 from jndpp.numerics.checks import warn
 
@@ -69,7 +70,8 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
             raise layouts.ambiguous(source, head.cells, body)
     else:
         header, plan = None, _plan_without_header(source, [head.cells, *body], options)
-        if plan.layout == "rows" and not _warn_of_ids(text, [head.cells, *body], options) and may_skip:
+        has_ids = plan.layout == "rows" and options.order is None and warn_of_ids(source, [head.cells, *body])
+        if plan.layout == "rows" and may_skip and not has_ids:
             _warn_of_a_title(text, rows, first, skipped)
     skipped += head.before if header is None else head.through
     return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan)
@@ -154,6 +156,8 @@ def _lacks_a_corner(head: list[str], body: list[list[str]]) -> bool:
 
 def _heads_defaults(names: list[str], body: list[list[str]]) -> bool:
     """Whether the row is a default header. Above nothing but item numbers, 0 1 2 is a basket like the others."""
+    if first_slot(names) and body and all(len(row) == len(names) and set(row).isdisjoint(names) for row in body):
+        return True
     if not (body and are_numbered(names)):
         return False
     as_wide = all(len(row) == len(names) for row in body)
@@ -199,24 +203,6 @@ def _plan_without_header(source: str, rows: list[list[str]], options: Options) -
             raise layouts.ambiguous(source, rows[0], rows[1:])
         options = options._replace(layout="rows")
     return layouts.plan_for(source, range(len(rows[0])), rows, options)
-
-
-def _warn_of_ids(text: Text, rows: list[list[str]], options: Options) -> bool:
-    """Whether the rows seem to start with an id: one that never comes again, where the other labels do."""
-    firsts, others = [row[0] for row in rows], [cell for row in rows for cell in row[1:] if cell]
-    shapes = {re.sub(r"\d+", "0", first) for first in firsts}
-    alike = len(shapes) == 1 and "0" in min(shapes) and all(any(row[1:]) for row in rows)
-    # Ids that count up may also be the numbers of items.
-    numbers = [int(first[:18]) for first in firsts if first.isdecimal()]
-    counting = len(numbers) == len(rows) > 4 and numbers == list(range(numbers[0], numbers[0] + len(rows)))
-    unique = len(set(firsts)) == len(rows) > 2 and (counting or not set(firsts) & set(others))
-    if options.order is not None or not (unique and len(set(others)) < len(others) and (alike or len(rows) >= 20)):
-        return False
-    warn(
-        f"each row of {text.path} starts with a label that no other row starts with, such as {firsts[0]!r}, which is "
-        "read as an item; pass order=0 if those name the orders, or order=[] if they are items"
-    )
-    return True
 
 
 def _warn_of_a_title(text: Text, rows: list[_Row], first: int, skipped: int) -> None:
