@@ -20,7 +20,8 @@ from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import uniform
 from jndpp.sampling.steps.result import Sample, finish
 
-_BLOCK = 32
+# The most items in a block. A dense kernel takes more, since there each block updates an M×M matrix.
+_BLOCK, _DENSE_BLOCK = 32, 52
 # Up to this many items, a sort gathers the chosen ones as quickly as a scatter, and compiles sooner.
 _MAX_SORTED = 128
 # Over more items than this, an update of Q comes so near its last digit that the sum must be compensated.
@@ -80,7 +81,10 @@ class _Elimination(NamedTuple):
 
 def _draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
     num_items = len(sampler.inner if sampler.features is None else sampler.features)
-    block = min(_BLOCK, num_items)
+    if sampler.features is None:
+        block = math.ceil(num_items / math.ceil(num_items / _DENSE_BLOCK))
+    else:
+        block = min(_BLOCK, num_items)
     firsts = block * jnp.arange(math.ceil(num_items / block), dtype=jnp.int32)
     # The last block is moved back to stay inside the array, and ignores the items that it meets again.
     starts = jnp.minimum(firsts, num_items - block)

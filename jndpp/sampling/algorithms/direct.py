@@ -48,7 +48,7 @@ _PRIMAL_UP_TO = 512
 # Choosing eigenvectors needs the size only within this many standard deviations of the mean. Retries need it nearer.
 _LOOSELY = 1.5
 # On a small dense kernel a try is mostly overhead, which this many tries side by side share.
-_SMALL_LANES = 4
+_SMALL_LANES = 2
 
 
 @frozen_pytree
