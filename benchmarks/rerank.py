@@ -96,7 +96,7 @@ def greedy_column(num_items: int, width: int, rounds: int) -> dict[str, str]:
 
 
 def sample_column(num_items: int, width: int, rounds: int) -> dict[str, str]:
-    arrays, rng, keys = request(num_items, width), np.random.RandomState(0), list(jax.random.split(KEY, 10))
+    arrays, rng, keys = request(num_items, width), np.random.RandomState(0), list(jax.random.split(KEY, 30))
     placed, links = jax.device_put(arrays), jnp.asarray(np.kron(np.eye(width // 4), [[0, 1], [0, 0]]), jnp.float32)
     draw = jax.jit(lambda key, *arrays: jndpp.sample(key, symmetric(*arrays), size=K))
     attract = jax.jit(lambda key, *arrays: jndpp.sample(key, nonsymmetric(*arrays), size=K))
