@@ -26,7 +26,7 @@ def print_training_step(folder: Path, rounds: int) -> None:
     baskets = read_data(data.train, None, data.num_items, None, 1, "raise").training
     counts, batches = np.bincount(baskets.items, minlength=data.num_items).astype(float), Batches(baskets, 800, seed=0)
     params = jndpp.init_params(KEY, data.num_items, 100, item_counts=counts)
-    problem = Problem(counts, float(len(baskets)), Penalties(alpha=0.01, beta=0.01, gamma=0.15, jitter=1e-6), None)
+    problem = Problem(counts, float(len(baskets)), Penalties(alpha=0.01, beta=0.01, gamma=0.15, jitter=1e-6), None, {})
     optimizer, square = Optimizer(default_optimizer(0.1, 200)), jnp.ones((2048, 2048), jnp.float32)
     state, product = optimizer.init(params), jax.jit(jnp.matmul)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import prediction
+from benchmarks import learned, prediction
 from tests.cases import planted_baskets
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -114,6 +114,14 @@ def test_prediction_table(tmp_path, capsys):
         write_baskets(tmp_path / f"{name}.txt", 300, seed)
     prediction.main([str(tmp_path), "--rank", "6", "--steps", "60", "--models", "default"])
     output = capsys.readouterr().out
-    independent, learned = map(float, re.findall(r"\| (-[\d.]+) ±", output))
+    independent, fitted = map(float, re.findall(r"\| (-[\d.]+) ±", output))
     assert "EASE" in output and "item cosine" in output
-    assert learned > independent
+    assert fitted > independent
+
+
+@pytest.mark.slow
+def test_timing_of_a_training_step(tmp_path, capsys):
+    for name in ("train", "validation", "test"):
+        (tmp_path / f"{name}.txt").write_text("".join(f"{item} {item + 1}\n" for item in range(250)))
+    learned.print_training_step(tmp_path, 1)
+    assert re.search(r"\| [\d.]+ m?s \| [\d.]+ m?s \| [\d.]+ \|", capsys.readouterr().out)

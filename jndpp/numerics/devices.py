@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -23,7 +24,11 @@ _MAX_FOLDED = 2**14
 # A direct call on up to this many array elements spends its time on compiling, and next to none on running.
 _SMALL = 2**18
 # These halve the time that XLA's CPU compiler takes. Other versions reject the first, or have not been measured.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(32, os.cpu_count() or 1),
+}
 _CAN_COMPILE_QUICKLY = jax.__version__.startswith("0.10.")
 
 
