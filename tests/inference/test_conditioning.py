@@ -85,6 +85,7 @@ def test_include_and_exclude_must_differ():
         jndpp.condition(general(), include=[1], exclude=[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [[], [5, 2]])
 @pytest.mark.parametrize(
     "make", [wide_kernel, KINDS["B = V"], KINDS["d > M"], KINDS["odd widths"], KINDS["zero sigma"]]

@@ -77,6 +77,7 @@ def test_second_derivatives(x64):
     assert_allclose(jax.jit(jax.grad(jax.grad(along)))(0.0), np.diff(values, 2)[0] / 1e-8, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

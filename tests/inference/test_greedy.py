@@ -113,6 +113,7 @@ def test_the_gains_of_pairs_and_of_a_mixture_add_up():
         assert float(gains.sum()) == pytest.approx(total, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.02, 0.3])
 def test_blocks_of_steps_give_what_plain_greedy_does(spread):
     rng = np.random.default_rng(0)

@@ -43,6 +43,7 @@ def test_impossible_subsets():
     assert jndpp.log_marginal(general(), [2, 2]) == -np.inf
 
 
+@pytest.mark.slow
 def test_batch_axes_and_vmap_agree():
     kernel, items = general(), jndpp.pad(SUBSETS[:24]).reshape(2, 3, 4, -1)
     flat = jndpp.log_prob(kernel, SUBSETS[:24])

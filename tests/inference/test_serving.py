@@ -98,7 +98,8 @@ def test_scores_of_carts_of_every_length_match_dense_algebra(x64):
         assert_allclose(scores[1], np.diagonal(matrix - drop), atol=1e-8)
 
 
-@pytest.mark.parametrize("offset", [0, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0, 300])
 def test_a_prepared_model_recommends_the_same(mixture, offset):
     for model in (mixture, mixture.kernel):
         model = jndpp.reweight(model, offset + np.linspace(-1, 1, 60))

@@ -17,13 +17,6 @@ SIZES = MASKS.sum(axis=1)
 CONTAINS = (MASKS[:, None] >= MASKS).all(axis=2)
 
 
-def one_of_each(*quick):
-    """Every similarity. Each compiles for a while, so all but these are slow."""
-    return [
-        name if name.split(",")[0] in quick else pytest.param(name, marks=pytest.mark.slow) for name in SIMILARITIES
-    ]
-
-
 def assert_formulas(kernel, tolerance):
     exact, close = reference.log_probs(kernel), {"atol": tolerance, "rtol": tolerance / 100}
     by_size = np.array([logsumexp(exact[size == SIZES]) for size in range(8)])
@@ -42,7 +35,7 @@ def assert_formulas(kernel, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", one_of_each("tall"))
+@pytest.mark.parametrize("name", SIMILARITIES)
 def test_every_formula_in_float32(name):
     for kernel in weighted_kernels(name):
         assert_formulas(kernel, 1e-3)
@@ -174,6 +167,7 @@ def test_an_identity_that_is_changed_as_a_pytree_is_no_longer_taken_for_one():
     assert jax.tree.structure(SIMILARITIES["tall identity"]()) == jax.tree.structure(general())
 
 
+@pytest.mark.slow
 def test_the_proposal_kernel():
     kernel = jndpp.reweight(SIMILARITIES["tall with a diagonal"](), QUALITIES["mild"])
     matrix = np.asarray(jndpp.to_dense(kernel), float)

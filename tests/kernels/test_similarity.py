@@ -52,8 +52,8 @@ def case(name, diagonal=None, log_quality=STEEP):
     return (lambda x=array: jndpp.reweight(build(x, diagonal=diagonal), log_quality)), array, weights
 
 
-@pytest.mark.parametrize("name", KINDS)
-@pytest.mark.parametrize("diagonal", [None, pytest.param(0.25, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[SLOW] * (name != "matrix")) for name in KINDS])
+@pytest.mark.parametrize("diagonal", [None, pytest.param(0.25, marks=SLOW)])
 def test_minors_scores_and_conditioning(name, diagonal):
     build, _, weights = case(name, diagonal)
     kernel, exact = build(), dict(zip(SUBSETS, weights, strict=True))

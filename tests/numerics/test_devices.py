@@ -29,6 +29,7 @@ def assert_fit_for_accelerators(programs):
         assert products and all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_samplers_lower_for_accelerators_with_draws_side_by_side(key, method):
     request = {"thinning": {"given": [1], "size": 3}, "leverage": {"size": 2}}.get(method, {})

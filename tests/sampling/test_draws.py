@@ -73,6 +73,7 @@ def test_the_lockstep_batching_of_accelerators_is_exact(key, method):
         reference.assert_exact(draws, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_overflow_is_a_failure_and_never_a_cut_sample(key, method):
     kernel = general()

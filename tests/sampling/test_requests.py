@@ -12,9 +12,8 @@ from tests.cases import KINDS, general
 DRAWS = (5_000,)
 
 
-@pytest.mark.parametrize(
-    "kind", [kind if kind == "general" else pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_given_and_size_follow_the_enumerated_distribution(key, kind):
     kernel = KINDS[kind]()
     matrix, sampler = reference.dense(kernel), jndpp.prepare(kernel, "thinning")

@@ -11,7 +11,6 @@ from jndpp.sampling.plans.sampler import algorithm_for
 from jndpp.sampling.steps.algorithm import Kind
 from tests import reference
 from tests.cases import KINDS, METHODS, QUALITIES, SIMILARITIES, weighted_kernels
-from tests.inference.test_weighted import one_of_each
 
 DRAWS = 4000
 
@@ -35,7 +34,9 @@ def drawing_once(identity):
 ONCE = {identity: drawing_once(identity) for identity in (False, True)}
 
 
-@pytest.mark.parametrize("name", one_of_each("tall identity"))
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "tall identity")) for name in SIMILARITIES]
+)
 def test_traced_kernels(key, name):
     for kernel in weighted_kernels(name):
         exact = reference.log_probs(kernel)
@@ -49,7 +50,7 @@ def test_traced_kernels(key, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", one_of_each("tall with a diagonal"))
+@pytest.mark.parametrize("name", SIMILARITIES)
 def test_prepared_kernels(key, name):
     for kernel in weighted_kernels(name):
         exact, sampler = reference.log_probs(kernel), jndpp.prepare(kernel)
