@@ -117,7 +117,8 @@ def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], o
 
 def _before_the_slots(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> list[int]:
     """The columns ahead of item 1, item 2 and so on, but for those whose name or words show that they hold items."""
-    first = first_slot(names) or 0
+    if not (first := first_slot(names)):
+        return []
     words = {str(cell) for row in rows for cell in row[first:] if quantity(cell) is None}
     with_items = {at for row in rows for at, cell in enumerate(row[:first]) if str(cell) in words}
     return [at for at in range(first) if at not in with_items and at not in named_like(ITEM, names)]
