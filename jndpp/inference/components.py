@@ -18,7 +18,8 @@ from jndpp.kernels.similarity.low_rank import as_low_rank
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, cond, only_if, scan
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import cond, only_if, scan
 from jndpp.numerics.pytrees import exportable
 
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.

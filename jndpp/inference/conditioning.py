@@ -18,7 +18,8 @@ from jndpp.kernels.similarity.low_rank import as_low_rank
 from jndpp.kernels.subsets import Subsets, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.memory import require_memory
 
 

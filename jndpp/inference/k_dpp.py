@@ -23,7 +23,7 @@ from jndpp.kernels.marginal.spectrum import has_spectrum, spectrum_of
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg, polynomials
 from jndpp.numerics.derivatives import of_eigenvalues
-from jndpp.numerics.devices import cond, only_if, scan
+from jndpp.numerics.loops import cond, only_if, scan
 
 # Each scale serves the sizes within about two standard deviations, so this many are enough for any range of sizes.
 _MAX_SCALES = 512
@@ -170,11 +170,11 @@ def _log_generating(marginal: Marginal, z: jax.Array) -> jax.Array:
     """log E z^|Y| = log det(I + (z − 1) K)."""
     identity = linalg.identity_like(marginal.spectrum)
     if marginal.bernoulli is None:
-        return linalg.complex_log_det(identity + (z - 1) * marginal.spectrum)
+        return linalg.log_det(identity + (z - 1) * marginal.spectrum)
     (p, not_p), features = marginal.bernoulli, marginal.features()
     ratio = (z - 1) / (not_p + z * p)
     real, imag = (marginal.times_inner((features.T * part) @ features) for part in (ratio.real, ratio.imag))
-    return _log1p(p * (z - 1)).sum() + linalg.complex_log_det(lax.complex(identity + real, imag))
+    return _log1p(p * (z - 1)).sum() + linalg.log_det(lax.complex(identity + real, imag))
 
 
 def _log1p(z: jax.Array) -> jax.Array:

@@ -18,7 +18,8 @@ from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.similarity.low_rank import as_low_rank
 from jndpp.kernels.subsets import Subsets, as_subsets
 from jndpp.numerics.checks import as_count, is_traced, warn
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks
 
 # The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
 _ALARMING_LOG_ERROR = 0.02

@@ -16,7 +16,8 @@ from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, distinct, size_of
 from jndpp.numerics.checks import as_count, is_traced, positions, warn
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.memory import require_memory
 
 

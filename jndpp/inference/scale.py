@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.marginal import Form, Marginal, marginal_at
-from jndpp.numerics.devices import while_loop, zeros_like_result
+from jndpp.numerics.loops import while_loop, zeros_like_result
 
 _MAX_STEPS = 80
 

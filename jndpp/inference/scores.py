@@ -17,7 +17,8 @@ from jndpp.kernels.rounding import can_round, in_round_shapes
 from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.subsets import Subsets, as_subsets, entries_of, membership
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.pytrees import exportable
 

@@ -36,7 +36,7 @@ def expected_size(kernel: AnyKernel) -> jax.Array:
     >>> round(float(jndpp.expected_size(jndpp.from_features(jnp.eye(4)))), 3)
     2.0
     """
-    return view_of(kernel).expected_size()
+    return _total(view_of(kernel).inclusion_probs())
 
 
 def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
@@ -66,9 +66,7 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     return kernel._replace(log_quality=_raised(kernel.log_quality, log_c, num_items=kernel.num_items))
 
 
-@compiled
-def _scaled(inner: jax.Array, log_c: jax.Array) -> jax.Array:
-    return linalg.times_exp(inner, log_c)
+_total, _scaled = compiled(jnp.sum), compiled(linalg.times_exp)
 
 
 @compiled

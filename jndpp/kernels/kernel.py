@@ -168,11 +168,6 @@ def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None
     return (True, skew_block) if inner is kernel.inner else (False, None)
 
 
-def largest_size(kernel: Kernel | MarginalKernel) -> int:
-    """No sample has more items than this."""
-    return min(kernel.features.shape) if kernel.diagonal is None else kernel.num_items
-
-
 def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
     if hasattr(kernel, "log_weights"):
         raise TypeError(

@@ -16,7 +16,8 @@ from jndpp.kernels.marginal import Marginal
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced, warn
-from jndpp.numerics.devices import compiled, while_loop
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import while_loop
 
 # One pass through ZᵀZ loses about this factor in orthogonality. Worse conditioned features get another pass.
 _ONE_PASS_CONDITION = 30
@@ -62,11 +63,6 @@ class Orthonormal(NamedTuple):
         return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used[None]), self.inner, 0)
 
 
-def checked_orthonormal(kernel: Kernel) -> Orthonormal:
-    """That of Z X Zᵀ, in O(Md² + d³). Warns if the kernel is concrete and too ill conditioned for its dtype."""
-    return _with_warning(orthonormalize(kernel))
-
-
 def suits_orthonormal(kernel: Kernel) -> bool:
     """Whether the kernel's structure makes this form worth its cost. The forms in `marginal/` serve any kernel."""
     if not is_plain(kernel) or is_wide(kernel):
@@ -83,7 +79,7 @@ def sound_orthonormal(kernel: Kernel, warn_if_inexact: bool = True) -> Orthonorm
     orthonormal = orthonormalize(kernel)
     if not is_traced(orthonormal) and is_in_doubt(orthonormal) and has_uneven_rows(kernel.features):
         return None
-    return _with_warning(orthonormal) if warn_if_inexact else orthonormal
+    return with_warning(orthonormal) if warn_if_inexact else orthonormal
 
 
 @compiled
@@ -104,7 +100,8 @@ def precision_remedy(dtype: Any) -> str:
     return "Remove nearly dependent features, or build the kernel with diagonal=."
 
 
-def _with_warning(orthonormal: Orthonormal) -> Orthonormal:
+def with_warning(orthonormal: Orthonormal) -> Orthonormal:
+    """Warn if the kernel is concrete and too ill conditioned for its dtype."""
     dtype = orthonormal.inner.dtype
     if not is_traced(orthonormal) and float(orthonormal.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR:
         warn(
@@ -177,7 +174,7 @@ def _whiten(features: jax.Array) -> _Whitening:
 
 @compiled
 def orthonormalize(kernel: Kernel) -> Orthonormal:
-    """`checked_orthonormal` without the checks."""
+    """The orthonormal basis of Z X Zᵀ, in O(Md² + d³)."""
     features, inner = lax.stop_gradient((kernel.features, kernel.inner))
     index, noise = jnp.arange(len(inner)), linalg.noise_level(inner)
     norms = jnp.linalg.norm(features, axis=0)

@@ -108,12 +108,11 @@ class Parts:
         norms = linalg.row_norms(lax.stop_gradient(parts.features))
         if parts.diagonal is not None:
             norms = jnp.hypot(norms, jnp.sqrt(lax.stop_gradient(parts.diagonal)))
-        log_quality, divisors = parts.qualities(), linalg.positive_or_one(norms)
-        valid = (jnp.isfinite(norms) & (log_quality < jnp.inf)).all()
+        log_quality, log_scale, divisors = parts.qualities(), 2 * jnp.log(norms), linalg.positive_or_one(norms)
+        valid = (log_quality + log_scale < jnp.inf).all()
         if parts.skew_block is not None:
-            valid &= jnp.isfinite(parts.skew_block).all()
+            valid &= jnp.isfinite(parts.skew_block.sum())
         diagonal = None if parts.diagonal is None else parts.diagonal / divisors / divisors
-        log_scale = 2 * jnp.log(norms)
         return Balanced(parts.features, 1 / divisors, parts.skew_block, diagonal, log_quality, log_scale, valid)
 
 

@@ -13,12 +13,12 @@ from jndpp.kernels.marginal import form_of
 from jndpp.kernels.mixture import table_of
 from jndpp.kernels.orthonormal import (
     Orthonormal,
-    checked_orthonormal,
     compress,
     has_uneven_rows,
     is_in_doubt,
     orthonormalize,
     precision_remedy,
+    with_warning,
 )
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.similarity.kernel import SimilarityKernel
@@ -58,7 +58,7 @@ def proposal_kernel(kernel: Kernel | SimilarityKernel) -> Any:
         return kernel
     require_kernel(kernel)
     if is_plain(kernel) and not omits_inner(kernel):
-        return _proposal_kernel(differentiable_once("proposal_kernel", kernel), checked_orthonormal(kernel))
+        return _proposal_kernel(differentiable_once("proposal_kernel", kernel), with_warning(orthonormalize(kernel)))
     if parts_of(kernel).symmetric:
         return kernel
     proposal, sound = _weighted_proposal(differentiable_once("proposal_kernel", kernel))
@@ -78,7 +78,9 @@ def expected_proposals(kernel: Kernel | SimilarityKernel) -> jax.Array:
         return constant(1, table_of(kernel)[1])
     require_kernel(kernel)
     if is_plain(kernel) and not omits_inner(kernel):
-        return _expected_proposals(differentiable_once("expected_proposals", kernel), checked_orthonormal(kernel))
+        return _expected_proposals(
+            differentiable_once("expected_proposals", kernel), with_warning(orthonormalize(kernel))
+        )
     return _normalizer_ratio(parts_of(proposal_kernel(kernel)), parts_of(kernel))
 
 

@@ -15,7 +15,7 @@ from jndpp.kernels.spectral import log_expected_proposals
 from jndpp.learning.params import Params
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
-from jndpp.numerics.search import bisect
+from jndpp.numerics.loops import bisect
 
 # log σ is lowered by at most this much at once, and the search for the amount halves it this often.
 _MAX_SHIFT = 32.0

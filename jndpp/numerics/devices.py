@@ -1,13 +1,11 @@
-"""How the package's array code is compiled, batched and sharded."""
+"""How the package's array code is compiled and sharded."""
 
 import functools
-import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
@@ -16,10 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jndpp.numerics.checks import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-State = TypeVar("State")
 
-# The working memory that one chunk of a batch may take, in array elements.
-CHUNK_ELEMENTS = 2**26
+NUM_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _MAX_FOLDED = 2**14
 # A direct call on up to this many array elements spends its time on compiling, and next to none on running.
 _SMALL = 2**18
@@ -27,7 +23,7 @@ _SMALL = 2**18
 _QUICK_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": min(32, os.cpu_count() or 1),
+    "xla_cpu_parallel_codegen_split_count": min(32, NUM_CORES),
 }
 _CAN_COMPILE_QUICKLY = jax.__version__.startswith("0.10.")
 
@@ -161,97 +157,3 @@ def in_turn_on_cpu(function: Function) -> Function:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return cast(Function, wrapped)
-
-
-def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, ...], elements: int) -> Any:
-    """Map `function` over the leading axes `shape` of `arrays`, in bounded memory.
-
-    `elements` estimates the working memory of one call. The last chunk is filled up with repeats, since `lax.map`
-    would compile a second program for a remainder.
-    """
-    if not shape:
-        return function(arrays)
-    count = math.prod(shape)
-    flat = jax.tree.map(lambda array: array.reshape(count, *array.shape[len(shape) :]), arrays)
-    num_chunks = min(count, math.ceil(count * elements / CHUNK_ELEMENTS))
-    if num_chunks <= 1:
-        results = jax.vmap(function)(flat)
-    else:
-        length = math.ceil(count / num_chunks)
-        lanes = jnp.minimum(jnp.arange(math.ceil(count / length) * length), count - 1)
-        results = lax.map(function, jax.tree.map(lambda array: array[lanes], flat), batch_size=length)
-        results = jax.tree.map(lambda array: array[:count], results)
-    return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), results)
-
-
-def while_loop(running: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
-    """`lax.while_loop` that also works inside a caller's `shard_map`."""
-    varying = _varying_like(lambda: (state, running(state), step(state)))
-    return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
-
-
-def while_any_lane(running: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
-    """For a `step` that leaves a finished state as it is. Under `vmap`, that spares a copy of the state at each one."""
-    return while_loop(lambda state: _in_any_lane(running(state)), step, state)
-
-
-def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if it is needed. Unlike `cond`, this costs nothing under `vmap` when no lane needs it.
-
-    Where `needed` is concrete, `change` is not even compiled unless it is. A loop that runs once or never would not
-    do, since XLA moves work out of loops and then always does it.
-    """
-    if not is_traced(needed):
-        return change(state) if jax.device_get(needed) else state
-
-    def changed() -> State:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(state), state)
-
-    return cond(_in_any_lane(needed), changed, lambda: state)
-
-
-@custom_vmap
-def _in_any_lane(flag: jax.Array) -> jax.Array:
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _over_lanes(_: int, __: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_lane(flags.any()), False
-
-
-def cond(choice: jax.Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    """`lax.cond` that also works inside a caller's `shard_map`."""
-    varying = _varying_like(lambda: (choice, if_true(), if_false()))
-    return lax.cond(choice, lambda: varying(if_true()), lambda: varying(if_false()))
-
-
-def zeros_like_result(function: Callable[..., State], *args: Any) -> State:
-    """A placeholder for `function(*args)`, to start a loop from."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
-
-
-def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any) -> tuple[State, Any]:
-    """`lax.scan` that also works inside a caller's `shard_map`."""
-    varying = _varying_like(lambda: (state, step(state, jax.tree.map(lambda array: array[0], inputs))))
-
-    def varying_step(state: State, entry: Any) -> tuple[State, Any]:
-        state, output = step(state, entry)
-        return varying(state), output
-
-    return lax.scan(varying_step, varying(state), inputs)
-
-
-def _varying_like(probe: Callable[[], Any]) -> Callable[[State], State]:
-    """A function that marks arrays as varying across the devices that the results of `probe` vary across.
-
-    Under `shard_map` that is part of an array's type, and a loop may not change it, even from a constant start.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lambda tree: tree
-    axes = {axis for output in jax.make_jaxpr(probe)().out_avals for axis in output.manual_axis_type.varying}
-
-    def mark(array: jax.Array) -> jax.Array:
-        return lax.pcast(array, tuple(axes - jax.typeof(array).manual_axis_type.varying), to="varying")
-
-    return lambda tree: jax.tree.map(mark, tree)

@@ -57,8 +57,8 @@ def log_sum_exp(logs: jax.Array, axis: int = -1) -> jax.Array:
 
 def row_norms(rows: jax.Array) -> jax.Array:
     """Also of rows whose squares would underflow or overflow."""
-    largest = positive_or_one(jnp.abs(rows).max(axis=-1))
-    return largest * jnp.linalg.norm(rows / largest[..., None], axis=-1)
+    shrink = 1 / jnp.maximum(jnp.abs(rows).max(axis=-1), jnp.finfo(rows.dtype).tiny)
+    return jnp.sqrt(((rows * shrink[..., None]) ** 2).sum(axis=-1)) / shrink
 
 
 def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
@@ -103,13 +103,15 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 @jax.custom_jvp
 @in_turn_on_cpu
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Both from one LU factorisation. The logarithm is −inf for a determinant ≤ 0."""
+    """Both from one LU factorisation. For a real matrix, the logarithm is −inf if the determinant is ≤ 0."""
     lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK reads by column, so the transposes save two copies.
-    diagonal = diagonal_of(lu)
-    num_sign_flips = (pivots != jnp.arange(len(matrix))).sum() + (diagonal < 0).sum()
-    value = jnp.log(jnp.abs(diagonal)).sum()
-    impossible = ((num_sign_flips % 2 == 1) | (diagonal == 0).any() | jnp.isnan(value)) & jnp.isfinite(matrix).all()
-    return jnp.where(impossible, -jnp.inf, value), lu_solve((lu, pivots), identity_like(matrix)).T
+    diagonal, num_swaps = diagonal_of(lu), (pivots != jnp.arange(len(matrix))).sum()
+    inverse = lu_solve((lu, pivots), identity_like(matrix)).T
+    if jnp.iscomplexobj(matrix):
+        return jnp.log(diagonal).sum() + 1j * jnp.pi * (num_swaps % 2), inverse
+    value, negative = jnp.log(jnp.abs(diagonal)).sum(), (num_swaps + (diagonal < 0).sum()) % 2 == 1
+    impossible = (negative | (diagonal == 0).any() | jnp.isnan(value)) & jnp.isfinite(matrix).all()
+    return jnp.where(impossible, -jnp.inf, value), inverse
 
 
 @log_det_and_inverse.defjvp
@@ -150,33 +152,6 @@ def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array])
     whitened = factor @ symmetric_part(tangents[0]) @ factor.T
     lower_half = jnp.tri(len(factor), dtype=factor.dtype) - identity_like(factor) / 2
     return factor, -(lower_half * whitened) @ factor
-
-
-@jax.custom_jvp
-@in_turn_on_cpu
-def complex_log_det(matrix: jax.Array) -> jax.Array:
-    lu, pivots, _ = lax.linalg.lu(matrix.T)
-    return jnp.log(diagonal_of(lu)).sum() + 1j * jnp.pi * ((pivots != jnp.arange(len(matrix))).sum() % 2)
-
-
-@complex_log_det.defjvp
-@full_precision
-def _complex_log_det_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    return complex_log_det(*primals), (_complex_inverse(*primals).T * tangents[0]).sum()
-
-
-@jax.custom_jvp
-@in_turn_on_cpu
-def _complex_inverse(matrix: jax.Array) -> jax.Array:
-    result = jnp.linalg.inv(matrix)
-    return jnp.where(jnp.isfinite(result), result, 0)
-
-
-@_complex_inverse.defjvp
-@full_precision
-def _complex_inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    result = _complex_inverse(*primals)
-    return result, -result @ tangents[0] @ result
 
 
 # The rest have no derivative, which would not exist at repeated eigenvalues. Callers pass constants.

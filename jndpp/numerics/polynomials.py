@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import scan
+from jndpp.numerics.loops import scan
 
 
 def ratios(values: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:

@@ -58,7 +58,7 @@ def test_batch_axes_and_vmap_agree():
 
 def test_a_batch_in_several_chunks(monkeypatch):
     whole = jndpp.log_prob(general(), SUBSETS)
-    monkeypatch.setattr("jndpp.numerics.devices.CHUNK_ELEMENTS", 1000)
+    monkeypatch.setattr("jndpp.numerics.loops.CHUNK_ELEMENTS", 1000)
     assert_allclose(jndpp.log_prob(general(), SUBSETS[:101]), whole[:101], rtol=1e-5)
 
 

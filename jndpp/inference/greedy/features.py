@@ -37,40 +37,41 @@ class FeatureResiduals(NamedTuple):
     Attributes:
         basis: `[capacity, D]`, orthonormal rows that span those of the items taken.
         squares: `[M]`, the squared distance of each row from that span, kept up to date by subtraction.
-        reference: `[M]`, `squares` when they were last computed in full; zero for a row within the span.
+        floors: `[M]`, the `squares` below which subtraction has used up half the digits that they had when they were
+            last computed in full; zero for a row within the span.
         oblique: None if X is the identity, where the scores are the `squares`.
     """
 
     basis: jax.Array
     squares: jax.Array
-    reference: jax.Array
+    floors: jax.Array
     oblique: Oblique | None
 
     @classmethod
     def of(cls, kernel: Balanced, capacity: int) -> "FeatureResiduals":
         rows, own = kernel.rows, 0 if kernel.diagonal is None else kernel.diagonal
         basis = jnp.zeros((capacity, rows.shape[1] + (0 if kernel.diagonal is None else capacity)), rows.dtype)
-        squares = (kernel.log_scale > -jnp.inf).astype(rows.dtype)
+        squares = (kernel.log_weights() > -jnp.inf).astype(rows.dtype)
         if kernel.inner is None:
-            return cls(basis, squares, squares, None)
+            return cls(basis, squares, _half_the_digits(squares), None)
         scores = ((rows @ linalg.symmetric_part(kernel.inner)) * rows).sum(axis=1) + own
-        return cls(basis, squares, squares, Oblique(basis, basis, scores, squares))
+        return cls(basis, squares, _half_the_digits(squares), Oblique(basis, basis, scores, squares))
 
     @property
     def can_go_stale(self) -> bool:
         return True
 
-    def is_stale(self, item: jax.Array | None = None) -> jax.Array:
-        """Where subtraction has used up half the digits: of one item, or of each."""
-        stale = self.squares < 4 * jnp.finfo(self.squares.dtype).eps ** 0.5 * self.reference
-        return stale if item is None else entry(stale, item)
+    def is_stale(self, item: jax.Array) -> jax.Array:
+        return entry(self.squares < self.floors, item)
 
     def scores(self) -> jax.Array:
         """Zero where they are rounding error, and an upper bound where they are stale."""
-        scores, magnitudes = (self.squares, self.reference) if self.oblique is None else self.oblique[2:]
-        noise = linalg.noise_level(scores) * magnitudes
-        real = jnp.where((scores > noise) & (self.reference > 0), scores, 0)
-        return jnp.where(self.is_stale(), jnp.maximum(scores, 0) + noise, real)
+        stale = self.squares < self.floors
+        if self.oblique is None:
+            return jnp.maximum(self.squares, 0) + _half_the_digits(jnp.where(stale, self.floors, 0))
+        scores, noise = self.oblique.scores, linalg.noise_level(self.squares) * self.oblique.magnitudes
+        real = jnp.where((scores > noise) & (self.floors > 0), scores, 0)
+        return jnp.where(stale, jnp.maximum(scores, 0) + noise, real)
 
     def times_inner(self, kernel: Balanced, vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`vectors` `[n, D]` times the transposed conditional inner matrix, and times that matrix itself."""
@@ -122,12 +123,17 @@ class FeatureResiduals(NamedTuple):
         growth = jnp.maximum((jnp.abs(along) / linalg.positive_or_one(pivots)).max(axis=1), 1)
         squares *= (squares > (linalg.noise_level(rest) * growth) ** 2) | (own > 0)
         if self.oblique is None or kernel.inner is None:
-            return FeatureResiduals(self.basis, squares, squares, None)
+            return FeatureResiduals(self.basis, squares, _half_the_digits(squares), None)
         shared, drops = rest[:, :width], (rest @ self.oblique.left.T) * (rest @ self.oblique.right.T)
         alone = ((shared @ linalg.symmetric_part(kernel.inner)) * shared).sum(axis=1)
         scores = alone + (rest[:, width:] ** 2).sum(axis=1) + own - drops.sum(axis=1)
         oblique = self.oblique._replace(scores=scores, magnitudes=squares + jnp.abs(drops).sum(axis=1))
-        return FeatureResiduals(self.basis, squares, squares, oblique)
+        return FeatureResiduals(self.basis, squares, _half_the_digits(squares), oblique)
+
+
+def _half_the_digits(values: jax.Array) -> jax.Array:
+    """Taken twice, this gives their rounding error."""
+    return linalg.noise_level(values) ** 0.5 * values
 
 
 def _inverse(matrix: jax.Array) -> jax.Array:

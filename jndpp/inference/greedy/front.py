@@ -19,7 +19,8 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue, with_width
 from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_subset, size_of
 from jndpp.numerics.checks import as_count, is_traced, positions, warn
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.memory import require_memory
 
 # Where only M limits the size, a concrete search doubles its capacity from the first. A traced one has the second.

@@ -24,7 +24,7 @@ def good_pair(
     """
     assert residuals.oblique is not None
     rows, noise, roots = kernel.rows, linalg.noise_level(kernel.rows), jnp.sqrt(1 + residuals.oblique.magnitudes)
-    is_open &= (residuals.reference > 0) & (log_weights > -jnp.inf)
+    is_open &= (residuals.floors > 0) & (log_weights > -jnp.inf)
 
     def skew_links(vectors: jax.Array) -> jax.Array:
         padded = jnp.pad(vectors, ((0, 0), (0, residuals.basis.shape[1] - rows.shape[1])))

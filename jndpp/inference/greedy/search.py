@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jndpp.inference.components import ComponentFactors
 from jndpp.inference.greedy.pairs import good_pair
 from jndpp.kernels.subsets import PADDING, membership
-from jndpp.numerics.devices import only_if, while_any_lane
 from jndpp.numerics.indexing import entry
+from jndpp.numerics.loops import only_if, while_any_lane
 
 
 class Goal(NamedTuple):

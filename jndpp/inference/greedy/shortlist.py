@@ -19,7 +19,7 @@ from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY
 from jndpp.kernels.subsets import PADDING, membership, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import only_if, while_loop
+from jndpp.numerics.loops import only_if, while_loop
 
 _SHORTLIST = 1024
 # Entries are updated for this many steps at once, reading this many rows of the Cholesky factor at a time.

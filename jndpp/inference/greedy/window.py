@@ -9,8 +9,8 @@ from jax import lax
 from jndpp.inference.greedy.search import Found, Goal
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.subsets import PADDING, compact, membership, size_of
-from jndpp.numerics.devices import while_loop
 from jndpp.numerics.indexing import entry, with_entry
+from jndpp.numerics.loops import while_loop
 
 
 class _Feed(NamedTuple):

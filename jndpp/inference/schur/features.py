@@ -14,7 +14,7 @@ from jndpp.kernels.minors import Block, bilinear, block_of
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, has_repeat
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import cond, scan
+from jndpp.numerics.loops import cond, scan
 from jndpp.numerics.pytrees import exportable
 
 # One compiled program holds a product for each of these widths that it may need.

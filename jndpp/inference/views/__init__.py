@@ -1,6 +1,6 @@
 """The questions that the public functions ask of a whole distribution: of one L-ensemble, or of a mixture of them.
 
-Both views are pytrees with the methods `log_prob`, `log_marginal`, `inclusion_probs`, `expected_size`, `size_probs`,
+Both views are pytrees with the methods `log_prob`, `log_marginal`, `inclusion_probs`, `size_probs`,
 `inclusion_probs_at`, `log_scale_for` and `largest`. That of a single kernel also has `log_normalizer` and `marginal`.
 """
 

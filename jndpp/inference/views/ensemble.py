@@ -19,7 +19,8 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import compact, entries_of, in_range, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, cond, constant, map_in_chunks
+from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.loops import cond, map_in_chunks
 
 # A minor of K whose inverse, at a unit diagonal, has larger entries than this has lost too many digits.
 _MAX_GROWTH = 300
@@ -116,10 +117,6 @@ class Ensemble(NamedTuple):
         value, probs = jax.value_and_grad(log_e)(self.parts.qualities())
         probs = jnp.where(size == 0, 0, probs)
         return value, jnp.where(value > -jnp.inf, linalg.with_tangent(jnp.clip(probs, 0, 1), probs), jnp.nan)
-
-    @compiled
-    def expected_size(self) -> jax.Array:
-        return self.inclusion_probs().sum()
 
     def size_probs(self) -> jax.Array:
         """e_k / det(I + L)."""

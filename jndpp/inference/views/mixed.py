@@ -14,7 +14,8 @@ from jndpp.kernels.marginal import form_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, map_in_chunks, only_if, while_loop
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks, only_if, while_loop
 
 # With more possible sizes than this, their probabilities come from one transform a component, to within about 1e-6.
 _MANY_SIZES = 256
@@ -71,9 +72,6 @@ class Mixed(NamedTuple):
         probs = jnp.exp(joint - total) @ jnp.where(joint[:, None] == -jnp.inf, 0, probs)
         log_prob = self._with_hurdle(total, size)
         return log_prob, jnp.where(log_prob > -jnp.inf, probs, jnp.nan)
-
-    def expected_size(self) -> jax.Array:
-        return self.inclusion_probs().sum()
 
     @compiled
     def size_probs(self) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jndpp.kernels.minors import block_elements, block_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import entries_of, has_repeat, membership, size_of
-from jndpp.numerics.devices import map_in_chunks
+from jndpp.numerics.loops import map_in_chunks
 
 
 class Scored(NamedTuple):

@@ -13,7 +13,7 @@ from jndpp.kernels.marginal.factored import Bernoulli, Marginal
 from jndpp.kernels.parts import Balanced, Parts
 from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import cond
+from jndpp.numerics.loops import cond
 
 # While no entry of Zᵀ Q Z exceeds this, the determinant needs no pivots.
 _MAX_LIGHT = 100

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import while_loop
+from jndpp.numerics.loops import while_loop
 
 # The conditioning of the rest is checked after this many pivots, and then whenever their number has doubled.
 _FIRST_BATCH = 16

@@ -12,7 +12,7 @@ from jndpp.kernels.marginal.factored import Marginal
 from jndpp.kernels.parts import Balanced
 from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import while_loop
+from jndpp.numerics.loops import while_loop
 
 # Stands for the log-weight of a banned item, so that differences of weights are never NaN.
 _BANNED = -1e30

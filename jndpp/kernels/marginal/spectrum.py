@@ -8,7 +8,7 @@ from jax import lax
 
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import cond, zeros_like_result
+from jndpp.numerics.loops import cond, zeros_like_result
 
 # The top eigenvalue, whose rounding error all share, may be this many times those that decide a size.
 _MAX_SPREAD = 50

@@ -21,8 +21,9 @@ from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Source
 from jndpp.kernels.validity import summed_logs
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced, warn
-from jndpp.numerics.devices import compiled, full_precision, only_if, scan, while_loop
+from jndpp.numerics.devices import compiled, full_precision
 from jndpp.numerics.indexing import entry
+from jndpp.numerics.loops import only_if, scan, while_loop
 from jndpp.numerics.memory import require_memory
 
 _PANEL = 64

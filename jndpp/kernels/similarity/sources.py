@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import cond, map_in_chunks
+from jndpp.numerics.loops import cond, map_in_chunks
 from jndpp.numerics.pytrees import frozen_pytree
 
 # Entries may differ from their mirror images by this share of √(S_ii S_jj), as they do once saved with few digits.

@@ -21,7 +21,8 @@ from jndpp.learning.metrics import log_probs
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
 from jndpp.learning.params import Params, none_if_empty
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, while_loop
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import while_loop
 
 # The share of all directions that a first sample uses, when the data's mean size is not known.
 _START_OCCUPANCY = 0.1

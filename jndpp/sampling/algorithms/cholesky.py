@@ -9,16 +9,19 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jndpp.kernels.subsets import PADDING, ascending, compact, size_of
+from jndpp.kernels.rounding import with_width
+from jndpp.kernels.subsets import PADDING, compact
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import scan
+from jndpp.numerics.indexing import entry
+from jndpp.numerics.loops import scan
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import uniform
-from jndpp.sampling.steps.result import Sample, finish
+from jndpp.sampling.steps.result import Sample, failed_unless
 
 # The most items in a block. A dense kernel takes more, since there each block updates an M×M matrix.
 _BLOCK, _DENSE_BLOCK = 32, 52
@@ -28,6 +31,22 @@ _MAX_SORTED = 128
 _MAX_UNCOMPENSATED = 2**16
 # A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded.
 _SLACK = 1e-2
+
+
+class _Scan(NamedTuple):
+    """Loop state. `inner` is the paper's Q, and `lost` is what rounding took from its updates (Kahan summation)."""
+
+    inner: jax.Array
+    lost: jax.Array | None
+
+
+class _Elimination(NamedTuple):
+    """Inner loop state: a matrix and its next pivot. Read a step ahead, the pivot lets the update vectorise."""
+
+    matrix: jax.Array
+    column: jax.Array
+    row: jax.Array
+    others: jax.Array
 
 
 @frozen_pytree
@@ -53,7 +72,27 @@ class Cholesky(Algorithm):
         return work.num_items * (1.25 + 9e-5 * work.rank**2)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        return _draw(key, self, width)
+        num_items = len(self.inner if self.features is None else self.features)
+        block = math.ceil(num_items / math.ceil(num_items / _DENSE_BLOCK)) if self.features is None else _BLOCK
+        block = min(block, num_items)
+        firsts = np.arange(0, num_items, block, dtype=np.int32)
+        # The last block is moved back to stay inside the array, and ignores the items that it meets again.
+        starts = np.minimum(firsts, num_items - block)
+        # Rounding must not reject an item that is certain.
+        thresholds = uniform(key, (len(firsts), block), self.inner.dtype, fine=True)
+        thresholds = jnp.minimum(thresholds, 1 - linalg.noise_level(thresholds))
+        lost = jnp.zeros_like(self.inner) if num_items > _MAX_UNCOMPENSATED else None
+        _, probs = scan(self._visit, _Scan(self.inner, lost), (starts, firsts, thresholds))
+
+        numbers, taken = starts[:, None] + jnp.arange(block, dtype=jnp.int32), thresholds <= probs
+        if num_items <= _MAX_SORTED:
+            items = with_width(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)
+        else:
+            items = compact(jnp.where(taken, numbers, PADDING).reshape(-1), width)
+        # Once the rank is used up, only rounding error could choose another item.
+        size = jnp.minimum(taken.sum(dtype=jnp.int32), self.rank)
+        draw = Sample(jnp.where(jnp.arange(width) < size, items, PADDING), size, jnp.int32(1), size <= width)
+        return failed_unless((jnp.abs(probs - 0.5) <= 0.5 + _SLACK).all(), draw)
 
     def working_elements(self, width: int) -> int:
         return 4 * self.inner.size + 8 * len(self.inner if self.features is None else self.features)
@@ -61,63 +100,25 @@ class Cholesky(Algorithm):
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
         return True
 
+    def _visit(self, state: _Scan, block: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
+        """Decide the items from `start` on, one for each threshold, and give the probability behind each decision."""
+        start, first, thresholds = block
+        new = start + jnp.arange(len(thresholds)) >= first
 
-class _Scan(NamedTuple):
-    """Loop state. `inner` is the paper's Q, and `lost` is what rounding took from its updates (Kahan summation)."""
+        def of_block(array: jax.Array, axis: int = 0) -> jax.Array:
+            return lax.dynamic_slice_in_dim(array, start, len(new), axis, allow_negative_indices=False)
 
-    inner: jax.Array
-    lost: jax.Array | None
-
-
-class _Elimination(NamedTuple):
-    """Inner loop state: a matrix and its next pivot. Read a step ahead, the pivot lets the update vectorise."""
-
-    matrix: jax.Array
-    column: jax.Array
-    row: jax.Array
-    others: jax.Array
-    prob: jax.Array
-
-
-def _draw(key: jax.Array, sampler: Cholesky, width: int) -> Sample:
-    num_items = len(sampler.inner if sampler.features is None else sampler.features)
-    if sampler.features is None:
-        block = math.ceil(num_items / math.ceil(num_items / _DENSE_BLOCK))
-    else:
-        block = min(_BLOCK, num_items)
-    firsts = block * jnp.arange(math.ceil(num_items / block), dtype=jnp.int32)
-    # The last block is moved back to stay inside the array, and ignores the items that it meets again.
-    starts = jnp.minimum(firsts, num_items - block)
-
-    def visit(state: _Scan, entry: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
-        start, first, thresholds = entry
-        new = start + jnp.arange(block) >= first
-        if sampler.features is None:
-            left = lax.dynamic_slice_in_dim(state.inner, start, block) * new[:, None]
-            right = lax.dynamic_slice_in_dim(state.inner, start, block, axis=1) * new
-            kernel = lax.dynamic_slice_in_dim(left, start, block, axis=1) * new
+        if self.features is None:
+            left, right = of_block(state.inner) * new[:, None], of_block(state.inner, 1) * new
+            kernel = of_block(left, 1) * new
         else:
-            rows = lax.dynamic_slice_in_dim(sampler.features, start, block) * new[:, None]
+            rows = of_block(self.features) * new[:, None]
             left, right = rows @ state.inner, state.inner @ rows.T
             kernel = left @ rows.T
-        if sampler.diagonal is not None:
-            kernel += jnp.diag(lax.dynamic_slice_in_dim(sampler.diagonal, start, block) * new)
+        if self.diagonal is not None:
+            kernel += jnp.diag(of_block(self.diagonal) * new)
         probs, inverse = _decide(kernel, thresholds)
         return _subtract(state, right @ (inverse @ left)), probs
-
-    # Rounding must not reject an item that is certain.
-    thresholds = uniform(key, (len(firsts), block), sampler.inner.dtype, fine=True)
-    thresholds = jnp.minimum(thresholds, 1 - linalg.noise_level(thresholds))
-    lost = jnp.zeros_like(sampler.inner) if num_items > _MAX_UNCOMPENSATED else None
-    _, probs = scan(visit, _Scan(sampler.inner, lost), (starts, firsts, thresholds))
-
-    numbers = starts[:, None] + jnp.arange(block, dtype=jnp.int32)
-    chosen = jnp.where(thresholds <= probs, numbers, PADDING).reshape(-1)
-    # Once the rank is used up, only rounding error could choose another item.
-    size = jnp.minimum(size_of(chosen), sampler.rank)
-    items = ascending(chosen) if len(chosen) <= _MAX_SORTED else compact(chosen, width)
-    items = jnp.where(jnp.arange(len(items)) < size, items, PADDING)[:width]
-    return finish(items, size, 1, (jnp.abs(probs - 0.5) <= 0.5 + _SLACK).all(), width)
 
 
 def _subtract(state: _Scan, update: jax.Array) -> _Scan:
@@ -134,17 +135,16 @@ def _decide(kernel: jax.Array, thresholds: jax.Array) -> tuple[jax.Array, jax.Ar
     Returns the probability behind each decision, and (K − diag(not chosen))⁻¹: the algorithm's updates are
     Gaussian elimination, so carrying them out on the decided rows too yields that inverse.
     """
-    index = jnp.arange(len(kernel))
 
-    def pivot_on(matrix: jax.Array, item: jax.Array) -> _Elimination:
-        prob, here = matrix[item, item], index == item
-        pivot = jnp.where(thresholds[item] <= prob, prob, prob - 1)
-        column, row = jnp.where(here, -1, matrix[:, item]), jnp.where(here, 1, matrix[item]) / pivot
-        return _Elimination(matrix, column, row, 1 - here.astype(matrix.dtype), prob)
-
-    def eliminate(state: _Elimination, following: jax.Array) -> tuple[_Elimination, jax.Array]:
+    def eliminate(state: _Elimination, item: jax.Array) -> tuple[_Elimination, jax.Array]:
         matrix = state.matrix * state.others[:, None] * state.others - state.column[:, None] * state.row
-        return pivot_on(matrix, following), state.prob
+        column, row, here = entry(matrix, item, 1), entry(matrix, item), jnp.arange(len(kernel)) == item
+        prob = entry(row, item)
+        pivot = jnp.where(entry(thresholds, item) <= prob, prob, prob - 1)
+        others = 1 - here.astype(matrix.dtype)
+        return _Elimination(matrix, jnp.where(here, -1, column), jnp.where(here, 1, row) / pivot, others), prob
 
-    end, probs = scan(eliminate, pivot_on(kernel, index[0]), jnp.roll(index, -1))
-    return probs, end.matrix
+    # The first step has no pivot to apply, and the pivot that the last one reads is not used.
+    zeros, items = jnp.zeros_like(thresholds), np.arange(len(kernel) + 1, dtype=np.int32) % len(kernel)
+    end, probs = scan(eliminate, _Elimination(kernel, zeros, zeros, zeros + 1), items)
+    return probs[:-1], end.matrix

@@ -25,7 +25,7 @@ from jndpp.kernels.marginal.spectrum import has_spectrum, spectrum_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, has_repeat
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import cond, zeros_like_result
+from jndpp.numerics.loops import cond, zeros_like_result
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms.cholesky import Cholesky
 from jndpp.sampling.algorithms.spectral import Eigenvectors

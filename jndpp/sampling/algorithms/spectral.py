@@ -7,8 +7,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jndpp.kernels.minors import row_basis
-from jndpp.kernels.subsets import PADDING, compact, is_subset, rows_of, size_of
+from jndpp.kernels.minors import can_contain, row_basis
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.subsets import PADDING, compact, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps import projection
@@ -114,9 +115,7 @@ class Spectral(Algorithm):
         # Projecting twice removes what rounding left, and an SVD of the factor keeps the weak directions accurate.
         strengths, turn = linalg.left_svd(roots[:, None] * (rest @ rest))
         eigenvalues = jnp.where(jnp.arange(len(roots)) < self.rank - size_of(given), (strengths / strengths[0]) ** 2, 0)
-        independent = row_basis(rows_of(self.basis, given), given >= 0).condition * linalg.noise_level(rows) < 1
-        valid = is_subset(request.given, len(self.basis))
-        possible = valid & independent & (size_of(request.given) <= self.rank)
+        possible = can_contain(Parts(self.basis, None, None, None, True), request.given)
         keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(roots)))
         return Eigenvectors(self.basis, turn, eigenvalues, self.table, keep_probs, possible)
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jndpp.kernels.rounding import with_width
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, executable, in_turn_on_cpu, map_in_chunks
+from jndpp.numerics.devices import NUM_CORES, compiled, executable, in_turn_on_cpu
+from jndpp.numerics.loops import map_in_chunks
 from jndpp.sampling.plans.plan import FEW_DRAWS
 from jndpp.sampling.steps.algorithm import Drawer, Request
 from jndpp.sampling.steps.result import Sample
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 def draw_on_device(job: Job, layout: Layout) -> Sample:
     """XLA runs a loop of small operations on one core, so concrete draws on a CPU are split between threads."""
     num_rows = layout.shape[0] if layout.shape else 1
-    num_threads = min(_num_cores(), num_rows // _ROWS_PER_THREAD)
+    num_threads = min(NUM_CORES, num_rows // _ROWS_PER_THREAD)
     if num_threads < 2 or is_traced(job) or not _gains_from_threads(job, layout):
         program = _draw_few_rows if math.prod(layout.shape) <= FEW_DRAWS else _draw_rows
         return program(job, 0, layout=layout, num_rows=num_rows)
@@ -61,10 +61,6 @@ def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
     placed = jax.device_put(job._replace(key=jax.random.key_data(job.key)), NamedSharding(mesh, PartitionSpec()))
     key = jax.random.wrap_key_data(placed.key, impl=jax.random.key_impl(job.key))
     return _draw_sharded(placed._replace(key=key), layout=layout, mesh=mesh)
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _gains_from_threads(job: Job, layout: Layout) -> bool:

@@ -21,8 +21,9 @@ from jndpp.kernels.marginal.dual import light_dual, split_off_bernoulli
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled, scan
+from jndpp.numerics.devices import compiled
 from jndpp.numerics.indexing import entry
+from jndpp.numerics.loops import scan
 from jndpp.numerics.pytrees import exportable
 
 _LOG_SCALES = np.arange(-3.5, 2.6, 0.5)

@@ -18,7 +18,8 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, cond, constant, only_if, while_loop
+from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.loops import cond, only_if, while_loop
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.algorithms.direct import Direct, plain_plan

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel, is_plain, largest_size, require_kernel
+from jndpp.kernels.kernel import Kernel, MarginalKernel, is_plain, require_kernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.orthonormal import suits_orthonormal
 from jndpp.kernels.parts import Parts, parts_of
@@ -76,11 +76,11 @@ def _is_worth_preparing(kernel: Kernel, call: SingleCall) -> bool:
 
 def _unprepared(kernel: Kernel, sized: bool) -> Sampler:
     """For `sized` requests with a diagonal, the size widens the result."""
-    largest, direct = largest_size(kernel), Direct(_constant_parts(with_round_catalogue(kernel)))
+    largest, direct = parts_of(kernel).largest, Direct(_constant_parts(with_round_catalogue(kernel)))
     limits = Limits(kernel.num_items, min(kernel.features.shape) if sized else largest, largest)
     routes = tuple((kind, direct.name) for kind in KINDS)
     return Sampler({direct.name: direct}, constant(largest, np.int32), routes, limits)
 
 
-def _constant_parts(kernel: Kernel | MarginalKernel) -> Parts:
+def _constant_parts(kernel: Kernel) -> Parts:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, parts_of(kernel))

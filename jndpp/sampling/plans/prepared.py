@@ -6,8 +6,8 @@ import math
 import jax
 import numpy as np
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel, largest_size
-from jndpp.kernels.parts import Parts
+from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.validity import checked_inner
 from jndpp.numerics.checks import as_real, is_traced
 from jndpp.numerics.devices import compiled, constant, full_precision
@@ -33,10 +33,7 @@ def prepare_kernel(kernel: Kernel, parts: Parts, method: str, max_size: int | No
         inner = checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2))
         kernel, parts = kernel._replace(inner=inner), dataclasses.replace(parts, inner=inner)
     orthonormal, bernoulli_probs, is_whole = reduce(kernel, parts)
-    if is_traced(kernel):
-        form = traced_form(parts, orthonormal, with_proposal=method != "auto" and ALGORITHMS[method].needs_proposal)
-    else:
-        form = concrete_form(parts, orthonormal)
+    form = (traced_form if is_traced(kernel) else concrete_form)(parts, orthonormal)
 
     routes = _fastest(form.workload()) if method == "auto" else dict.fromkeys(ALGORITHMS[method].serves, method)
     whole = is_whole and bernoulli_probs is None
@@ -77,7 +74,7 @@ def _fastest(work: Workload) -> dict[Kind, str]:
 def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None) -> Sampler:
     if method not in ("auto", Cholesky.name):
         raise ValueError(f'method {method!r} needs a Kernel; only "{Cholesky.name}" takes a MarginalKernel')
-    fewest, most = 0, largest_size(marginal)
+    fewest, most = 0, (largest := parts_of(marginal).largest)
     if not is_traced(marginal) and marginal.diagonal is None:
         values = np.linalg.eigvals(np.asarray(_inner_times_gram(marginal), np.float64))
         if (distances := np.abs(values - 0.5)).max() > 0.51:
@@ -86,13 +83,12 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
                 "and all must lie within 1/2 of 1/2"
             )
         fewest, most = (np.abs(values - 1) < 1e-4).sum(), (np.abs(values) > 1e-4).sum()
-    name, rank = Cholesky.name, constant(largest_size(marginal), np.int32)
+    name, rank = Cholesky.name, constant(largest, np.int32)
     free = Cholesky(marginal.features, marginal.inner, rank, marginal.diagonal)
     # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection has its own at once.
     algorithms = {name: free, "sized": UntilSize(free, constant(fewest, np.int32), constant(most, np.int32))}
-    limits = Limits(marginal.num_items, max_size or largest_size(marginal), largest_size(marginal))
     routes = (PLAIN, name), (Kind(given=False, size=True), "sized")
-    return Sampler(algorithms, rank, routes, limits)
+    return Sampler(algorithms, rank, routes, Limits(marginal.num_items, max_size or largest, largest))
 
 
 @compiled

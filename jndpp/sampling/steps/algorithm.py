@@ -11,7 +11,8 @@ from jndpp.kernels.minors import block_elements, can_contain
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.rounding import in_round_shapes
 from jndpp.numerics.checks import positions
-from jndpp.numerics.devices import compiled, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import map_in_chunks
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.result import Sample
 
@@ -72,8 +73,6 @@ class Algorithm(Drawer):
     serves: ClassVar[tuple[Kind, ...]] = (PLAIN,)
     # Whether `prepare` takes its name as `method`. Otherwise only `"auto"` picks it.
     public: ClassVar[bool] = True
-    # Whether `prepare` reads `CanonicalForm.proposal`, which a traced kernel computes only on demand.
-    needs_proposal: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.inference.k_dpp import size_normalizers
+from jndpp.kernels.minors import bilinear
 from jndpp.kernels.orthonormal import Orthonormal
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.spectral import log_expected_proposals, proposal_core
@@ -57,8 +57,8 @@ class CanonicalForm(NamedTuple):
         core: A, `[r, r]`.
         marginal: A (I + A)⁻¹.
         rank: the rank of L.
-        log_size_normalizers: `[r + 1]`, the log of det(L_Y) summed over each size. None where `proposal` is.
-        proposal: None if it was not asked for.
+        log_size_normalizers: `[r + 1]`, the log of det(L_Y) summed over each size. None if the kernel is traced.
+        proposal: None until `in_proposal_basis`, if the kernel is traced.
         diagonalization: None if the kernel is traced, or cannot be diagonalised accurately.
         symmetric: whether L is known to be symmetric.
         parts: the kernel as it was given.
@@ -73,6 +73,16 @@ class CanonicalForm(NamedTuple):
     diagonalization: Diagonalization | None
     symmetric: bool
     parts: Parts
+
+    def in_proposal_basis(self) -> "CanonicalForm":
+        """With the eigenvectors of L̂ as U. A concrete form has them already, and a traced one only on demand."""
+        if self.proposal is not None:
+            return self
+        eigenvalues, turn = linalg.eigh(proposal_core(self.core))
+        eigenvalues = jnp.where(jnp.arange(len(turn)) < self.rank, jnp.maximum(eigenvalues, 0), 0)
+        proposal = ProposalSpectrum(eigenvalues, log_expected_proposals(self.core))
+        core, marginal = bilinear(turn.T, self.core), turn.T @ self.marginal @ turn
+        return self._replace(basis=self.basis @ turn, core=core, marginal=marginal, proposal=proposal)
 
     def widths(self) -> tuple[int, int]:
         """Capacity for a sample and for a proposal. Multiples of 4 let similar kernels share a compiled program."""
@@ -106,14 +116,12 @@ class CanonicalForm(NamedTuple):
         return np.exp(log_e - np.logaddexp.reduce(log_e)), functools.reduce(np.convolve, bernoulli, np.ones(1))
 
 
-def traced_form(parts: Parts, orthonormal: Orthonormal, with_proposal: bool) -> CanonicalForm:
+def traced_form(parts: Parts, orthonormal: Orthonormal) -> CanonicalForm:
     width = min(orthonormal.columns.shape)
-    core, turn, proposal = orthonormal.core()[:width, :width], jnp.eye(width, dtype=orthonormal.inner.dtype), None
-    weights = _log_size_normalizers(core) if with_proposal else None
-    if with_proposal:
-        core, turn, proposal = _in_proposal_basis(core, orthonormal.rank)
-    basis = rotated_basis(orthonormal, turn, clean_rows=True)
-    return CanonicalForm(basis, core, _marginal(core), orthonormal.rank, weights, proposal, None, False, parts)
+    core = orthonormal.core()[:width, :width]
+    basis = rotated_basis(orthonormal, identity := linalg.identity_like(core), clean_rows=True)
+    marginal = linalg.inverse(identity + core) @ core
+    return CanonicalForm(basis, core, marginal, orthonormal.rank, None, None, None, False, parts)
 
 
 @compiled
@@ -125,23 +133,3 @@ def rotated_basis(orthonormal: Orthonormal, turn: jax.Array, *, clean_rows: bool
         return basis
     floor = linalg.noise_level(basis) * jnp.linalg.norm(orthonormal.columns, axis=1)
     return jnp.where((jnp.linalg.norm(basis, axis=1) > floor)[:, None], basis, 0)
-
-
-@compiled
-def _in_proposal_basis(core: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array, ProposalSpectrum]:
-    eigenvalues, turn = linalg.eigh(proposal_core(core))
-    eigenvalues = jnp.where(jnp.arange(len(core)) < rank, jnp.maximum(eigenvalues, 0), 0)
-    symmetric, skew = (turn.T @ part(core) @ turn for part in (linalg.symmetric_part, linalg.skew_part))
-    turned = linalg.symmetric_part(symmetric) + linalg.skew_part(skew)
-    return turned, turn, ProposalSpectrum(eigenvalues, log_expected_proposals(core))
-
-
-@compiled
-def _log_size_normalizers(core: jax.Array) -> jax.Array:
-    parts = Parts(linalg.identity_like(core), core, None, None, None)
-    return size_normalizers(parts, jnp.ones(len(core) + 1, bool), len(core) + 1).logs()
-
-
-@compiled
-def _marginal(core: jax.Array) -> jax.Array:
-    return linalg.inverse(linalg.identity_like(core) + core) @ core

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from jndpp.kernels.subsets import PADDING, compact, size_of
 from jndpp.numerics import linalg, polynomials
-from jndpp.numerics.devices import scan, while_loop
 from jndpp.numerics.indexing import entry
+from jndpp.numerics.loops import scan, while_loop
 
 
 class Candidates(NamedTuple):

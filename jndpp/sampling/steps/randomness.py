@@ -20,10 +20,10 @@ _FAN_OUT = 16
 
 def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = False) -> jax.Array:
     """Uniform on (0, 1], with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64."""
-    if not fine and dtype == jnp.float32:
-        return (jax.random.bits(key, shape, jnp.uint32).astype(dtype) + 0.5) * 2.0**-32
-    high, low = jax.random.bits(key, (2, *shape), jnp.uint32).astype(dtype)
-    return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+    num_words = 1 if not fine and dtype == jnp.float32 else 2
+    # One flat array, since XLA unrolls the generator over short axes and then takes three times as long to compile it.
+    words = jax.random.bits(key, (num_words * math.prod(shape),), jnp.uint32).astype(dtype).reshape(num_words, *shape)
+    return (words[0] + (0.5 if num_words == 1 else (words[1] + 0.5) * 2.0**-32)) * 2.0**-32
 
 
 def pick(weights: jax.Array, u: jax.Array) -> jax.Array:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.subsets import PADDING, compact, distinct, size_of
-from jndpp.numerics.devices import compiled, while_loop
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import while_loop
 from jndpp.numerics.pytrees import exportable, frozen_pytree
 from jndpp.sampling.steps.algorithm import Drawer, Kind, Request
 from jndpp.sampling.steps.randomness import Table, build_table, uniform

@@ -12,8 +12,8 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, compact, is_subset, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import bisect
 from jndpp.numerics.pytrees import frozen_pytree
-from jndpp.numerics.search import bisect
 from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, WideRange
 from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
 from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given
@@ -66,7 +66,21 @@ class Thinning(Algorithm):
         return tries * steps * (step + solve)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        return _draw(key, self, request.given, request.size, width)
+        process, (given, size) = self.process, request
+        revealed, possible = _reveal_given(process, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
+        if size is None:
+            end = reveal(key, process, start(process, revealed, self.scale, possible, width), width)
+            return finish(end.revealed.items, end.size, 1, end.ok, width)
+
+        # Every scale gives the same distribution among the samples of one size, so retrying until it fits is exact.
+        scale, reachable = _scale_for(self, revealed, size)
+        walk = start(process, revealed, scale, possible & reachable & (size <= width), width)
+
+        def attempt(key: jax.Array) -> Sample:
+            end = reveal(key, process, walk, size)
+            return Sample(end.revealed.items, end.size, jnp.int32(1), end.ok)
+
+        return finish(*until_size(key, attempt, size, walk.ok, width), width)
 
     def require_possible(self, request: Request) -> None:
         given, size = request
@@ -82,24 +96,6 @@ class Thinning(Algorithm):
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
         return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.process.core, Blocks)
-
-
-def _draw(key: jax.Array, sampler: Thinning, given: jax.Array | None, size: jax.Array | None, width: int) -> Sample:
-    process = sampler.process
-    revealed, possible = _reveal_given(process, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
-    if size is None:
-        end = reveal(key, process, start(process, revealed, sampler.scale, possible, width), width)
-        return finish(end.revealed.items, end.size, 1, end.ok, width)
-
-    # Every scale gives the same distribution among the samples of one size, so retrying until the size fits is exact.
-    scale, reachable = _scale_for(sampler, revealed, size)
-    walk = start(process, revealed, scale, possible & reachable & (size <= width), width)
-
-    def attempt(key: jax.Array) -> Sample:
-        end = reveal(key, process, walk, size)
-        return Sample(end.revealed.items, end.size, jnp.int32(1), end.ok)
-
-    return finish(*until_size(key, attempt, size, walk.ok, width), width)
 
 
 @compiled

@@ -19,7 +19,7 @@ from jax import lax
 from jndpp.kernels.minors import with_unit_padding
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import while_loop
+from jndpp.numerics.loops import while_loop
 from jndpp.numerics.pytrees import exportable
 from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, MarginalInner, WideRange
 from jndpp.sampling.steps.randomness import Table, uniform
