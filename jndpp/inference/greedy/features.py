@@ -62,7 +62,7 @@ class FeatureResiduals(NamedTuple):
         return True
 
     def is_stale(self, item: jax.Array) -> jax.Array:
-        return entry(self.squares < self.floors, item)
+        return entry(self.squares, item) < entry(self.floors, item)
 
     def scores(self) -> jax.Array:
         """Zero where they are rounding error, and an upper bound where they are stale."""

@@ -78,9 +78,10 @@ def sample(
         f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9), (key, algorithm, request), mesh
     )
 
-    if isinstance(algorithm, Direct) and capacity == limits_of(sampler).largest and is_on_host(key, algorithm, request):
-        capacity = algorithm.parts.largest if mesh is None else capacity  # That of the round catalogue.
-    job, layout = Job(key, algorithm, request), Layout(shape, capacity, width)
+    job = Job(key, algorithm, request)
+    layout = Layout(shape, capacity, width, on_host=mesh is None and is_on_host(job))
+    if isinstance(algorithm, Direct) and capacity == limits_of(sampler).largest and layout.on_host:
+        layout = layout._replace(capacity=algorithm.parts.largest)  # That of the round catalogue.
     if mesh is None:
         draws = _in_round_shapes(job, layout)
     else:
@@ -126,7 +127,7 @@ def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...
 def _in_round_shapes(job: Job, layout: Layout) -> Sample:
     """A draw's key comes from its position in the batch, so filling the batch up changes no draw."""
     (given, size), shape = job.request, layout.shape
-    if isinstance(job.algorithm, Direct) and layout.capacity != layout.width and is_on_host(job):
+    if isinstance(job.algorithm, Direct) and layout.capacity != layout.width and layout.on_host:
         # The default width follows M, and would otherwise compile a program for each.
         draws = _in_round_shapes(job, layout._replace(width=layout.capacity))
         return draws._replace(items=rounding.with_width(draws.items, layout.width))

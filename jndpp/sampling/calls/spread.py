@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jndpp.kernels.rounding import with_width
-from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import NUM_CORES, compiled, executable, in_turn_on_cpu
 from jndpp.numerics.loops import map_in_chunks
 from jndpp.sampling.plans.plan import FEW_DRAWS
@@ -32,18 +32,26 @@ class Job(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The static sizes of a batch of draws: its shape, the capacity of a draw's buffers, and the result's width."""
+    """What is static about a batch of draws.
+
+    Attributes:
+        shape: that of the batch.
+        capacity: that of a draw's buffers.
+        width: that of the result.
+        on_host: whether it is known to run on one CPU, so that no program for accelerators need be traced.
+    """
 
     shape: tuple[int, ...]
     capacity: int
     width: int
+    on_host: bool
 
 
 def draw_on_device(job: Job, layout: Layout) -> Sample:
     """XLA runs a loop of small operations on one core, so concrete draws on a CPU are split between threads."""
     num_rows = layout.shape[0] if layout.shape else 1
     num_threads = min(NUM_CORES, num_rows // _ROWS_PER_THREAD)
-    if num_threads < 2 or is_traced(job) or not _gains_from_threads(job, layout):
+    if num_threads < 2 or not (layout.on_host and job.algorithm.gains_from_threads(job.request.kind, layout.capacity)):
         program = _draw_few_rows if math.prod(layout.shape) <= FEW_DRAWS else _draw_rows
         return program(job, 0, layout=layout, num_rows=num_rows)
     share = math.ceil(num_rows / num_threads)
@@ -63,21 +71,16 @@ def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
     return _draw_sharded(placed._replace(key=key), layout=layout, mesh=mesh)
 
 
-def _gains_from_threads(job: Job, layout: Layout) -> bool:
-    devices = {device for leaf in jax.tree.leaves(job) if isinstance(leaf, jax.Array) for device in leaf.devices()}
-    on_one_cpu = [device.platform for device in devices] == ["cpu"]
-    return on_one_cpu and job.algorithm.gains_from_threads(job.request.kind, layout.capacity)
-
-
 def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     """Some consecutive rows of the draws."""
     algorithm, shape = lax.stop_gradient(job.algorithm), layout.shape
     shared = all(part is None or part.ndim == axes for part, axes in zip(job.request, (1, 0), strict=True))
     shared &= math.prod(shape) > 1 and type(algorithm).specialize is not Drawer.specialize
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
+    in_turn = sequential_vmap if layout.on_host else in_turn_on_cpu
     if shared:
-        algorithm = in_turn_on_cpu(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
-    draw = in_turn_on_cpu(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
+        algorithm = in_turn(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
+    draw = in_turn(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
 
     def draw_at(position: jax.Array) -> Sample:
         index = jnp.unravel_index(position, shape)
