@@ -58,6 +58,7 @@ def log_size_normalizer(parts: Parts, size: jax.Array, most: int) -> jax.Array:
 
 
 def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
+    """Find a scale for the smallest size still missing, keep every size that is likely there, and repeat."""
     most, sizes = len(wanted) - 1, jnp.arange(len(wanted), dtype=jnp.int32)
     form = form_of(parts, most)
     widest = min(2 * most + 2, parts.largest / 2)  # The variance is largest where items come in pairs.

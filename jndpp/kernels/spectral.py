@@ -90,6 +90,7 @@ def proposal_core(core: jax.Array) -> jax.Array:
 
 
 def log_expected_proposals(core: jax.Array) -> jax.Array:
+    """log det(I + Â) − log det(I + A), for L = U A Uᵀ with an orthonormal U (Han et al. 2022, section 4.3)."""
     identity = linalg.identity_like(core)
     return linalg.log_det(identity + proposal_core(core)) - linalg.log_det(identity + core)
 

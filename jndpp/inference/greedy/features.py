@@ -81,7 +81,11 @@ class FeatureResiduals(NamedTuple):
         return down, jnp.concatenate([shared @ kernel.inner, own], axis=1) - (vectors @ left.T) @ right
 
     def taking(self, kernel: Balanced, chosen: list[jax.Array], slot: jax.Array, really: jax.Array) -> Self:
-        """With one more item, or a pair, from position `slot` on. Unless `really`, they add only rows of zeros."""
+        """With one more item, or a pair, from position `slot` on. Unless `really`, they add only rows of zeros.
+
+        Gram–Schmidt gives their new directions N. Conditioning on them turns X into X − X Nᵀ (N X Nᵀ)⁻¹ N X (Gartrell
+        et al., ICLR 2021), and the score zᵢ X zᵢᵀ of each row zᵢ falls with it.
+        """
         basis, width, directions = self.basis, kernel.features.shape[1], []
         for offset, item in enumerate(chosen):
             row = entry(kernel.features, item) * entry(kernel.shrink, item)

@@ -38,6 +38,7 @@ def search_catalogue(
         found = _in_blocks(kernel, given, goal)
     else:
         found, end = search(kernel, EntryResiduals.of(kernel, max(goal.capacity, 1)), given, goal, factors=factors)
+        # The search itself has not looked at what the last row left.
         found = found._replace(ok=found.ok & ~jnp.isnan(end.rest).any())
     if parts.source.surely_symmetric:
         return found

@@ -68,6 +68,7 @@ def conditioned(
 
 
 def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
+    """log det S_A = 2 Σ log C_ii. It is −inf if S_A is singular to within rounding, and NaN for bad input."""
     scale, numbers, present = parts.unit_scale(subset), jnp.maximum(subset, 0), subset >= 0
     unit = parts.source.between(numbers, numbers) * scale.shrink * scale.shrink[:, None]
     valid = (jnp.abs(unit - unit.T) <= 2 * MAX_ASYMMETRY).all() & in_range(subset, parts.num_items)

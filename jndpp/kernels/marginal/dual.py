@@ -28,6 +28,7 @@ class Dual(NamedTuple):
     kernel: Balanced
 
     def at(self, log_c: jax.Array | float) -> Marginal:
+        """Write the low-rank part of cL as U D (Gᵀ X G) D Uᵀ for a rotation G, and solve on its d×d side."""
         rows, inner, diagonal = self.kernel.rows, self.kernel.inner, self.kernel.diagonal
         log_weights, bernoulli, log_bernoulli = self.kernel.log_weights(log_c), None, jnp.zeros((), rows.dtype)
         if diagonal is not None:
@@ -203,6 +204,7 @@ def _blend(gram: jax.Array, log_scales: jax.Array, metric: jax.Array | None) -> 
 
 
 def _of_identity(columns: jax.Array, log_scales: jax.Array, inverse_change: jax.Array) -> Marginal:
+    """For L = U D² Uᵀ and B = I + D Uᵀ U D, det(I + L) = det B and K = U D B⁻¹ D Uᵀ."""
     gram, identity = linalg.gram(columns.T), linalg.identity_like(inverse_change)
     log_scales = jnp.where(linalg.diagonal_of(gram) > 0, log_scales, jnp.minimum(log_scales, 0))
     blend, inside = _blend(gram, log_scales, linalg.with_tangent(identity, inverse_change.T @ inverse_change))

@@ -38,7 +38,12 @@ class ScaledMatrix(NamedTuple):
     column_sizes: jax.Array
 
     def solve(self, log_c: jax.Array | float = 0.0) -> Solved:
-        """Of cA, for c ≤ 1. Heavy rows and columns are scaled down, so all is of order one."""
+        """Of cA, for c ≤ 1, from one matrix B whose entries are all of order one.
+
+        With E = D · left · D⁻¹ and F = D · right · D⁻¹, both of determinant 1, E (I + cA) Fᵀ = E Fᵀ + c D · matrix · D.
+        B is that with its heavy rows divided by R and its heavy columns by C, both diagonal. So
+        det(I + cA) = det B · det R · det C, and (I + cA)⁻¹ = Fᵀ C⁻¹ B⁻¹ R⁻¹ E.
+        """
         rows, columns, left, right, scaled = self._scaled(log_c)
         outer_left, outer_right = jnp.exp(-rows)[:, None] * left, jnp.exp(-columns)[:, None] * right
         if self.right is None:
@@ -53,6 +58,7 @@ class ScaledMatrix(NamedTuple):
         return Solved(log_det + (rows + columns).sum(), marginal, rough)
 
     def is_benign(self) -> jax.Array:
+        """Whether the B of `solve` is well conditioned, so that no further pivot is needed."""
         rows, columns, left, right, scaled = self._scaled(0.0)
         inverse = linalg.inverse(jnp.exp(-rows)[:, None] * (left @ right.T) * jnp.exp(-columns) + scaled)
         return jnp.abs(inverse).max(axis=1).sum() <= pivoting.allowance(len(inverse))
@@ -70,6 +76,7 @@ class ScaledMatrix(NamedTuple):
         return linalg.inverse(left) * lengths, middle @ (left @ linalg.inverse(right)).T / jnp.outer(lengths, lengths)
 
     def _scaled(self, log_c: jax.Array | float) -> tuple[jax.Array, ...]:
+        """In the symbols of `solve`: log R, log C, E, F and R⁻¹ · c D · matrix · D · C⁻¹."""
         rows, columns = (jnp.maximum(sizes + log_c / 2, 0) for sizes in (self.row_sizes, self.column_sizes))
         gaps, scales = self.log_scales[:, None] - self.log_scales, self.log_scales + log_c / 2
         scaled = linalg.times_exp(self.matrix, (scales - rows)[:, None] + (scales - columns))

@@ -137,6 +137,7 @@ def plain_plan(parts: Parts, width: int) -> tuple[_Plan, Marginal]:
 
 
 def _sized_plan(parts: Parts, size: jax.Array, width: int) -> _Plan:
+    """The first two rows of the table above. Where X is traced, both are built and its values choose."""
     form = form_of(parts, width, primal_up_to=0 if parts.symmetric is False else _PRIMAL_UP_TO)
     loosely = parts.symmetric and parts.diagonal is None
     _, marginal, possible = scale_near(form, size, width, _LOOSELY if loosely else 0.5)

@@ -29,6 +29,7 @@ _GIVEN = Kind(given=True, size=False)
 
 @full_precision
 def prepare_kernel(kernel: Kernel, parts: Parts, method: str, max_size: int | None) -> Sampler:
+    """Reduce the kernel to a Bernoulli part and L = U A Uᵀ, and prepare each algorithm that some request needs."""
     if parts.inner is not None:  # An optimiser that updates a kernel as a pytree can make it invalid.
         inner = checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2))
         kernel, parts = kernel._replace(inner=inner), dataclasses.replace(parts, inner=inner)
