@@ -9,6 +9,12 @@ NUM_ITEMS = 7
 METHODS = ["cholesky", "tree", "leverage", "thinning"]
 
 
+def slow_except(cases, *quick):
+    """Parameters for a test, of which plain `pytest` runs only the quick ones."""
+    values = lambda case: case if isinstance(case, tuple) else (case,)  # noqa: E731
+    return [pytest.param(*values(case), marks=[] if case in quick else [pytest.mark.slow]) for case in cases]
+
+
 def _normal(seed, *shape):
     # Multiples of 1/64 are exact in float32, so that both precisions see the same kernel.
     return np.round(0.7 * 64 * np.random.default_rng(seed).normal(size=shape)) / 64
@@ -48,9 +54,8 @@ KINDS = {
     "nearly defective": lambda: _defective(2.0**-10),
 }
 
-# Each new shape compiles every program again, so plain `pytest` takes only the kinds with four features.
-_QUICK = "general", "odd widths", "symmetric", "skew only", "zero and duplicate rows"
-MARKED_KINDS = [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in _QUICK)) for kind in KINDS]
+# Each new shape compiles every program again, so plain `pytest` takes only a few kinds.
+MARKED_KINDS = slow_except(KINDS, "general", "symmetric", "zero and duplicate rows")
 
 
 def general():

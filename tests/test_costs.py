@@ -58,6 +58,7 @@ def test_a_new_number_of_candidates_compiles_nothing(verb, caplog):
     assert "sample" not in verb or [each.items.shape for each in results] == [(57,), (49,)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [None, 2])
 def test_the_items_that_round_a_catalogue_are_never_drawn(size):
     log_quality = np.where(np.arange(19) < 15, -np.inf, 0.5)

@@ -40,6 +40,7 @@ def test_every_key_implementation_is_exact_under_vmap(platform, method):
         reference.assert_exact(jax.vmap(lambda key: jndpp.sample(key, sampler, size=size))(keys), expected)
 
 
+@SLOW
 def test_rbg_keys_give_the_same_draws_under_jit_and_vmap():
     sampler, keys = jndpp.prepare(general(), "cholesky"), jax.random.split(jax.random.key(0, impl="unsafe_rbg"), 3)
     alone = [jndpp.sample(key, sampler, 20).items for key in keys]

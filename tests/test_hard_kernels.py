@@ -142,6 +142,7 @@ def test_degenerate_kernels(key, case):
     assert jndpp.sample(key, kernel, size=rank).size == rank
 
 
+@pytest.mark.slow
 def test_past_float32_it_warns_and_float64_is_right():
     features = spread_features(30, 8, 1e6)
     with pytest.warns(UserWarning, match="ill conditioned for float32.*jax_enable_x64"):

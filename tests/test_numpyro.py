@@ -16,6 +16,7 @@ from tests import reference
 from tests.cases import general, mixtures
 
 
+@pytest.mark.slow
 def test_batches_support_and_pytrees():
     kernels = jax.vmap(lambda scale: jndpp.Kernel(general().features * scale, general().inner))(jnp.array([1.0, 2.0]))
     batch = jax.tree.map(lambda leaf: leaf, jndpp.numpyro.NDPP(kernels, validate_args=False))

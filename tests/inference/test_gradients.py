@@ -60,6 +60,7 @@ def test_gradients_match_finite_differences(kind, double):
         assert_allclose(slope, (ahead - behind) / (2 * step), rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_an_impossible_subset_does_not_spoil_the_gradient_of_the_others():
     kernel = KINDS["zero and duplicate rows"]()
     items = jndpp.pad([[0, 3], [1], [3, 3], [2, 5], [0, 2, 3, 4, 6]])

@@ -6,7 +6,7 @@ import pytest
 
 import jndpp
 from tests import reference
-from tests.cases import SIMILARITIES, attracting_inner, mixtures, spread_features, weighted_kernels
+from tests.cases import SIMILARITIES, attracting_inner, mixtures, slow_except, spread_features, weighted_kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
 
@@ -21,7 +21,9 @@ def by_determinants(log_probs, k=None, given=()):
     return chosen
 
 
-@pytest.mark.parametrize("name", [name for name in SIMILARITIES if "skew" not in name])
+@pytest.mark.parametrize(
+    "name", slow_except([name for name in SIMILARITIES if "skew" not in name], "tall", "tall identity", "wide identity")
+)
 def test_each_step_matches_the_determinants(name):
     for kernel in weighted_kernels(name):
         exact = reference.log_probs(kernel)
@@ -44,6 +46,7 @@ def test_it_reaches_the_true_rank_and_no_further(traced):
     assert len(jndpp.unpad(greedy(jndpp.from_features(narrow), 40))) == 12
 
 
+@pytest.mark.slow
 def test_padding_warns_and_a_diagonal_goes_past_the_rank():
     features = spread_features(200, 4, 1) * 7
     with pytest.warns(UserWarning, match="found 4 of k=10.*diagonal="):
@@ -91,7 +94,10 @@ def rbf_rows(points):
     return rows
 
 
-@pytest.mark.parametrize(("window", "given"), [(None, None), (None, [7, 3]), (1, None), (4, None), (3, [7, 3, 9])])
+@pytest.mark.parametrize(
+    ("window", "given"),
+    slow_except([(None, None), (None, [7, 3]), (1, None), (4, None), (3, [7, 3, 9])], (3, [7, 3, 9])),
+)
 def test_windows_and_gains(window, given):
     rng = np.random.default_rng(0)
     points, log_quality, k = rng.normal(size=(40, 5)), rng.normal(size=40), 5 if window is None else 12

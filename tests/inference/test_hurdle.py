@@ -85,6 +85,7 @@ def test_a_prepared_mixture_chooses_from_its_ladder_and_a_method_keeps_the_hurdl
     reference.assert_exact(jndpp.sample(key, jndpp.prepare(mixture, "cholesky"), 4000), expected)
 
 
+@SLOW
 def test_probabilities_of_zero_and_one(key):
     never, always = with_empty_prob(0), with_empty_prob(1)
     assert jndpp.sample(key, never, 4000).size.min() == 1 and not jndpp.sample(key, always, 4000).size.any()

@@ -11,15 +11,16 @@ from scipy.special import logsumexp, softmax
 
 import jndpp
 from tests import reference
-from tests.cases import SIMILARITIES, mixtures
+from tests.cases import SIMILARITIES, mixtures, slow_except
 from tests.inference.test_greedy import by_determinants
 from tests.inference.test_weighted import CONTAINS, PADDED, SIZES, SUBSETS
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
 CLOSE = {"atol": 1e-3, "rtol": 1e-5}
-NAMES = ["tall with a diagonal", pytest.param("wide identity", marks=pytest.mark.slow)]
+NAMES = ["tall with a diagonal", "wide identity"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_probabilities_scores_and_greedy(name):
     for mixture in mixtures(name):
@@ -40,7 +41,7 @@ def test_probabilities_scores_and_greedy(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_except(NAMES, "tall with a diagonal"))
 def test_marginals_and_sizes(name):
     for mixture in mixtures(name):
         exact = reference.log_probs(mixture)
@@ -56,6 +57,7 @@ def test_marginals_and_sizes(name):
         assert_allclose(each @ SIZES, 2.5, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_sizes_in_a_large_catalogue():
     log_quality = np.log([[0.01], [0.1]]) + np.random.default_rng(0).normal(size=(2, 300)) / 2
     features = np.random.default_rng(1).normal(size=(300, 3))
@@ -68,6 +70,7 @@ def test_sizes_in_a_large_catalogue():
     assert_allclose(jndpp.size_probs(mixture), softmax(each, axis=1).mean(axis=0), atol=3e-6)
 
 
+@pytest.mark.slow
 def test_one_component_is_its_kernel_and_reweighting_keeps_the_weights():
     kernel, log_quality = SIMILARITIES["tall with a diagonal"](), np.linspace(-1, 1, 7)
     single = jndpp.Mixture(kernel, log_quality[None], [3.0])

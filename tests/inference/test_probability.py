@@ -71,6 +71,7 @@ def test_an_item_out_of_range_raises_or_gives_nan(function, item):
     assert np.isnan(jax.jit(function)(general(), jnp.array([0, item])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_traced_kernel_that_is_not_finite_gives_nan(bad):
     @jax.jit
@@ -82,6 +83,7 @@ def test_a_traced_kernel_that_is_not_finite_gives_nan(bad):
     assert all(np.isnan(value).all() for value in everything(general().features.at[0, 0].set(bad)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [0, 4, -1])
 def test_rescale_refuses_a_size_out_of_reach(target):
     with pytest.raises(ValueError, match="expected_size must lie strictly between 0 and the kernel's rank, 4"):

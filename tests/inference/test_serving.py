@@ -42,6 +42,7 @@ def test_the_cost_follows_the_candidates():
     assert serve.lower(kernel, np.arange(2), np.arange(50)).compile().memory_analysis().temp_size_in_bytes < 100_000
 
 
+@pytest.mark.slow
 def test_an_impossible_cart_is_named_or_alone_in_failing():
     carts = jndpp.pad([[0], [1, 1], [0, 1, 2, 3, 4]])
     with pytest.raises(ValueError, match=r"\[1, 1\] \(at items\[1\], items\[2\]\)"):

@@ -161,6 +161,7 @@ def test_reweighting_adds_up_and_leaves_plain_kernels_two_leaves():
     assert general().diagonal is None and general().log_quality is None and len(jax.tree.leaves(general())) == 2
 
 
+@pytest.mark.slow
 def test_an_identity_that_is_changed_as_a_pytree_is_no_longer_taken_for_one():
     kernel = jax.tree.map(lambda leaf: 2 * leaf, jndpp.reweight(SIMILARITIES["tall identity"](), np.ones(7)))
     assert_allclose(jndpp.log_prob(kernel, PADDED), reference.log_probs(kernel), atol=1e-3)
@@ -178,6 +179,7 @@ def test_the_proposal_kernel():
     assert_allclose(jndpp.expected_proposals(kernel), ratio, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_plain_rows_of_very_different_lengths():
     base, log_quality = SIMILARITIES["tall"](), np.array([0, -60, -2, -120, -61, -118, -119.0])
     kernel = jndpp.Kernel(base.features * np.exp(log_quality / 2)[:, None], base.inner)
@@ -194,6 +196,7 @@ def test_a_large_catalogue_with_a_diagonal_forms_no_square():
     assert_allclose(jndpp.expected_size(kernel), (values / (1 + values)).sum(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_precision_that_the_input_lacks_gets_a_warning():
     rng = np.random.default_rng(1)
     points = rng.random((120, 2))

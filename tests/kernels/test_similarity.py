@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import jndpp
 from tests import reference
+from tests.cases import slow_except
 from tests.inference.test_weighted import CONTAINS, MASKS, PADDED, SIZES, SUBSETS
 from tests.numerics.test_devices import assert_fit_for_accelerators, lowered
 from tests.test_storage import FIXTURES, assert_identical
@@ -43,7 +44,7 @@ KINDS = {
         1 / (1 - np.log(rbf(POINTS))),
     ),
 }
-QUICK_OR_SLOW = [name if name == "rbf" else pytest.param(name, marks=SLOW) for name in KINDS]
+QUICK_OR_SLOW = slow_except(KINDS, "rbf")
 
 
 def case(name, diagonal=None, log_quality=STEEP):
@@ -52,7 +53,7 @@ def case(name, diagonal=None, log_quality=STEEP):
     return (lambda x=array: jndpp.reweight(build(x, diagonal=diagonal), log_quality)), array, weights
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[SLOW] * (name != "matrix")) for name in KINDS])
+@pytest.mark.parametrize("name", slow_except(KINDS, "matrix"))
 @pytest.mark.parametrize("diagonal", [None, pytest.param(0.25, marks=SLOW)])
 def test_minors_scores_and_conditioning(name, diagonal):
     build, _, weights = case(name, diagonal)

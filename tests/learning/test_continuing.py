@@ -71,9 +71,8 @@ OPTIMIZERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "lookahead" else pytest.param(name, marks=SLOW) for name in OPTIMIZERS]
-)
+@SLOW
+@pytest.mark.parametrize("name", OPTIMIZERS)
 def test_optimizers_with_their_own_conventions(name):
     history = fit(model="symmetric", optimizer=OPTIMIZERS[name]).history
     assert history["validation"].max() > history["validation"][0]

@@ -38,6 +38,10 @@ def test_it_learns_attraction_and_keeps_unseen_items_possible(key, fitted):
     assert np.exp(jndpp.log_marginal(fitted.kernel, [0, 1])) > 1.8 * probs[0] * probs[1]
     assert jndpp.recommend(fitted.kernel, [2], 1).tolist() == [3]
     assert 1e-5 < probs[23] < 2e-3
+
+
+@pytest.mark.slow
+def test_attraction_explains_baskets_better_than_a_symmetric_kernel(fitted):
     symmetric, test = fit(model="symmetric", max_proposals=2), planted_baskets(500, seed=1)
     assert symmetric.kernel.features.shape == (24, 10)
     assert jndpp.log_prob(fitted.kernel, test).mean() > jndpp.log_prob(symmetric.kernel, test).mean() + 0.5
@@ -127,6 +131,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(fitted, tmp_path, monkeypatch
         jndpp.load(path)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.npz", tmp_path)
     result = fit([[0, 1], [2], [1, 3]], num_items=4, rank=2, max_steps=30, checkpoint=path)

@@ -9,6 +9,7 @@ import jndpp
 from jndpp.data.baskets import Baskets
 from jndpp.learning.batching import Batches
 from tests import reference
+from tests.cases import slow_except
 
 BASKETS = [[0, 5, 2], [3], [], [7, 8, 9, 1]]
 COUNTS = np.arange(12.0)
@@ -20,7 +21,7 @@ def assert_constraints(params, rank=4):
     assert_allclose(V.T @ B, 0, atol=1e-5 * max(1, np.abs(V).max()))
 
 
-@pytest.mark.parametrize(("model", "rank"), [("ondpp", 4), ("ndpp", 3), ("symmetric", 4)])
+@pytest.mark.parametrize(("model", "rank"), slow_except([("ondpp", 4), ("ndpp", 3), ("symmetric", 4)], ("ondpp", 4)))
 def test_loss_and_its_gradient_match_the_papers_objective(key, x64, model, rank):
     params, weights = jndpp.init_params(key, 12, rank, model=model, item_counts=COUNTS), np.array([1, 2, 0.5, 1])
     settings = {"weights": weights, "item_counts": COUNTS, "alpha": 0.3, "beta": 0.2, "gamma": 0.7, "jitter": 1e-3}
@@ -41,6 +42,7 @@ def test_loss_and_its_gradient_match_the_papers_objective(key, x64, model, rank)
     assert_allclose(optax.tree_utils.tree_vdot(gradient, direction), (ahead - behind) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_constraints_hold_for_any_parameters_and_optimiser(key, lenient_dtypes):
     params = jndpp.init_params(key, 12, 4)
     assert_constraints(jax.tree.map(jnp.zeros_like, params))

@@ -35,11 +35,13 @@ def test_metrics_match_their_definitions(key):
     assert metrics == jndpp.evaluate(key, kernel, distinct[::-1] * 1000)
 
 
+@pytest.mark.slow
 def test_a_model_that_scores_all_items_alike_is_at_chance(key):
     metrics = jndpp.evaluate(key, jndpp.from_features(np.eye(7)), [[0, 1], [2, 3, 4], [6]])
     assert metrics.mpr == 50 and metrics.auc == 0.5
 
 
+@pytest.mark.slow
 def test_labels_and_what_is_left_out(key):
     catalog, baskets = jndpp.Catalog(list("abcdefg")), [["a", "d"], ["b", "z", None], list("abcde")]
     with pytest.raises(TypeError, match="needs catalog="):
@@ -61,6 +63,7 @@ def test_no_baskets(key):
         jndpp.evaluate(key, general(), [])
 
 
+@pytest.mark.slow
 def test_recall_and_ndcg_with_ties_and_from_a_fit(key):
     kernel = jndpp.from_features(np.diag([5.0, 4, 3, 3, 3, 1, 1]))
     fit = jndpp.Fit(kernel, None, {}, jndpp.Catalog(list("abcdefg")), "max_steps", (0, 0, 0))

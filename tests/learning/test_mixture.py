@@ -67,6 +67,7 @@ def test_a_setting_that_does_not_apply_is_an_error(key, settings):
 NEVER_EMPTY, SETTINGS = [[0, 1], [2, 3], [2], [0, 1, 4]], {"model": "mixture", "max_steps": 40, "progress": False}
 
 
+@pytest.mark.slow
 def test_it_learns_how_often_a_basket_is_empty(key, tmp_path):
     fit = jndpp.fit(key, NEVER_EMPTY, checkpoint=tmp_path / "run.npz", **SETTINGS)
     assert 0 < fit.kernel.empty_prob < 0.005 and np.isfinite(jndpp.log_prob(fit.kernel, []))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jndpp
-from tests.cases import METHODS, attracting_inner, general
+from tests.cases import METHODS, attracting_inner, general, slow_except
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,7 +39,7 @@ def test_samplers_lower_for_accelerators_with_draws_side_by_side(key, method):
     assert_fit_for_accelerators(lowered(lambda kernel: jndpp.sample(key, jndpp.prepare(kernel, method)), general()))
 
 
-@pytest.mark.parametrize("fixed_size", [False, True])
+@pytest.mark.parametrize("fixed_size", slow_except([False, True], False))
 def test_log_prob_and_its_gradient_lower_for_accelerators(fixed_size):
     total = lambda kernel: jndpp.log_prob(kernel, [[0, 1], [2]], fixed_size=fixed_size).sum()  # noqa: E731
     assert_fit_for_accelerators(lowered(jax.value_and_grad(total), general()))

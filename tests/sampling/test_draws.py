@@ -102,6 +102,7 @@ def test_hopeless_rejection_is_refused(key, method):
     assert not draw.ok and draw.num_proposals == 0
 
 
+@pytest.mark.slow
 def test_auto_picks_by_cost():
     features = np.linalg.qr(np.random.default_rng(0).normal(size=(3000, 64)))[0]
     assert jndpp.prepare(jndpp.from_features(features / 2)).method == "leverage"
@@ -147,6 +148,7 @@ def test_a_constant_kernel_inside_jit_is_prepared_as_a_concrete_one(key):
     chex.assert_trees_all_equal(jax.jit(lambda key: jndpp.sample(key, kernel, 5))(key), jndpp.sample(key, kernel, 5))
 
 
+@pytest.mark.slow
 def test_sampling_inside_a_gradient(key):
     def score(features):
         kernel = jndpp.from_features(features)

@@ -9,10 +9,8 @@ from tests.cases import mixtures
 DRAWS, SLOW = 4000, pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    ("given", "size"),
-    [(None, None), *(pytest.param(*each, marks=SLOW) for each in [([3], None), (None, 2), ([6, 0], 4)])],
-)
+@SLOW
+@pytest.mark.parametrize(("given", "size"), [(None, None), ([3], None), (None, 2), ([6, 0], 4)])
 def test_draws_follow_the_enumerated_distribution(key, given, size):
     for mixture in mixtures():
         draws = jndpp.sample(key, jndpp.prepare(mixture), DRAWS, given=given, size=size)

@@ -85,6 +85,7 @@ def test_impossible_requests_raise_or_fail(key, kind, given, size, message):
     assert not draw.ok and draw.size == 0 and (draw.items == -1).all()
 
 
+@pytest.mark.slow
 def test_a_size_that_the_given_items_rule_out(key):
     # Item 0 is the only source of an odd size.
     kernel = jndpp.from_dense([[1, 0, 0], [0, 0, 1], [0, -1, 0]])
@@ -94,6 +95,7 @@ def test_a_size_that_the_given_items_rule_out(key):
         jndpp.sample(key, kernel, given=[1], size=1)
 
 
+@pytest.mark.slow
 def test_leverage_fails_on_impossible_sizes(key):
     sampler = jndpp.prepare(KINDS["skew only"](), "leverage")
     with pytest.raises(ValueError, match="odd size"):

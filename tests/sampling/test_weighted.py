@@ -10,7 +10,7 @@ from jndpp.sampling.algorithms.direct import Direct
 from jndpp.sampling.plans.sampler import algorithm_for
 from jndpp.sampling.steps.algorithm import Kind
 from tests import reference
-from tests.cases import KINDS, METHODS, QUALITIES, SIMILARITIES, weighted_kernels
+from tests.cases import KINDS, METHODS, QUALITIES, SIMILARITIES, slow_except, weighted_kernels
 
 DRAWS = 4000
 
@@ -34,9 +34,7 @@ def drawing_once(identity):
 ONCE = {identity: drawing_once(identity) for identity in (False, True)}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "tall identity")) for name in SIMILARITIES]
-)
+@pytest.mark.parametrize("name", slow_except(SIMILARITIES, "tall identity"))
 def test_traced_kernels(key, name):
     for kernel in weighted_kernels(name):
         exact = reference.log_probs(kernel)
@@ -161,6 +159,7 @@ def test_a_bare_kernel_with_rows_of_very_different_lengths(key):
         jndpp.sample(key, kernel, size=5)
 
 
+@pytest.mark.slow
 def test_marginal_kernels_take_a_size_and_a_diagonal(key):
     basis = np.linalg.qr(np.asarray(KINDS["symmetric"]().features))[0]
     projection = jndpp.MarginalKernel(basis, np.eye(4))
