@@ -19,12 +19,9 @@ NUM_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") els
 _MAX_FOLDED = 2**14
 # A direct call on up to this many array elements spends its time on compiling, and next to none on running.
 _SMALL = 2**18
-# These halve the time that XLA's CPU compiler takes. Other versions reject the first, or have not been measured.
-_QUICK_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": min(32, NUM_CORES),
-}
+# With less optimisation, these halve the time that XLA's CPU compiler takes. Other versions reject the first, or have
+# not been measured.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": min(32, NUM_CORES)}
 _CAN_COMPILE_QUICKLY = jax.__version__.startswith("0.10.")
 
 
@@ -46,11 +43,12 @@ def full_precision(function: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def compiled(function: Function, brief: bool = True) -> Function:
+def compiled(function: Function, optimization: int | None = 1) -> Function:
     """`jax.jit` at full precision, for any sharding. Positional arguments are arrays and keywords are static.
 
     Concrete arguments give a concrete result even inside a caller's `jit`, so that it can still be checked. If they
-    are small, and the function is `brief` on small arguments, it is compiled for a quick first call.
+    are small, it is compiled for a quick first call, at XLA's `optimization` level. Level 0 compiles in a third of the
+    time of level 1, and runs in up to twice the time. None is for a function that runs long even on small arguments.
     """
 
     @functools.wraps(function)
@@ -61,8 +59,9 @@ def compiled(function: Function, brief: bool = True) -> Function:
         return _with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
 
     jitted = quick = jax.jit(traced, static_argnums=0)
-    if brief and _CAN_COMPILE_QUICKLY:
-        quick = jax.jit(traced, static_argnums=0, compiler_options=_QUICK_COMPILE)
+    if optimization is not None and _CAN_COMPILE_QUICKLY:
+        options = {**_QUICK_COMPILE, "xla_backend_optimization_level": optimization}
+        quick = jax.jit(traced, static_argnums=0, compiler_options=options)
 
     @functools.wraps(function)
     def wrapped(*arrays: Any, **static: Any) -> Any:

@@ -43,9 +43,9 @@ class Ensemble(NamedTuple):
         """log det L_Y − log det(I + L), or for a k-DPP log det L_Y − log e_k."""
         log_e = self._log_e_on_host() if fixed_size else None
         known = None if log_e is None else constant(log_e, self.parts.dtype)
-        return self._log_prob(items, known, fixed_size=fixed_size)
+        score = _log_prob_of_one if items.ndim == 1 else _log_prob_of_many
+        return score(self, items, known, fixed_size=fixed_size)
 
-    @compiled
     def _log_prob(self, items: jax.Array, log_e: jax.Array | None, *, fixed_size: bool) -> Scored:
         log_c: Any = 0.0
         if not fixed_size:
@@ -170,6 +170,10 @@ class Ensemble(NamedTuple):
         too_large = (size_of(items) > self.orthonormal.rank) & ~unsure & ~jnp.isnan(values)
         # Finding the basis has given any warning about the condition number.
         return Scored(jnp.where(too_large, -jnp.inf, values), jnp.zeros_like(condition), sensitivity)
+
+
+# One subset of a small kernel takes milliseconds, so optimising its program would pay only after hundreds of calls.
+_log_prob_of_one, _log_prob_of_many = compiled(Ensemble._log_prob, optimization=0), compiled(Ensemble._log_prob)
 
 
 def _nan_with(marginal: Marginal, values: jax.Array) -> jax.Array:

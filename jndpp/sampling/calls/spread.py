@@ -101,7 +101,7 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     return draws._replace(items=with_width(draws.items, layout.width))
 
 
-_draw_few_rows, _draw_rows = compiled(_rows), compiled(_rows, brief=False)
+_draw_few_rows, _draw_rows = compiled(_rows), compiled(_rows, optimization=None)
 
 
 @compiled
