@@ -34,10 +34,10 @@ def length(jaxpr):
 @pytest.mark.parametrize(
     ("build", "verb", "most"),
     [
-        (jndpp.from_features, "greedy_map", 240),
-        (jndpp.from_features, "log_prob", 660),
-        (jndpp.from_features, "sample(size=10)", 580),
-        (jndpp.from_features, "sample", 600),
+        (jndpp.from_features, "greedy_map", 220),
+        (jndpp.from_features, "log_prob", 640),
+        (jndpp.from_features, "sample(size=10)", 570),
+        (jndpp.from_features, "sample", 490),
         (jndpp.from_points, "greedy_map", 230),
     ],
 )
