@@ -13,9 +13,6 @@ from tests.cases import QUALITIES, SIMILARITIES, general, mixtures, weighted_ker
 from tests.inference.test_weighted import MASKS, SIZES
 
 SLOW = pytest.mark.slow
-NAMES = [
-    pytest.param(name, marks=SLOW) for name in ("tall identity", "tall", "tall with a diagonal", "wide identity, twins")
-]
 
 
 @SLOW
@@ -40,7 +37,8 @@ def test_half_of_many_items():
     assert_allclose(jndpp.log_prob(kernel, np.arange(300), fixed_size=True), 2 * gammaln(301) - gammaln(601), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@SLOW
+@pytest.mark.parametrize("name", ["tall identity", "tall", "tall with a diagonal", "wide identity, twins"])
 def test_the_hessian_at_a_fixed_size_is_a_covariance(name):
     base = SIMILARITIES[name]()
     hessian = jax.jit(jax.hessian(lambda logs: jndpp.log_prob(jndpp.reweight(base, logs), [0, 3], fixed_size=True)))

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import jndpp
 from tests import reference
-from tests.cases import SIMILARITIES, mixtures, slow_except
+from tests.cases import SIMILARITIES, mixtures
 from tests.inference.test_greedy import by_determinants
 from tests.inference.test_weighted import CONTAINS, PADDED, SIZES, SUBSETS
 
@@ -41,7 +41,7 @@ def test_probabilities_scores_and_greedy(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", slow_except(NAMES, "tall with a diagonal"))
+@pytest.mark.parametrize("name", NAMES)
 def test_marginals_and_sizes(name):
     for mixture in mixtures(name):
         exact = reference.log_probs(mixture)

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import jndpp
 from tests import reference
-from tests.cases import QUALITIES, SIMILARITIES, general, weighted_kernels
+from tests.cases import QUALITIES, SIMILARITIES, general, slow_except, weighted_kernels
 
 SUBSETS = reference.all_subsets(7)
 PADDED, MASKS = jndpp.pad(SUBSETS), np.array([np.isin(range(7), y) for y in SUBSETS])
@@ -48,16 +48,7 @@ def test_every_formula_in_float64(x64, name):
         assert_formulas(kernel, 1e-9)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "tall",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("tall identity with a diagonal", "wide with a diagonal")
-        ),
-    ],
-)
+@pytest.mark.parametrize("name", slow_except(["tall", "tall identity with a diagonal", "wide with a diagonal"], "tall"))
 def test_scores_and_conditioning(name):
     for kernel in weighted_kernels(name):
         exact = dict(zip(SUBSETS, reference.log_probs(kernel), strict=True))
