@@ -10,10 +10,9 @@ import scipy.linalg
 
 import jndpp
 from benchmarks.timing import METHODS, drawing, duration, hardware, print_table, race
-from jndpp.kernels.orthonormal import orthonormalize
 from jndpp.kernels.parts import parts_of
 from jndpp.sampling.algorithms import ALGORITHMS
-from jndpp.sampling.plans.decompose import concrete_form
+from jndpp.sampling.plans.canonical import canonical_form
 from jndpp.sampling.steps.algorithm import PLAIN
 
 
@@ -67,7 +66,7 @@ def compare(case: Case) -> tuple[list[str], float]:
     """A row of measured (and estimated) times, and how much slower the pick is than the fastest."""
     kernel = kernel_of(case)
     picked = jndpp.prepare(kernel)
-    work = concrete_form(parts_of(kernel), orthonormalize(kernel)).workload()
+    work = canonical_form(parts_of(kernel)).work
     estimates = {
         name: cost for name, each in ALGORITHMS.items() if each.public and (cost := each.cost(work, PLAIN)) < np.inf
     }

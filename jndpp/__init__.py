@@ -9,36 +9,28 @@ from types import ModuleType as _ModuleType
 
 from jndpp.data.catalog import Catalog
 from jndpp.data.read import read_baskets
+from jndpp.data.subsets import pad, unpad
 from jndpp.flax_support import register_with_flax as _register_with_flax
-from jndpp.inference.conditioning import condition
-from jndpp.inference.greedy import greedy_map
-from jndpp.inference.probability import (
-    inclusion_probs,
-    log_det,
-    log_marginal,
-    log_normalizer,
-    log_prob,
-    marginal_kernel,
-)
-from jndpp.inference.recommend import recommend
-from jndpp.inference.scores import component_probs, next_item_scores
-from jndpp.inference.sizes import expected_size, rescale, size_probs
-from jndpp.kernels.build import from_factors, from_features, reweight
-from jndpp.kernels.dense import from_dense, to_dense
+from jndpp.front.conditioning import condition
+from jndpp.front.dense import from_dense, to_dense
+from jndpp.front.factors import from_factors, from_features, reweight
+from jndpp.front.greedy import greedy_map
+from jndpp.front.masks import to_mask
+from jndpp.front.prepare import prepare
+from jndpp.front.probability import inclusion_probs, log_det, log_marginal, log_normalizer, log_prob, marginal_kernel
+from jndpp.front.sample import sample
+from jndpp.front.scores import component_probs, next_item_scores, recommend
+from jndpp.front.similarity import from_points, from_similarity
+from jndpp.front.sizes import expected_size, rescale, size_probs
+from jndpp.front.spectral import expected_proposals, proposal_kernel, youla
 from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.masks import to_mask
 from jndpp.kernels.mixture import Mixture
-from jndpp.kernels.similarity.build import from_points, from_similarity
 from jndpp.kernels.similarity.kernel import SimilarityKernel
-from jndpp.kernels.spectral import expected_proposals, proposal_kernel, youla
-from jndpp.kernels.subsets import pad, unpad
 from jndpp.learning.fit import fit
 from jndpp.learning.loss import init_params, loss, to_kernel
 from jndpp.learning.metrics import Metrics, evaluate
 from jndpp.learning.result import Fit
 from jndpp.pickles import pin_names as _pin_names
-from jndpp.sampling.calls.prepare import prepare
-from jndpp.sampling.calls.sample import sample
 from jndpp.sampling.plans.sampler import Sampler
 from jndpp.sampling.steps.result import Sample
 from jndpp.storage import load, save

@@ -10,12 +10,14 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from jndpp.inference.probability import log_prob
+from jndpp.data.subsets import as_subsets
+from jndpp.front.probability import log_prob
+from jndpp.front.sample import sample
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, table_of
-from jndpp.kernels.subsets import PADDING, as_subsets, is_subset, size_of
-from jndpp.numerics.checks import as_count, as_key, is_traced
-from jndpp.sampling.calls.sample import sample
+from jndpp.kernels.subsets import PADDING, is_subset, size_of
+from jndpp.numerics.checks import as_count, as_key
+from jndpp.numerics.placement import is_traced
 
 __all__ = ["NDPP"]
 

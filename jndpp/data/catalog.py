@@ -12,8 +12,9 @@ from jndpp.data.baskets import Baskets
 from jndpp.data.entries import Entries, Orders
 from jndpp.data.inputs import read_entries
 from jndpp.data.labels import Label, appearance, as_label, sort_key, warn_of_lookalikes
+from jndpp.data.subsets import Subsets, as_subsets, is_collection, unpad
 from jndpp.data.tables import as_list, is_table
-from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_collection, unpad
+from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.arrays import from_tensor
 from jndpp.numerics.checks import as_count, require_choice, warn
 

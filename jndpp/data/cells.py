@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jndpp.kernels.subsets import is_collection
+from jndpp.data.subsets import is_collection
 
 # How programs write an empty cell. Each can also be a label.
 MISSING_MARKS = ("NA", "N/A", "NaN", "nan", "NULL", "null", "None", "<NA>", "\\N", "#N/A")

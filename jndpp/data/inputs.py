@@ -10,7 +10,8 @@ import scipy.sparse
 
 from jndpp.data import tables
 from jndpp.data.entries import Entries, Orders, code_labels, from_codes
-from jndpp.kernels.subsets import PADDING, is_collection, looks_like_counts
+from jndpp.data.subsets import is_collection, looks_like_counts
+from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.arrays import from_tensor
 
 

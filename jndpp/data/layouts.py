@@ -22,7 +22,7 @@ from jndpp.data.names import (
     row_numbers,
     simplified,
 )
-from jndpp.kernels.subsets import is_collection
+from jndpp.data.subsets import is_collection
 from jndpp.numerics.checks import warn
 
 LAYOUTS = ("long", "rows", "counts")

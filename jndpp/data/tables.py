@@ -14,7 +14,7 @@ from jndpp.data.labels import as_label, is_missing, sort_key
 from jndpp.data.layouts import Options, Plan
 from jndpp.data.lines import Coded
 from jndpp.data.names import are_numbered, are_slots, is_total, names_a_long_table
-from jndpp.kernels.subsets import is_collection
+from jndpp.data.subsets import is_collection
 
 _SAMPLE = 1000
 

@@ -1,23 +1,18 @@
 """A mixture's components as the array code sees them."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jndpp.inference.k_dpp import size_normalizers
 from jndpp.kernels.marginal import form_of
 from jndpp.kernels.marginal.dual import light_dual
-from jndpp.kernels.mixture import AnyKernel, Mixture, nothing_but_empty, shared_kernel
-from jndpp.kernels.parts import Parts, parts_of
-from jndpp.kernels.similarity.low_rank import as_low_rank
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import cond, only_if, scan
 from jndpp.numerics.pytrees import exportable
@@ -35,6 +30,11 @@ class Components(NamedTuple):
     parts: Parts
     log_quality: jax.Array
     log_weights: jax.Array
+
+    @classmethod
+    def of(cls, parts: Parts, log_quality: jax.Array, log_weights: jax.Array) -> "Components":
+        """From weights that need not sum to one."""
+        return cls(parts, log_quality, _normalized(log_weights))
 
     def map(self, function: Callable[..., Any], *extras: jax.Array) -> Any:
         """`function` of each component and its `extras` in turn. A gradient repeats it, so that no array is C×M×d."""
@@ -114,6 +114,14 @@ class ComponentFactors(NamedTuple):
     hurdle: Hurdle | None = None
     qualities: Qualities | None = None
 
+    @classmethod
+    def of(cls, components: Components, empty_prob: jax.Array | None, log_odds: jax.Array | None) -> "ComponentFactors":
+        """In O(CMd²). `log_odds` are those of `empty_prob`, where the mixture has kept them."""
+        log_normalizers, hurdle = components.log_normalizers(), None
+        if empty_prob is not None:
+            hurdle = _hurdle(empty_prob, log_odds, components.log_weights, components.log_nonempty(log_normalizers))
+        return cls(components.log_quality, _difference(components.log_weights, log_normalizers), hurdle)
+
     def log_joint(self, items: jax.Array) -> jax.Array:
         """`[C]` for one subset, less the determinant that all components share."""
         own = self.log_quality.at[:, items].get(mode="clip", wrap_negative_indices=False)
@@ -160,34 +168,6 @@ class ComponentFactors(NamedTuple):
             return cond(narrow, lambda: linalg.safe_log(jnp.exp(log_posterior) @ scaled) + top, jax.checkpoint(in_logs))
 
         return log_mean
-
-
-# The normalisers cost O(CMd²), far more than serving one cart, so those of a concrete mixture are kept while it lives.
-_FACTORS: weakref.WeakKeyDictionary[Mixture, dict[bool, ComponentFactors]] = weakref.WeakKeyDictionary()
-
-
-def components_of(mixture: Mixture) -> Components:
-    parts = parts_of(as_low_rank(shared_kernel(mixture)))
-    return Components(parts, mixture.log_quality, _normalized(mixture.log_weights))
-
-
-def component_factors(kernel: AnyKernel) -> ComponentFactors | None:
-    return factors_of(kernel) if isinstance(kernel, Mixture) else None
-
-
-def factors_of(mixture: Mixture) -> ComponentFactors:
-    known = {} if is_traced(mixture) else _FACTORS.setdefault(mixture, {})
-    if (double := jax.dtypes.canonicalize_dtype(float) == jnp.float64) in known:
-        return known[double]
-    components, hurdle = components_of(mixture), None
-    log_normalizers = components.log_normalizers()
-    if mixture.empty_prob is not None:
-        log_nonempty = components.log_nonempty(log_normalizers)
-        hurdle = _hurdle(mixture.empty_prob, mixture._empty_log_odds, components.log_weights, log_nonempty)
-        if not is_traced(hurdle) and np.isnan(jax.device_get(hurdle.log_gain)) and (np.asarray(log_nonempty) < 1).all():
-            raise nothing_but_empty()
-    known[double] = ComponentFactors(mixture.log_quality, _difference(components.log_weights, log_normalizers), hurdle)
-    return known[double]
 
 
 @compiled

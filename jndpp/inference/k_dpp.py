@@ -23,7 +23,7 @@ from jndpp.kernels.marginal.spectrum import has_spectrum, spectrum_of
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg, polynomials
 from jndpp.numerics.derivatives import of_eigenvalues
-from jndpp.numerics.loops import cond, only_if, scan
+from jndpp.numerics.loops import cond, rarely, scan
 
 # Each scale serves the sizes within about two standard deviations, so this many are enough for any range of sizes.
 _MAX_SCALES = 512
@@ -44,11 +44,16 @@ def size_normalizers(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNorma
     if not has_spectrum(parts):
         return _scale_by_scale(parts, wanted, at_most)
     spectrum = spectrum_of(parts, jnp.where(wanted, jnp.arange(len(wanted)), 0).max())
-    log_e = functools.partial(polynomials.log_elementary, most=len(wanted) - 1)
-    values = of_eigenvalues(log_e, spectrum.gram, (spectrum.values, spectrum.vectors), in_logs=True)
-    quick = SizeNormalizers(jnp.full(len(wanted), spectrum.log_c), values)
-    # Without the checkpoint, a gradient would fill in the slow way's intermediate results even when it is not taken.
-    return only_if(~spectrum.accurate, jax.checkpoint(lambda _: _scale_by_scale(parts, wanted, at_most)), quick)
+
+    def by_eigenvalues(operand: tuple[Parts, jax.Array]) -> SizeNormalizers:
+        log_e = functools.partial(polynomials.log_elementary, most=len(wanted) - 1)
+        values = of_eigenvalues(log_e, operand[1], (spectrum.values, spectrum.vectors), in_logs=True)
+        return SizeNormalizers(jnp.full(len(wanted), spectrum.log_c), values)
+
+    def by_transform(operand: tuple[Parts, jax.Array]) -> SizeNormalizers:
+        return _scale_by_scale(operand[0], wanted, at_most)
+
+    return rarely(~spectrum.accurate, by_transform, by_eigenvalues, (parts, spectrum.gram))
 
 
 def log_size_normalizer(parts: Parts, size: jax.Array, most: int) -> jax.Array:
@@ -98,27 +103,6 @@ def rough_size_probs(parts: Parts) -> jax.Array:
     probs = jnp.where(nearest, jnp.maximum(probs, 0), 0)
     whole = jnp.zeros(parts.largest + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
     return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, whole)
-
-
-def log_size_normalizers_on_host(core: np.ndarray, rank: int) -> np.ndarray:
-    """log e_k of a concrete L = U A Uᵀ, as the coefficients of det(I + zA).
-
-    The host has a nonsymmetric eigensolver, so all sizes take one float64 factorisation of A and no compilation.
-    """
-    core, weights = np.asarray(core, np.float64), np.array([0.0] + [-np.inf] * len(core))
-    if not np.isfinite(core).all():
-        return weights * np.nan
-    values = np.linalg.eigvals(core[:rank, :rank])
-    # Only a symmetric part makes odd sizes possible, so without one the real parts are rounding error.
-    real = np.maximum(values.real, 0) * (core + core.T).any()
-    with np.errstate(divide="ignore"):
-        # A conjugate pair gives one factor 1 + bz + cz². No coefficient is negative, so nothing cancels.
-        linear = np.log(np.where(values.imag > 0, 2 * real, real * (values.imag == 0)))
-        quadratic = 2 * np.log(np.hypot(real, values.imag) * (values.imag > 0))
-    for b, c in zip(linear, quadratic, strict=True):
-        shifted = np.concatenate([[-np.inf, -np.inf], weights])
-        weights = np.logaddexp(weights, np.logaddexp(shifted[1:-1] + b, shifted[:-2] + c))
-    return weights
 
 
 def _size_probs(

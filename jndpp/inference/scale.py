@@ -13,6 +13,7 @@ from jax import lax
 
 from jndpp.kernels.marginal import Form, Marginal, marginal_at
 from jndpp.numerics.loops import while_loop, zeros_like_result
+from jndpp.numerics.shapes import round_items
 
 _MAX_STEPS = 80
 
@@ -80,7 +81,7 @@ def _as_if_independent(log_weights: jax.Array, size: jax.Array, most: int) -> ja
     heaviest = lax.top_k(log_weights, max(1, min(most, len(log_weights))))[0]
     needed = (jnp.arange(len(heaviest)) < jnp.maximum(size, 1)) & (heaviest > -jnp.inf)
     anchor = jnp.nan_to_num(jnp.where(needed, heaviest, jnp.inf).min(), posinf=0)
-    offsets = jnp.linspace(-math.log(len(log_weights)) - 3, 4, 24, dtype=log_weights.dtype)
+    offsets = jnp.linspace(-math.log(round_items(len(log_weights))) - 3, 4, 24, dtype=log_weights.dtype)
     means = jax.nn.sigmoid(log_weights - anchor + offsets[:, None]).sum(axis=1)
     above = jnp.clip((means < size).sum(), 1, len(offsets) - 1)
     share = jnp.clip((size - means[above - 1]) / jnp.maximum(means[above] - means[above - 1], 1e-6), 0, 1)

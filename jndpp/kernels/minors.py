@@ -100,13 +100,19 @@ def block_of(parts: Parts, subset: jax.Array) -> Block:
     return Block(items, basis, added, inverse, log_det, jnp.maximum(row_condition, growth), row_condition**2 * growth)
 
 
-def can_contain(parts: Parts, subset: jax.Array) -> jax.Array:
-    """Whether P(subset ⊆ Y) > 0, which is so when its rows of L are independent."""
+def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = None) -> jax.Array:
+    """Whether P(subset ⊆ Y) > 0, which is so when its rows of L are independent.
+
+    An item of a nonsymmetric kernel may need a partner. With the mask `partners` `[M]`, only those items count as such,
+    which takes a pass over all items. Otherwise any that the features could describe does.
+    """
     items = compact(subset, min(len(subset), parts.largest))
     own = parts.take(items).equilibrated()
     rows = own.features
     if own.inner is not None:
         rows = rows @ own.inner
+        if partners is not None:
+            rows = rows @ (parts.balanced().rows * partners[:, None]).T
         rows *= (linalg.row_norms(rows) > linalg.noise_level(rows) * linalg.row_norms(own.features))[:, None]
     condition = row_basis(rows if own.diagonal is None else _with_own_axes(rows, own.diagonal), items >= 0).condition
     valid = is_subset(subset, parts.num_items) & (size_of(subset) <= parts.largest)

@@ -12,8 +12,8 @@ from jndpp.kernels.kernel import Frozen, Kernel, pytree, require_kernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
 from jndpp.kernels.validity import checked_log_quality, checked_logs
-from jndpp.numerics.checks import as_numeric, is_traced
-from jndpp.numerics.devices import constant
+from jndpp.numerics.checks import as_numeric
+from jndpp.numerics.placement import constant, is_traced, summary
 
 
 @pytree
@@ -91,14 +91,16 @@ def _checked_empty_prob(empty_prob: Any, dtype: Any) -> jax.Array:
 
 
 def _allows_an_item(mixture: Mixture) -> bool:
-    """As far as bans and rows of zeros show. The rest shows when the normalisers are computed."""
+    """Whether bans and rows of zeros leave any item. Other causes show when the normalisers are computed."""
     parts = structure_of(mixture)
-    allowed = (np.asarray(mixture.log_quality)[np.asarray(mixture.log_weights) > -np.inf] > -np.inf).any(axis=0)
-    allowed &= parts.log_quality is None or np.asarray(parts.log_quality) > -np.inf
-    if isinstance(parts, Parts):
-        has_diagonal = parts.diagonal is not None and np.asarray(parts.diagonal) > 0
-        allowed &= np.asarray(parts.features).any(axis=1) | has_diagonal
-    return bool(allowed.any())
+
+    def allows(_: Any, own: Any, weights: Any, shared: Any, features: Any, diagonal: Any) -> Any:
+        allowed = ((own > -np.inf) & (weights[:, None] > -np.inf)).any(axis=0) & (shared > -np.inf)
+        return (allowed & (features.any(axis=1) | (diagonal > 0))).any()
+
+    features = parts.features if isinstance(parts, Parts) else np.ones((1, 1))
+    shared, diagonal = (0.0 if each is None else each for each in (parts.log_quality, parts.diagonal))
+    return bool(summary(allows, mixture.log_quality, mixture.log_weights, shared, features, diagonal))
 
 
 # For functions that return what they were given.

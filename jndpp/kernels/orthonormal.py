@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.kernel import Kernel, is_plain
 from jndpp.kernels.marginal import Marginal
-from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.validity import ALARMING_ERROR
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced, warn
+from jndpp.numerics.derivatives import as_constants
 from jndpp.numerics.devices import compiled
-from jndpp.numerics.loops import while_loop
+from jndpp.numerics.loops import only_if, while_loop
 
 # One pass through ZᵀZ loses about this factor in orthogonality. Worse conditioned features get another pass.
 _ONE_PASS_CONDITION = 30
 _MAX_PASSES = 4
-# The estimated relative error in a probability above which the caller is warned.
-ALARMING_ERROR = 5e-3
 # Up to this many features an orthonormal basis is cheap, even where there are fewer items.
 _NARROW = 64
 # Rows whose lengths differ by more than this factor are treated as weighted.
@@ -42,6 +40,8 @@ class Orthonormal(NamedTuple):
         span: the rank of Z. Later columns of U are zero.
         rank: the rank of L.
         condition: the factor by which the factors' rounding error grows in a probability.
+        may_miss_rows: whether rows far shorter than the others may have been taken for rounding error. The forms in
+            `marginal/` then serve instead.
     """
 
     columns: jax.Array
@@ -52,6 +52,7 @@ class Orthonormal(NamedTuple):
     span: jax.Array
     rank: jax.Array
     condition: jax.Array
+    may_miss_rows: jax.Array
 
     def basis(self) -> jax.Array:
         """U."""
@@ -63,53 +64,9 @@ class Orthonormal(NamedTuple):
         return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used[None]), self.inner, 0)
 
 
-def suits_orthonormal(kernel: Kernel) -> bool:
-    """Whether the kernel's structure makes this form worth its cost. The forms in `marginal/` serve any kernel."""
-    if not is_plain(kernel) or is_wide(kernel):
-        return False
-    return not (is_traced(kernel) and parts_of(kernel).inner is None)
-
-
-def is_wide(kernel: Kernel) -> bool:
-    return kernel.features.shape[1] > max(kernel.num_items, _NARROW)
-
-
-def sound_orthonormal(kernel: Kernel, warn_if_inexact: bool = True) -> Orthonormal | None:
-    """The orthonormal basis of Z X Zᵀ, or None if it is concrete and may have taken short rows for rounding error."""
-    orthonormal = orthonormalize(kernel)
-    if not is_traced(orthonormal) and is_in_doubt(orthonormal) and has_uneven_rows(kernel.features):
-        return None
-    return with_warning(orthonormal) if warn_if_inexact else orthonormal
-
-
-@compiled
-def is_in_doubt(orthonormal: Orthonormal) -> jax.Array:
-    exact = orthonormal.condition * jnp.finfo(orthonormal.inner.dtype).eps <= ALARMING_ERROR
-    return (orthonormal.span < min(orthonormal.columns.shape)) | ~exact | jnp.isnan(orthonormal.inner).any()
-
-
-@compiled
-def has_uneven_rows(features: jax.Array) -> jax.Array:
-    norms = linalg.row_norms(lax.stop_gradient(features))
-    return norms.max() > _UNEVEN * jnp.where(norms > 0, norms, jnp.inf).min()
-
-
-def precision_remedy(dtype: Any) -> str:
-    if dtype == jnp.float32:
-        return 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
-    return "Remove nearly dependent features, or build the kernel with diagonal=."
-
-
-def with_warning(orthonormal: Orthonormal) -> Orthonormal:
-    """Warn if the kernel is concrete and too ill conditioned for its dtype."""
-    dtype = orthonormal.inner.dtype
-    if not is_traced(orthonormal) and float(orthonormal.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR:
-        warn(
-            f"kernel is too ill conditioned for {dtype} (its factors have condition number "
-            f"{float(orthonormal.condition):.0e}): probabilities of large subsets may be inaccurate. "
-            + precision_remedy(dtype)
-        )
-    return orthonormal
+def is_wide(parts: Parts) -> bool:
+    """Whether there are so many more features than items that a d×d factorisation is not worth its cost."""
+    return parts.features.shape[1] > max(parts.num_items, _NARROW)
 
 
 def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
@@ -128,19 +85,19 @@ def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
     return Marginal(log_normalizer, features, None, inverse @ inner, inverse @ product, None, None)
 
 
-def compress(kernel: Kernel, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Array]:
+def compress(kernel: Parts, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Array]:
     """U and A for functions of the spectrum. Differentiable once, along a path on which U stays orthonormal."""
     basis = orthonormal.basis()
     coordinates = basis.T @ kernel.features
     basis_change = (kernel.features - basis @ coordinates) @ orthonormal.forward
-    core = linalg.with_tangent(orthonormal.core(), coordinates @ kernel.inner @ coordinates.T)
+    core = linalg.with_tangent(orthonormal.core(), coordinates @ kernel.inner_or_identity() @ coordinates.T)
     return linalg.with_tangent(basis, basis + basis_change), core
 
 
 class _Whitening(NamedTuple):
     """Loop state: `columns` is the unit-column features times `forward`; those not `alive` are rounding error."""
 
-    columns: jax.Array
+    columns: Any
     forward: jax.Array
     backward: jax.Array
     alive: jax.Array
@@ -168,19 +125,56 @@ def _whiten(features: jax.Array) -> _Whitening:
         return _Whitening(columns, forward, (vectors / stretch).T @ state.backward, alive, done, state.passes + 1)
 
     identity = jnp.eye(width, dtype=features.dtype)
-    start = _Whitening(features, identity, identity, jnp.ones(width, bool), jnp.array(False), jnp.array(0))
+    start = _Whitening(features, identity, identity, jnp.ones(width, bool), jnp.array(False), jnp.int32(0))
     return while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), refine, start)
 
 
+def orthonormalize(parts: Parts) -> Orthonormal:
+    """The orthonormal basis of Z X Zᵀ, in O(Md² + d³). Qualities and a diagonal play no part."""
+    features, inner = as_constants((parts.features, parts.inner))
+    norms, white, pending, needs_passes = _whitened_by_one_gram(features)
+    # Well conditioned features stand in for their own whitened columns, which spares a product with all of them.
+    white, pending = only_if(
+        needs_passes, lambda _: _whitened(features, norms), (white._replace(columns=features), pending)
+    )
+    basis, in_doubt = _sorted_by_strength(white._replace(columns=None), pending, norms, inner, most=min(features.shape))
+    may_miss_rows = only_if(in_doubt, lambda _: _has_uneven_rows(features), in_doubt)
+    return basis._replace(columns=white.columns, may_miss_rows=may_miss_rows)
+
+
 @compiled
-def orthonormalize(kernel: Kernel) -> Orthonormal:
-    """The orthonormal basis of Z X Zᵀ, in O(Md² + d³)."""
-    features, inner = lax.stop_gradient((kernel.features, kernel.inner))
+def _has_uneven_rows(features: jax.Array) -> jax.Array:
+    norms = linalg.row_norms(features)
+    return norms.max() > _UNEVEN * jnp.where(norms > 0, norms, jnp.inf).min()
+
+
+@compiled
+def _whitened_by_one_gram(features: jax.Array) -> tuple[jax.Array, _Whitening, jax.Array, jax.Array]:
+    """The norms of the columns, their whitening, the matrix that applies it to Z, and whether it needs more passes."""
+    gram = features.T @ features
+    norms = jnp.sqrt(linalg.diagonal_of(gram))
+    divisors = linalg.positive_or_one(norms)
+    values, vectors = linalg.eigh(gram / divisors / divisors[:, None])
+    stretch, done = lax.rsqrt(values), values[-1] * _ONE_PASS_CONDITION > values[0]
+    white = _Whitening(None, vectors * stretch, (vectors / stretch).T, jnp.ones(len(gram), bool), done, jnp.int32(1))
+    return norms, white, white.forward / divisors[:, None], ~done
+
+
+@compiled
+def _whitened(features: jax.Array, norms: jax.Array) -> tuple[_Whitening, jax.Array]:
+    white = _whiten(features / linalg.positive_or_one(norms))
+    return white, linalg.identity_like(white.forward)
+
+
+@compiled
+def _sorted_by_strength(
+    white: _Whitening, pending: jax.Array, norms: jax.Array, inner: jax.Array | None, *, most: int
+) -> tuple[Orthonormal, jax.Array]:
+    """The basis without its `columns`, and whether it is in doubt: inexact, or of fewer than `most` directions."""
+    inner = linalg.identity_like(pending) if inner is None else inner
     index, noise = jnp.arange(len(inner)), linalg.noise_level(inner)
-    norms = jnp.linalg.norm(features, axis=0)
     finite = jnp.isfinite(norms).all() & jnp.isfinite(inner).all()
     norms = linalg.positive_or_one(norms)
-    white = _whiten(features / norms)
 
     # Put the live directions first, and undo the stretch that the dead ones took on the way.
     span = white.alive.sum(dtype=jnp.int32)
@@ -213,13 +207,16 @@ def orthonormalize(kernel: Kernel) -> Orthonormal:
 
     feature_condition = jnp.where(white.alive, stretch, 0).max() * jnp.linalg.norm(white.backward, axis=1).max()
     inner_condition = strengths[0] / jnp.where(used, strengths, jnp.inf).min()
-    return Orthonormal(
+    basis = Orthonormal(
         columns=white.columns,
-        rotation=(order * spanned) @ turn,
+        rotation=pending @ (order * spanned) @ turn,
         forward=forward @ turn,
         backward=turn.T @ backward,
         inner=jnp.where(finite & jnp.isfinite(cleaned).all(), cleaned, jnp.nan),
         span=span,
         rank=rank,
         condition=jnp.maximum(feature_condition, inner_condition),
+        may_miss_rows=jnp.array(False),
     )
+    exact = basis.condition * jnp.finfo(inner.dtype).eps <= ALARMING_ERROR
+    return basis, (span < most) | ~exact | jnp.isnan(basis.inner).any()

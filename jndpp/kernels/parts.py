@@ -1,7 +1,7 @@
 """A kernel as the array code sees it: its arrays, and what is known of its structure before they have values."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import lax
 from jndpp.kernels.kernel import Kernel, MarginalKernel, built_inner
 from jndpp.kernels.subsets import entries_of, membership, rows_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
 from jndpp.numerics.pytrees import frozen_pytree
 
 # A partner that is lighter still, in logs, counts as banned.
@@ -22,16 +21,18 @@ _WIDEST_RANGE = 2000.0
 class Parts:
     """L = Q^½ S Q^½ with the similarity S = diag(δ) + Z X Zᵀ.
 
-    The structure is read off concrete values and is not kept in `Kernel`, whose leaves a caller may change.
+    The constructors and the front door declare the structure. It only spares work: a kernel gives the same answers and
+    the same draws when nothing is declared. It is no part of a `Kernel`'s pytree, whose leaves a caller may change.
 
     Attributes:
         features: Z, `[M, d]`.
         inner: X, `[d, d]`, or None for the identity.
         diagonal: δ, `[M]`, or None for zero.
         log_quality: `[M]`, or None for zero.
-        symmetric: whether X is symmetric, or None if that depends on traced values.
+        symmetric: whether X is symmetric, or None if only its values can tell.
         skew_block: the rest of an X that is known to start with an identity block. A program that reads only this never
             builds X.
+        was_square: whether the features were M×M before columns of zeros were cut off.
     """
 
     features: jax.Array
@@ -40,6 +41,7 @@ class Parts:
     log_quality: jax.Array | None
     symmetric: bool | None = dataclasses.field(metadata={"static": True})
     skew_block: jax.Array | None = None
+    was_square: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def num_items(self) -> int:
@@ -58,6 +60,20 @@ class Parts:
     def num_sizes(self) -> int:
         """The length of `size_probs`."""
         return 1 + (self.features.shape[1] if self.diagonal is None else self.num_items)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether L is just Z X Zᵀ."""
+        return self.diagonal is None and self.log_quality is None
+
+    def is_symmetric(self) -> jax.Array | bool:
+        """A Python boolean where that was declared, and otherwise the verdict of the same test on the values."""
+        if self.symmetric is not None:
+            return self.symmetric
+        return is_symmetric(lax.stop_gradient(self.inner if self.skew_block is None else self.skew_block))
+
+    def inner_or_identity(self) -> jax.Array:
+        return jnp.eye(self.features.shape[1], dtype=self.dtype) if self.inner is None else self.inner
 
     def qualities(self) -> jax.Array:
         return jnp.zeros(self.num_items, self.dtype) if self.log_quality is None else self.log_quality
@@ -87,7 +103,8 @@ class Parts:
         # Enough for nearly dependent items, and for one that can only come with the lightest as its partner.
         margin = -4 * np.log(np.finfo(self.dtype).eps).item()
         if not self.symmetric:
-            margin += jnp.minimum(top - jnp.where(weights > -jnp.inf, weights, top).min(), _WIDEST_RANGE)
+            spread = jnp.minimum(top - jnp.where(weights > -jnp.inf, weights, top).min(), _WIDEST_RANGE)
+            margin += jnp.where(self.is_symmetric(), 0, spread)
         # The new qualities are set and not added, since a boost of 1e9 would round them away.
         chosen, old = membership(subset, self.num_items) & (weights > -jnp.inf), self.qualities()
         heavy = top + margin - lax.stop_gradient(balanced.log_scale)
@@ -155,20 +172,19 @@ class Balanced(NamedTuple):
         return linalg.gram(plain) + mixed @ self.skew_block @ mixed.T
 
     def log_weights(self, log_c: jax.Array | float = 0.0) -> jax.Array:
-        """Those of cL."""
+        """The log of each item's weight in the scaled kernel cL, `[M]`."""
         return (self.log_quality + log_c) + self.log_scale
 
 
 def parts_of(kernel: Kernel | MarginalKernel) -> Parts:
+    """The kernel with the structure that its constructor declared."""
     log_quality, (built, skew_block) = getattr(kernel, "log_quality", None), built_inner(kernel)
-    with_identity = Parts(kernel.features, None, kernel.diagonal, log_quality, True)
     if built and skew_block is None:
-        return with_identity
-    inner, symmetric = kernel.inner, None
-    if not is_traced(inner) and getattr(inner, "is_fully_addressable", True):
-        values = np.asarray(jax.device_get(inner))
-        if (values.diagonal() == 1).all() and np.count_nonzero(values != 0) == len(values):
-            return with_identity
-        roots = np.sqrt(np.abs(values.diagonal()))
-        symmetric = bool((np.abs(values - values.T) <= linalg.noise_level(inner) * np.outer(roots, roots)).all())
-    return Parts(kernel.features, inner, kernel.diagonal, log_quality, symmetric, skew_block)
+        return Parts(kernel.features, None, kernel.diagonal, log_quality, symmetric=True)
+    return Parts(kernel.features, kernel.inner, kernel.diagonal, log_quality, symmetric=None, skew_block=skew_block)
+
+
+def is_symmetric(inner: Any) -> Any:
+    """Whether a NumPy or JAX matrix is, to within the rounding error that its diagonal suggests."""
+    roots = abs(inner.diagonal()) ** 0.5
+    return (abs(inner - inner.T) <= linalg.noise_level(inner) * roots[:, None] * roots).all()

@@ -1,87 +1,17 @@
 """The Youla decomposition, and the symmetric proposal kernel that the paper builds from it."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 
-from jndpp.kernels.build import from_factors
-from jndpp.kernels.kernel import Kernel, is_plain, omits_inner, require_kernel
+from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.marginal import form_of
-from jndpp.kernels.mixture import table_of
-from jndpp.kernels.orthonormal import (
-    Orthonormal,
-    compress,
-    has_uneven_rows,
-    is_in_doubt,
-    orthonormalize,
-    precision_remedy,
-    with_warning,
-)
-from jndpp.kernels.parts import Parts, parts_of
-from jndpp.kernels.similarity.kernel import SimilarityKernel
+from jndpp.kernels.orthonormal import Orthonormal, compress, orthonormalize
+from jndpp.kernels.parts import Parts
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
-from jndpp.numerics.derivatives import differentiable_once
-from jndpp.numerics.devices import compiled, constant, full_precision
-
-
-def youla(B: ArrayLike, D: ArrayLike) -> tuple[jax.Array, jax.Array]:
-    """Write B (D − Dᵀ) Bᵀ as Σⱼ σⱼ (yⱼ y′ⱼᵀ − y′ⱼ yⱼᵀ): the paper's Algorithm 4. Costs O(MK² + K³).
-
-    Args:
-        B: `[M, K]`.
-        D: `[K, K]`.
-
-    Returns:
-        `sigma` `[n]` in descending order, where n = min(M, K) // 2, and `vectors` `[M, 2n]`, whose columns 2j and
-        2j + 1 are yⱼ and y′ⱼ. They are orthonormal even where σ repeats or vanishes. They are not unique, so only
-        `sigma` carries a gradient.
-
-    >>> sigma, vectors = jndpp.youla(jnp.eye(2), [[0, 3], [0, 0]])
-    >>> round(float(sigma[0]), 3), vectors.shape
-    (3.0, (2, 2))
-    """
-    return _youla(differentiable_once("youla", from_factors(None, B, D)))
-
-
-def proposal_kernel(kernel: Kernel | SimilarityKernel) -> Any:
-    """The symmetric L̂ = sym L + |skew L| of Theorem 1, with det(L_Y) ≤ det(L̂_Y) for all Y. Costs O(Md² + d³).
-
-    >>> skew = jndpp.from_dense([[0, 2], [-2, 0]])
-    >>> bool(jnp.allclose(jndpp.to_dense(jndpp.proposal_kernel(skew)), 2 * jnp.eye(2), atol=1e-5))
-    True
-    """
-    if isinstance(kernel, SimilarityKernel):
-        return kernel
-    require_kernel(kernel)
-    if is_plain(kernel) and not omits_inner(kernel):
-        return _proposal_kernel(differentiable_once("proposal_kernel", kernel), with_warning(orthonormalize(kernel)))
-    if parts_of(kernel).symmetric:
-        return kernel
-    proposal, sound = _weighted_proposal(differentiable_once("proposal_kernel", kernel))
-    if not is_traced(sound) and not sound:
-        dtype = kernel.features.dtype
-        raise ValueError(f"kernel's qualities are too far apart to find |skew L| in {dtype}. {precision_remedy(dtype)}")
-    return proposal
-
-
-def expected_proposals(kernel: Kernel | SimilarityKernel) -> jax.Array:
-    """det(I + L̂) / det(I + L), the mean number of proposals that rejection needs a sample. Costs O(Md² + d³).
-
-    >>> round(float(jndpp.expected_proposals(jndpp.from_dense([[0, 1], [-1, 0]]))), 3)
-    2.0
-    """
-    if isinstance(kernel, SimilarityKernel):
-        return constant(1, table_of(kernel)[1])
-    require_kernel(kernel)
-    if is_plain(kernel) and not omits_inner(kernel):
-        return _expected_proposals(
-            differentiable_once("expected_proposals", kernel), with_warning(orthonormalize(kernel))
-        )
-    return _normalizer_ratio(parts_of(proposal_kernel(kernel)), parts_of(kernel))
+from jndpp.numerics.devices import compiled, full_precision
 
 
 def proposal_core(core: jax.Array) -> jax.Array:
@@ -96,7 +26,7 @@ def log_expected_proposals(core: jax.Array) -> jax.Array:
 
 
 @compiled
-def _youla(skew: Kernel) -> tuple[jax.Array, jax.Array]:
+def youla_decomposition(skew: Kernel) -> tuple[jax.Array, jax.Array]:
     basis, triangle = linalg.qr(lax.stop_gradient(skew.features))
     num_pairs = len(triangle) // 2
     _, planes = linalg.eigh(1j * linalg.skew_part(triangle @ lax.stop_gradient(skew.inner) @ triangle.T))
@@ -109,32 +39,38 @@ def _youla(skew: Kernel) -> tuple[jax.Array, jax.Array]:
 
 
 @compiled
-def _proposal_kernel(kernel: Kernel, orthonormal: Orthonormal) -> Kernel:
+def proposal_of(kernel: Parts, orthonormal: Orthonormal) -> Kernel:
     basis, core = compress(kernel, orthonormal)
     return Kernel._unchecked(basis, proposal_core(core))
 
 
 @compiled
-def _weighted_proposal(kernel: Kernel) -> tuple[Kernel, jax.Array]:
+def weighted_proposal_of(kernel: Parts) -> tuple[Kernel, jax.Array]:
     """|skew L| mixes the items, so here the qualities must be multiplied in. Also whether that lost nothing."""
-    log_quality = parts_of(kernel).qualities()
+    log_quality = kernel.qualities()
     top = jnp.nan_to_num(lax.stop_gradient(log_quality.max()), nan=jnp.nan, neginf=0)
     roots = jnp.exp((log_quality - top) / 2)
-    folded = Kernel._unchecked(kernel.features * roots[:, None], kernel.inner)
+    folded = Parts(kernel.features * roots[:, None], kernel.inner, None, None, kernel.symmetric)
     orthonormal, vanished = orthonormalize(folded), ((roots**2 == 0) & (log_quality > -jnp.inf)).any()
-    sound = ~vanished & ~(is_in_doubt(orthonormal) & has_uneven_rows(folded.features))
-    proposal = _proposal_kernel(folded, orthonormal)
+    sound = ~vanished & ~orthonormal.may_miss_rows
     diagonal = None if kernel.diagonal is None else kernel.diagonal * roots**2
-    return proposal._replace(diagonal=diagonal, log_quality=jnp.full_like(roots, jnp.where(sound, top, jnp.nan))), sound
+    shared_quality = jnp.full_like(roots, jnp.where(sound, top, jnp.nan))
+    proposal = proposal_of(folded, orthonormal)._replace(diagonal=diagonal, log_quality=shared_quality)
+    # A symmetric kernel is its own proposal, whatever its qualities.
+    itself, symmetric = (
+        Kernel._unchecked(kernel.features, kernel.inner, kernel.diagonal, log_quality),
+        kernel.is_symmetric(),
+    )
+    return jax.tree.map(functools.partial(jnp.where, symmetric), itself, proposal), sound | symmetric
 
 
 @compiled
-def _normalizer_ratio(first: Parts, second: Parts) -> jax.Array:
+def normalizer_ratio(first: Parts, second: Parts) -> jax.Array:
     return jnp.exp(form_of(first).at(0.0).log_normalizer - form_of(second).at(0.0).log_normalizer)
 
 
 @compiled
-def _expected_proposals(kernel: Kernel, orthonormal: Orthonormal) -> jax.Array:
+def proposals_in_basis(kernel: Parts, orthonormal: Orthonormal) -> jax.Array:
     return jnp.exp(log_expected_proposals(compress(kernel, orthonormal)[1]))
 
 

@@ -8,8 +8,12 @@ import numpy as np
 from jax import lax
 
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_numeric, as_real, is_on_host, is_traced, non_negative
-from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.checks import as_dtype, as_numeric, as_real, non_negative, warn
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.placement import constant, is_traced, light_work, summary
+
+# The estimated relative error in a probability above which the caller is warned.
+ALARMING_ERROR = 5e-3
 
 
 def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> jax.Array | None:
@@ -20,10 +24,10 @@ def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> j
     if diagonal.shape not in ((), features.shape[:1]):
         raise ValueError(f"diagonal must be a scalar or have shape {features.shape[:1]}, got {diagonal.shape}")
     diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
-    if is_on_host(diagonal, features):
-        return constant(np.broadcast_to(jax.device_get(diagonal), features.shape[:1]), dtype or features.dtype)
-    # The broadcast of a scalar is staged along with traced features, and so takes no memory until it is run.
-    return _like_a_column(diagonal, features, dtype=dtype or features.dtype)
+    dtype = dtype or features.dtype
+    if is_traced(features):  # Staged along with them, the broadcast of a scalar takes no memory until it is run.
+        return _like_a_column(diagonal, features, dtype=dtype)
+    return light_work(lambda xp, values: xp.broadcast_to(values.astype(dtype), features.shape[:1]), diagonal)
 
 
 def checked_log_quality(log_quality: Any, num_items: int, dtype: Any, ndim: int = 1) -> jax.Array:
@@ -39,20 +43,15 @@ def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
         logs = logs.astype(dtype)
         return jnp.where(logs < jnp.inf, logs, jnp.nan)
     with np.errstate(over="ignore"):
-        values = np.asarray(logs).astype(dtype)
-    if not (values < np.inf).all():
+        values = as_dtype(logs, dtype) if isinstance(logs, jax.Array) else constant(logs.astype(dtype))
+    if not summary(lambda _, each: (each < np.inf).all(), values):
         raise ValueError(f"{name} contains NaN or +inf (as {values.dtype}); it must be finite, or −inf for a ban")
-    return _cast(logs, dtype) if isinstance(logs, jax.Array) else constant(values, dtype)
+    return values
 
 
 def summed_logs(first: jax.Array | None, second: jax.Array) -> jax.Array:
-    """None stands for zero. On a CPU, concrete arrays are added in NumPy, which compiles nothing."""
-    if first is None:
-        return second
-    if is_on_host(first, second):
-        with np.errstate(over="ignore"):
-            return constant(np.add(*jax.device_get((first, second))), second.dtype)
-    return _sum(first, second)
+    """The sum of two arrays of log-qualities, where None stands for zero."""
+    return second if first is None else light_work(lambda _, *logs: logs[0] + logs[1], first, second)
 
 
 def is_semidefinite(matrix: jax.Array) -> jax.Array:
@@ -106,7 +105,7 @@ def checked_factors(features: Any, inner: Any, features_name: str, inner_name: s
     with jax.core.eval_context():
         if width == 0:  # One column of zeros is the same kernel, and spares every function a case.
             return jnp.zeros((num_items, 1), dtype), jnp.zeros((1, 1), dtype)
-    return _cast(features, dtype), _cast(inner, dtype)
+    return as_dtype(features, dtype), as_dtype(inner, dtype)
 
 
 def require_usable_shape(name: str, features: jax.Array) -> None:
@@ -114,20 +113,24 @@ def require_usable_shape(name: str, features: jax.Array) -> None:
         raise ValueError(f"{name} must have between 1 and 2³¹ − 1 rows, one an item; got shape {features.shape}")
 
 
-def _cast(array: jax.Array, dtype: Any) -> jax.Array:
-    return array if array.dtype == dtype else _converted(array, dtype=dtype)
-
-
 @compiled
 def _like_a_column(values: jax.Array, features: jax.Array, *, dtype: Any) -> jax.Array:
     return jnp.broadcast_to(values.astype(dtype), features.shape[:1])
 
 
-@compiled
-def _sum(first: jax.Array, second: jax.Array) -> jax.Array:
-    return first + second
+def precision_remedy(dtype: Any) -> str:
+    if dtype == jnp.float32:
+        return 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
+    return "Remove nearly dependent features, or build the kernel with diagonal=."
 
 
-@compiled
-def _converted(array: jax.Array, *, dtype: Any) -> jax.Array:
-    return array.astype(dtype)
+def warn_if_ill_conditioned(orthonormal: Any) -> None:
+    """Warn if a concrete `Orthonormal` basis is too ill conditioned for its dtype."""
+    if is_traced(orthonormal) or orthonormal.may_miss_rows:
+        return
+    dtype, condition = orthonormal.inner.dtype, float(orthonormal.condition)
+    if condition * jnp.finfo(dtype).eps > ALARMING_ERROR:
+        warn(
+            f"kernel is too ill conditioned for {dtype} (its factors have condition number {condition:.0e}): "
+            f"probabilities of large subsets may be inaccurate. {precision_remedy(dtype)}"
+        )

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jndpp.kernels import rounding
+from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.front.padding import flattened, widened
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture
-from jndpp.kernels.subsets import Subsets, as_subsets, has_repeat, in_range, size_of
+from jndpp.kernels.subsets import has_repeat, in_range, size_of
 from jndpp.learning.batching import Group
 from jndpp.learning.model import DefaultFloat, Penalties, Settings
 from jndpp.learning.models import model_named, model_of
 from jndpp.numerics.checks import as_count, as_key, as_real, non_negative
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import is_local
 
 
 def init_params(
@@ -111,10 +113,10 @@ def loss(
         if weights.shape != items.shape[:-1]:
             raise ValueError(f"weights must have shape {items.shape[:-1]}, one a basket; got {weights.shape}")
     counts = as_item_counts(item_counts, params.num_items)
-    if rounding.can_round(params, items, weights):
+    if is_local(params, items, weights):
         shape = items.shape[:-1]
         weights = np.ones(shape, np.float32) if weights is None else jax.device_get(weights)
-        items, weights = rounding.flattened(rounding.widened(items), shape), rounding.flattened(weights, shape, 0)
+        items, weights = flattened(widened(items), shape), flattened(weights, shape, 0)
         weights = weights * (np.arange(len(weights)) < np.prod(shape))
     return _loss(
         params, items, weights, counts, penalties_of(settled(family.defaults(params.num_items, None, 1), chosen))

@@ -10,8 +10,8 @@ import numpy as np
 from jndpp.data.baskets import Baskets
 from jndpp.data.catalog import Catalog, Dropped, drops, require_catalog, to_baskets, without_oversized
 from jndpp.data.inputs import read_entries
-from jndpp.inference.scores import Scorer, scorer_of
-from jndpp.inference.views import view_of
+from jndpp.front.structure import rank_of, scorer_of, view_of
+from jndpp.inference.scores import Scorer
 from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.learning.result import Fit
@@ -107,14 +107,14 @@ def evaluate(
             catalog = kernel.catalog
         kernel = kernel.kernel
     assert not isinstance(kernel, Fit)
-    view, scorer = view_of(kernel), scorer_of(kernel)
+    view, scorer = view_of(kernel, with_basis=True), scorer_of(kernel)
     if catalog is not None and len(catalog) != kernel.num_items:
         raise ValueError(f"catalog has {len(catalog):,} labels, but kernel has {kernel.num_items:,} items")
-    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(view)):
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(kernel)):
         raise ValueError("kernel contains NaN or infinity")
     observed, dropped = to_baskets("baskets", entries, catalog or kernel.num_items, drops(errors))
     dropped.report("baskets")
-    observed, oversized = without_oversized("baskets", observed, view.largest())
+    observed, oversized = without_oversized("baskets", observed, rank_of(view, kernel.num_items))
     metrics = measure(
         np.random.default_rng(seed),
         observed,

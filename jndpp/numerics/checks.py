@@ -14,21 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.numerics.arrays import to_numpy
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_local(*trees: Any) -> bool:
-    """Whether each concrete array lies whole on one device."""
-    return all(len(leaf.sharding.device_set) == 1 for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
-
-
-def is_on_host(*trees: Any) -> bool:
-    """Whether all arrays are concrete and lie whole on one CPU device, where NumPy can read them in place."""
-    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
-    return not is_traced(arrays) and all([device.platform for device in each.devices()] == ["cpu"] for each in arrays)
+from jndpp.numerics.placement import constant, is_traced, light_work, summary
 
 
 def as_real(name: str, value: Any, ndim: int) -> jax.Array:
@@ -38,14 +24,18 @@ def as_real(name: str, value: Any, ndim: int) -> jax.Array:
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if dtype == np.float64 else np.float32)
     if is_traced(array):
         return array.astype(dtype)
-    # Without this context, JAX would stage the conversion into a caller's `jit` instead of running it.
-    with jax.core.eval_context(), np.errstate(over="ignore"):
-        # For NumPy this is a copy, which keeps a later change to the caller's array out of the kernel.
-        converted = array.astype(dtype) if isinstance(array, jax.Array) else jax.device_put(array.astype(dtype))
-        # NumPy checks with no compilation.
-        if not (np.isfinite(jax.device_get(converted)).all() if is_on_host(converted) else _all_finite(converted)):
-            raise ValueError(f"{name} contains NaN or infinity (as {converted.dtype})")
+    if isinstance(array, jax.Array):
+        converted = as_dtype(array, dtype)
+    else:
+        with np.errstate(over="ignore"):  # The copy keeps a later change to the caller's array out of the kernel.
+            converted = constant(array.astype(dtype))
+    if not summary(lambda xp, values: xp.isfinite(values).all(), converted):
+        raise ValueError(f"{name} contains NaN or infinity (as {converted.dtype})")
     return converted
+
+
+def as_dtype(array: jax.Array, dtype: Any) -> jax.Array:
+    return array if array.dtype == dtype else light_work(lambda _, values: values.astype(dtype), array)
 
 
 def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
@@ -74,7 +64,7 @@ def non_negative(name: str, values: jax.Array) -> jax.Array:
     """Raise on a negative value, or turn it into NaN if it is traced."""
     if is_traced(values):
         return jnp.where(values >= 0, values, jnp.nan)
-    if (lowest := np.asarray(values).min(initial=0)) < 0:
+    if (lowest := summary(lambda _, each: each.min(initial=0), values)) < 0:
         raise ValueError(f"{name} must not be negative, got {lowest:g}")
     return values
 
@@ -128,8 +118,3 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
-
-
-@jax.jit
-def _all_finite(array: jax.Array) -> jax.Array:
-    return jnp.isfinite(array).all()

@@ -10,6 +10,7 @@ from jax import lax
 
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import full_precision
+from jndpp.numerics.placement import is_traced
 
 Tree = TypeVar("Tree")
 
@@ -20,7 +21,7 @@ _MAX_CURVATURE = 2**23
 def differentiable_once(what: str, results: Tree) -> Tree:
     """`results`, whose second derivative raises an error that names `what` they are."""
     message = f"{what} has only a first derivative; take finite differences of its gradient"
-    return jax.tree.map(lambda leaf: _once(message, leaf) if isinstance(leaf, jax.core.Tracer) else leaf, results)
+    return jax.tree.map(lambda leaf: _once(message, leaf) if is_traced(leaf) else leaf, results)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -88,3 +89,8 @@ def _slope_jvp(fixed: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.
     change = (vectors.T @ tangents[0] @ vectors).T * (1 - linalg.identity_like(matrix))
     guard = _refusing_one("the probability of a size has only two derivatives for a symmetric kernel", matrix)
     return _slope(fixed, *primals), vectors @ (-guard * curvature * change) @ vectors.T
+
+
+def as_constants(tree: Tree) -> Tree:
+    """`lax.stop_gradient`, which leaves a concrete array concrete inside a caller's `jit`."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

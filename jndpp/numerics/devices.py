@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jndpp.numerics.checks import is_traced
+from jndpp.numerics.placement import is_traced, platform_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,6 +23,8 @@ _SMALL = 2**18
 # not been measured.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": min(32, NUM_CORES)}
 _CAN_COMPILE_QUICKLY = jax.__version__.startswith("0.10.")
+# The platform that the program being traced will run on, where that is known. It is part of `jit`'s cache key.
+_PLATFORM = jax.make_user_context(default_value=None)
 
 
 def full_precision(function: Function) -> Function:
@@ -68,9 +70,10 @@ def compiled(function: Function, optimization: int | None = 1) -> Function:
         leaves = jax.tree.leaves(arrays)
         if is_traced(leaves):
             return jitted((tuple(static.items()), _large_constants(arrays)), arrays)
-        small = sum(getattr(leaf, "size", 1) for leaf in leaves) <= _SMALL and jax.default_backend() == "cpu"
+        platform = platform_of(leaves)
+        small = platform == "cpu" and sum(getattr(leaf, "size", 1) for leaf in leaves) <= _SMALL
         # Subsets, sizes and settings arrive as host values, and moving them is part of the call.
-        with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
+        with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"), _PLATFORM(platform):
             return (quick if small else jitted)((tuple(static.items()), ()), arrays)
 
     vars(wrapped)["jitted"] = jitted
@@ -92,15 +95,9 @@ def _large_constants(arrays: tuple[Any, ...]) -> tuple[int, ...]:
 
 def executable(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[..., Any]:
     """The program of a `compiled` function for arrays like these. Unlike the function, it reads no JAX setting."""
-    with jax.core.eval_context():
+    with jax.core.eval_context(), _PLATFORM(platform_of(arrays)):
         program = vars(function)["jitted"].lower((tuple(static.items()), ()), arrays).compile()
     return lambda *arrays: program(arrays)
-
-
-def constant(value: Any, dtype: Any) -> jax.Array:
-    """A host value as a JAX array that stays concrete inside a caller's `jit`."""
-    with jax.core.eval_context():
-        return jax.device_put(np.asarray(value, dtype))
 
 
 def _with_inferred_sharding(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
@@ -131,8 +128,18 @@ def require_mesh(mesh: Any) -> None:
 
 
 def by_platform(*arrays: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Run whichever function suits the platform that the program is lowered for."""
+    """Run whichever function suits the platform that the program is lowered for.
+
+    Both are traced, unless the call came in with concrete arguments, whose platform is known.
+    """
+    if (on_cpu := runs_on_cpu()) is not None:
+        return (cpu if on_cpu else accelerator)(*arrays)
     return lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+
+
+def runs_on_cpu() -> bool | None:
+    """Whether the program being traced will run on a CPU, or None if it may be lowered for any platform."""
+    return None if _PLATFORM.value is None else _PLATFORM.value == "cpu"
 
 
 def in_turn_on_cpu(function: Function) -> Function:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jndpp.numerics.checks import is_traced
+from jndpp.numerics.placement import is_traced
 
 State = TypeVar("State")
 
@@ -61,6 +61,21 @@ def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(state), state)
 
     return cond(_in_any_lane(needed), changed, lambda: state)
+
+
+def rarely(needed: jax.Array, rare: Callable[[Any], State], usual: Callable[[Any], State], operand: Any) -> State:
+    """`rare(operand)` if it is needed, and otherwise `usual(operand)`, at the costs of `only_if`.
+
+    Where `rare` is needed, `usual` may give NaN. That does not reach the derivative.
+    """
+    if not is_traced(needed):
+        return (rare if jax.device_get(needed) else usual)(operand)
+
+    def cut_off(leaf: jax.Array) -> jax.Array:
+        return jnp.where(needed, lax.stop_gradient(leaf), leaf) if is_traced(leaf) else leaf
+
+    # Without the checkpoint, a gradient would fill in the intermediate results of `rare` even when it is not taken.
+    return only_if(needed, lambda _: jax.checkpoint(rare)(operand), usual(jax.tree.map(cut_off, operand)))
 
 
 @custom_vmap

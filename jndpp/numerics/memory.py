@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from jndpp.numerics.placement import is_traced
+
 
 def require_host_memory(what: str, num_bytes: float) -> None:
     _require(what, num_bytes, _host_bytes())
@@ -16,7 +18,7 @@ def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | N
 
     Traced inputs are never refused: the program may be run anywhere, or only for its shapes.
     """
-    if num_bytes < 2**28 or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
+    if num_bytes < 2**28 or is_traced(inputs):
         return
     devices = {
         device for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jndpp
-from jndpp.sampling.algorithms.direct import Direct
+from jndpp.sampling.plans.direct import Direct
 from jndpp.sampling.plans.sampler import algorithm_for
 from jndpp.sampling.steps.algorithm import Kind
 from tests import reference

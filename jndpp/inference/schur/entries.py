@@ -40,6 +40,10 @@ def log_minor(parts: Pairwise, subset: jax.Array) -> jax.Array:
     return _minor(parts, subset).log_det
 
 
+def can_occur(parts: Pairwise, subset: jax.Array, allowed: jax.Array) -> jax.Array:
+    return jnp.isfinite(log_minor(parts, subset)) & (allowed[subset] | (subset < 0)).all()
+
+
 def alone(parts: Pairwise) -> None:
     """The diagonal is cheap, so nothing is kept."""
 
@@ -62,7 +66,9 @@ def conditioned(
     parts = pairwise_of(kernel)
     pool = parts.unit_scale(None)
     factors, rest, exists = _factors(parts, subset, None, pool)
-    kept = jnp.where(exists & sound, ~named & (rest > 0), jnp.nan).astype(parts.dtype)
+    jitter = parts.source.jitter(None)
+    has_rest = rest > 0 if jitter is None else (rest > 0) | (jitter > 0)
+    kept = jnp.where(exists & sound, ~named & has_rest, jnp.nan).astype(parts.dtype)
     source = Conditioned(parts.source, factors / pool.shrink, kept)
     return kernel._with(source=source, diagonal=None if parts.diagonal is None else parts.diagonal * ~named), exists
 
@@ -72,7 +78,10 @@ def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
     scale, numbers, present = parts.unit_scale(subset), jnp.maximum(subset, 0), subset >= 0
     unit = parts.source.between(numbers, numbers) * scale.shrink * scale.shrink[:, None]
     valid = (jnp.abs(unit - unit.T) <= 2 * MAX_ASYMMETRY).all() & in_range(subset, parts.num_items)
-    matrix = with_unit_padding(linalg.symmetric_part(unit) + jnp.diag(scale.added), present)
+    added = scale.added
+    if (jitter := parts.source.jitter(numbers)) is not None:  # The entries hold it already.
+        added -= jitter * scale.shrink**2
+    matrix = with_unit_padding(linalg.symmetric_part(unit) + jnp.diag(added), present)
     noise, has_floor = linalg.noise_level(unit), (scale.added > 0) | ~present
     regular = linalg.is_positive_definite(lax.stop_gradient(matrix) - jnp.diag(noise * ~has_floor))
     # With δ > 0 the determinant is positive, even where δ is so small that rounding outweighs it.

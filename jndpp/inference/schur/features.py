@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.build import with_stored_inner
-from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.minors import Block, bilinear, block_of
+from jndpp.kernels.kernel import Kernel, omits_inner
+from jndpp.kernels.minors import Block, bilinear, block_of, can_contain
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.subsets import PADDING, has_repeat
 from jndpp.numerics import linalg
@@ -66,6 +65,11 @@ def log_minor(parts: Parts, subset: jax.Array) -> jax.Array:
     return jnp.where(block.is_regular() | jnp.isnan(block.log_det), block.log_det, -jnp.inf)
 
 
+def can_occur(parts: Parts, subset: jax.Array, allowed: jax.Array) -> jax.Array:
+    """Whether some sample of the items that are `allowed` `[M]` holds the subset."""
+    return can_contain(parts, subset, allowed)
+
+
 def alone(parts: Parts) -> Alone:
     """In O(Md²), which is most of the cost of scoring one subset."""
     largest = jnp.abs(parts.features).max(axis=1)
@@ -111,7 +115,7 @@ def scores_among(
 
 def conditioned(kernel: Kernel, subset: jax.Array, named: jax.Array, sound: jax.Array) -> tuple[Kernel, jax.Array]:
     """The kernel given `subset`, with zero rows where `named`, and whether it exists; NaN unless so and `sound`."""
-    kernel = with_stored_inner(kernel)
+    kernel = _with_stored_inner(kernel)
     inner, exists = _inner_given(kernel, subset)
     features, diagonal = jnp.where(named[:, None], 0, kernel.features), kernel.diagonal
     diagonal = None if diagonal is None else jnp.where(named, 0, diagonal)
@@ -161,3 +165,15 @@ def _conditional_inner(inner: jax.Array, schur: Schur) -> jax.Array:
         clean = bilinear(oblique, unit) + linalg.symmetric_part(left @ added @ left.T)
     real = jnp.maximum(jnp.abs(clean).max(axis=0), jnp.abs(clean).max(axis=1)) > linalg.noise_level(unit)
     return linalg.with_tangent(clean * (real * scales)[:, None] * (real * scales), inner - schur.left @ schur.right)
+
+
+def _with_stored_inner(kernel: Kernel) -> Kernel:
+    """The same L with an X that can be changed. Where the identity is too wide to store, it has at most M features."""
+    return _narrowed(kernel) if omits_inner(kernel) else kernel
+
+
+def _narrowed(kernel: Kernel) -> Kernel:
+    features = kernel.features
+    if len(features) < features.shape[1]:
+        features = features @ linalg.qr(lax.stop_gradient(features.T))[0]
+    return kernel._replace(features=features, inner=jnp.eye(features.shape[1], dtype=features.dtype))

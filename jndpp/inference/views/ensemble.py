@@ -1,65 +1,79 @@
 """One L-ensemble. Every answer comes from its marginal kernel K = L (I + L)⁻¹ and its normaliser det(I + L)."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jndpp.inference.k_dpp import log_size_normalizer, log_size_normalizers_on_host, size_normalizers
+from jndpp.inference import eigenvalues
+from jndpp.inference.k_dpp import SizeNormalizers, log_size_normalizer, size_normalizers
 from jndpp.inference.scale import find_scale
 from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_quality
 from jndpp.kernels.kernel import WIDEST_STORED, MarginalKernel
 from jndpp.kernels.marginal import Marginal, form_of, marginal_at
 from jndpp.kernels.minors import block_elements, can_contain, with_unit_padding
-from jndpp.kernels.orthonormal import Orthonormal, has_uneven_rows, is_in_doubt, marginal_in_basis
+from jndpp.kernels.orthonormal import Orthonormal, is_wide, marginal_in_basis
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import compact, entries_of, in_range, rows_of, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, constant
-from jndpp.numerics.loops import cond, map_in_chunks
+from jndpp.numerics.devices import compiled
+from jndpp.numerics.loops import cond, map_in_chunks, rarely
 
 # A minor of K whose inverse, at a unit diagonal, has larger entries than this has lost too many digits.
 _MAX_GROWTH = 300
 
 
-class Ensemble(NamedTuple):
-    """A kernel, and for one with no qualities and no diagonal perhaps its `orthonormal` basis.
+def needs_basis(parts: Parts, even_for_the_identity: bool) -> bool:
+    """Whether to find K from an orthonormal basis, in a few products, and not by pivots, which take a pass each.
 
-    That basis is a second way to K. It stays because it shows the rank and the condition number, which errors and
-    warnings quote, and because it never gathers features that are sharded.
+    The pivots of `kernels/marginal/` serve any kernel, and seldom take long unless there is an X.
     """
+    return parts.is_plain and not is_wide(parts) and (parts.inner is not None or even_for_the_identity)
+
+
+def _question(method: Callable[..., Any], optimization: int = 1) -> Callable[..., Any]:
+    """Compile a method of `Ensemble`. It is asked again without the orthonormal basis where that may miss rows."""
+    program = compiled(method, optimization)
+
+    @functools.wraps(method)
+    def ask(view: "Ensemble", *arrays: Any, **static: Any) -> Any:
+        def with_basis(view: Ensemble) -> Any:
+            return program(view, *arrays, **static)
+
+        if view.orthonormal is None:
+            return with_basis(view)
+        return rarely(view.orthonormal.may_miss_rows, lambda view: with_basis(Ensemble(view.parts)), with_basis, view)
+
+    return ask
+
+
+class Ensemble(NamedTuple):
+    """A kernel, and its `orthonormal` basis if it `needs_basis`."""
 
     parts: Parts
     orthonormal: Orthonormal | None = None
 
-    def largest(self) -> int:
-        return self.parts.largest if self.orthonormal is None or is_traced(self) else int(self.orthonormal.rank)
-
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
         """log det L_Y − log det(I + L), or for a k-DPP log det L_Y − log e_k."""
-        log_e = self._log_e_on_host() if fixed_size else None
-        known = None if log_e is None else constant(log_e, self.parts.dtype)
         score = _log_prob_of_one if items.ndim == 1 else _log_prob_of_many
-        return score(self, items, known, fixed_size=fixed_size)
+        return score(self, items, fixed_size=fixed_size)
 
-    def _log_prob(self, items: jax.Array, log_e: jax.Array | None, *, fixed_size: bool) -> Scored:
+    def _log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
         log_c: Any = 0.0
         if not fixed_size:
-            normalizers = self.log_normalizer()
-        elif log_e is not None:
-            normalizers = log_e.at[size_of(items)].get(mode="clip")
+            normalizers = self._marginal().log_normalizer
         else:  # Each size has its own scale c, and e_k is that of cL.
-            by_size = size_normalizers(self.parts, *sizes_among(items, self.parts.largest))
+            by_size = self._size_normalizers(*sizes_among(items, self.parts.largest))
             log_c, normalizers = (each.at[size_of(items)].get(mode="clip") for each in by_size)
         scored = self._log_minors(self.parts, items)
         weighted = scored.values + total_quality(self.parts.qualities(), items, log_c)
         return scored._replace(values=weighted).divided_by(normalizers)
 
-    @compiled
+    @_question
     def log_marginal(self, items: jax.Array) -> jax.Array:
         """log det K_Y where that is accurate, and otherwise a ratio of normalisers, at the cost of one a subset."""
         marginal, flat = self._marginal(), items.reshape(-1, items.shape[-1])
@@ -88,11 +102,11 @@ class Ensemble(NamedTuple):
         values = lax.map(choose, (flat, *estimates)).reshape(items.shape[:-1])
         return jnp.where(in_range(items, self.parts.num_items) & ~jnp.isnan(marginal.log_normalizer), values, jnp.nan)
 
-    @compiled
+    @_question
     def log_normalizer(self) -> jax.Array:
         return self._marginal().log_normalizer
 
-    @compiled
+    @_question
     def marginal(self) -> MarginalKernel:
         marginal = self._marginal()
         inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.spectrum)))
@@ -101,7 +115,7 @@ class Ensemble(NamedTuple):
         features = jnp.pad(marginal.features(), ((0, 0), (0, spare)))
         return MarginalKernel._unchecked(features, jnp.pad(inner, (0, spare)), marginal.bernoulli_probs)
 
-    @compiled
+    @_question
     def inclusion_probs(self) -> jax.Array:
         marginal = self._marginal()
         probs = marginal.diagonal()
@@ -118,12 +132,19 @@ class Ensemble(NamedTuple):
         probs = jnp.where(size == 0, 0, probs)
         return value, jnp.where(value > -jnp.inf, linalg.with_tangent(jnp.clip(probs, 0, 1), probs), jnp.nan)
 
+    @_question
     def size_probs(self) -> jax.Array:
         """e_k / det(I + L)."""
-        if (log_e := self._log_e_on_host()) is None:
-            return self.scaled_size_probs(0.0)
-        with np.errstate(invalid="ignore"):
-            return constant(np.exp(log_e - np.logaddexp.reduce(log_e)), self.parts.dtype)
+
+        def by_eigenvalues(view: Ensemble) -> jax.Array:
+            return jnp.exp(eigenvalues.log_size_weights(view._core(), normalized=True))
+
+        def by_transform(view: Ensemble) -> jax.Array:
+            return view.scaled_size_probs(0.0)
+
+        if self.orthonormal is None:
+            return by_transform(self)
+        return eigenvalues.where_available(by_eigenvalues, by_transform, self)
 
     @compiled
     def scaled_size_probs(self, log_factor: Any) -> jax.Array:
@@ -156,24 +177,33 @@ class Ensemble(NamedTuple):
             return marginal_in_basis(self.parts, self.orthonormal)
         return form_of(self.parts).at(0.0)
 
-    def _log_e_on_host(self) -> np.ndarray | None:
-        if self.orthonormal is None or is_traced(self):
-            return None
-        return log_size_normalizers_on_host(np.asarray(self.orthonormal.inner), int(self.orthonormal.rank))
+    def _size_normalizers(self, wanted: jax.Array, at_most: int) -> SizeNormalizers:
+        def by_eigenvalues(view: Ensemble, _: jax.Array) -> SizeNormalizers:
+            log_e = eigenvalues.log_size_weights(view._core(), normalized=False)[: len(wanted)]
+            return SizeNormalizers(jnp.zeros_like(log_e), log_e)
+
+        def by_transform(view: Ensemble, wanted: jax.Array) -> SizeNormalizers:
+            return size_normalizers(view.parts, wanted, at_most)
+
+        if self.orthonormal is None:
+            return by_transform(self, wanted)
+        return eigenvalues.where_available(by_eigenvalues, by_transform, self, wanted)
+
+    def _core(self) -> jax.Array:
+        assert self.orthonormal is not None
+        return self.orthonormal.core()
 
     def _log_minors(self, parts: Parts, items: jax.Array) -> Scored:
         if self.orthonormal is None:
             return log_minors(parts, items, strict=True)
-        # A traced basis may have missed short rows. They do not count in the normaliser, but they do in the rank.
-        unsure = is_in_doubt(self.orthonormal) & has_uneven_rows(self.parts.features)
-        values, condition, sensitivity = log_minors(parts, items, strict=unsure)
-        too_large = (size_of(items) > self.orthonormal.rank) & ~unsure & ~jnp.isnan(values)
+        values, condition, sensitivity = log_minors(parts, items, strict=False)
+        too_large = (size_of(items) > self.orthonormal.rank) & ~jnp.isnan(values)
         # Finding the basis has given any warning about the condition number.
         return Scored(jnp.where(too_large, -jnp.inf, values), jnp.zeros_like(condition), sensitivity)
 
 
 # One subset of a small kernel takes milliseconds, so optimising its program would pay only after hundreds of calls.
-_log_prob_of_one, _log_prob_of_many = compiled(Ensemble._log_prob, optimization=0), compiled(Ensemble._log_prob)
+_log_prob_of_one, _log_prob_of_many = _question(Ensemble._log_prob, optimization=0), _question(Ensemble._log_prob)
 
 
 def _nan_with(marginal: Marginal, values: jax.Array) -> jax.Array:

@@ -36,12 +36,13 @@ class Mixed(NamedTuple):
     components: Components
     factors: ComponentFactors
 
-    def largest(self) -> int:
-        return self.components.parts.largest
+    @property
+    def parts(self) -> Parts:
+        return self.components.parts
 
     @compiled
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
-        parts, elements = self.components.parts, items.shape[-1] * len(self.factors.offsets)
+        parts, elements = self.parts, items.shape[-1] * len(self.factors.offsets)
         scored, sizes = log_minors(parts, items, strict=True), size_of(items)
         joint = map_in_chunks(self.factors.log_total, items, items.shape[:-1], elements)
         values = scored.values + total_quality(parts.qualities(), items) + joint
@@ -80,8 +81,8 @@ class Mixed(NamedTuple):
             each = self.components.map(lambda parts, log: Ensemble(parts).scaled_size_probs(log), log_weights)
             return each.sum(axis=0)
 
-        hurdle, spare = self.factors.hurdle, self.components.parts.num_sizes - self.largest() - 1
-        if self.largest() <= _MANY_SIZES:
+        hurdle, spare = self.factors.hurdle, self.parts.num_sizes - self.parts.largest - 1
+        if self.parts.largest <= _MANY_SIZES:
             probs = exactly()
         else:
             probs = jnp.pad(self._rough_size_probs() * jnp.exp(self._log_gain()), (0, spare))
@@ -163,7 +164,7 @@ class Mixed(NamedTuple):
             each = self.components.map(lambda parts: size_normalizers(parts, wanted, at_most).logs())
             return linalg.log_sum_exp(each.T + self.factors.offsets)
 
-        if self.largest() <= _MANY_SIZES:
+        if self.parts.largest <= _MANY_SIZES:
             return exactly(None)
         rough = self._rough_size_probs()[: len(wanted)]
         return only_if((wanted & ~(rough > _ROUGHLY_ENOUGH)).any(), exactly, linalg.safe_log(rough))

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jndpp.inference.schur import way_for
 from jndpp.kernels.minors import block_elements, block_of
 from jndpp.kernels.parts import Parts
+from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.subsets import entries_of, has_repeat, membership, size_of
+from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
 
 
@@ -47,3 +50,12 @@ def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | f
     """Σ (log_quality + scale) over each subset, for one scale a subset."""
     own = entries_of(log_quality, items) + jnp.asarray(log_c)[..., None]
     return jnp.where(items >= 0, own, 0).sum(axis=-1)
+
+
+@compiled
+def log_dets(parts: Parts | Pairwise, items: jax.Array) -> jax.Array:
+    """log det L over each subset, qualities included."""
+    way = way_for(parts)
+    elements = way.elements(parts, items.shape[-1], 1)
+    minors = map_in_chunks(lambda subset: way.log_minor(parts, subset), items, items.shape[:-1], elements)
+    return minors if parts.log_quality is None else minors + total_quality(parts.log_quality, items)

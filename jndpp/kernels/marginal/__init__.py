@@ -21,12 +21,12 @@ __all__ = ["Form", "Marginal", "form_of", "marginal_at"]
 Form = Primal | Dual
 
 
-def form_of(parts: Parts, most: int | None = None, primal_up_to: int = 0) -> Form:
+def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = False) -> Form:
     """A form that serves every scale at which samples have up to `most` items, or by default c = 1.
 
-    It is on the smaller side, except that a kernel with a diagonal is in the primal form up to `primal_up_to` items.
+    It is on the smaller side, unless `primal` asks for the M×M one.
     """
-    if parts.num_items <= max(parts.features.shape[1], 0 if parts.diagonal is None else primal_up_to):
+    if primal or parts.num_items <= parts.features.shape[1]:
         return Primal.of(parts.balanced(), most)
     return Dual(parts.balanced())
 

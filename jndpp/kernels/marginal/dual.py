@@ -137,7 +137,9 @@ def _rotated(rows: jax.Array, log_weights: jax.Array, must_resolve: bool) -> _Ro
 
     def step(state: _Rotation) -> _Rotation:
         pivot, here, later = jnp.argmax(remaining(state)), index == state.taken, index > state.taken
-        row, length = state.coordinates[pivot] * state.is_open(), jnp.sqrt(state.squares[pivot])
+        # Indexing would gather all of the coordinates where they are sharded by row.
+        row = (jnp.arange(len(rows)) == pivot).astype(rows.dtype) @ state.coordinates * state.is_open()
+        length = jnp.sqrt(state.squares[pivot])
         normal = row + here * jnp.copysign(length, row[state.taken])
         normal *= lax.rsqrt(normal @ normal / 2)
         coordinates, rotation = (each - jnp.outer(each @ normal, normal) for each in state[:2])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import while_loop
+from jndpp.numerics.shapes import round_items
 
 # The conditioning of the rest is checked after this many pivots, and then whenever their number has doubled.
 _FIRST_BATCH = 16
@@ -22,8 +23,8 @@ State = TypeVar("State", bound=_Counted)
 
 
 def allowance(size: int) -> float:
-    """By how much a matrix of this size may magnify rounding error."""
-    return 30.0 + 20.0 * size
+    """By how much a matrix of this size may magnify rounding error. Padding a kernel must not change that."""
+    return 30.0 + 20.0 * round_items(size)
 
 
 def is_well_conditioned(gram: jax.Array) -> jax.Array:

@@ -34,7 +34,7 @@ class Primal(NamedTuple):
     noise: jax.Array
 
     @classmethod
-    def of(cls, kernel: Balanced, most: int | None) -> "Primal":
+    def of(cls, kernel: Balanced, most: jax.Array | int | None) -> "Primal":
         """Dependent rows are separated while they are still features, since a Gram matrix has half their digits."""
         constant = lax.stop_gradient(kernel)
         rows, width = constant.rows, constant.rows.shape[1]
@@ -100,7 +100,7 @@ class _Separation(NamedTuple):
     taken: jax.Array
 
 
-def _separated(rows: jax.Array, log_weights: jax.Array, most: int | None) -> tuple[_Separation, jax.Array]:
+def _separated(rows: jax.Array, log_weights: jax.Array, most: jax.Array | int | None) -> tuple[_Separation, jax.Array]:
     """The end state and the Gram matrix of its rows, which start with unit length or are zero."""
     size, allowed = len(rows), log_weights > -jnp.inf
     squares = allowed.astype(rows.dtype)

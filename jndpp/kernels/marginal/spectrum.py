@@ -65,7 +65,9 @@ def spectrum_of(parts: Parts, size: jax.Array, max_spread: float = _MAX_SPREAD) 
         tail = jnp.where(jnp.arange(len(values)) >= size - 1, values, 0).sum()
         lost = jnp.where(_is_real(values), 0, jnp.abs(values)).sum()
         accurate = jnp.maximum(values[0] / max_spread, lost / _MAX_LOST) * jnp.maximum(size, 1) < tail
-        return Spectrum(log_c, gram, jnp.maximum(values, 0), vectors, None if primal else rows, accurate)
+        # Far below rounding error they count for nothing, and the derivatives of their ratios would overflow.
+        values = jnp.where(values > 1e-3 * linalg.noise_level(values) * values[0], values, 0)
+        return Spectrum(log_c, gram, values, vectors, None if primal else rows, accurate)
 
     # Each weight capped at 1 / spread of the top: the sum shows whether enough lies beyond the first few.
     promising = jnp.minimum(lax.stop_gradient(roots) ** 2 * max_spread, 1).sum() >= size

@@ -20,7 +20,7 @@ class UnitScale(NamedTuple):
     Attributes:
         shrink: the factor for an item's row and column; 0 for padding.
         own: S_ii after that, and 0 where it is rounding error.
-        added: δ_i after that.
+        added: δ_i after that, with any faint jitter of S itself, which `own` then leaves out.
         log_scale: −2 log(shrink), or −inf for a row of zeros. NaN if the item's data is not valid.
     """
 
@@ -61,6 +61,8 @@ class Pairwise:
         own, magnitudes = self.source.diagonal(numbers), lax.stop_gradient(self.source.magnitudes(numbers))
         added = jnp.zeros_like(own) if self.diagonal is None else self.diagonal[... if items is None else numbers]
         total = jnp.maximum(magnitudes, 0) + lax.stop_gradient(added)
+        if (jitter := self.source.jitter(numbers)) is not None:
+            own, added = own - jitter, added + jitter
         shrink = lax.rsqrt(linalg.positive_or_one(total)) * present
         own, valid = own * shrink * shrink, jnp.isfinite(total) & (magnitudes >= -1e-3 * magnitudes.max(initial=0))
         own = jnp.where(own <= linalg.noise_level(own) * magnitudes * shrink * shrink, 0, own)

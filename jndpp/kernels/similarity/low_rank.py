@@ -4,43 +4,29 @@ They come from a pivoted Cholesky factorisation of S at a unit diagonal, which s
 copies of an item equal rows.
 """
 
-import math
-import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.build import with_identity
 from jndpp.kernels.minors import row_basis
-from jndpp.kernels.mixture import shared_kernel
-from jndpp.kernels.rounding import round_up, with_width
-from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Source
-from jndpp.kernels.validity import summed_logs
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced, warn
 from jndpp.numerics.devices import compiled, full_precision
 from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import only_if, scan, while_loop
-from jndpp.numerics.memory import require_memory
 
 _PANEL = 64
-# A factorisation, and a question asked of it, hold about this many M×M arrays at once.
-_COPIES = 12
 # If Cholesky leaves a larger entry than this, S is indefinite, and its negative eigenvalues are clipped instead.
 _MAX_REMAINDER = 1e-4
 # The error in the entries of S that would explain its lowest eigenvalue: above these, it gets a warning and is refused.
-_SUSPECT, _INDEFINITE = 1e-3, 1e-2
-
-WITHOUT_THE_MATRIX = (
-    "greedy_map, log_det, recommend and condition work at this size. To sample, take a few thousand candidates first, "
-    "or pass features to from_features"
-)
+SUSPECT_ERROR, INDEFINITE_ERROR = 1e-3, 1e-2
 
 
-class _Factored(NamedTuple):
+class Factored(NamedTuple):
     """S = D · features · featuresᵀ · D, where 2 log D = `log_scale`. `entry_error` is NaN if S is not finite."""
 
     features: jax.Array
@@ -50,80 +36,33 @@ class _Factored(NamedTuple):
     symmetric: jax.Array
 
 
-# A source is shared by all the kernels that `reweight` makes from it, so they share one factorisation too.
-_FACTORED: weakref.WeakKeyDictionary[Source, _Factored] = weakref.WeakKeyDictionary()
-
-
-def as_low_rank(kernel: Any) -> Any:
-    """A `SimilarityKernel` as a `Kernel` with the same L, in O(M³). Anything else stays as it is."""
-    if not isinstance(kernel, SimilarityKernel):
-        return kernel
-    source, diagonal, log_quality = vars(pairwise_of(shared_kernel(kernel))).values()
-    if type(source).features is not Source.features:
-        features = _known_features(source)
-    elif diagonal is not None:  # The scale of S then goes into the features, since δ does not share it.
-        features = _with_scale(_factored_once(source))
-    else:
-        features, log_scale, *_ = _factored_once(source)
-        log_quality = summed_logs(log_quality, log_scale)
-    return with_identity("S", features, None)._replace(diagonal=diagonal, log_quality=log_quality)
-
-
-def _factored_once(source: Source) -> _Factored:
-    if source in _FACTORED:
-        return _FACTORED[source]
-    num_items = len(source.table)
-    what = f"factorising the {num_items:,}×{num_items:,} matrix of this kernel"
-    require_memory(what, _COPIES * num_items**2 * source.dtype.itemsize, advice=WITHOUT_THE_MATRIX)
-    factored = _factored(source)
-    if is_traced(factored):
-        return factored
-    rank, error, symmetric = jax.device_get(factored[2:])
-    _report(float(error), bool(symmetric))
-    width = min(num_items, round_up(max(int(rank), 8), 2))
-    _FACTORED[source] = factored._replace(features=with_width(factored.features, width))
-    return _FACTORED[source]
-
-
-def _report(entry_error: float, symmetric: bool) -> None:
-    if math.isnan(entry_error):
-        raise ValueError("the kernel's similarity gives NaN or infinity, or is negative for an item and itself")
-    if not symmetric:
-        raise ValueError("the kernel's similarity is not symmetric; for a nonsymmetric kernel, use from_dense")
-    problem = (
-        "the kernel's similarity is not positive semidefinite: its negative eigenvalues are as if each entry were off "
-        f"by {entry_error:.1g} of the diagonal"
-    )
-    remedy = "Keep more digits, or use a similarity that is, such as RBF or cosine."
-    if entry_error > _INDEFINITE:
-        raise ValueError(f"{problem}, so it defines no probabilities. {remedy} greedy_map works on it as it is.")
-    if entry_error > _SUSPECT:
-        warn(f"{problem}. They are taken as zero. {remedy}")
+@compiled
+def as_parts(pairwise: Pairwise, factored: Factored | None = None) -> Parts:
+    """The same L with features. They are the source's own, or else from `factored`, which is computed if it is None."""
+    source, diagonal, log_quality = pairwise.source, pairwise.diagonal, pairwise.log_quality
+    if source.has_features:
+        return Parts(source.features(), None, diagonal, log_quality, symmetric=True)
+    features, log_scale, *_ = factored or factorize(source)
+    if diagonal is not None:  # The scale of S then goes into the features, since δ does not share it.
+        return Parts(features * jnp.exp(log_scale / 2)[:, None], None, diagonal, log_quality, symmetric=True)
+    return Parts(features, None, None, pairwise.qualities() + log_scale, symmetric=True)
 
 
 @compiled
-def _known_features(source: Source) -> Any:
-    return source.features()
-
-
-@compiled
-def _with_scale(factored: _Factored) -> jax.Array:
-    return factored.features * jnp.exp(factored.log_scale / 2)[:, None]
-
-
-@compiled
-def _factored(source: Source) -> _Factored:
+def factorize(source: Source) -> Factored:
     scale = Pairwise(source, None, None).unit_scale(None)
     unit = source.between(jnp.arange(len(scale.own)), None) * scale.shrink * scale.shrink[:, None]
     symmetric = jnp.abs(unit - unit.T).max() <= 2 * MAX_ASYMMETRY
     finite, unit = jnp.isfinite(unit).all() & ~jnp.isnan(scale.log_scale).any(), linalg.symmetric_part(unit)
-    constant = jnp.where(finite, lax.stop_gradient(unit), 0)
+    constant = jnp.where(finite, lax.stop_gradient(unit) - jnp.diag(scale.added), 0)
     features, remainder = _pivoted_cholesky(constant)
     start = features, jnp.zeros_like(remainder)
     features, entry_error = only_if(remainder > _MAX_REMAINDER, lambda _: _clipped(constant), start)
-    sound = finite & symmetric & (entry_error <= _INDEFINITE)
+    if source.jitter(None) is not None:
+        features = only_if(scale.added.any(), lambda without: _with_jitter(without, scale.added), features)
+    sound = finite & symmetric & (entry_error <= INDEFINITE_ERROR)
     rank, features = features.any(axis=0).sum(), jnp.where(sound, _following(unit, features), jnp.nan)
-    return _Factored(features, scale.log_scale, rank, jnp.where(finite, entry_error, jnp.nan), symmetric)
+    return Factored(features, scale.log_scale, rank, jnp.where(finite, entry_error, jnp.nan), symmetric)
 
 
 class _Panels(NamedTuple):
@@ -164,6 +103,11 @@ def _clipped(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
     values, vectors = linalg.eigh(unit)
     roots = jnp.sqrt(jnp.where(values > linalg.noise_level(unit) * values[0], values, 0))
     return vectors * roots, jnp.maximum(-values[-1], 0) / (2 * len(unit) ** 0.5)
+
+
+def _with_jitter(features: jax.Array, jitter: jax.Array) -> jax.Array:
+    """M features for F Fᵀ + diag(jitter), by a QR factorisation, in which the jitter keeps its digits."""
+    return linalg.qr(jnp.concatenate([features.T, jnp.diag(jnp.sqrt(jitter))]))[1].T
 
 
 @jax.custom_jvp

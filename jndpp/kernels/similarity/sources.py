@@ -17,6 +17,12 @@ from jndpp.numerics.pytrees import frozen_pytree
 MAX_ASYMMETRY = 5e-3
 # ‖x − y‖² is expanded into dot products only while ‖x‖² / 2 is below this, since their rounding error grows with it.
 _MAX_EXPANDED = 16
+# A jitter on a unit diagonal is kept apart if it is between these many units in the last place. A smaller one cannot be
+# told from rounding error, and a larger one survives it.
+FAINT_JITTER = (4, 64)
+
+# Cuts or pads an array to a number of items along some axes, with a fill value, or with None for copies of the last.
+Resize = Callable[[jax.Array, tuple[int, ...], float | None], jax.Array]
 
 
 class Source(abc.ABC):
@@ -24,6 +30,8 @@ class Source(abc.ABC):
 
     # Whether S is symmetric by construction, and so need not be checked.
     surely_symmetric = True
+    # Whether `features` gives Z with S = Z Zᵀ, so that S need not be factorised.
+    has_features = False
 
     @property
     @abc.abstractmethod
@@ -50,13 +58,16 @@ class Source(abc.ABC):
         """`between(rows, None)`, which for many rows may give up a digit to be quicker."""
         return self.between(rows, None)
 
-    def features(self) -> jax.Array | None:
-        """Z with S = Z Zᵀ, if that is known without a factorisation."""
+    def jitter(self, items: jax.Array | None) -> jax.Array | None:
+        """The part of S_ii, `[n]`, that was added to keep S regular, if it is so faint that rounding would lose it."""
         return None
 
-    def padded(self, spare: int) -> Self | None:
-        """On the host, with that many copies of the last item added; None if this source cannot."""
-        return None
+    def features(self) -> jax.Array:
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def with_items(self, resize: Resize) -> Self:
+        """This source with `resize` applied to every axis over the items."""
 
 
 @frozen_pytree
@@ -77,8 +88,12 @@ class Matrix(Source):
     def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
         return _rows_at(self.values, rows) if columns is None else self.values[rows[:, None], columns]
 
-    def padded(self, spare: int) -> "Matrix":
-        return Matrix(jax.device_put(np.pad(jax.device_get(self.values), (0, spare), "edge")))
+    def jitter(self, items: jax.Array | None) -> jax.Array:
+        jitter = faint_jitter(jax.lax.stop_gradient(self.diagonal(None)), float(jnp.finfo(self.dtype).eps))
+        return jnp.full(len(self.values if items is None else items), jitter)
+
+    def with_items(self, resize: Resize) -> "Matrix":
+        return Matrix(resize(self.values, (-2, -1), None))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,9 +122,8 @@ class _OfPoints(Source):
         # The checkpoint keeps a gradient from holding a difference of points for every entry.
         return map_in_chunks(jax.checkpoint(row), _rows_at(self.points, rows), rows.shape, 16 * others.size)
 
-    def padded(self, spare: int) -> Self:
-        points = np.pad(jax.device_get(self.points), ((0, spare), (0, 0)), "edge")
-        return dataclasses.replace(self, points=jax.device_put(points))
+    def with_items(self, resize: Resize) -> Self:
+        return dataclasses.replace(self, points=resize(self.points, (-2,), None))
 
 
 @frozen_pytree
@@ -137,6 +151,8 @@ class Rbf(_OfPoints):
 @frozen_pytree
 class Cosine(_OfPoints):
     """S_ij = x_i · x_j / (‖x_i‖ ‖x_j‖), which is taken as 0 for a point of zeros."""
+
+    has_features = True
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return _unit(x) @ _unit(y)
@@ -186,6 +202,23 @@ class Conditioned(Source):
     def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
         rest = self.base.between(rows, columns) - self.factors[:, rows].T @ _rows_at(self.factors.T, columns).T
         return rest * self.kept[rows, None] * _rows_at(self.kept, columns)
+
+    def jitter(self, items: jax.Array | None) -> jax.Array | None:
+        jitter = self.base.jitter(items)
+        return None if jitter is None else jitter * _rows_at(self.kept, items)
+
+    def with_items(self, resize: Resize) -> "Conditioned":
+        return Conditioned(self.base.with_items(resize), resize(self.factors, (-1,), 0), resize(self.kept, (-1,), 0))
+
+
+def faint_jitter(diagonal: Any, eps: float, source_eps: float | None = None) -> Any:
+    """δ if every entry of `diagonal` is 1 + δ for a δ within `FAINT_JITTER`, and otherwise 0.
+
+    `eps` is that of the dtype that the kernel computes in, and `source_eps` that of `diagonal`, if it is finer.
+    """
+    least, most = diagonal.min() - 1, diagonal.max() - 1
+    is_faint = (FAINT_JITTER[0] * (source_eps or eps) < least) & (least < FAINT_JITTER[1] * eps)
+    return least * (is_faint & (most <= 1.25 * least))
 
 
 def _rows_at(array: jax.Array, items: jax.Array | None) -> jax.Array:

@@ -10,8 +10,8 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jndpp.data.baskets import Baskets
+from jndpp.front.factors import from_factors
 from jndpp.inference.views.ensemble import Ensemble
-from jndpp.kernels.build import from_factors
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.orthonormal import orthonormalize
 from jndpp.kernels.parts import parts_of
@@ -106,11 +106,9 @@ class FactorModel(Model):
         return value, jnp.log(lengths + 1e-30).sum()
 
     def validate(self, params: Params, baskets: Baskets) -> tuple[float, float]:
-        kernel = _to_kernel(params, model=self)
-        orthonormal = orthonormalize(kernel)
-        return log_probs(Ensemble(parts_of(kernel), orthonormal), baskets).mean(), float(
-            true_log_proposals(orthonormal.core())
-        )
+        parts = parts_of(_to_kernel(params, model=self))
+        orthonormal = orthonormalize(parts)
+        return log_probs(Ensemble(parts, orthonormal), baskets).mean(), float(true_log_proposals(orthonormal.core()))
 
     def has_attraction(self, params: Params) -> bool:
         return params.log_sigma is not None

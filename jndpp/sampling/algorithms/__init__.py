@@ -1,6 +1,6 @@
 """The sampling algorithms, one a file or folder. To add one, give it the shape of `Algorithm` and list it here."""
 
-from jndpp.sampling.algorithms import cholesky, direct, leverage, spectral, thinning, tree
+from jndpp.sampling.algorithms import cholesky, leverage, spectral, thinning, tree
 from jndpp.sampling.steps.algorithm import Algorithm
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
@@ -11,7 +11,6 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
         leverage.Leverage,
         thinning.Thinning,
         spectral.Spectral,
-        direct.Direct,
     )
 }
 # Those that `prepare` takes by name.

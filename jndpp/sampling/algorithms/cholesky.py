@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.kernels.rounding import with_width
-from jndpp.kernels.subsets import PADDING, compact
+from jndpp.kernels.subsets import PADDING, compact, padded_to
 from jndpp.numerics import linalg
 from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import scan
@@ -78,15 +77,16 @@ class Cholesky(Algorithm):
         firsts = np.arange(0, num_items, block, dtype=np.int32)
         # The last block is moved back to stay inside the array, and ignores the items that it meets again.
         starts = np.minimum(firsts, num_items - block)
-        # Rounding must not reject an item that is certain.
-        thresholds = uniform(key, (len(firsts), block), self.inner.dtype, fine=True)
+        # Each item has its own threshold, whatever the blocks. Rounding must not reject an item that is certain.
+        thresholds = uniform(key, (num_items,), self.inner.dtype, fine=True)
         thresholds = jnp.minimum(thresholds, 1 - linalg.noise_level(thresholds))
+        thresholds = jnp.concatenate([thresholds[: firsts[-1]], thresholds[starts[-1] :]]).reshape(-1, block)
         lost = jnp.zeros_like(self.inner) if num_items > _MAX_UNCOMPENSATED else None
         _, probs = scan(self._visit, _Scan(self.inner, lost), (starts, firsts, thresholds))
 
         numbers, taken = starts[:, None] + jnp.arange(block, dtype=jnp.int32), thresholds <= probs
         if num_items <= _MAX_SORTED:
-            items = with_width(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)
+            items = padded_to(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)
         else:
             items = compact(jnp.where(taken, numbers, PADDING).reshape(-1), width)
         # Once the rank is used up, only rounding error could choose another item.

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jndpp.inference.k_dpp import size_normalizers
 from jndpp.kernels.parts import Parts
@@ -15,15 +14,15 @@ from jndpp.numerics import linalg, polynomials
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.steps import projection
-from jndpp.sampling.steps.algorithm import PLAIN, Kind, Request, odd_size_error
+from jndpp.sampling.steps.algorithm import PLAIN, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import Table, build_table, pick, uniform
-from jndpp.sampling.steps.rejection import Rejection, require_few_proposals
+from jndpp.sampling.steps.rejection import Rejection
 from jndpp.sampling.steps.result import Sample
 
 # The table picks a run of this many items and the basis itself picks within it, which keeps the table small.
 _RUN = 4
-# A proposal of k items needs about k ln k candidates. It gives up after this many batches of at least 2k.
+# A proposal of k items needs about k ln k candidates. It gives up after this many times 2k.
 _PATIENCE = 50
 
 
@@ -35,6 +34,7 @@ class Leverage(Rejection):
         table: for each eigenvector, the distribution of its squared entries over runs of items.
         keep_probs: `[r, r]`, for choosing a fixed number of eigenvectors.
         log_expected_by_size: `[r + 1]`, the log of the expected number of proposals at each fixed size.
+        batch: how many candidates are drawn at once.
     """
 
     name = "leverage"
@@ -43,11 +43,13 @@ class Leverage(Rejection):
     table: Table
     keep_probs: jax.Array
     log_expected_by_size: jax.Array
+    batch: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def own_fields(form: CanonicalForm) -> tuple[Any, ...]:
         assert form.proposal is not None
-        return _tables(form.basis, form.core, form.proposal.eigenvalues, form.log_size_normalizers)
+        tables = _tables(form.basis, form.core, form.proposal.eigenvalues, form.log_size_normalizers)
+        return *tables, 16 * math.ceil(form.work.proposal_width / 8)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -67,7 +69,7 @@ class Leverage(Rejection):
         return Rejection.draw(sized, key, request, width, self.keep_probs)
 
     def draw_projection(self, key: jax.Array, eigenvectors: jax.Array) -> tuple[jax.Array, jax.Array]:
-        wanted, batch = size_of(eigenvectors), 16 * math.ceil(len(eigenvectors) / 8)
+        wanted, batch = size_of(eigenvectors), self.batch
 
         def propose(key: jax.Array) -> projection.Candidates:
             u = uniform(key, (self.table.depth + 3, batch), self.basis.dtype)
@@ -79,15 +81,8 @@ class Leverage(Rejection):
             rows = self.basis.at[items].get(mode="clip")[:, jnp.maximum(eigenvectors, 0)] * (eigenvectors >= 0)
             return projection.Candidates(items, rows, (rows**2).sum(axis=1), u[1])
 
-        return projection.draw(key, eigenvectors, propose, _PATIENCE, self.basis.dtype)
-
-    def require_possible(self, request: Request) -> None:
-        if request.size is None:
-            return
-        log_expected = np.asarray(self.log_expected_by_size)[request.size]
-        if np.isinf(log_expected).any():
-            raise odd_size_error(request.size[np.isinf(log_expected)].flat[0])
-        require_few_proposals(float(log_expected.max(initial=0)))
+        max_batches = _PATIENCE * math.ceil(2 * len(eigenvectors) / batch)
+        return projection.draw(key, eigenvectors, propose, max_batches, self.basis.dtype)
 
 
 @compiled

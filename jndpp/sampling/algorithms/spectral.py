@@ -12,6 +12,7 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, compact, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.pytrees import frozen_pytree
+from jndpp.numerics.shapes import round_items
 from jndpp.sampling.steps import projection
 from jndpp.sampling.steps.algorithm import Algorithm, Drawer, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
@@ -49,8 +50,9 @@ class Eigenvectors(Drawer):
         capacity, wanted = min(width, rank), None if request.size is None else request.size - size_of(given)
         # One call for all the randomness, since each takes long to compile.
         key, choice_key = (key, key) if self.table is None else jax.random.split(key)
-        u = uniform(choice_key, (rank + (capacity * num_items if self.table is None else 0),), dtype)
-        chosen, count = projection.choose(u[:rank], self.eigenvalues, self.keep_probs, wanted, capacity)
+        # Rows of a round length give each item the same numbers whether or not the catalogue was padded.
+        u = uniform(choice_key, (1 + capacity, round_items(num_items)) if self.table is None else (1, rank), dtype)
+        chosen, count = projection.choose(u[0, :rank], self.eigenvalues, self.keep_probs, wanted, capacity)
         ok = self.possible & (count == size_of(chosen))
 
         def rows_of_chosen(whole: jax.Array, items: jax.Array) -> jax.Array:
@@ -59,7 +61,7 @@ class Eigenvectors(Drawer):
 
         if self.table is None:
             rows = rows_of_chosen(self.basis, jnp.arange(num_items))
-            items = projection.draw_from_all(u[rank:].reshape(capacity, num_items), rows, count)
+            items = projection.draw_from_all(u[1:, :num_items], rows, count)
         else:
             items, found = self._from_candidates(key, self.table, jnp.where(ok, chosen, PADDING), rows_of_chosen)
             ok &= found

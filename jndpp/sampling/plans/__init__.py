@@ -1,1 +1,1 @@
-"""From a kernel to a `Sampler`. `plan.py` decides what is prepared, and which algorithm serves each request."""
+"""From a kernel to what draws from it. `table.py` chooses, and the other modules build what it has chosen."""

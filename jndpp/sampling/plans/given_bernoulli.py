@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, entries_of, is_subset, membership, rows_of
 from jndpp.numerics.pytrees import frozen_pytree
-from jndpp.sampling.algorithms.direct import Direct
+from jndpp.sampling.plans.direct import Direct
 from jndpp.sampling.steps.algorithm import Drawer, Request
 from jndpp.sampling.steps.result import Sample, finish
 from jndpp.sampling.steps.wrappers import WithBernoulli
@@ -22,13 +22,12 @@ _NEVER = 200.0
 
 @frozen_pytree
 class GivenWithBernoulli(Drawer):
-    """K = basis · marginal · basisᵀ is that of the low-rank part of `union`. `whole` knows what is impossible."""
+    """K = basis · marginal · basisᵀ is that of the low-rank part of `union`."""
 
     union: WithBernoulli
     basis: jax.Array
     marginal: jax.Array
     bernoulli_probs: jax.Array
-    whole: Drawer
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         (part_key, rest_key), given = jax.random.split(key), request.given
@@ -40,9 +39,6 @@ class GivenWithBernoulli(Drawer):
         draw = self.union.draw_around(rest_key, Request(jnp.where(held, given, PADDING), None), given, width)
         valid = is_subset(given, len(self.basis)) & (held | (bernoulli_probs > 0) | (given < 0)).all()
         return finish(draw.items, draw.size, draw.num_proposals, draw.ok & part.ok & valid, width)
-
-    def require_possible(self, request: Request) -> None:
-        self.whole.require_possible(request)
 
     def working_elements(self, width: int) -> int:
         return self.union.working_elements(width) + 8 * self.marginal.size

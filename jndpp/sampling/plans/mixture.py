@@ -6,27 +6,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jndpp.inference.components import ComponentFactors, Components, Hurdle, components_of, factors_of
+from jndpp.inference.components import Components, Hurdle
 from jndpp.inference.k_dpp import log_size_normalizer
 from jndpp.inference.views.ensemble import Ensemble
-from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.minors import can_contain
-from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
-from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import cond, only_if, while_loop
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms import ALGORITHMS
-from jndpp.sampling.algorithms.direct import Direct, plain_plan
-from jndpp.sampling.plans.ladder import Choice, Ladder, ladder_of
+from jndpp.sampling.plans.direct import Direct, plain_plan
+from jndpp.sampling.plans.ladder import Choice, Ladder
 from jndpp.sampling.plans.prepared import prepare_kernel, width_with_bernoulli
 from jndpp.sampling.plans.sampler import Limits, Sampler, algorithm_for
-from jndpp.sampling.steps.algorithm import KINDS, Drawer, Request, require_given
+from jndpp.sampling.steps.algorithm import KINDS, Drawer, Request
 from jndpp.sampling.steps.randomness import pick_by_weight, uniform
 from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless
 from jndpp.sampling.steps.wrappers import MAX_TRIES, until_size
@@ -92,13 +89,6 @@ class MixtureDrawer(Drawer):
             possible &= jnp.where(request.size == 0, hurdle.log_empty, hurdle.log_gain) > -jnp.inf
         return failed_unless(possible, draw)
 
-    def require_possible(self, request: Request) -> None:
-        parts, log_quality, log_weights = self.components
-        require_given(parts, request.given, ComponentFactors(log_quality, log_weights))
-        has_items = request.given is not None and (request.given >= 0).any()
-        if has_items and self.hurdle is not None and jax.device_get(self.hurdle.log_gain) == -math.inf:
-            raise ValueError("given items have probability zero, since empty_prob is 1")
-
     def working_elements(self, width: int) -> int:
         return Direct(self.components.parts).working_elements(width)
 
@@ -109,8 +99,7 @@ class MixtureDrawer(Drawer):
     def _drawer_of(self, parts: Parts, request: Request) -> Drawer:
         if self.method == "auto":
             return Direct(parts)
-        kernel = Kernel._unchecked(parts.features, parts.inner, parts.diagonal, parts.log_quality)
-        return algorithm_for(prepare_kernel(kernel, parts, self.method, None), request.kind)
+        return algorithm_for(prepare_kernel(parts, self.method, None), request.kind)
 
     def _from_a_component(self, key: jax.Array, request: Request, width: int) -> Sample:
         assert self.choice is not None
@@ -121,8 +110,8 @@ class MixtureDrawer(Drawer):
     def _until_size(self, key: jax.Array, request: Request, width: int) -> Sample:
         """See `ladder.py`."""
         (given, size), any_size = request, request._replace(size=None)
-        hopeful = (size <= width) & (given is None or size_of(given) <= size)
-        return until_size(key, lambda key: self._from_a_component(key, any_size, width), size, hopeful, width)
+        can_succeed = (size <= width) & (given is None or size_of(given) <= size)
+        return until_size(key, lambda key: self._from_a_component(key, any_size, width), size, can_succeed, width)
 
     def _over_the_hurdle(self, key: jax.Array, hurdle: Hurdle, given: jax.Array | None, width: int) -> Sample:
         """The empty set with its own probability, and otherwise a draw from a component given that it is not empty.
@@ -141,7 +130,7 @@ class MixtureDrawer(Drawer):
         def attempt(last: _Try) -> _Try:
             draw_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(keys[1], last.number), 3)
             request = Request(jnp.append(given, last.seed), None)
-            plan, marginal = plain_plan(parts.with_certain(request.given)[0], width)
+            plan, marginal = plain_plan(parts.with_certain(request.given)[0])
             draw = plan.draw(draw_key, request, width)
             if self.method != "auto":
                 own, direct = self._drawer_of(parts, Request(None, None)), draw
@@ -153,25 +142,22 @@ class MixtureDrawer(Drawer):
             return _Try(draw, seed, last.number + 1, ~seeding & (accepted | ~draw.ok))
 
         empty = free & (jnp.log(uniform(keys[2], (), dtype, fine=True)) <= hurdle.log_empty)
-        hopeful = hurdle.log_gain > -jnp.inf
+        can_succeed = hurdle.log_gain > -jnp.inf
         start = _Try(empty_sample(width, ok=True), jnp.int32(PADDING), jnp.int32(0), empty)
-        end = while_loop(lambda last: hopeful & ~last.done & (last.number < MAX_TRIES), attempt, start)
+        end = while_loop(lambda last: can_succeed & ~last.done & (last.number < MAX_TRIES), attempt, start)
         return failed_unless(end.done, end.draw._replace(num_proposals=jnp.maximum(end.number, end.draw.num_proposals)))
 
 
-def prepare_mixture(mixture: Mixture, method: str, max_size: int | None, for_many_requests: bool) -> Sampler:
-    components = components_of(mixture)
-    parts, traced = components.parts, is_traced(mixture)
-    hurdle = None if mixture.empty_prob is None else factors_of(mixture).hurdle
-    ladder = ladder_of(components) if for_many_requests and method == "auto" and not traced else None
-    width = min(parts.features.shape)
+def mixture_sampler(
+    components: Components, hurdle: Hurdle | None, ladder: Ladder | None, method: str, max_size: int | None
+) -> Sampler:
+    """The sampler that draws from each component by `method`, or as from a bare kernel if that is `"auto"`."""
+    parts, width = components.parts, min(components.parts.features.shape)
     if parts.diagonal is not None:
         width = width_with_bernoulli(width, _bernoulli_probs(components))
-    drawer = MixtureDrawer(components, hurdle, ladder, method)
     name, kinds = ("mixture", KINDS) if method == "auto" else (method, ALGORITHMS[method].serves)
-    limits, routes = Limits(parts.num_items, max_size or width, parts.largest), tuple((kind, name) for kind in kinds)
-    algorithms: dict[str, Drawer] = {name: lax.stop_gradient(drawer) if traced else drawer}
-    return Sampler(algorithms, constant(parts.largest, jnp.int32), routes, limits)
+    routes = dict.fromkeys(kinds, (name, MixtureDrawer(components, hurdle, ladder, method)))
+    return Sampler._of(routes, np.int32(parts.largest), Limits(parts.num_items, max_size or width, parts.largest))
 
 
 @compiled

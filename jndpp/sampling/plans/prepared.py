@@ -1,75 +1,106 @@
-"""Preparing one kernel or marginal kernel by the rules in `plan.py`, and finding how wide its results are."""
+"""Preparing one kernel or marginal kernel as `table.py` says, and finding how wide its results are."""
 
 import dataclasses
+import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
-from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.parts import Parts, parts_of
 from jndpp.kernels.validity import checked_inner
-from jndpp.numerics.checks import as_real, is_traced
-from jndpp.numerics.devices import compiled, constant, full_precision
+from jndpp.numerics.checks import as_real
+from jndpp.numerics.devices import compiled, full_precision
+from jndpp.numerics.placement import constant, is_traced, summary
 from jndpp.sampling.algorithms import ALGORITHMS
 from jndpp.sampling.algorithms.cholesky import Cholesky
-from jndpp.sampling.algorithms.direct import Direct
-from jndpp.sampling.plans.decompose import concrete_form
+from jndpp.sampling.plans.canonical import canonical_form
+from jndpp.sampling.plans.direct import Direct
 from jndpp.sampling.plans.given_bernoulli import GivenWithBernoulli
-from jndpp.sampling.plans.reduce import reduce
 from jndpp.sampling.plans.sampler import Limits, Sampler
-from jndpp.sampling.steps.algorithm import KINDS, PLAIN, Drawer, Kind
-from jndpp.sampling.steps.form import Workload, traced_form
+from jndpp.sampling.plans.table import Case, Way, choose_way
+from jndpp.sampling.steps.algorithm import KINDS, Drawer, Kind
+from jndpp.sampling.steps.form import Workload
+from jndpp.sampling.steps.rejection import MAX_EXPECTED, Rejection
 from jndpp.sampling.steps.wrappers import UntilSize, WithBernoulli, bernoulli_table
 
-# The size of the Bernoulli part is within Bernstein's bound at this depth, but for a chance of 3e-10.
+# A size is within Bernstein's bound at this depth, but for a chance of 3e-10.
 _DEPTH = 22
-_GIVEN = Kind(given=True, size=False)
 
 
 @full_precision
-def prepare_kernel(kernel: Kernel, parts: Parts, method: str, max_size: int | None) -> Sampler:
-    """Reduce the kernel to a Bernoulli part and L = U A Uᵀ, and prepare each algorithm that some request needs."""
+def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
+    """Bring the kernel into its canonical form, and prepare each algorithm that some request needs."""
     if parts.inner is not None:  # An optimiser that updates a kernel as a pytree can make it invalid.
         inner = checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2))
-        kernel, parts = kernel._replace(inner=inner), dataclasses.replace(parts, inner=inner)
-    orthonormal, bernoulli_probs, is_whole = reduce(kernel, parts)
-    form = (traced_form if is_traced(kernel) else concrete_form)(parts, orthonormal)
-
-    routes = _fastest(form.workload()) if method == "auto" else dict.fromkeys(ALGORITHMS[method].serves, method)
-    whole = is_whole and bernoulli_probs is None
-    if not whole:
-        served = (PLAIN, _GIVEN) if is_whole else (PLAIN,)
-        routes = {kind: name if kind in served else Direct.name for kind, name in routes.items()}
-    algorithms: dict[str, Drawer] = {name: ALGORITHMS[name].prepare(form) for name in sorted(set(routes.values()))}
-    width = form.widths()[0] if bernoulli_probs is None else width_with_bernoulli(form.widths()[0], bernoulli_probs)
+        parts = dataclasses.replace(parts, inner=inner)
+    form = canonical_form(parts)
+    bernoulli_probs, width = form.bernoulli_probs, form.work.width
     if bernoulli_probs is not None:
-        bernoulli = bernoulli_table(bernoulli_probs, width=min(width, max_size or width))
-        if is_whole and _GIVEN in routes:
-            union = WithBernoulli(algorithms[routes[_GIVEN]], bernoulli, len(form.core))
-            algorithms["given"] = GivenWithBernoulli(union, form.basis, form.marginal, bernoulli_probs, Direct(parts))
-            routes[_GIVEN] = "given"
-        algorithms[routes[PLAIN]] = WithBernoulli(algorithms[routes[PLAIN]], bernoulli, len(form.core))
-        algorithms = {name: each for name, each in algorithms.items() if name in routes.values()}
-    rank, largest = (form.rank, len(form.core)) if whole else (constant(parts.largest, np.int32), parts.largest)
-    return Sampler(algorithms, rank, tuple(routes.items()), Limits(kernel.num_items, max_size or width, largest))
+        width = width_with_bernoulli(width, bernoulli_probs)
+
+    case = Case(
+        "capped" if form.is_capped else "prepared",
+        bernoulli=bernoulli_probs is not None,
+        blind=method == "auto" and form.proposal is None,
+    )
+
+    @functools.cache
+    def algorithm(name: str) -> Drawer:
+        if issubclass(ALGORITHMS[name], Rejection) and form.proposal is not None:
+            require_few_proposals(form.work.log_proposals)
+        return ALGORITHMS[name].prepare(form)
+
+    bernoulli = (
+        None if bernoulli_probs is None else bernoulli_table(bernoulli_probs, width=min(width, max_size or width))
+    )
+
+    def route(kind: Kind) -> tuple[str, Drawer]:
+        """The name and the drawer for one kind of request."""
+        way = choose_way(case._replace(given=kind.given, size=kind.size))
+        if way is Way.BARE:
+            return "direct", Direct(parts)
+        name = _cheapest(form.work, kind) if method == "auto" else method
+        if bernoulli is None:
+            return name, algorithm(name)
+        union = WithBernoulli(algorithm(name), bernoulli, len(form.core))
+        if way is Way.PREPARED:
+            return name, union
+        assert bernoulli_probs is not None
+        return "given", GivenWithBernoulli(union, form.basis, form.marginal, bernoulli_probs)
+
+    routes = {kind: route(kind) for kind in (KINDS if method == "auto" else ALGORITHMS[method].serves)}
+    is_whole = not form.is_capped and bernoulli is None
+    rank, largest = (form.rank, len(form.core)) if is_whole else (constant(parts.largest, np.int32), parts.largest)
+    return Sampler._of(routes, rank, Limits(parts.num_items, max_size or width, largest))
+
+
+def likely_bound(mean: Any, variance: Any, step: int = 1) -> float:
+    """A size that a sum of independent terms, each between 0 and `step`, exceeds with probability below 3e-10."""
+    return np.max(mean + np.sqrt(2 * _DEPTH * np.maximum(variance, 0))) + 2 * step * _DEPTH / 3
 
 
 def width_with_bernoulli(low_rank_width: int, bernoulli_probs: jax.Array) -> int:
     """The width for that many items and a Bernoulli part `[..., M]`, in the fullest of its leading entries."""
     if is_traced(bernoulli_probs):
         return bernoulli_probs.shape[-1]
-    probs = np.asarray(bernoulli_probs)
-    means, variances = probs.sum(axis=-1, dtype=float), (probs * (1 - probs)).sum(axis=-1, dtype=float)
-    bernoulli = np.max(means + np.sqrt(2 * _DEPTH * variances)) + 2 * _DEPTH / 3
-    return min(bernoulli_probs.shape[-1], low_rank_width + 4 * math.ceil(bernoulli / 4))
+    bound = likely_bound(*summary(lambda _, p: (p.sum(axis=-1), (p * (1 - p)).sum(axis=-1)), bernoulli_probs))
+    return min(bernoulli_probs.shape[-1], low_rank_width + 4 * math.ceil(bound / 4))
 
 
-def _fastest(work: Workload) -> dict[Kind, str]:
-    def cost(name: str, kind: Kind) -> float:
-        return ALGORITHMS[name].cost(work, kind) if kind in ALGORITHMS[name].serves else math.inf
+def require_few_proposals(log_expected: float) -> None:
+    if log_expected > math.log(MAX_EXPECTED):
+        exponent, fraction = divmod(log_expected / math.log(10), 1)
+        raise ValueError(
+            f"rejection would need about {10**fraction:.1f}e{int(exponent):+03d} proposals a sample on this kernel, "
+            f'and the limit is {MAX_EXPECTED:.0e}; use method="thinning", which needs none, or "auto"'
+        )
 
-    return {kind: min((cost(name, kind), name) for name in ALGORITHMS)[1] for kind in KINDS}
+
+def _cheapest(work: Workload, kind: Kind) -> str:
+    return min((each.cost(work, kind), name) for name, each in ALGORITHMS.items() if kind in each.serves)[1]
 
 
 def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None) -> Sampler:
@@ -87,9 +118,11 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
     name, rank = Cholesky.name, constant(largest, np.int32)
     free = Cholesky(marginal.features, marginal.inner, rank, marginal.diagonal)
     # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection has its own at once.
-    algorithms = {name: free, "sized": UntilSize(free, constant(fewest, np.int32), constant(most, np.int32))}
-    routes = (PLAIN, name), (Kind(given=False, size=True), "sized")
-    return Sampler(algorithms, rank, routes, Limits(marginal.num_items, max_size or largest, largest))
+    sized = UntilSize(free, constant(fewest, np.int32), constant(most, np.int32))
+    drawers = {Way.CHOLESKY: (name, free), Way.RETRIES: ("sized", sized)}
+    ways = {kind: choose_way(Case("marginal", *kind)) for kind in KINDS}
+    routes = {kind: drawers[way] for kind, way in ways.items() if way is not Way.REFUSED}
+    return Sampler._of(routes, rank, Limits(marginal.num_items, max_size or largest, largest))
 
 
 @compiled

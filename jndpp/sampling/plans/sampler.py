@@ -1,27 +1,37 @@
 """A prepared kernel."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 
-from jndpp.inference.scores import Prepared, Scorer
+from jndpp.inference.scores import Scorer
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms import PUBLIC
 from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
 
 
 class Limits(NamedTuple):
-    """`max_size` is the default width of a result, unless it `fits_size`. No sample is ever larger than `largest`."""
+    """The sizes of a sampler's results.
+
+    Attributes:
+        num_items: M.
+        max_size: the default width of a result.
+        largest: no sample is ever larger.
+        fits_size: whether a request for one concrete size gets a result of just that width.
+        padded_largest: `largest` of the kernel with its catalogue padded, which similar kernels share.
+    """
 
     num_items: int
     max_size: int
     largest: int
     fits_size: bool = False
+    padded_largest: int = 0
 
 
 @frozen_pytree
-class Sampler(Prepared):
+class Sampler:
     """A prepared kernel, from `prepare`. Pass it to `sample`, `recommend` or `next_item_scores`, also through `jit`.
 
     It is an opaque pytree: only `method`, the name of the algorithm in use, is public.
@@ -37,6 +47,11 @@ class Sampler(Prepared):
     _limits: Limits = dataclasses.field(metadata={"static": True})
     _scorer: Scorer | None = None
 
+    @classmethod
+    def _of(cls, routes: Mapping[Kind, tuple[str, Drawer]], rank: Any, limits: Limits) -> "Sampler":
+        """From the name and the drawer for each kind of request that is served."""
+        return cls(dict(routes.values()), rank, tuple((kind, name) for kind, (name, _) in routes.items()), limits)
+
     @property
     def method(self) -> str:
         """The name of the algorithm that makes plain draws."""
@@ -49,10 +64,6 @@ class Sampler(Prepared):
 
 def limits_of(sampler: Sampler) -> Limits:
     return Limits(*sampler._limits)  # `jax.export` gives back a plain tuple.
-
-
-def rank_of(sampler: Sampler) -> jax.Array:
-    return sampler._rank
 
 
 def algorithm_for(sampler: Sampler, kind: Kind) -> Drawer:

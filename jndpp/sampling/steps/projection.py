@@ -10,11 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jndpp.kernels.subsets import PADDING, compact, size_of
 from jndpp.numerics import linalg, polynomials
-from jndpp.numerics.indexing import entry
-from jndpp.numerics.loops import scan, while_loop
+from jndpp.numerics.indexing import entry, with_entry
+from jndpp.numerics.loops import only_if, scan, while_loop
+
+# Eigenvalues that differ by less than this many times the noise level, 1.5e-5 of their size in float32, count as equal.
+_TIE = 8
+# Its multiples modulo 2³² give each item a mark of its own, evenly spread (Knuth's multiplicative hash).
+_GOLDEN_RATIO = 2654435769
 
 
 class Candidates(NamedTuple):
@@ -33,6 +39,14 @@ class _Projection(NamedTuple):
     items: jax.Array
     size: jax.Array
     batches: jax.Array
+
+
+class _Race(NamedTuple):
+    """Loop state of `draw_from_all`. The `size` items chosen so far have been projected out of `rows`."""
+
+    rows: jax.Array
+    items: jax.Array
+    size: jax.Array
 
 
 class _Batch(NamedTuple):
@@ -56,6 +70,26 @@ def choose(
         return _choose_exactly(u, keep_probs, size, width), size
     mask = jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
     return compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), width), mask.sum(dtype=jnp.int32)
+
+
+def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array) -> jax.Array:
+    """The eigenvectors `basis` `[M, r]`, turned so that those of a repeated eigenvalue do not depend on rounding.
+
+    Any basis of an eigenspace gives the same distribution, but not the same draw from one key. So take the one that
+    diagonalises a fixed diagonal matrix there. `eigenvalues` are in descending order.
+    """
+    floors = eigenvalues * (1 - _TIE * linalg.noise_level(basis))
+    follows = eigenvalues > lax.pad(floors, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
+
+    def settled(basis: jax.Array) -> jax.Array:
+        # A long run of close eigenvalues is no tie, so each is compared with the first of its run.
+        groups = jnp.cumsum((eigenvalues <= lax.cummin(jnp.where(follows, jnp.inf, floors))) | ~follows)
+        marks = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
+        within = jnp.where(groups[:, None] == groups, (basis.T * marks) @ basis, 0)
+        # The shift keeps the groups apart and in order.
+        return basis @ linalg.eigh(within - 2 * jnp.diag(groups))[1]
+
+    return only_if(follows.any(), settled, basis)
 
 
 def keep_probabilities(eigenvalues: jax.Array, most: int) -> jax.Array:
@@ -85,13 +119,17 @@ def draw_from_all(u: jax.Array, rows: jax.Array, wanted: jax.Array) -> jax.Array
     """
     floors = linalg.noise_level(rows) ** 1.5 * (rows**2).sum(axis=1)
 
-    def step(rows: jax.Array, clocks: jax.Array) -> tuple[jax.Array, jax.Array]:
-        squares = (rows**2).sum(axis=1)
-        item = jnp.argmax(jnp.where(squares > floors, squares / clocks, -1)).astype(jnp.int32)
-        row = entry(rows, item)
-        return rows - jnp.outer(rows @ row, row / linalg.positive_or_one(row @ row)), item
+    clocks = -jnp.log1p(-u)
 
-    return jnp.where(jnp.arange(len(u)) < wanted, scan(step, rows, -jnp.log1p(-u))[1], PADDING)
+    def step(state: _Race) -> _Race:
+        squares = (state.rows**2).sum(axis=1)
+        item = jnp.argmax(jnp.where(squares > floors, squares / entry(clocks, state.size), -1)).astype(jnp.int32)
+        row = entry(state.rows, item)
+        rest = state.rows - jnp.outer(state.rows @ row, row / linalg.positive_or_one(row @ row))
+        return _Race(rest, with_entry(state.items, state.size, item), state.size + 1)
+
+    start, most = _Race(rows, jnp.full(len(u), PADDING, jnp.int32), jnp.int32(0)), jnp.minimum(wanted, len(u))
+    return while_loop(lambda state: state.size < most, step, start).items
 
 
 def draw(

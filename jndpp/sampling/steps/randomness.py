@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
@@ -19,11 +20,18 @@ _FAN_OUT = 16
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = False) -> jax.Array:
-    """Uniform on (0, 1], with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64."""
+    """Uniform on (0, 1], with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64.
+
+    A longer first axis starts with the numbers of a shorter one, so neither padding nor spare capacity changes a draw.
+    """
     num_words = 1 if not fine and dtype == jnp.float32 else 2
     # One flat array, since XLA unrolls the generator over short axes and then takes three times as long to compile it.
-    words = jax.random.bits(key, (num_words * math.prod(shape),), jnp.uint32).astype(dtype).reshape(num_words, *shape)
-    return (words[0] + (0.5 if num_words == 1 else (words[1] + 0.5) * 2.0**-32)) * 2.0**-32
+    with jax.threefry_partitionable(True):  # Each word then depends on its position alone.
+        words = jax.random.bits(key, (num_words * math.prod(shape),), jnp.uint32).astype(dtype)
+    if num_words == 1:
+        return (words.reshape(shape) + 0.5) * 2.0**-32
+    high, low = (lax.slice(words, (offset,), words.shape, (2,)).reshape(shape) for offset in (0, 1))
+    return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
 
 
 def pick(weights: jax.Array, u: jax.Array) -> jax.Array:

@@ -6,7 +6,6 @@ them. It is accepted with probability det L_Y / det L̂_Y. The tree and leverage
 
 import abc
 import dataclasses
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 from jndpp.kernels.minors import row_basis, with_unit_padding
 from jndpp.kernels.subsets import PADDING, rows_of, size_of
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import is_traced
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import while_loop
 from jndpp.sampling.steps.algorithm import Algorithm, Kind, Request
@@ -25,7 +23,7 @@ from jndpp.sampling.steps.randomness import uniform
 from jndpp.sampling.steps.result import Sample, finish
 
 # Kernels that need more proposals than this for one sample are refused.
-_MAX_EXPECTED = 1e5
+MAX_EXPECTED = 1e5
 # A draw gives up after this many times the expected number, which happens with probability e⁻⁴⁰.
 _PATIENCE = 40
 # Theorem 1 bounds the log of the acceptance ratio by 0. Beyond this, rounding has spoilt the proposal.
@@ -62,10 +60,8 @@ class Rejection(Algorithm):
         form = form.in_proposal_basis()
         assert form.proposal is not None
         eigenvalues, log_expected = form.proposal
-        if not is_traced(form):
-            require_few_proposals(float(log_expected))
-        relative = None if form.symmetric else _relative(form.core, eigenvalues)
-        return cls(form.basis, eigenvalues, relative, log_expected, form.widths()[1], *cls.own_fields(form))
+        relative = None if form.work.symmetric else _relative(form.core, eigenvalues)
+        return cls(form.basis, eigenvalues, relative, log_expected, form.work.proposal_width, *cls.own_fields(form))
 
     @staticmethod
     @abc.abstractmethod
@@ -89,7 +85,7 @@ class Rejection(Algorithm):
             accepted = jnp.log(uniform(accept_key, (), expected.dtype)) <= log_ratio
             return _Attempt(items, state.number + 1, accepted, ok & (count == size_of(chosen)) & (log_ratio <= _SLACK))
 
-        feasible = expected <= _MAX_EXPECTED
+        feasible = expected <= MAX_EXPECTED
         end = _Attempt(jnp.full(self.capacity, PADDING, jnp.int32), jnp.int32(0), jnp.array(False), feasible)
         end = while_loop(lambda state: state.ok & ~state.accepted & (state.number < _PATIENCE * expected), attempt, end)
         return finish(end.items, size_of(end.items), end.number, end.ok & end.accepted, width)
@@ -108,15 +104,6 @@ class Rejection(Algorithm):
         basis = row_basis(rows, items >= 0).mixing @ rows
         target, bound = (with_unit_padding(left @ basis.T, items >= 0) for left in (basis @ self.relative, basis))
         return linalg.log_det(target) - linalg.log_det(bound)
-
-
-def require_few_proposals(log_expected: float) -> None:
-    if log_expected > math.log(_MAX_EXPECTED):
-        exponent, fraction = divmod(log_expected / math.log(10), 1)
-        raise ValueError(
-            f"rejection would need about {10**fraction:.1f}e{int(exponent):+03d} proposals a sample on this kernel, "
-            f'and the limit is {_MAX_EXPECTED:.0e}; use method="thinning", which needs none, or "auto"'
-        )
 
 
 @compiled

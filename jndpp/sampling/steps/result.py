@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp.kernels.subsets import PADDING, ascending
+from jndpp.kernels.subsets import PADDING, ascending, padded_to
 from jndpp.numerics.pytrees import exportable
 
 
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
 
 def finish(items: jax.Array, size: jax.Array, num_proposals: Any, ok: jax.Array, width: int) -> Sample:
     """One draw from a sampler's working buffer of `size` items and padding."""
-    items = jnp.pad(ascending(items), (0, max(0, width - len(items))), constant_values=PADDING)[:width]
+    items = padded_to(ascending(items), width)
     ok = ok & (size <= width) & ~((items[1:] == items[:-1]) & (items[1:] >= 0)).any()
     return failed_unless(ok, Sample(items, size.astype(jnp.int32), jnp.asarray(num_proposals, jnp.int32), ok))
 
@@ -43,4 +43,9 @@ def empty_sample(width: int, ok: bool) -> Sample:
 
 def failed_unless(condition: jax.Array, draw: Sample) -> Sample:
     ok = condition & draw.ok
-    return Sample(jnp.where(ok, draw.items, PADDING), jnp.where(ok, draw.size, 0), draw.num_proposals, ok)
+    return Sample(
+        jnp.where(ok[..., None] if jnp.ndim(ok) else ok, draw.items, PADDING),
+        jnp.where(ok, draw.size, 0),
+        draw.num_proposals,
+        ok,
+    )

@@ -1,4 +1,4 @@
-"""Drawers made from other drawers: with a diagonal's Bernoulli part added, and retried until the size fits."""
+"""Drawers made from other drawers: with a Bernoulli part added, retried until the size fits, or one of two."""
 
 import dataclasses
 import math
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.subsets import PADDING, compact, distinct, size_of
+from jndpp.numerics import devices
 from jndpp.numerics.devices import compiled
-from jndpp.numerics.loops import while_loop
+from jndpp.numerics.loops import CHUNK_ELEMENTS, cond, while_loop
 from jndpp.numerics.pytrees import exportable, frozen_pytree
 from jndpp.sampling.steps.algorithm import Drawer, Kind, Request
 from jndpp.sampling.steps.randomness import Table, build_table, uniform
@@ -40,6 +41,11 @@ class BernoulliTable(NamedTuple):
     table: Table | None
     rate: jax.Array | None
 
+    @classmethod
+    def one_by_one(cls, p: jax.Array) -> "BernoulliTable":
+        """With a pass over all items for each draw."""
+        return cls(jnp.arange(len(p), dtype=jnp.int32), p, None, None)
+
     def draw(self, key: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
         """Items with padding and repeats, and whether they all fitted in."""
         singly_key, rest_key = jax.random.split(key)
@@ -49,7 +55,7 @@ class BernoulliTable(NamedTuple):
         if self.table is None or self.rate is None:
             return items, ok
         # These are all less likely than `width` others, so in a sample that fits they rarely come up twice.
-        u = uniform(rest_key, (self.table.depth + 1, 2 * width + 32), self.p.dtype)
+        u = uniform(rest_key, (2 * width + 32, self.table.depth + 1), self.p.dtype).T
         arrived = jnp.cumsum(-jnp.log(u[0])) < self.rate
         return jnp.concatenate([items, jnp.where(arrived, self.table.draw(0, u[1:]), PADDING)]), ok & ~arrived[-1]
 
@@ -57,7 +63,7 @@ class BernoulliTable(NamedTuple):
 @compiled
 def bernoulli_table(p: jax.Array, *, width: int) -> BernoulliTable:
     if len(p) <= max(_MAX_SINGLY, 4 * width):
-        return BernoulliTable(jnp.arange(len(p), dtype=jnp.int32), p, None, None)
+        return BernoulliTable.one_by_one(p)
     likeliest, likeliest_items = lax.top_k(p, width)
     rates = jnp.minimum(-jnp.log1p(-p), -math.log(jnp.finfo(p.dtype).eps) + 5).at[likeliest_items].set(0)
     return BernoulliTable(likeliest_items, likeliest, build_table(rates[None]), rates.sum())
@@ -91,37 +97,92 @@ class WithBernoulli(Drawer):
 
 @frozen_pytree
 class UntilSize(Drawer):
-    """Plain draws from `free` until one has the size wanted, which must lie between `fewest` and `most`."""
+    """Plain draws from `free` until one has the size wanted, which must lie between `fewest` and `most`.
+
+    The numbers of lanes say how many tries are made side by side. They do not change which try is the first to fit.
+    """
 
     free: Drawer
     fewest: jax.Array
     most: jax.Array
-    lanes: int = dataclasses.field(default=1, metadata={"static": True})
+    cpu_lanes: int = dataclasses.field(default=1, metadata={"static": True})
+    accelerator_lanes: int = dataclasses.field(default=1, metadata={"static": True})
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        hopeful = (self.fewest <= request.size) & (request.size <= jnp.minimum(self.most, width))
-        return until_size(key, lambda key: self.free.draw(key, _FREE, width), request.size, hopeful, width, self.lanes)
+        can_fit = (self.fewest <= request.size) & (request.size <= jnp.minimum(self.most, width))
+
+        def in_lanes(lanes: int) -> Callable[[], Sample]:
+            return lambda: until_size(
+                key, lambda key: self.free.draw(key, _FREE, width), request.size, can_fit, width, lanes
+            )
+
+        fitting = max(1, CHUNK_ELEMENTS // self.free.working_elements(width))
+        return devices.by_platform(
+            cpu=in_lanes(self.cpu_lanes), accelerator=in_lanes(min(self.accelerator_lanes, fitting))
+        )
 
     def working_elements(self, width: int) -> int:
-        return self.lanes * self.free.working_elements(width)
+        return self.accelerator_lanes * self.free.working_elements(width)
+
+
+@frozen_pytree
+class Either(Drawer):
+    """Draws by `if_true` or `if_false`, as the boolean `choice` says."""
+
+    choice: jax.Array
+    if_true: Drawer
+    if_false: Drawer
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return cond(
+            self.choice, lambda: self.if_true.draw(key, request, width), lambda: self.if_false.draw(key, request, width)
+        )
+
+    def working_elements(self, width: int) -> int:
+        return self.if_true.working_elements(width) + self.if_false.working_elements(width)
+
+
+@frozen_pytree
+class ByPlatform(Drawer):
+    """Draws by `cpu` or `accelerator`, whichever the program is lowered for. The compiler drops the other."""
+
+    cpu: Drawer
+    accelerator: Drawer
+
+    @classmethod
+    def of(cls, build: Callable[[bool], Drawer]) -> Drawer:
+        """From `build(on_cpu)`, which is called only for the platforms that the program may run on."""
+        on_cpu = devices.runs_on_cpu()
+        return cls(build(True), build(False)) if on_cpu is None else build(on_cpu)
+
+    def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        return devices.by_platform(
+            cpu=lambda: self.cpu.draw(key, request, width),
+            accelerator=lambda: self.accelerator.draw(key, request, width),
+        )
+
+    def working_elements(self, width: int) -> int:
+        return max(self.cpu.working_elements(width), self.accelerator.working_elements(width))
 
 
 def until_size(
-    key: jax.Array, draw: Callable[[jax.Array], Sample], size: jax.Array, hopeful: Any, width: int, lanes: int = 1
+    key: jax.Array, draw: Callable[[jax.Array], Sample], size: jax.Array, can_fit: Any, width: int, lanes: int = 1
 ) -> Sample:
-    """The first of independent draws that has this size. They are made `lanes` at a time, and none unless `hopeful`."""
+    """The first of independent draws that has this size. They are made `lanes` at a time, if it `can_fit`."""
 
     def attempt(last: Sample) -> Sample:
-        own = jax.random.fold_in(key, last.num_proposals)
+        def numbered(lane: Any) -> Sample:
+            return draw(jax.random.fold_in(key, last.num_proposals + lane))
+
         first: Any = 0
         if lanes == 1:
-            tried = draw(own)
+            tried = numbered(0)
         else:
-            draws = jax.vmap(draw)(jax.random.split(own, lanes))
+            draws = jax.vmap(numbered)(jnp.arange(lanes, dtype=jnp.int32))
             first = jnp.argmax((draws.ok & (draws.size == size)).at[-1].set(True)).astype(jnp.int32)
             tried = jax.tree.map(lambda leaf: leaf[first], draws)
         return Sample(tried.items, tried.size, last.num_proposals + first + 1, tried.ok & (tried.size == size))
 
     nothing = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
-    end = while_loop(lambda last: hopeful & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)
+    end = while_loop(lambda last: can_fit & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)
     return failed_unless(end.ok, end)

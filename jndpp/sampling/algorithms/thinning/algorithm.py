@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jndpp.kernels.marginal.scaled import ScaledMatrix
 from jndpp.kernels.minors import row_basis
-from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, compact, is_subset, rows_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
@@ -16,7 +15,7 @@ from jndpp.numerics.loops import bisect
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, WideRange
 from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
-from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request, odd_size_error, require_given
+from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import leverage_table
 from jndpp.sampling.steps.result import Sample, finish
@@ -81,14 +80,6 @@ class Thinning(Algorithm):
             return Sample(end.revealed.items, end.size, jnp.int32(1), end.ok)
 
         return finish(*until_size(key, attempt, size, walk.ok, width), width)
-
-    def require_possible(self, request: Request) -> None:
-        given, size = request
-        with jax.core.eval_context():
-            if size is not None and (size % 2).any() and not self.process.core.has_symmetric_part():
-                raise odd_size_error(size[size % 2 == 1].flat[0])
-        # Items can appear together when their rows of U are independent.
-        require_given(Parts(self.process.left, None, None, None, True), given)
 
     def working_elements(self, width: int) -> int:
         rank = self.process.left.shape[1]

@@ -1,26 +1,27 @@
 """`from_similarity` and `from_points`, and the checks of what they are given."""
 
 import functools
-import inspect
-import zlib
+import itertools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jndpp.front.functions import as_array, as_pytree
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
-from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Cosine, Function, Matrix, Rbf, Source
+from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Cosine, Function, Matrix, Rbf, Source, faint_jitter
 from jndpp.kernels.validity import checked_diagonal, require_usable_shape
-from jndpp.numerics.checks import as_numeric, as_real, is_on_host, is_traced, require_choice
-from jndpp.numerics.devices import constant, full_precision
+from jndpp.numerics.checks import as_numeric, as_real, require_choice
+from jndpp.numerics.placement import constant, host_view, is_traced, on_input_device, summary
 
 _TILE = 256
 
 
+@on_input_device
 def from_similarity(S: ArrayLike, *, diagonal: ArrayLike | None = None) -> SimilarityKernel:
     """The kernel L = S + diag(δ) of a symmetric matrix, which is kept as it is. Checking a concrete one costs O(M²).
 
@@ -28,7 +29,7 @@ def from_similarity(S: ArrayLike, *, diagonal: ArrayLike | None = None) -> Simil
         S: `[M, M]`, larger for items that are more alike, and positive semidefinite up to rounding. Relevance may be
             multiplied into its rows and columns, though `reweight` takes any range.
         diagonal: δ ≥ 0, a scalar or `[M]`. With it, a set can be larger than the rank of S, and can hold copies.
-            A jitter as small as 1e-6 belongs here. One that is added to a concrete S with a unit diagonal is found.
+            A jitter as small as 1e-6 belongs here. One that is added to an S with a unit diagonal is found.
 
     >>> S = [[1.0, 0.9, 0.1], [0.9, 1.0, 0.2], [0.1, 0.2, 1.0]]
     >>> jndpp.greedy_map(jndpp.from_similarity(S), 2).tolist()
@@ -40,16 +41,17 @@ def from_similarity(S: ArrayLike, *, diagonal: ArrayLike | None = None) -> Simil
             f"S must be a square matrix with at least one row, got shape {original.shape}; for one row of numbers an "
             "item, use from_points or from_features"
         )
-    if diagonal is None and is_on_host(original) and (jitter := _faint_jitter(np.asarray(original))):
+    if diagonal is None and (jitter := _jitter_before_rounding(original)):
         original, diagonal = np.array(original), jitter
         np.fill_diagonal(original, original.diagonal() - jitter)
     values = as_real("S", original, 2)
-    if not is_traced(values) and values.is_fully_addressable:
+    if not is_traced(values):
         coarse = jnp.issubdtype(original.dtype, jnp.floating) and 2 * float(jnp.finfo(original.dtype).eps)
-        _require_similarities(jax.device_get(values), max(MAX_ASYMMETRY, coarse))
+        _require_similarities(values, max(MAX_ASYMMETRY, coarse))
     return _assembled(Matrix(values), diagonal)
 
 
+@on_input_device
 def from_points(
     points: ArrayLike,
     similarity: str | Callable[[jax.Array, jax.Array], ArrayLike] = "rbf",
@@ -83,18 +85,17 @@ def from_points(
     if isinstance(similarity, str):
         return _assembled(Cosine(as_real("points", flat, 2)), diagonal)
     # Integers stay as they are, since the function may look something up with them.
-    flat = _on_device(flat) if jnp.issubdtype(flat.dtype, jnp.integer) else as_real("points", flat, 2)
-    function, fingerprint = _as_pytree(similarity, jax.ShapeDtypeStruct(points.shape[1:], flat.dtype))
+    flat = as_array(flat) if jnp.issubdtype(flat.dtype, jnp.integer) else as_real("points", flat, 2)
+    function, fingerprint = as_pytree(similarity, jax.ShapeDtypeStruct(points.shape[1:], flat.dtype))
     return _assembled(Function(flat, function, points.shape[1:], fingerprint), diagonal)
 
 
-def _faint_jitter(S: np.ndarray) -> float:
-    """δ, if S has 1 + δ all along its diagonal, and δ is so small that it would be lost unless it is kept apart."""
-    if not jnp.issubdtype(S.dtype, jnp.floating):
+def _jitter_before_rounding(S: Any) -> float:
+    """The faint jitter of a float64 NumPy matrix that will be kept in float32, or else 0. `Matrix` finds any other."""
+    if not isinstance(S, np.ndarray) or S.dtype != np.float64 or jax.dtypes.canonicalize_dtype(S.dtype) == S.dtype:
         return 0
-    excess, kept_as = S.diagonal().astype(float) - 1, jax.dtypes.canonicalize_dtype(S.dtype)
-    faint = 4 * float(jnp.finfo(S.dtype).eps) < excess.min() < 64 * float(jnp.finfo(kept_as).eps)
-    return float(excess.min()) if faint and S.itemsize >= 4 and np.ptp(excess) <= excess.min() / 4 else 0
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(faint_jitter(S.diagonal(), float(np.finfo(np.float32).eps), np.finfo(S.dtype).eps))
 
 
 def _assembled(source: Source, diagonal: Any) -> SimilarityKernel:
@@ -117,47 +118,39 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
     return Rbf(points, constant(scale, points.dtype))
 
 
-def _as_pytree(function: Any, point: jax.ShapeDtypeStruct) -> tuple[Any, int]:
-    """The function as a pytree of arrays, which include any traced values that it closes over; and a fingerprint."""
-    closed, shape = full_precision(jax.make_jaxpr(lambda x, y: function(x, y), return_shape=True))(point, point)
-    is_number = isinstance(shape, jax.ShapeDtypeStruct) and shape.size == 1
-    if not is_number or jnp.issubdtype(shape.dtype, jnp.complexfloating):
-        raise ValueError(f"similarity must return one real number for two points of shape {point.shape}, got {shape}")
-    leaves, fingerprint = jax.tree.leaves(function), zlib.crc32(str(closed.jaxpr).encode())
-    if not is_traced([const for const in closed.consts if not any(const is leaf for leaf in leaves)]):
-        if all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
-            return jax.tree.map(_on_device, function), fingerprint
-        if inspect.isfunction(function) and not closed.consts:
-            return Partial(function), fingerprint
-    return Partial(functools.partial(_evaluate, closed.jaxpr), list(map(_on_device, closed.consts))), fingerprint
+def _require_similarities(S: jax.Array, max_asymmetry: float) -> None:
+    """Raise for the faults that one pass shows. Only a factorisation shows whether S is positive semidefinite."""
+    # On the host, tiles keep the transposed reads in the cache.
+    tile = len(S) if host_view(S) is None else _TILE
+    largest = float(summary(lambda _, values: values.diagonal().max(initial=0), S))
+
+    def first_faults(rows: slice, columns: slice, xp: ModuleType, values: Any) -> Any:
+        """Where in a tile an entry is first too large, and first unlike its mirror image; or -1."""
+        roots, slack = xp.sqrt(xp.maximum(values.diagonal(), 0)), 2e-3 * largest
+        own, mirror, bounds = values[rows, columns], values[columns, rows].T, roots[rows, None] * roots[columns]
+        too_large = abs(own + mirror) > 2.1 * bounds + 2 * slack
+        asymmetric = abs(own - mirror) > max_asymmetry * bounds + 1e-3 * slack * (bounds == 0)
+        return [xp.where(bad.any(), bad.argmax(), -1) for bad in (too_large, asymmetric)]
+
+    for top, left in itertools.combinations_with_replacement(range(0, len(S), tile), 2):
+        too_large, asymmetric = summary(
+            functools.partial(first_faults, slice(top, top + tile), slice(left, left + tile)), S
+        )
+        if max(too_large, asymmetric) >= 0:
+            row, column = divmod(int(asymmetric if too_large < 0 else too_large), min(tile, len(S) - left))
+            raise _not_a_similarity(S, top + row, left + column, too_large=bool(too_large >= 0))
 
 
-def _on_device(array: Any) -> jax.Array:
-    return array if isinstance(array, jax.Array) else constant(array, None)
-
-
-def _evaluate(jaxpr: Any, consts: list[Any], x: jax.Array, y: jax.Array) -> jax.Array:
-    return jax.core.eval_jaxpr(jaxpr, consts, x, y)[0]
-
-
-def _require_similarities(S: np.ndarray, max_asymmetry: float) -> None:
-    """What can be told in one pass. Only a factorisation shows whether S is positive semidefinite."""
-    own = S.diagonal() + 0  # This turns −0 into 0.
-    roots, slack = np.sqrt(np.maximum(own, 0)), 2e-3 * max(own.max(), 0)
-    for top in range(0, len(S), _TILE):  # Tiles keep the transposed reads in the cache.
-        for left in range(top, len(S), _TILE):
-            rows, columns = slice(top, top + _TILE), slice(left, left + _TILE)
-            tile, mirror, bounds = S[rows, columns], S[columns, rows].T, np.outer(roots[rows], roots[columns])
-            if (bad := np.abs(tile + mirror) > 2.1 * bounds + 2 * slack).any():
-                i, j = np.argwhere(bad)[0] + (top, left)
-                raise ValueError(
-                    f"S is not a similarity: its diagonal has {own[i]:g} and {own[j]:g} for items {i} and {j}, but "
-                    f"S[{i}, {j}] is {S[i, j]:g}, and no item can be more like another than itself. If S holds "
-                    "distances, pass np.exp(-S**2 / (2 * length_scale**2)), or give the points to from_points."
-                )
-            if (bad := np.abs(tile - mirror) > max_asymmetry * bounds + 1e-3 * slack * (bounds == 0)).any():
-                i, j = np.argwhere(bad)[0] + (top, left)
-                raise ValueError(
-                    f"S must be symmetric, but S[{i}, {j}] is {S[i, j]:g} and S[{j}, {i}] is {S[j, i]:g}. Use "
-                    "from_dense for a nonsymmetric kernel, or pass (S + S.T) / 2."
-                )
+def _not_a_similarity(S: jax.Array, i: int, j: int, too_large: bool) -> ValueError:
+    # Adding zero turns −0 into 0.
+    (ii, ij), (ji, jj) = summary(lambda _, values: values[np.ix_([i, j], [i, j])] + 0, S)
+    if too_large:
+        return ValueError(
+            f"S is not a similarity: its diagonal has {ii:g} and {jj:g} for items {i} and {j}, but "
+            f"S[{i}, {j}] is {ij:g}, and no item can be more like another than itself. If S holds "
+            "distances, pass np.exp(-S**2 / (2 * length_scale**2)), or give the points to from_points."
+        )
+    return ValueError(
+        f"S must be symmetric, but S[{i}, {j}] is {ij:g} and S[{j}, {i}] is {ji:g}. Use "
+        "from_dense for a nonsymmetric kernel, or pass (S + S.T) / 2."
+    )

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jndpp.front.padding import with_round_catalogue
+from jndpp.front.structure import WITHOUT_THE_MATRIX, known_structure
 from jndpp.kernels.kernel import Kernel, MarginalKernel, require_kernel
-from jndpp.kernels.mixture import structure_of
-from jndpp.kernels.parts import Parts, parts_of
+from jndpp.kernels.parts import Parts
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
-from jndpp.kernels.similarity.low_rank import WITHOUT_THE_MATRIX
 from jndpp.kernels.validity import (
     checked_diagonal,
     checked_factors,
@@ -22,15 +22,17 @@ from jndpp.kernels.validity import (
     tolerance,
 )
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_numeric, as_real, is_traced, warn
+from jndpp.numerics.checks import as_numeric, as_real, warn
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_host_memory, require_memory
+from jndpp.numerics.placement import is_traced, on_input_device, resized
 
 # A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
 _CLEAR_GAP = 100
 _MAX_UNIT_ENTRY = 100
 
 
+@on_input_device
 def from_dense(L: ArrayLike, *, diagonal: ArrayLike | None = None) -> Kernel:
     """The kernel L + diag(δ) of an `[M, M]` matrix with a positive semidefinite symmetric part. Costs O(M³).
 
@@ -65,6 +67,7 @@ def from_dense(L: ArrayLike, *, diagonal: ArrayLike | None = None) -> Kernel:
     return kernel._replace(_blur=(error, str(source))) if error else kernel
 
 
+@on_input_device
 def to_dense(kernel: Kernel | SimilarityKernel | MarginalKernel) -> jax.Array:
     """The `[M, M]` matrix of a kernel or a marginal kernel. Costs O(M²d), and refuses what cannot fit in memory.
 
@@ -73,11 +76,11 @@ def to_dense(kernel: Kernel | SimilarityKernel | MarginalKernel) -> jax.Array:
     """
     if not isinstance(kernel, SimilarityKernel):
         require_kernel(kernel, allow_marginal=True)
-    parts = structure_of(kernel) if isinstance(kernel, SimilarityKernel) else parts_of(kernel)
+    parts = known_structure(with_round_catalogue(kernel))
     what = f"the dense matrix of a kernel of {kernel.num_items:,} items"
     advice = WITHOUT_THE_MATRIX if isinstance(kernel, SimilarityKernel) else ""
     require_memory(what, kernel.num_items**2 * parts.dtype.itemsize, kernel, advice=advice)
-    return _to_dense(parts)
+    return resized(_to_dense(parts), {0: kernel.num_items, 1: kernel.num_items})
 
 
 @compiled

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.front.padding import in_round_shapes, with_round_catalogue, with_width
+from jndpp.front.structure import scorer_of
 from jndpp.inference.greedy.search import Goal
 from jndpp.inference.greedy.shortlist import search_catalogue
 from jndpp.inference.greedy.window import search_in_window
-from jndpp.inference.scores import Scorer, scorer_of
+from jndpp.inference.scores import Scorer
 from jndpp.kernels.kernel import entry_error_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
 from jndpp.kernels.parts import Parts
-from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue, with_width
-from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, is_subset, size_of
-from jndpp.numerics.checks import as_count, is_traced, positions, warn
+from jndpp.kernels.subsets import PADDING, is_subset, size_of
+from jndpp.numerics.checks import as_count, positions, warn
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import is_traced, on_input_device
 
 # Where only M limits the size, a concrete search doubles its capacity from the first. A traced one has the second.
 _FIRST_CAPACITY, _TRACED_CAPACITY = 64, 1024
@@ -36,6 +39,7 @@ class _Result(NamedTuple):
     full: jax.Array
 
 
+@on_input_device
 def greedy_map(
     kernel: AnyKernel,
     k: int | None = None,
@@ -72,7 +76,7 @@ def greedy_map(
     num_items, window = shared_kernel(kernel).num_items, None if window is None else as_count("window", window, 1)
     given = None if given is None else as_subsets("given", given, num_items)
     # Direct calls with similar numbers of items share a program, so nothing static in it may follow the true M.
-    scorer = scorer_of(kernel if is_traced(given) else with_round_catalogue(kernel))
+    scorer = scorer_of(with_round_catalogue(kernel, given))
     parts = scorer.parts
     largest = parts.largest if window is None else parts.num_items
     k, return_gains = None if k is None else as_count("k", k), bool(return_gains)

@@ -3,12 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import WIDEST_STORED, Kernel, omits_inner
+from jndpp.kernels.kernel import WIDEST_STORED, Kernel
 from jndpp.kernels.mixture import Mixture, Process, shared_kernel, table_of
 from jndpp.kernels.similarity.kernel import SimilarityKernel, pairwise_of
 from jndpp.kernels.validity import (
@@ -20,11 +18,13 @@ from jndpp.kernels.validity import (
     summed_logs,
 )
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_real, is_traced
-from jndpp.numerics.devices import compiled, constant
+from jndpp.numerics.checks import as_real
+from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import constant, light_work, on_input_device
 
 
+@on_input_device
 def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLike | None = None) -> Kernel:
     """The kernel L = diag(δ) + Z X Zᵀ. Costs O(Md), and O(d³) to check an X.
 
@@ -38,11 +38,12 @@ def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLi
     [[1.5, 1.0], [1.0, 2.5]]
     """
     if X is None:
-        return with_identity("Z", as_real("Z", Z, 2), diagonal)
+        return _with_identity("Z", as_real("Z", Z, 2), diagonal)
     features, inner = checked_factors(Z, X, "Z", "X")
     return _assembled(features, checked_inner("X", inner), diagonal)
 
 
+@on_input_device
 def from_factors(
     V: ArrayLike | None, B: ArrayLike | None = None, D: ArrayLike | None = None, *, diagonal: ArrayLike | None = None
 ) -> Kernel:
@@ -63,18 +64,22 @@ def from_factors(
     if B is None:
         if symmetric is None:
             raise ValueError("V and B are both None; a kernel needs at least one of them")
-        return with_identity("V", symmetric, diagonal)
+        return _with_identity("V", symmetric, diagonal)
     skew, mixing = checked_factors(B, D, "B", "D")
     if symmetric is not None and len(symmetric) != len(skew):
         raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {skew.shape}")
     width = skew.shape[1] + (0 if symmetric is None else symmetric.shape[1])
     require_memory(f"the inner matrix for V and B of {width:,} columns", width**2 * skew.itemsize, (symmetric, skew))
-    features, inner, skew_block = _joined(symmetric, skew, mixing)
+    features = skew
+    if symmetric is not None:
+        features = light_work(lambda xp, *halves: xp.concatenate(halves, axis=1), symmetric, skew)
+    inner, skew_block = _inner_of(mixing, width=width, dtype=features.dtype)
     kernel = _assembled(features, inner, diagonal)
     has_both_blocks = 0 < len(skew_block) < len(inner)
-    return kernel._replace(_built=(inner, skew_block)) if is_traced(inner) and has_both_blocks else kernel
+    return kernel._replace(_built=(inner, skew_block)) if has_both_blocks else kernel
 
 
+@on_input_device
 def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
     """The kernel in which P(Y) ∝ exp(Σ log_quality over Y) · det(L_Y). Costs O(M), and is differentiable.
 
@@ -94,24 +99,11 @@ def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
     return kernel._replace(log_quality=summed_logs(kernel.log_quality, added))
 
 
-def with_stored_inner(kernel: Kernel) -> Kernel:
-    """The same L with an X that can be changed. Where the identity is too wide to store, it has at most M features."""
-    return _narrowed(kernel) if omits_inner(kernel) else kernel
-
-
-@compiled
-def _narrowed(kernel: Kernel) -> Kernel:
-    features = kernel.features
-    if len(features) < features.shape[1]:
-        features = features @ linalg.qr(lax.stop_gradient(features.T))[0]
-    return kernel._replace(features=features, inner=jnp.eye(features.shape[1], dtype=features.dtype))
-
-
 def _assembled(features: jax.Array, inner: jax.Array | None, diagonal: Any) -> Kernel:
     return Kernel._unchecked(features, inner, checked_diagonal(diagonal, features))
 
 
-def with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
+def _with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
     """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
     require_usable_shape(name, features)
     if (width := features.shape[1]) > WIDEST_STORED:
@@ -123,8 +115,7 @@ def with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
 
 
 @compiled
-def _joined(V: jax.Array | None, B: jax.Array, D: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The features, X, and its skew block."""
-    features = B if V is None else jnp.concatenate([V, B], axis=1)
-    skew_block = (D - D.T).astype(features.dtype)
-    return features, linalg.after_identity(skew_block, features.shape[1]), skew_block
+def _inner_of(D: jax.Array, *, width: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """X `[width, width]`, and the skew block D − Dᵀ that follows its identity block."""
+    skew_block = (D - D.T).astype(dtype)
+    return linalg.after_identity(skew_block, width), skew_block

@@ -12,23 +12,27 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jndpp.kernels.rounding import with_width
-from jndpp.numerics.devices import NUM_CORES, compiled, executable, in_turn_on_cpu
+from jndpp.numerics.devices import NUM_CORES, compiled, executable, in_turn_on_cpu, runs_on_cpu
 from jndpp.numerics.loops import map_in_chunks
-from jndpp.sampling.plans.plan import FEW_DRAWS
 from jndpp.sampling.steps.algorithm import Drawer, Request
-from jndpp.sampling.steps.result import Sample
+from jndpp.sampling.steps.result import Sample, failed_unless
 
 # Starting a thread is worth it for this many rows of draws.
 _ROWS_PER_THREAD = 8
+# Up to this many draws take less time to make than to compile, so their program is optimised less.
+_SHORT_BATCH = 32
 
 
 class Job(NamedTuple):
-    """The arrays behind a batch of draws. A draw's key comes from its position, so any split gives the same draws."""
+    """The arrays behind a batch of draws. A draw's key comes from its position, so any split gives the same draws.
+
+    `max_size` is the size above which a draw fails, where the buffers have room for more.
+    """
 
     key: jax.Array
     algorithm: Drawer
     request: Request
+    max_size: Any = None
 
 
 class Layout(NamedTuple):
@@ -36,24 +40,24 @@ class Layout(NamedTuple):
 
     Attributes:
         shape: that of the batch.
-        capacity: that of a draw's buffers.
-        width: that of the result.
-        on_host: whether it is known to run on one CPU, so that no program for accelerators need be traced.
+        capacity: the width of a draw's buffers, and of the result.
     """
 
     shape: tuple[int, ...]
     capacity: int
-    width: int
-    on_host: bool
 
 
 def draw_on_device(job: Job, layout: Layout) -> Sample:
-    """XLA runs a loop of small operations on one core, so concrete draws on a CPU are split between threads."""
+    program = _draw_few_rows if math.prod(layout.shape) <= _SHORT_BATCH else _draw_rows
+    return program(job, 0, layout=layout, num_rows=layout.shape[0] if layout.shape else 1)
+
+
+def draw_on_threads(job: Job, layout: Layout) -> Sample:
+    """The same draws, for concrete arrays on a CPU. XLA would run their loops of small operations on one core."""
     num_rows = layout.shape[0] if layout.shape else 1
     num_threads = min(NUM_CORES, num_rows // _ROWS_PER_THREAD)
-    if num_threads < 2 or not (layout.on_host and job.algorithm.gains_from_threads(job.request.kind, layout.capacity)):
-        program = _draw_few_rows if math.prod(layout.shape) <= FEW_DRAWS else _draw_rows
-        return program(job, 0, layout=layout, num_rows=num_rows)
+    if num_threads < 2 or not job.algorithm.gains_from_threads(job.request.kind, layout.capacity):
+        return draw_on_device(job, layout)
     share = math.ceil(num_rows / num_threads)
     # Placed and compiled here, since the caller's JAX settings do not reach other threads.
     with jax.core.eval_context():
@@ -77,7 +81,7 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     shared = all(part is None or part.ndim == axes for part, axes in zip(job.request, (1, 0), strict=True))
     shared &= math.prod(shape) > 1 and type(algorithm).specialize is not Drawer.specialize
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
-    in_turn = sequential_vmap if layout.on_host else in_turn_on_cpu
+    in_turn = sequential_vmap if runs_on_cpu() else in_turn_on_cpu
     if shared:
         algorithm = in_turn(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
     draw = in_turn(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
@@ -98,7 +102,9 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     own_shape = (num_rows, *shape[1:]) if shape else ()
     positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
     draws = map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, algorithm.working_elements(layout.capacity))
-    return draws._replace(items=with_width(draws.items, layout.width))
+    if job.max_size is None:
+        return draws
+    return failed_unless(draws.size <= job.max_size, draws)
 
 
 _draw_few_rows, _draw_rows = compiled(_rows), compiled(_rows, optimization=None)

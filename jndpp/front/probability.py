@@ -6,25 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.inference.schur import PAST_THE_RANK, way_for
-from jndpp.inference.views import single_view_of, view_of
-from jndpp.inference.views.subsets import Scored, total_quality
+from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.front.padding import in_round_shapes, with_items, with_round_catalogue, with_width
+from jndpp.front.structure import ensemble_of, known_structure, view_of
+from jndpp.front.verdicts import PAST_THE_RANK
+from jndpp.inference.views.subsets import Scored, log_dets
 from jndpp.kernels.kernel import Kernel, MarginalKernel, entry_error_of, require_kernel
 from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
-from jndpp.kernels.orthonormal import ALARMING_ERROR, precision_remedy
-from jndpp.kernels.parts import Parts
-from jndpp.kernels.rounding import in_round_shapes, with_round_catalogue
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
-from jndpp.kernels.similarity.low_rank import as_low_rank
-from jndpp.kernels.subsets import Subsets, as_subsets
-from jndpp.numerics.checks import as_count, is_traced, warn
-from jndpp.numerics.devices import compiled
-from jndpp.numerics.loops import map_in_chunks
+from jndpp.kernels.validity import ALARMING_ERROR, precision_remedy
+from jndpp.numerics.checks import as_count, warn
+from jndpp.numerics.placement import is_traced, on_input_device, resized
+from jndpp.numerics.shapes import round_size
 
 # The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
 _ALARMING_LOG_ERROR = 0.02
 
 
+@on_input_device
 def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
     """log P(Y = items) = log det L_Y − log det(I + L), exactly and with no jitter.
 
@@ -44,13 +43,14 @@ def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> 
     [0.25, 0.25, 0.0]
     """
     items = as_subsets("items", items, shared_kernel(kernel).num_items)
-    view = view_of(kernel if is_traced(items) else with_round_catalogue(as_low_rank(kernel)))
+    view = view_of(with_round_catalogue(kernel, items))
     scored = in_round_shapes(lambda view, items: view.log_prob(items, fixed_size=bool(fixed_size)), view, items)
     if not is_traced(scored):
         _warn_near_the_rank(shared_kernel(kernel), scored)
     return scored.values
 
 
+@on_input_device
 def log_det(kernel: Kernel | SimilarityKernel, items: Subsets) -> jax.Array:
     """log det L_Y, qualities included: how relevant and diverse a set is. Its negative is the usual diversity loss.
 
@@ -70,18 +70,20 @@ def log_det(kernel: Kernel | SimilarityKernel, items: Subsets) -> jax.Array:
     if not isinstance(kernel, SimilarityKernel):
         require_kernel(kernel)
     items = as_subsets("items", items, kernel.num_items)
-    return in_round_shapes(_log_det, structure_of(kernel if is_traced(items) else with_round_catalogue(kernel)), items)
+    return in_round_shapes(log_dets, known_structure(with_round_catalogue(kernel, items)), items)
 
 
+@on_input_device
 def log_normalizer(kernel: Kernel | SimilarityKernel) -> jax.Array:
     """log det(I + L), the log of det(L_Y) summed over all subsets. Costs O(Md² + d³).
 
     >>> round(float(jnp.exp(jndpp.log_normalizer(jndpp.from_features(jnp.eye(3))))), 3)
     8.0
     """
-    return single_view_of(kernel).log_normalizer()
+    return ensemble_of(with_round_catalogue(kernel)).log_normalizer()
 
 
+@on_input_device
 def marginal_kernel(kernel: Kernel | SimilarityKernel) -> MarginalKernel:
     """K = L (I + L)⁻¹ in low-rank form, by the Woodbury identity. Costs O(Md² + d³).
 
@@ -91,9 +93,21 @@ def marginal_kernel(kernel: Kernel | SimilarityKernel) -> MarginalKernel:
     >>> jndpp.to_dense(jndpp.marginal_kernel(jndpp.from_features([[1.0]]))).tolist()
     [[0.5]]
     """
-    return single_view_of(kernel).marginal()
+    marginal = ensemble_of(padded := with_round_catalogue(kernel)).marginal()
+    structure = structure_of(kernel)
+    if (
+        len(marginal.inner) == padded.num_items
+        and isinstance(structure, Pairwise)
+        and not structure.source.has_features
+    ):
+        lengths = dict.fromkeys((0, 1), kernel.num_items)  # Its features are the identity, padded along both axes.
+        marginal = marginal._replace(
+            features=resized(marginal.features, lengths), inner=resized(marginal.inner, lengths)
+        )
+    return with_items(marginal, kernel.num_items)
 
 
+@on_input_device
 def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
     """P(i ∈ Y) for every item, as `[M]`: the diagonal of the marginal kernel. Costs O(Md² + d³).
 
@@ -105,38 +119,32 @@ def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
     >>> [round(prob, 3) for prob in jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).tolist()]
     [0.75, 0.75, 0.75, 0.75]
     """
-    view = view_of(kernel)
+    view = view_of(with_round_catalogue(kernel, size))
     if size is None:
-        return view.inclusion_probs()
-    most = kernel.num_items if is_traced(size) else as_count("size", size)
+        return with_width(view.inclusion_probs(), kernel.num_items)
     if is_traced(size) and (jnp.ndim(size) or not jnp.issubdtype(jnp.result_type(size), jnp.integer)):
         raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
-    wanted = size if is_traced(size) else min(most, 2**31 - 1)
-    log_e, probs = view.inclusion_probs_at(wanted, most=min(most, view.largest()))
+    wanted = size if is_traced(size) else min(as_count("size", size), 2**31 - 1)
+    most = view.parts.largest if is_traced(size) else min(round_size(wanted), view.parts.largest)
+    log_e, probs = view.inclusion_probs_at(wanted, most=most)
     if not is_traced(log_e) and jax.device_get(log_e) == -np.inf:
         raise ValueError(
             f"size {size} has probability zero for this kernel. It may be above the rank, or an odd size from a "
             f"skew-only kernel. {PAST_THE_RANK}"
         )
-    return probs
+    return with_width(probs, kernel.num_items)
 
 
+@on_input_device
 def log_marginal(kernel: AnyKernel, items: Subsets) -> jax.Array:
     """log P(items ⊆ Y) for subsets `[..., width]`, as `[...]`. Costs and edge cases are those of `log_prob`.
 
     >>> round(float(jnp.exp(jndpp.log_marginal(jndpp.from_features(jnp.eye(3)), [0, 2]))), 3)
     0.25
     """
-    view = view_of(kernel)
-    return in_round_shapes(type(view).log_marginal, view, as_subsets("items", items, kernel.num_items))
-
-
-@compiled
-def _log_det(parts: Parts | Pairwise, items: jax.Array) -> jax.Array:
-    way = way_for(parts)
-    elements = way.elements(parts, items.shape[-1], 1)
-    minors = map_in_chunks(lambda subset: way.log_minor(parts, subset), items, items.shape[:-1], elements)
-    return minors if parts.log_quality is None else minors + total_quality(parts.log_quality, items)
+    items = as_subsets("items", items, shared_kernel(kernel).num_items)
+    view = view_of(with_round_catalogue(kernel, items))
+    return in_round_shapes(type(view).log_marginal, view, items)
 
 
 def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, scored: Scored) -> None:
@@ -148,4 +156,7 @@ def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, scored: Scored) -> No
         remedy = "Pass diagonal= to from_dense" + ("." if source == "float64" else ", or compute L in float64.")
         warn(f"{problem} that was built from {source}, so its log-probability may be far off, or −inf. {remedy}")
     elif (np.asarray(scored.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR).any():
-        warn(f"{problem} in {dtype}, so its log-probability may be inaccurate. {precision_remedy(dtype)}")
+        warn(
+            f"{problem} that is too ill conditioned for {dtype}, so its log-probability may be inaccurate. "
+            + precision_remedy(dtype)
+        )

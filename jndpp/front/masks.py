@@ -2,20 +2,24 @@
 
 import functools
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.kernels.rounding import in_round_shapes
-from jndpp.kernels.subsets import PADDING, Subsets, as_subsets, in_range, membership
+from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.front.padding import in_round_shapes, padded_count
+from jndpp.kernels.subsets import PADDING, in_range, membership
 from jndpp.numerics.arrays import from_tensor, to_numpy
-from jndpp.numerics.checks import as_count, is_traced
+from jndpp.numerics.checks import as_count
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import is_local, is_traced, light_work, on_input_device, resized, summary
 
 
+@on_input_device
 def to_mask(items: Subsets, num_items: int) -> jax.Array:
     """Turn subsets `[..., width]` into booleans `[..., num_items]`. Costs the size of the result.
 
@@ -27,7 +31,8 @@ def to_mask(items: Subsets, num_items: int) -> jax.Array:
     num_items = as_count("num_items", num_items)
     items = as_subsets("items", items, num_items)
     require_memory(f"a mask over {num_items:,} items", math.prod(items.shape[:-1]) * num_items, items)
-    return in_round_shapes(functools.partial(_to_mask, num_items=num_items), None, items)
+    width = padded_count(num_items, items.size // items.shape[-1]) if is_local(items) else num_items
+    return resized(in_round_shapes(functools.partial(_to_mask, num_items=width), None, items), {-1: num_items})
 
 
 def as_selection(name: str, value: Any, num_items: int) -> Any:
@@ -52,31 +57,18 @@ def _holds_booleans(value: Any) -> bool:
     return isinstance(value, bool) or (bool(kinds) and all("bool" in str(kind).lower() for kind in kinds))
 
 
-def mask_of(selection: jax.Array, num_items: int) -> jax.Array:
-    """The mask of one selection."""
-    return selection if selection.dtype == bool else membership(selection, num_items)
-
-
-def is_sound(selection: jax.Array, num_items: int) -> jax.Array:
-    return jnp.array(True) if selection.dtype == bool else in_range(selection, num_items)
-
-
 def numbers_of(selection: Any, most: int) -> Any:
     """Selections as subsets. A traced mask that holds more than `most` items gives a subset that is out of range."""
     if selection.dtype != bool:
         return selection
-    if is_traced(selection):
-        return _numbers_of(selection, width=min(most, selection.shape[-1]))
-    mask = np.asarray(selection)
-    order = np.argsort(~mask, axis=-1, kind="stable")[..., : mask.sum(axis=-1).max(initial=1)]
-    return np.where(np.take_along_axis(mask, order, axis=-1), order, PADDING).astype(np.int32)
+    width = most if is_traced(selection) else int(summary(lambda _, mask: mask.sum(axis=-1).max(initial=1), selection))
 
+    def numbers(xp: ModuleType, mask: Any) -> Any:
+        order = xp.argsort(~mask, axis=-1, stable=True)[..., :width]
+        items = xp.where(xp.take_along_axis(mask, order, axis=-1), order, PADDING)
+        return xp.where(mask.sum(axis=-1, keepdims=True) <= width, items, PADDING - 1).astype(np.int32)
 
-@compiled
-def _numbers_of(mask: jax.Array, *, width: int) -> jax.Array:
-    order = jnp.argsort(~mask, axis=-1, stable=True)[..., :width]
-    items = jnp.where(jnp.take_along_axis(mask, order, axis=-1), order, PADDING).astype(jnp.int32)
-    return jnp.where(mask.sum(axis=-1, keepdims=True) <= width, items, PADDING - 1)
+    return light_work(numbers, selection)
 
 
 @compiled

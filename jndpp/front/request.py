@@ -1,0 +1,110 @@
+"""The `given` and `size` of `sample`: checking them, finding the width that they need, and explaining a failure."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jndpp.data.subsets import as_subsets
+from jndpp.front.verdicts import PAST_THE_RANK, can_occur, first_subset, listed, why_impossible
+from jndpp.inference.scores import Scorer
+from jndpp.numerics.arrays import from_tensor
+from jndpp.numerics.checks import as_count, positions
+from jndpp.numerics.placement import is_traced
+from jndpp.numerics.shapes import round_size, round_width
+from jndpp.sampling.algorithms.leverage import Leverage
+from jndpp.sampling.plans.prepared import require_few_proposals
+from jndpp.sampling.plans.sampler import Sampler, algorithm_for, limits_of
+from jndpp.sampling.steps.algorithm import Drawer, Request
+
+
+def as_request(given: Any, size: Any, num_items: int) -> Request:
+    given = None if given is None else as_subsets("given", given, num_items)
+    return Request(given, None if size is None else _as_sizes(from_tensor(size)))
+
+
+def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
+    """The width of the result. Raises for a concrete size that the sampler or that width rules out."""
+    limits, known_size = limits_of(sampler), _known_size(request)
+    if not is_traced(sampler._rank):
+        known = Request(*(None if part is None or is_traced(part) else np.asarray(part) for part in request))
+        _require_possible_size(known, min(int(sampler._rank), limits.largest))
+    if max_size is not None:
+        width = as_count("max_size", max_size, 1)
+        if known_size is not None and known_size > width:
+            raise ValueError(f"size is {known_size}, which does not fit in max_size={width}")
+        return width
+    if limits.fits_size and known_size is not None and not request.size.ndim:
+        return min(known_size, limits.num_items)
+    # Each given item takes a place, and can attract one more.
+    needed = limits.max_size + (0 if request.given is None else round_width(2 * request.given.shape[-1]))
+    return max(limits.max_size, min(max(needed, known_size or 0), limits.largest))
+
+
+def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool) -> int:
+    """The width of the buffers that the draws are made in, which does not change them.
+
+    A direct call rounds it, so that similar requests share a program.
+    """
+    limits, known_size = limits_of(sampler), _known_size(request)
+    narrows = algorithm_for(sampler, request.kind).narrows
+    needed = known_size if narrows and known_size is not None else width
+    if is_direct and (narrows or width != limits.max_size):
+        needed = limits.padded_largest if needed >= limits.largest else round_size(needed)
+    return max(1, min(needed, limits.padded_largest))
+
+
+def require_possible_given(scorer: Scorer, given: np.ndarray, in_doubt: np.ndarray) -> None:
+    """Raise if no sample can hold one of the subsets `given` that are `in_doubt`, whose shape they broadcast to."""
+    is_batch, given = given.ndim > 1, np.broadcast_to(given, (*in_doubt.shape, given.shape[-1]))
+    suspects, places = np.unique(given[in_doubt], axis=0, return_inverse=True)
+    impossible = np.zeros(in_doubt.shape, bool)
+    impossible[in_doubt] = ~can_occur(scorer, suspects)[places.reshape(-1)]
+    if impossible.any():
+        subset, where = first_subset(given, impossible), positions("given", impossible) if is_batch else ""
+        raise ValueError(
+            f"given items {listed(subset)} have probability zero of appearing together{where}. "
+            f"{why_impossible(scorer, subset) or ''}"
+        )
+
+
+def impossible_size(algorithm: Drawer, size: np.ndarray, failed: np.ndarray) -> ValueError:
+    """The error for draws that have `failed` to reach their size."""
+    first = np.broadcast_to(size, failed.shape)[failed][0]
+    if isinstance(algorithm, Leverage) and (log_expected := float(algorithm.log_expected_by_size[first])) < math.inf:
+        require_few_proposals(log_expected)
+    return ValueError(
+        f"size {first} has probability zero for this kernel and these given items{positions('draws', failed)}, or one "
+        "too small to sample. It may be above the kernel's rank, or an odd size from a skew-only kernel. "
+        f"{PAST_THE_RANK}"
+    )
+
+
+def _known_size(request: Request) -> int | None:
+    return None if request.size is None or is_traced(request.size) else int(request.size.max(initial=0))
+
+
+def _as_sizes(size: Any) -> Any:
+    size = jnp.asarray(size) if is_traced(size) else np.asarray(size)
+    if not jnp.issubdtype(size.dtype, jnp.integer):
+        raise TypeError(f"size must be an integer or an array of integers, got dtype {size.dtype}")
+    if not is_traced(size) and size.min(initial=0) < 0:
+        raise ValueError(f"size must not be negative, got {size.min()}")
+    bounds = jnp.iinfo(size.dtype)
+    return size.clip(max(bounds.min, -1), min(bounds.max, 2**31 - 1)).astype(np.int32)
+
+
+def _require_possible_size(request: Request, rank: int) -> None:
+    given, size = request
+    if size is None:
+        return
+    if size.max(initial=0) > rank:
+        raise ValueError(
+            f"size {size.max()} has probability zero: it is above the kernel's rank, {rank}. {PAST_THE_RANK}"
+        )
+    if given is not None:
+        size, counts = np.broadcast_arrays(size, (given >= 0).sum(axis=-1))
+        if (size < counts).any():
+            count = counts[size < counts].flat[0]
+            raise ValueError(f"size counts the given items, so it cannot be less than the {count} in given")

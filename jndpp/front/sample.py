@@ -1,0 +1,157 @@
+"""`sample`: one draw or many, on one device or a mesh."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jndpp.data.subsets import Subsets
+from jndpp.front.padding import flattened, restored, widened, with_width
+from jndpp.front.prepare import bare_sampler
+from jndpp.front.request import as_request, capacity_for, impossible_size, require_possible_given, width_for
+from jndpp.front.structure import low_rank_parts, scorer_of
+from jndpp.front.verdicts import invalid_kernel
+from jndpp.kernels.kernel import Kernel, MarginalKernel
+from jndpp.kernels.mixture import AnyKernel
+from jndpp.kernels.similarity.kernel import SimilarityKernel
+from jndpp.numerics.checks import as_count, as_key
+from jndpp.numerics.devices import compiled, require_mesh
+from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import is_local, is_traced, on_input_device, platform_of, summary
+from jndpp.sampling.plans.direct import plan_with_moments
+from jndpp.sampling.plans.sampler import Sampler, algorithm_for, limits_of
+from jndpp.sampling.spread import Job, Layout, draw_on_device, draw_on_mesh, draw_on_threads
+from jndpp.sampling.steps.algorithm import Request
+from jndpp.sampling.steps.result import Sample
+
+_THREEFRY = "threefry2x32"
+
+
+@on_input_device
+def sample(
+    key: jax.Array,
+    sampler_or_kernel: Sampler | AnyKernel | MarginalKernel,
+    shape: int | Sequence[int] = (),
+    *,
+    given: Subsets | None = None,
+    size: ArrayLike | None = None,
+    max_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Sample:
+    """Draw exact, independent samples. Works under `jit`, `vmap` and `scan`.
+
+    Memory is the output and one bounded chunk. A thinning draw of k items costs O(k³d + kd² log k), whatever M is.
+
+    Args:
+        key: a PRNG key.
+        sampler_or_kernel: from `prepare`. A bare kernel pays O(Md · min(M, d)) at every call, and more for each
+            draw, so prepare it for many. One key may give the two different draws.
+        shape: how many draws. It broadcasts with the leading axes of `given` and `size`.
+        given: subsets `[..., w]` that the samples must contain. They are part of the result.
+        size: integers `[...]`, the exact number of items, the given ones included.
+        max_size: the width of the result. By default it is the sampler's, widened for `given` and a concrete `size`.
+            For a `SimilarityKernel` and one concrete `size`, it is that size.
+        mesh: split the first axis of the draws across this mesh's devices. The draws stay the same.
+
+    Returns:
+        A `Sample`. A request of probability zero raises if its values are concrete, and has `ok` False otherwise.
+
+    >>> sampler = jndpp.prepare(jndpp.from_features(jnp.eye(6)))
+    >>> basket = jndpp.unpad(jndpp.sample(jax.random.key(0), sampler, given=[4], size=3).items)
+    >>> len(basket), 4 in basket
+    (3, True)
+    """
+    key = _as_threefry(as_key(key))
+    if not isinstance(sampler_or_kernel, Sampler | AnyKernel | MarginalKernel):
+        raise TypeError(
+            f"sampler_or_kernel must be a Sampler, Kernel or Mixture, got {type(sampler_or_kernel).__name__}"
+        )
+    shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
+    source = sampler_or_kernel
+    request = as_request(given, size, limits_of(source).num_items if isinstance(source, Sampler) else source.num_items)
+    shape = _full_shape(shape, *request)
+    sampler = source if isinstance(source, Sampler) else bare_sampler(source, key, request)
+    job, width = Job(key, algorithm_for(sampler, request.kind), request), width_for(sampler, request, max_size)
+    require_memory(f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9), job, mesh)
+
+    layout = Layout(shape, capacity_for(sampler, request, width, is_direct=not is_traced(job)))
+    if width < min(layout.capacity, limits_of(sampler).largest) and (request.size is None or is_traced(request.size)):
+        job = job._replace(max_size=np.int32(width))
+    if mesh is None:
+        draws = _in_round_shapes(job, layout)
+    else:
+        require_mesh(mesh)
+        if not shape or shape[0] % mesh.size:
+            raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
+        draws = draw_on_mesh(job, layout, mesh)
+
+    if request.given is not None or request.size is not None:
+        _require_success(source, job, draws.ok)
+    return draws._replace(items=with_width(draws.items, width))
+
+
+def _require_success(source: Any, job: Job, ok: jax.Array) -> None:
+    """Raise if a concrete request has probability zero. A draw that only overflowed keeps its `ok` of False."""
+    given, size = job.request
+    if not is_traced(ok) and summary(lambda _, flags: flags.all(), ok):
+        return
+    if is_traced(source):
+        return
+    # Where the draws cannot be read, all given items are in doubt.
+    failed = None if is_traced(ok) or not ok.is_fully_addressable else ~np.asarray(ok)
+    if failed is not None and isinstance(source, Kernel | SimilarityKernel) and not _is_valid(source):
+        raise invalid_kernel()
+    if given is not None and not is_traced(given):
+        scorer = source._scorer if isinstance(source, Sampler) else scorer_of(source)
+        assert scorer is not None
+        require_possible_given(scorer, np.asarray(given), np.ones(given.shape[:-1], bool) if failed is None else failed)
+    if size is not None and not is_traced(ok):
+        raise impossible_size(job.algorithm, size, np.ones(ok.shape, bool) if failed is None else failed)
+
+
+def _is_valid(kernel: Kernel | SimilarityKernel) -> bool:
+    return bool(plan_with_moments(low_rank_parts(kernel))[0].possible)
+
+
+def _as_threefry(key: jax.Array) -> jax.Array:
+    """A Threefry key made from all the bits of any key.
+
+    Under `vmap`, the RBG generators draw for all lanes from the first lane's key, which in a loop stops changing once
+    that lane is done.
+    """
+    return key if jax.random.key_impl(key) == _THREEFRY else _folded_into_threefry(key)
+
+
+@compiled
+def _folded_into_threefry(key: jax.Array) -> jax.Array:
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key).reshape(-1), jax.random.key(0, impl=_THREEFRY))
+
+
+def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...]:
+    given_shape, size_shape = () if given is None else given.shape[:-1], () if size is None else size.shape
+    try:
+        full = np.broadcast_shapes(shape, given_shape, size_shape)
+    except ValueError:
+        raise ValueError(
+            f"shape={shape} does not broadcast with the leading axes of given, {given_shape}, and size, {size_shape}"
+        ) from None
+    return full
+
+
+def _in_round_shapes(job: Job, layout: Layout) -> Sample:
+    """The draws on one device. A draw's key comes from its position in the batch, so padding the batch changes none."""
+    if not is_local(job):
+        return draw_on_device(job, layout)
+    draw = draw_on_threads if platform_of(job) == "cpu" else draw_on_device
+    (given, size), shape = job.request, layout.shape
+    if given is None or not math.prod(shape):
+        return draw(job, layout)
+    if given.ndim == 1:
+        return draw(job._replace(request=Request(widened(given), size)), layout)
+    request = Request(flattened(widened(given), shape), None if size is None else flattened(size, shape, 0))
+    return restored(draw(job._replace(request=request), layout._replace(shape=request.given.shape[:1])), shape)

@@ -1,0 +1,94 @@
+"""The one table that says how a request is drawn. It reads shapes and structure, and never the number of draws.
+
+A mixture first chooses a component, and a `SimilarityKernel` is first given features.
+"""
+
+import enum
+from typing import NamedTuple
+
+from jndpp.sampling.algorithms.cholesky import Cholesky
+from jndpp.sampling.algorithms.thinning import Thinning
+from jndpp.sampling.steps.algorithm import PLAIN
+from jndpp.sampling.steps.form import Workload
+
+# Up to these many items, a scan over all of them is as quick as anything: on a CPU, and where each step is a launch.
+_SHORT_SCAN, _SHORT_SCAN_ON_ACCELERATORS = 1024, 128
+
+
+class Way(enum.Enum):
+    """What the table can choose."""
+
+    REFUSED = enum.auto()
+    PREPARED = enum.auto()  # The method that `prepare` was asked for, or else the one with the lowest `cost`.
+    PREPARED_AROUND_GIVEN = enum.auto()  # That, for the given items that do not come from the Bernoulli part.
+    BARE = enum.auto()  # Ask the table again, as if nothing had been prepared.
+    RETRIES = enum.auto()  # Plain draws, until one has the size.
+    EIGENVECTORS = enum.auto()
+    CHOLESKY = enum.auto()
+    THINNING = enum.auto()
+
+
+class Case(NamedTuple):
+    """What is known of a kernel and a request before they have values.
+
+    Attributes:
+        kernel: "marginal" or "bare"; or "prepared", or "capped" if preparing has held its heaviest
+            directions down, which serves plain draws only.
+        given: whether the request has given items.
+        size: whether it has a size.
+        bernoulli: whether a diagonal is split off as independent items, which join each draw.
+        blind: whether `"auto"` must choose for a traced kernel, which may turn out to be symmetric.
+        symmetric: whether L is. Where only values can tell, the table is asked both ways and they choose.
+        dense: whether the marginal kernel is an M×M matrix.
+        num_items: M, rounded, so that padding changes nothing.
+        rank: the width of the marginal kernel's features.
+        cpu: whether the program is lowered for a CPU.
+    """
+
+    kernel: str
+    given: bool = False
+    size: bool = False
+    bernoulli: bool = False
+    blind: bool = False
+    symmetric: bool = False
+    dense: bool = False
+    num_items: int = 0
+    rank: int = 0
+    cpu: bool = True
+
+    @property
+    def short_scan(self) -> bool:
+        return self.dense or self.num_items <= (_SHORT_SCAN if self.cpu else _SHORT_SCAN_ON_ACCELERATORS)
+
+    @property
+    def scan_beats_thinning(self) -> bool:
+        work = Workload.of_shape(self.num_items, self.rank)
+        return self.cpu and Cholesky.cost(work, PLAIN) < Thinning.cost(work, PLAIN)
+
+
+# The first row whose conditions all hold decides. Given items of a bare kernel are made certain, and need no row.
+_TABLE: tuple[tuple[str, dict[str, bool], Way], ...] = (
+    ("marginal", {"given": True}, Way.REFUSED),
+    ("marginal", {"size": True}, Way.RETRIES),
+    ("marginal", {}, Way.CHOLESKY),
+    ("prepared", {"bernoulli": True, "size": True}, Way.BARE),
+    ("prepared", {"blind": True, "size": True}, Way.BARE),
+    ("prepared", {"bernoulli": True, "given": True}, Way.PREPARED_AROUND_GIVEN),
+    ("prepared", {}, Way.PREPARED),
+    ("capped", {"given": False, "size": False}, Way.PREPARED),
+    ("capped", {}, Way.BARE),
+    ("bare", {"size": True, "symmetric": True, "bernoulli": False}, Way.EIGENVECTORS),
+    ("bare", {"size": True}, Way.RETRIES),
+    ("bare", {"short_scan": True}, Way.CHOLESKY),
+    ("bare", {"symmetric": True}, Way.EIGENVECTORS),
+    ("bare", {"scan_beats_thinning": True}, Way.CHOLESKY),
+    ("bare", {}, Way.THINNING),
+)
+
+
+def choose_way(case: Case) -> Way:
+    return next(
+        way
+        for kernel, conditions, way in _TABLE
+        if kernel == case.kernel and all(getattr(case, name) == value for name, value in conditions.items())
+    )
