@@ -23,6 +23,7 @@ _KERNEL = ("features", "inner", "diagonal", "log_quality")
 _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
 # The arrays of a mixture by their names in a file. The last two are there only if it has them.
 _MIXTURE = {f"mixture.{name.lstrip('_')}": name for name in Mixture.__match_args__[1:]}
+_NEW_PARTS = {2: "'diagonal', 'log_quality' or 'mixture.log_quality'", 4: "'mixture.empty_prob'"}
 
 
 def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
@@ -61,7 +62,7 @@ def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
 def load(path: archive.PathLike) -> Any:
     """Read the kernel, `Mixture` or `Fit` that `save` wrote, bit for bit.
 
-    A file that is cut, foreign or from a newer format raises a ValueError that names it and the cause.
+    A file that is cut, damaged, incomplete, foreign or too new raises a ValueError that names it and the cause.
 
     >>> jndpp.save(folder / "kernel.npz", jndpp.from_features(jnp.eye(3)))
     >>> jndpp.load(folder / "kernel.npz").num_items
@@ -72,8 +73,10 @@ def load(path: archive.PathLike) -> Any:
             raise ValueError("it is a training checkpoint; pass it to fit as checkpoint= to resume")
         require_choice("its kind", metadata["kind"], ("kernel", "mixture", "fit"))
         _require_sound_kernel(metadata, arrays)
+        if "entries" not in metadata:
+            _require_parts_of_its_version(arrays)
         loaded = kernel = _kernel_from(metadata, arrays)
-        if metadata["kind"] == "mixture" or "mixture.log_quality" in arrays:
+        if _holds_a_mixture(metadata, arrays):
             loaded = Mixture._unchecked(kernel, *(_restored(arrays[entry]) for entry in _MIXTURE if entry in arrays))
         if metadata["kind"] == "fit":
             loaded = _fit_from(loaded, metadata, arrays)
@@ -93,6 +96,17 @@ def _oldest_version(arrays: Mapping[str, Any]) -> int:
     if "inner" not in arrays:
         return 3
     return 2 if {"diagonal", "log_quality", "mixture.log_quality"} & set(arrays) else 1
+
+
+def _require_parts_of_its_version(arrays: Mapping[str, Any]) -> None:
+    """A file that does not list its entries still has the oldest version that can hold them."""
+    version = int(arrays["format_version"])
+    if version in _NEW_PARTS and _oldest_version(arrays) < version:
+        raise ValueError(f"it lacks the entry {_NEW_PARTS[version]}, which every file of format version {version} has")
+
+
+def _holds_a_mixture(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> bool:
+    return metadata["kind"] == "mixture" or any(entry in arrays for entry in _MIXTURE)
 
 
 def _kernel_entries(kernel: Kernel | SimilarityKernel) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -143,7 +157,7 @@ def _require_sound_kernel(metadata: Mapping[str, Any], arrays: Mapping[str, np.n
         array = arrays[name]
         if array.shape != features.shape[:1] or array.dtype.kind != "f" or not is_valid(array).all():
             raise ValueError(f"the kernel's {name} must hold one valid number for each of its {len(features):,} items")
-    if "mixture.log_quality" in arrays or metadata["kind"] == "mixture":
+    if _holds_a_mixture(metadata, arrays):
         qualities, weights = arrays["mixture.log_quality"], arrays["mixture.log_weights"]
         prob, log_odds = (arrays.get(f"mixture.{name}", np.zeros(())) for name in ("empty_prob", "empty_log_odds"))
         if prob.shape or log_odds.shape or not 0 <= prob <= 1 or np.isnan(log_odds):

@@ -1,5 +1,9 @@
 import dataclasses
 import io
+import os
+import signal
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -9,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
+from jndpp.data import archive, atomic
 from tests.cases import general
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -122,3 +127,77 @@ def test_a_file_that_declares_an_absurd_shape(tmp_path):
 def test_only_kernels_and_fits_are_saved(tmp_path):
     with pytest.raises(TypeError, match="Kernel or a Fit"):
         jndpp.save(tmp_path / "x.npz", np.eye(2))
+
+
+def contents(path):
+    with archive.read(path) as (metadata, arrays):
+        return metadata, {name: (array.dtype, array.shape, array.tobytes()) for name, array in arrays.items()}
+
+
+def hurdle():
+    return jndpp.Mixture(jndpp.from_features(np.eye(3), diagonal=0.5), np.eye(2, 3), empty_prob=0.25)
+
+
+@pytest.mark.parametrize("name", ["kernel-v2", "rbf-v3", "mixture-v4", "checkpoint-v1", "new"])
+def test_a_flipped_bit_in_the_last_entries_of_the_directory_hides_nothing(tmp_path, name):
+    jndpp.save(path := tmp_path / "new.npz", hurdle())
+    whole = (path if name == "new" else FIXTURES / f"{name}.npz").read_bytes()
+    path.write_bytes(whole)
+    expected, last_but_one = contents(path), whole.rindex(b"PK\1\2", 0, whole.rindex(b"PK\1\2"))
+    for position in [*range(last_but_one, last_but_one + 46), *range(len(whole) - 22, len(whole))]:
+        for bit in range(8):
+            path.write_bytes(whole[:position] + bytes([whole[position] ^ 1 << bit]) + whole[position + 1 :])
+            try:
+                assert contents(path) == expected
+            except ValueError as error:
+                assert "new.npz" in str(error)
+
+
+def without(source, entry, path):
+    with np.load(source) as original:
+        np.savez(path, **{name: array for name, array in original.items() if name != entry})
+    return path
+
+
+def test_every_entry_is_missed(tmp_path):
+    jndpp.save(path := tmp_path / "whole.npz", hurdle())
+    for entry in contents(path)[1]:
+        with pytest.raises(ValueError, match=rf"part\.npz.*{entry}"):
+            jndpp.load(without(path, entry, tmp_path / "part.npz"))
+
+
+@pytest.mark.parametrize(
+    ("name", "entry"), [("mixture-v4", "mixture.empty_prob"), ("mixture-fit-v2", "mixture.log_quality")]
+)
+def test_a_file_without_a_list_misses_what_its_other_parts_call_for(tmp_path, name, entry):
+    with pytest.raises(ValueError, match=f"lacks the entry '{entry}'"):
+        jndpp.load(without(FIXTURES / f"{name}.npz", entry, tmp_path / "part.npz"))
+
+
+KILLED_WHILE_WRITING = """
+import os, pathlib, runpy, signal, sys
+with runpy.run_path(sys.argv[1])["replacing"](pathlib.Path(sys.argv[2])):
+    os.kill(os.getpid(), signal.SIGTERM)
+"""
+
+
+def test_what_killed_saves_leave_does_not_pile_up(tmp_path):
+    for step in range(3):
+        killed = subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, atomic.__file__, tmp_path / f"{step}.npz"])
+        assert abs(killed.returncode) == signal.SIGTERM and len(os.listdir(tmp_path)) == 1
+    jndpp.save(tmp_path / "k.npz", general())
+    assert os.listdir(tmp_path) == ["k.npz"]
+
+
+def test_a_save_spares_those_under_way_and_the_files_of_others(tmp_path):
+    elsewhere, stale = (tmp_path / f".jndpp-00000000-{digit * 32}.tmp" for digit in "ab")
+    foreign = tmp_path / f".{'c' * 32}.tmp"
+    for path in (elsewhere, stale, foreign):
+        path.touch()
+    for path in (stale, foreign):
+        os.utime(path, (0, 0))
+    with atomic.replacing(tmp_path / "k.npz") as file:
+        jndpp.save(tmp_path / "k.npz", general())
+        file.write(b"later")
+    assert (tmp_path / "k.npz").read_bytes() == b"later"
+    assert set(tmp_path.iterdir()) == {tmp_path / "k.npz", elsewhere, foreign}

@@ -4,16 +4,16 @@ import contextlib
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from jndpp.data.atomic import replacing
 from jndpp.numerics.memory import require_host_memory
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -21,6 +21,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 FORMAT_VERSION = 4
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError, OverflowError)
+_LONGEST_END_RECORD, _TOO_MANY_TO_COUNT = 22 + 2**16, 0xFFFF
 
 
 def write(path: PathLike, metadata: Mapping[str, Any], arrays: Mapping[str, Any], version: int = 1) -> None:
@@ -34,20 +35,11 @@ def write(path: PathLike, metadata: Mapping[str, Any], arrays: Mapping[str, Any]
     # JSON escapes keep every string exact, where NumPy's string arrays would strip trailing NULs.
     members: dict[str, Any] = {
         "format_version": np.int64(version),
-        "jndpp": np.frombuffer(json.dumps(metadata).encode("ascii"), np.uint8),
+        "jndpp": np.frombuffer(json.dumps({**metadata, "entries": list(arrays)}).encode("ascii"), np.uint8),
         **{name: np.asarray(array) for name, array in arrays.items()},
     }
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            np.savez(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            temporary.chmod(target.stat().st_mode)
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(target) as file:
+        np.savez(file, **members)
 
 
 @contextlib.contextmanager
@@ -56,16 +48,37 @@ def read(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                _require_whole_directory(file, archive)
                 _require_known_version(archive)
                 require_host_memory("its contents", sum(member.file_size for member in archive.infolist()))
                 arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in archive.namelist()}
-            yield json.loads(arrays["jndpp"].tobytes()), arrays
+            metadata = json.loads(arrays["jndpp"].tobytes())
+            if absent := [name for name in metadata.get("entries", ()) if name not in arrays]:
+                raise KeyError(absent[0])
+            yield metadata, arrays
         except _DAMAGE as error:
             raise ValueError(f"cannot load {path}: it is cut short, damaged or not an .npz file ({error})") from error
         except KeyError as error:
             raise ValueError(f"cannot load {path}: it lacks the entry {error}") from error
         except (ValueError, TypeError, AttributeError) as error:
             raise ValueError(f"cannot load {path}: {error}") from error
+
+
+def _require_whole_directory(file: IO[bytes], archive: zipfile.ZipFile) -> None:
+    """No checksum covers a zip's directory, and zipfile passes over entries that a damaged length hides.
+
+    The record that ends the file counts them, which also guards the files that do not list their entries.
+    """
+    size, members = file.seek(0, os.SEEK_END), archive.infolist()
+    file.seek(max(0, size - _LONGEST_END_RECORD))
+    tail = file.read()
+    end_record = tail[tail.rindex(b"PK\5\6", 0, len(tail) - 18) :]  # Its 18 bytes of numbers may spell the mark too.
+    counted = int.from_bytes(end_record[10:12], "little")
+    if counted not in (len(members), _TOO_MANY_TO_COUNT):
+        raise zipfile.BadZipFile(f"its directory shows {len(members)} of {counted} entries")
+    for member in members:
+        if member.compress_type == zipfile.ZIP_STORED and member.file_size != member.compress_size:
+            raise zipfile.BadZipFile(f"its directory gives {member.filename} two sizes")
 
 
 def _require_known_version(archive: zipfile.ZipFile) -> None:
