@@ -21,6 +21,42 @@ from jndpp.numerics.placement import is_traced
 
 __all__ = ["NDPP"]
 
+_NO_ITEM = PADDING - 1
+
+
+def _as_items(value: Any, num_items: int) -> jax.Array:
+    """The numbers as int32, with `_NO_ITEM` for each that is neither an item nor padding.
+
+    They are judged before they are narrowed, which would wrap or round some of them to an item.
+    """
+    xp: Any = jnp if is_traced(value) or isinstance(value, jax.Array) else np
+    numbers = xp.asarray(value)
+    if numbers.dtype.itemsize < 4:  # It may not hold `num_items`.
+        numbers = numbers.astype(np.float32)
+    lowest = 0 if numbers.dtype.kind == "u" else PADDING
+    known = (numbers >= lowest) & (numbers < num_items)
+    inside = xp.where(known, numbers, 0)
+    items = inside.astype(np.int32)
+    return jnp.asarray(xp.where(known & (items.astype(inside.dtype) == inside), items, _NO_ITEM))
+
+
+def _padded(lists: Any, num_items: int) -> Any:
+    """Ragged lists as an array, in which `num_items` stands for every integer that is out of range."""
+    strays = []
+
+    def capped(value: Any) -> Any:
+        if isinstance(value, list | tuple | set | frozenset | range):
+            return list(map(capped, value))
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu":
+            return capped(value.tolist()) if value.size and not np.ma.isMaskedArray(value) else value
+        if isinstance(value, int) and not PADDING <= value < num_items:
+            strays.append(value)
+            return num_items
+        return value
+
+    lists = capped(lists)
+    return as_subsets("value", lists, num_items + bool(strays))
+
 
 class _Subsets(constraints.Constraint):
     """Distinct item numbers with -1 as padding, and exactly `size` of them if that is not None."""
@@ -32,8 +68,8 @@ class _Subsets(constraints.Constraint):
         self.num_items, self.size = num_items, size
 
     def __call__(self, value: Any) -> Any:
-        items = jnp.asarray(value)
-        valid = is_subset(items, self.num_items) & (items == jnp.floor(items)).all(axis=-1)
+        items = _as_items(value, self.num_items)
+        valid = is_subset(items, self.num_items)
         return valid if self.size is None else valid & (size_of(items) == self.size)
 
     def feasible_like(self, prototype: Any) -> jax.Array:
@@ -43,7 +79,8 @@ class _Subsets(constraints.Constraint):
     def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, Any]]]:
         return (), ((), {"num_items": self.num_items, "size": self.size})
 
-    def __eq__(self, other: object) -> bool:
+    def eq(self, other: object, static: bool = False) -> bool:
+        """NumPyro's `==` calls this, and so do the constraints that wrap this one."""
         return isinstance(other, _Subsets) and (self.num_items, self.size) == (other.num_items, other.size)
 
 
@@ -101,9 +138,11 @@ class NDPP(Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         def draw(key: jax.Array, kernel: AnyKernel) -> jax.Array:
             draws = sample(key, kernel, sample_shape, size=self.size, max_size=self.max_size)
-            return jnp.where(draws.ok[..., None], draws.items, PADDING - 1)
+            return jnp.where(draws.ok[..., None], draws.items, _NO_ITEM)
 
         shape = self._leading_axes()
+        if 0 in (*sample_shape, *shape):
+            return jnp.zeros((*sample_shape, *shape, self.max_size), jnp.int32)
         if not shape:
             return draw(key, self.kernel)
         keys = jax.random.split(as_key(key), math.prod(shape))
@@ -112,19 +151,21 @@ class NDPP(Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         """`value` may have any width. It is −inf outside the support."""
         is_array = is_traced(value) or hasattr(value, "dtype")
-        items = jnp.asarray(value if is_array else as_subsets("value", value, self.kernel.num_items))
+        items = _as_items(value if is_array else _padded(value, self.kernel.num_items), self.kernel.num_items)
         supported = self._validate_sample(items) if self._validate_args else self.support(items)
-        items = jnp.where(supported[..., None], items, PADDING).astype(jnp.int32)
+        items = jnp.where(supported[..., None], items, PADDING)
 
         def score(kernel: AnyKernel, items: jax.Array) -> jax.Array:
             return log_prob(kernel, items, fixed_size=self.size is not None)
 
         batch = self._leading_axes()
+        whole, width = np.broadcast_shapes(items.shape[:-1], batch), items.shape[-1]
+        if 0 in whole:
+            return jnp.zeros(whole, table_of(self._shared())[1])
         if not batch:
             return jnp.where(supported, score(self.kernel, items), -jnp.inf)
-        whole = np.broadcast_shapes(items.shape[:-1], batch)
         outer, inner = whole[: -len(batch)], whole[-len(batch) :]
-        items = jnp.broadcast_to(items, (*whole, items.shape[-1])).reshape(*outer, math.prod(inner), -1)
+        items = jnp.broadcast_to(items, (*whole, width)).reshape(*outer, math.prod(inner), width)
         values = jax.vmap(score, (0, -2), -1)(self._flat(inner), items).reshape(whole)
         return jnp.where(jnp.broadcast_to(supported, whole), values, -jnp.inf)
 

@@ -90,3 +90,59 @@ def test_a_latent_subset_gets_a_score_function_gradient(key, lenient_dtypes):
 
     loss = lambda lean: TraceGraph_ELBO(num_particles=4000).loss(key, {"lean": lean}, model, guide)  # noqa: E731
     assert_allclose(jax.jit(jax.grad(loss))(0.0), -0.5, atol=0.06)  # The slope of 2 · sigmoid(lean).
+
+
+def three_items(**options):
+    return jndpp.numpyro.NDPP(jndpp.from_features(np.eye(3, dtype=np.float32)), validate_args=False, **options)
+
+
+def test_supports_are_equal_if_they_hold_the_same_subsets():
+    for wrap in (lambda each: each, lambda each: each.expand((2,)).to_event(1)):
+        first, second, other = (wrap(three_items(size=size)).support for size in (2, 2, 1))
+        assert first == second and first.eq(second) and first != other and not first.eq(other)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        np.array([2**32, 1]),
+        np.array([2**32 - 1, 1]),
+        np.array([-(2**32), 1]),
+        np.array([2**64 - 1, 1], np.uint64),
+        np.array([1e-60, 1]),
+        np.array([2 + 1e-9, 1]),
+        np.array([np.nan, 1]),
+        np.array([2**32 - 1, 1], np.uint32),
+        np.array([255, 1], np.uint8),
+        [2**70, 1],
+        [np.int64(2**32), 1],
+    ],
+    ids=str,
+)
+def test_a_number_that_would_wrap_or_round_to_an_item_is_outside_the_support(value):
+    assert not three_items().support(value) and three_items().log_prob(value) == -np.inf
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.uint32, np.float16])
+def test_items_of_any_dtype_in_a_catalogue_that_it_cannot_count(dtype):
+    support = jndpp.numpyro.NDPP(jndpp.from_features(np.ones((300, 2), np.float32))).support
+    values = np.array([[0, 100], [5, 5]], dtype)
+    assert support(values).tolist() == jax.jit(support.check)(values).tolist() == [True, False]
+
+
+def test_ragged_lists_with_an_item_out_of_range():
+    assert_allclose(three_items().log_prob([[0], [1, 2**32], [], [3]]), [-np.log(8), -np.inf] * 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("batch", "outer"), [((), (0,)), ((3,), (0,)), ((0,), ()), ((0,), (2,))])
+def test_an_empty_batch(key, batch, outer):
+    kernels = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape), general())
+    distribution = jndpp.numpyro.NDPP(kernels)
+    values = distribution.sample(key, outer)
+    assert values.shape == (*outer, *batch, 4) and values.dtype == np.int32
+    assert distribution.log_prob(values).shape == distribution.support(values).shape == outer + batch
+
+
+def test_values_of_no_width_are_empty_sets():
+    kernels = jax.vmap(jndpp.from_features)(jnp.stack([jnp.eye(2), 2 * jnp.eye(2)]))
+    assert_allclose(jndpp.numpyro.NDPP(kernels).log_prob(np.zeros((2, 0), int)), -np.log([4, 25]), rtol=1e-5)
