@@ -16,7 +16,7 @@ from jndpp.data.catalog import Dropped, saved_catalog
 from jndpp.kernels.kernel import Kernel, MarginalKernel, omits_inner
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
-from jndpp.kernels.similarity.sources import Conditioned, Cosine, Matrix, Rbf
+from jndpp.kernels.similarity.sources import Conditioned, Cosine, Function, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import warn
@@ -49,6 +49,21 @@ class _AfterImport(importlib.abc.MetaPathFinder):
 
             vars(spec.loader)["exec_module"] = execute_and_register
         return spec
+
+
+def _leaves_to_state(tree: Any) -> dict[str, Any]:
+    """A user's function may be a pytree of any type, which Flax need not know, so only its arrays are kept."""
+    return {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+def _leaves_from_state(template: Any, state: dict[str, Any]) -> Any:
+    expected = _leaves_to_state(template)
+    if set(state) != set(expected):
+        raise ValueError(
+            f"the saved kernel of a function has {len(state)} arrays, but the target has {len(expected)}; "
+            "build the target from the same function"
+        )
+    return jax.tree.unflatten(jax.tree.structure(template), [state[number] for number in expected])
 
 
 def _register(serialization: ModuleType) -> None:
@@ -90,6 +105,7 @@ def _register(serialization: ModuleType) -> None:
         catalog = None if static["labels"] is None else saved_catalog(static["labels"])
         return dataclasses.replace(fit, catalog=catalog, stopped=static["stopped"], dropped=Dropped(*static["dropped"]))
 
+    serialization.register_serialization_state(Function, _leaves_to_state, _leaves_from_state, override=True)
     serialization.register_serialization_state(Fit, fit_to_state, fit_from_state, override=True)
     similarities = SimilarityKernel, Pairwise, Matrix, Rbf, Cosine, Conditioned
     for cls in {Kernel, MarginalKernel, Mixture, *similarities, *(model.params_type for model in MODELS.values())}:
