@@ -19,6 +19,7 @@ from jndpp.data.names import (
     is_key,
     is_total,
     named_like,
+    names_baskets,
     row_numbers,
     simplified,
 )
@@ -72,35 +73,62 @@ def is_header(cells: Sequence[Any], options: Options) -> bool:
     """Whether a row names the columns that were asked for, or else the usual ones."""
     if options.names:
         return set(map(simplified, options.names)) <= set(map(simplified, cells))
-    if options.separator and any(ITEMS.fullmatch(name) or ITEM.fullmatch(name) for name in map(simplified, cells)):
+    if options.separator and any(names_baskets(cell) for cell in cells if options.separator not in str(cell).strip()):
         return True
     has_items = named_like(ITEM, cells) or named_like(ITEMS, cells)
     orders = set(named_like(ORDER, cells))
     return len(cells) > 1 and (bool(orders and set(has_items) - orders) or are_slots(cells))
 
 
-def plan_for(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options) -> Plan:
-    """For a table whose columns have these `names`. `rows` is a sample. What the caller named wins over any guess."""
-    order = tuple(_position(source, "order", wanted, names) for wanted in options.orders)
-    item = None if options.item is None else _position(source, "item", options.item, names)
+def plan_for(
+    source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options, index: Sequence[int] = ()
+) -> Plan:
+    """For a table whose columns have these `names`. `rows` is a sample. What the caller named wins over any guess.
+
+    The columns at `index` hold a pandas index. They may be the order or the item of a line, and are otherwise left out.
+    """
+    order = tuple(position_of(source, "order", wanted, names) for wanted in options.orders)
+    item = None if options.item is None else position_of(source, "item", options.item, names)
     if item in order:
         raise ValueError(f"order and item both name the column {names[order[order.index(item)]]!r} of {source}")
     layout = options.layout or ("long" if options.has_quantity else None)
-    if layout != "counts" and (column := _basket_column(source, names, rows, options, order, item)) is not None:
+    column = None if layout == "counts" else _basket_column(source, names, rows, options, order, item, index)
+    if column is not None:
         if options.has_quantity:
             raise ValueError(
                 f"quantity needs a line an item, but {source} has a basket in each cell of {names[column]!r}"
             )
-        return Plan("cells", order, column)
+        return Plan("cells", order or _order_of_split_lines(names, rows, options, column), column)
     has_long_names = named_like(ITEM, names) and (order or named_like(ORDER, names))
     if layout == "long" or (layout is None and (item is not None or has_long_names)):
         return _long_plan(source, names, options, order, item)
+    own = [at for at in range(len(names)) if at not in index]
+    if index:
+        names, rows = [names[at] for at in own], [[row[at] for at in own] for row in rows]
+    plan = _wide_plan(source, names, rows, options, tuple(own.index(at) for at in order if at in own))
+    return plan._replace(order=(*(own[at] for at in plan.order), *index))
 
+
+def _order_of_split_lines(
+    names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options, column: int
+) -> tuple[int, ...]:
+    """A table with a line an item keeps its orders when `separator` splits the cells further, or splits nothing."""
+    keys = [at for at in named_like(ORDER, names) if at != column]
+    if not options.separator or options.order is not None or len(keys) != 1:
+        return ()
+    splits = any(options.separator in str(row[column]) for row in rows if column < len(row))
+    return (keys[0],) if column in named_like(ITEM, names) or not splits else ()
+
+
+def _wide_plan(
+    source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options, order: tuple[int, ...]
+) -> Plan:
+    """For rows and counts."""
     keys = named_like(ORDER, names)
     if options.order is None and names:
         order = tuple(keys) if len(keys) == 1 else (0,) * is_key(names[0])
     left_out = tuple(sorted({*order, *row_numbers(names)}))
-    layout = layout or _rows_or_counts(source, names, rows, left_out)
+    layout = options.layout or _rows_or_counts(source, names, rows, left_out, options)
     if layout == "rows" and options.order is None:
         left_out = tuple(sorted({*left_out, *_before_the_slots(names, rows)}))
     if layout == "counts" and not left_out and len(rows) > 3 and options == Options():
@@ -124,21 +152,47 @@ def _before_the_slots(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> li
     return [at for at in range(first) if at not in with_items and at not in named_like(ITEM, names)]
 
 
-def _rows_or_counts(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]) -> str:
+def _rows_or_counts(
+    source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...], options: Options
+) -> str:
+    if marks := options.missing:
+        rows = [[None if isinstance(cell, str) and cell in marks else cell for cell in row] for row in rows]
     cells = [[cell for position, cell in enumerate(row) if position not in left_out] for row in rows]
     if are_slots(names) or (are_numbered(names) and _is_padded(cells)):
         return "rows"
     counts = [quantity(cell) for row in cells for cell in row]
     if counts and None not in counts and _has_small_counts(counts) and len(names) - len(left_out) > 1:
         return "counts"
+    has_zeros = any(quantity(cell) == 0 for row in cells for cell in row if cell is not None and str(cell))
+    if not _is_padded(cells) or has_zeros:
+        _refuse_stray_text(source, names, rows, left_out)
     if is_ragged(cells) or (first_slot(names) and _is_padded(cells)):
         return "rows"
+    _refuse_stray_text(source, names, rows, left_out)
     raise ambiguous(source, names, rows)
+
+
+def _refuse_stray_text(
+    source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]
+) -> None:
+    """Raises for a table that would be one of counts without the text in some columns."""
+    columns = {at: [row[at] for row in rows if at < len(row)] for at in range(len(names)) if at not in left_out}
+    words = {at: [cell for cell in cells if quantity(cell) is None] for at, cells in columns.items()}
+    stray, numeric = [at for at in columns if words[at]], [at for at in columns if not words[at]]
+    counts = [quantity(cell) for at in numeric for cell in columns[at]]
+    if not (stray and len(numeric) > 1 and any(counts) and _has_small_counts(counts)):
+        return
+    word, others = str(words[stray[0]][0])[:40], [names[at] for at in sorted({*left_out, *stray})]
+    raise ValueError(
+        f"{source} seems to have a column of counts for each item, but its column {names[stray[0]]!r} holds text such "
+        f"as {word!r}; pass read_baskets order={_shown(others) if len(others) > 12 else others} to leave out what is "
+        f"no item, or missing={word!r} if that stands for an empty cell. For a line an item, pass order= and item=."
+    )
 
 
 def _long_plan(source: str, names: Sequence[Any], options: Options, order: tuple[int, ...], item: int | None) -> Plan:
     if options.has_quantity:
-        counted = [_position(source, "quantity", options.quantity, names)]
+        counted = [position_of(source, "quantity", options.quantity, names)]
     else:
         counted = [at for at in named_like(QUANTITY, names) if at not in (*order, item) and options.quantity != ""]
     spare = (*row_numbers(names), *counted) if len(names) > 2 else ()
@@ -154,6 +208,7 @@ def _basket_column(
     options: Options,
     order: tuple[int, ...],
     item: int | None,
+    index: Sequence[int],
 ) -> int | None:
     """The column that has a basket in each cell, if one has."""
 
@@ -169,7 +224,8 @@ def _basket_column(
     if item is not None:
         return item if holds_baskets(item) else None
     free = [at for at in range(len(names)) if at not in (*order, *row_numbers(names))]
-    found, singular = [at for at in free if holds_baskets(at)], [at for at in named_like(ITEM, names) if at in free]
+    singular = [at for at in named_like(ITEM, names) if at in free]
+    found = [at for at in free if (at not in index or at in singular) and holds_baskets(at)]
     if options.separator:
         found = [at for at in found if any(options.separator in str(cell) for cell in cells_of(at))] or found
     if singular and not set(singular) & set(found):  # A table of lines, unless the lists are named as its items.
@@ -247,7 +303,7 @@ def _shown(cells: Sequence[Any]) -> str:
     return str([str(cell)[:40] for cell in cells[:12]]) + ("..." if len(cells) > 12 else "")
 
 
-def _position(source: str, argument: str, wanted: Any, names: Sequence[Any]) -> int:
+def position_of(source: str, argument: str, wanted: Any, names: Sequence[Any]) -> int:
     found = [position for position, name in enumerate(names) if name == wanted]
     if not found and isinstance(wanted, int):
         found = [wanted] if 0 <= wanted < len(names) else []

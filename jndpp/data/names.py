@@ -12,6 +12,13 @@ ITEM = re.compile(f"(item|product|article|sku){_SUFFIX}|(item|product|article)(n
 _SLOT = re.compile(r"(item|product|article|sku)\d+")
 _INDEX = re.compile(r"|id|index|unnamed\d+|indexlevel\d+")
 ITEMS = re.compile(r"(item|product|article|sku)(s|ids|names|list|set)|basket|cart|bought")
+# What stands above a column of baskets, and is hardly ever an item.
+_BASKETS = re.compile(
+    r"(all|listof|market|shopping|customer)?"
+    r"(transactions?|orders?|purchases?|baskets?|carts?|itemsets?|items?|products?|receipts|invoices|sessions)"
+    r"(data|list|items|products|contents?|details|bought|purchased|ordered|sold)?"
+    r"|(bought|purchased|ordered)(items|products)"
+)
 QUANTITY = re.compile(r"(order|item|line|sales)?(quantity|qty|units)(ordered|sold|shipped)?|menge")
 _TOTAL = re.compile(
     r"(grand|row|basket|order)?(totals?|sum)(items|amount|price|quantity|qty)?|all|(n|num)items|itemcount|basketsize"
@@ -28,6 +35,10 @@ def are_numbered(names: Sequence[Any]) -> bool:
     rest = [simplified(name) for name in names if not _ROW_NUMBERS.fullmatch(simplified(name))]
     starts = (("", 0), ("v", 1), ("x", 1), ("x", 0), ("column", 0), ("column", 1))
     return len(rest) > 1 and any(rest == [f"{word}{first + n}" for n in range(len(rest))] for word, first in starts)
+
+
+def names_baskets(name: Any) -> bool:
+    return any(pattern.fullmatch(simplified(name)) for pattern in (_BASKETS, ITEMS, ITEM))
 
 
 def is_total(name: Any) -> bool:

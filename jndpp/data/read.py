@@ -46,7 +46,7 @@ def read_baskets(
         skip_rows: how many lines of titles a file starts with.
         errors: `"drop"` drops the lines whose order or item is missing, with a warning, instead of raising.
         separator: what separates the items in a cell that holds a basket. Lists and braces need none, and `""` keeps
-            every cell whole.
+            every cell whole. What separates a file's columns is `delimiter`, but it is understood here too.
         quantity: the column of quantities in a long table. Lines where it is not positive are left out, and `""` keeps
             them with no warning.
         missing: what stands for an empty cell, such as `"NA"`, or several. With `()`, every such mark is a label.

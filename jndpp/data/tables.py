@@ -1,7 +1,7 @@
 """Baskets from pandas, polars and Arrow tables, through Narwhals, and from the records of a file."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -62,7 +62,29 @@ def read_table(name: str, table: Any, options: Options, drop_missing: bool, unan
     frame = nw.from_native(table)
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     columns = [Column(series.name, series) for series in frame.iter_columns()]
-    return read_columns(name, columns, options, drop_missing, unannounced)
+    stored = _pandas_index(name, table.schema) if frame.implementation.is_pyarrow() else []
+    index = [each for each in stored if isinstance(each, str)]
+    for each in stored:
+        if isinstance(each, dict) and _is_wanted(each.get("name"), frame.columns, options):
+            start, step = each.get("start", 0), each.get("step", 1)
+            columns.append(Column(each["name"], [start + row * step for row in range(len(frame))]))
+            index.append(each["name"])
+    return read_columns(name, columns, options, drop_missing, unannounced, index=index)
+
+
+def _pandas_index(name: str, schema: Any) -> list[Any]:
+    """Each level of the index that pandas left in an Arrow table: its column's name, or a dict that gives a range."""
+    try:
+        return list((schema.pandas_metadata or {}).get("index_columns", ()))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"{name} has a damaged note from pandas on which columns are its index: {error}") from None
+
+
+def _is_wanted(range_name: Any, names: list[Any], options: Options) -> bool:
+    """Whether an index that is stored as a range, and so has no column, is named or needed as an order or item."""
+    if range_name is None or range_name in names:
+        return False
+    return range_name in options.names or (names_a_long_table([*names, range_name]) and not names_a_long_table(names))
 
 
 def read_columns(
@@ -72,13 +94,15 @@ def read_columns(
     drop_missing: bool,
     unannounced: bool = False,
     plan: Plan | None = None,
+    index: Sequence[Any] = (),
 ) -> Entries:
+    """`index` names the columns that hold a pandas index."""
     names, heads = [column.name for column in columns], [column.cells(_SAMPLE) for column in columns]
     rows = [[None if _is_empty(cell) else cell for cell in row] for row in zip(*heads, strict=True)]
     is_a_pair = plan is None and unannounced and len(names) == 2 and not are_slots(names)
     if is_a_pair and not any(map(are_lists, zip(*rows, strict=True))):
         options = Options(_layout_of_two(name, names, rows))
-    plan = plan or layouts.plan_for(name, names, rows, options)
+    plan = plan or layouts.plan_for(name, names, rows, options, [names.index(each) for each in index if each in names])
     if plan.layout == "long":
         return _long(name, columns, plan, options, drop_missing, sort=unannounced)
     if plan.layout == "cells":
@@ -86,7 +110,7 @@ def read_columns(
     cells = [column for position, column in enumerate(columns) if position not in plan.order]
     count = len(columns[0].values) if columns else 0
     if plan.layout == "rows":
-        return _rows(name, cells, count, options, are_numbered(names))
+        return _rows(name, cells, count, options, are_numbered([each for each in names if each not in index]))
     keys = [columns[at].cells()[-1:] for at in plan.order if not is_total(names[at])]
     return _counts(name, cells, count - any(key and is_total(key[0]) for key in keys), options)
 

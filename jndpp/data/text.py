@@ -27,6 +27,10 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 # The csv module allows spaces before a quoted value, but not after it. Whole values are matched, to spare insides.
 _PADDED_QUOTE = re.compile(r'(?<![^,;|\t\n ])("(?:[^"]|"")*+")(?: +(?=[,;|\t\n]|$))?')
 
+# Delimited text has no rule for comments. An order such as #1001 and a label such as #sale start like one.
+COMMENT = re.compile(r"\s*(#+|%+|//+)(\s|$)")
+MAYBE_COMMENT = re.compile(r"\s*(#|%|//)(?!\d)")
+
 
 class NotUtf8(ValueError):
     """The file has no mark of its encoding, and is not UTF-8."""
@@ -93,6 +97,12 @@ class Text:
         except csv.Error:
             pass
         return self.skipped + line + 1
+
+    def comment_error(self, line: int, content: str) -> ValueError:
+        return ValueError(
+            f"line {line} of {self.path} does not fit the table, and looks like a comment: {content.strip()[:60]!r}; "
+            "remove it, or move it above the header"
+        )
 
     def _chunks(self) -> Iterator[str]:
         return (_PADDED_QUOTE.sub(r"\1", chunk) if '" ' in chunk else chunk for chunk in self._plain_chunks(MAX_LINE))

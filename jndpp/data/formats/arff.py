@@ -7,15 +7,14 @@ from typing import NamedTuple
 from jndpp.data import layouts, lines, tables
 from jndpp.data.cells import quantity
 from jndpp.data.entries import Entries
+from jndpp.data.formats import arff_syntax as syntax
 from jndpp.data.layouts import Options
 from jndpp.data.names import is_key, is_total, names_a_long_table
 from jndpp.data.tables import Column
 from jndpp.data.text import Text
 from jndpp.numerics.checks import warn
 
-_QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
-_ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
-_VALUE = re.compile(rf"(?:{_QUOTED}|[^,])*+")
+_ATTRIBUTE = re.compile(rf"@attribute\s+({syntax.QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
 
 
 class _Attribute(NamedTuple):
@@ -36,30 +35,24 @@ class _Attribute(NamedTuple):
         """What a sparse row means by leaving it out."""
         return "0" if self.numeric else self.values[0] if self.values and len(self.values) > 1 else None
 
+    def column(self, position: int, rows: list[dict[int, str | None]]) -> Column:
+        omitted = self.omitted()
+        cells = [row.get(position, omitted) for row in rows]
+        return Column(self.name, list(map(syntax.plain_number, cells)) if self.numeric else cells)
+
 
 def recognises(first_lines: list[str], options: Options) -> bool:
     return next((line for line in first_lines if not line.startswith("%")), "").lower().startswith("@relation")
 
 
 def read(text: Text, options: Options, drop_missing: bool) -> Entries:
-    name, attributes = str(text.path), []
-    numbered = ((number, line.strip()) for number, line in enumerate(text.plain_lines(), 1))
-    content = ((number, line) for number, line in numbered if line and not line.startswith("%"))
-    for _, line in content:
-        if line.lower().startswith("@data"):
-            break
-        if declared := _ATTRIBUTE.fullmatch(line):
-            nominal = re.match(r"\{(.*)\}", declared[2])
-            values = [_unquoted(value) for value in _split(nominal[1])] if nominal else None
-            numeric = declared[2].lower().startswith(("numeric", "integer", "real"))
-            attributes.append(_Attribute(_unquoted(declared[1]) or "?", values, numeric))
-    rows, names = _rows(name, content, attributes), [attribute.name for attribute in attributes]
+    name, numbered = str(text.path), enumerate(text.plain_lines(), 1)
+    attributes = _attributes(name, numbered)
+    rows, names = _rows(name, numbered, attributes), [attribute.name for attribute in attributes]
     has_item_columns = any(map(_Attribute.is_item, attributes)) and not names_a_long_table(names)
     if options.layout != "counts" and (options._replace(order=None) != Options() or not has_item_columns):
         table = list(rows)
-        columns = [
-            Column(each.name, [row.get(at, each.omitted()) for row in table]) for at, each in enumerate(attributes)
-        ]
+        columns = [each.column(at, table) for at, each in enumerate(attributes)]
         return tables.read_columns(name, columns, options, drop_missing)
 
     left_out = set(layouts.plan_for(name, names, [], options._replace(layout="counts")).order)
@@ -84,39 +77,68 @@ def read(text: Text, options: Options, drop_missing: bool) -> Entries:
     return lines.from_basket_cells(name, None, list(map(basket, rows)), None, None)
 
 
+def _attributes(name: str, numbered: Iterator[tuple[int, str]]) -> list[_Attribute]:
+    """Reads the header, up to and including the line of @data."""
+    attributes: list[_Attribute] = []
+    for number, line in numbered:
+        declaration = syntax.without_comment(line)
+        if declaration.lower().startswith("@data"):
+            return attributes
+        if declaration.lower().startswith("@attribute"):
+            try:
+                attributes.append(_attribute(declaration))
+            except ValueError as error:
+                raise _refusal(name, number, line, error) from None
+    raise ValueError(f"{name} starts like ARFF, but has no line of @data, and may be cut short")
+
+
+def _attribute(declaration: str) -> _Attribute:
+    if not (declared := _ATTRIBUTE.fullmatch(declaration)):
+        raise ValueError("an attribute needs a name and a type")
+    kind, nominal = declared[2].lower(), re.match(r"\{(.*)\}", declared[2])
+    if kind.startswith("relational"):
+        raise ValueError("relational attributes are not read")
+    if kind.startswith("{") and not nominal:
+        raise ValueError("its brace is never closed")
+    values = syntax.nominal_values(nominal[1]) if nominal else None
+    return _Attribute(syntax.unquoted(declared[1]) or "?", values, kind.startswith(("numeric", "integer", "real")))
+
+
 def _rows(
-    name: str, content: Iterator[tuple[int, str]], attributes: list[_Attribute]
+    name: str, numbered: Iterator[tuple[int, str]], attributes: list[_Attribute]
 ) -> Iterator[dict[int, str | None]]:
-    """The values of each row by position. A weight in braces at its end is dropped."""
-    for number, line in content:
-        line = re.sub(r",\s*\{[\d.]+\}$", "", line)
-        if line.startswith("{") and line.endswith("}"):
-            pairs = [each.split(None, 1) for each in _split(line[1:-1]) if each.strip()]
-            sound = all(
-                len(pair) == 2 and pair[0].isdecimal() and int(pair[0][:18]) < len(attributes) for pair in pairs
+    """The values of each row by position."""
+    # In 2% milk, the rules see a comment where its writer may have meant a label.
+    may_cut_a_label = bool(attributes) and attributes[-1].values is None and not attributes[-1].numeric
+    for number, line in numbered:
+        if not (values := syntax.without_comment(line)):
+            continue
+        try:
+            yield _row(syntax.without_weight(values), len(attributes))
+        except ValueError as error:
+            raise _refusal(name, number, line, error) from None
+        if may_cut_a_label and values[-1].isdigit() and line.lstrip().startswith(f"{values}%"):
+            may_cut_a_label = False
+            warn(
+                f"line {number} of {name}, {line.strip()[:60]!r}, is read up to its %, which starts a comment; put the "
+                "value in quotes if the % belongs to it, or a space before the % if it does not"
             )
-            row = {int(at): _unquoted(value) for at, value in pairs} if sound else {}
-        else:
-            row = dict(enumerate(map(_unquoted, _split(line))))
-            sound = len(row) == len(attributes) and not line.startswith("{")
-        if not sound:
-            raise ValueError(
-                f"line {number} of {name} does not match its {len(attributes):,} attributes: {line[:60]!r}"
-            )
-        yield row
 
 
-def _split(line: str) -> list[str]:
-    if "'" not in line and '"' not in line:
-        return line.split(",")
-    values, position = [], 0
-    while position <= len(line) and (value := _VALUE.match(line, position)):
-        values.append(value[0])
-        position = value.end() + 1
-    return values
+def _row(line: str, count: int) -> dict[int, str | None]:
+    if line.startswith("{"):
+        pairs = syntax.sparse_values(line[1:-1])
+        if line.endswith("}") and all(len(pair) == 2 and _is_position(pair[0], count) for pair in pairs):
+            return {int(at): syntax.unquoted(value) for at, value in pairs}
+    elif (values := syntax.dense_values(line, count)) is not None:
+        return dict(enumerate(map(syntax.unquoted, values)))
+    raise ValueError(f"it does not match its {count:,} attributes")
 
 
-def _unquoted(value: str) -> str | None:
-    if re.fullmatch(_QUOTED, value := value.strip()):
-        return re.sub(r"\\(.)", r"\1", value[1:-1])
-    return None if value in ("?", "") else value
+def _is_position(word: str, count: int) -> bool:
+    return word.isdecimal() and int(word[:18]) < count
+
+
+def _refusal(name: str, number: int, line: str, cause: ValueError) -> ValueError:
+    hint = ". A % outside quotes starts a comment." * (syntax.without_comment(line) != line.strip())
+    return ValueError(f"line {number} of {name}, {line.strip()[:60]!r}, cannot be read as ARFF: {cause}{hint}")

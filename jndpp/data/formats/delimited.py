@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from jndpp.data.labels import warn_of_lookalikes
 from jndpp.data.layouts import Options
 from jndpp.data.lines import Coded
 from jndpp.data.names import are_numbered, is_total
-from jndpp.data.text import Text
+from jndpp.data.text import COMMENT, MAYBE_COMMENT, Text
 from jndpp.numerics.checks import warn
 
 _WHOLE_FLOAT = re.compile(r"^(\s*\d+)\.0+\s*$")
@@ -26,11 +27,34 @@ def read_delimited(
 ) -> Entries:
     start = find_start(text, options, delimiter, skip_rows)
     read = {"long": _long, "cells": _basket_cells, "rows": _rows, "counts": _counts}[start.plan.layout]
-    entries = read(start, options, drop_missing)
+    entries = read(start, options._replace(separator=start.separator), drop_missing)
+    if (mark := options.separator) and start.separator is None:
+        _warn_of_whole_labels(text, mark, entries.values)
     if broken := next((label for label in map(str, entries.values) if "\n" in label), None):
         row = next(at for at, cells in enumerate(start.text.reader()) if any("\n" in cell for cell in cells))
         warn(f"line {start.text.line_of(row)} of {text.path} has a label that spans lines: {broken[:60]!r}")
     return entries
+
+
+def _warn_of_a_comment(text: Text, values: Sequence[Any]) -> None:
+    """The file is read again only if one of these values starts as a comment does."""
+    if not any(COMMENT.match(value) for value in values if isinstance(value, str) and value[:1] in "#%/"):
+        return
+    for number, line in itertools.islice(enumerate(text.lines(), 1), text.skipped, None):
+        if COMMENT.match(line):
+            warn(
+                f"line {number} of {text.path} looks like a comment, and is read as data: {line.strip()[:60]!r}; "
+                "remove it if it is a comment, or put its first value in quotes if it is not"
+            )
+            return
+
+
+def _warn_of_whole_labels(text: Text, separator: str, labels: Sequence[Any]) -> None:
+    if example := next((label for label in map(str, labels) if separator in label), None):
+        warn(
+            f"separator={separator!r} was taken for the delimiter of {text.path}, so labels such as {example[:60]!r} "
+            f"stay whole; pass delimiter={separator!r} in its place if they should, or as well to split them"
+        )
 
 
 def _cleaner(options: Options) -> Callable[[str], str | None]:
@@ -63,6 +87,7 @@ def _evened(start: Start, width: int) -> Iterator[list[str]]:
             for offset, row in enumerate(batch):
                 filled = max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
                 if filled > width or (filled and len(row) < named):
+                    _refuse_a_comment(text, first + offset, row)
                     raise ValueError(
                         f"line {text.line_of(first + offset)} of {text.path} has {len(row)} values where the others "
                         f"have {width}: {row[:12]}. A value that holds {text.delimiter!r} needs quotes."
@@ -72,12 +97,21 @@ def _evened(start: Start, width: int) -> Iterator[list[str]]:
         first += len(batch)
 
 
+def _refuse_a_comment(text: Text, row: int, cells: Sequence[str]) -> None:
+    """For a row that is about to be refused in any case."""
+    if MAYBE_COMMENT.match(cells[0]):
+        raise text.comment_error(text.line_of(row), text.delimiter.join(cells))
+
+
 def _columns(start: Start, options: Options, positions: Sequence[int]) -> list[Coded]:
     width, coders = _width(start), [Coder() for _ in positions]
     for cells in _cells(start, width):
         for position, coder in zip(positions, coders, strict=True):
             coder.add(str(start.text.path), cells[position::width])
-    return [coder.finish(_cleaner(options)) for coder in coders]
+    columns = [coder.finish(_cleaner(options)) for coder in coders]
+    if 0 in positions:
+        _warn_of_a_comment(start.text, columns[positions.index(0)][1])
+    return columns
 
 
 def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int]) -> np.ndarray:
@@ -90,7 +124,7 @@ def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int])
 
 
 def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
-    text, header, (_, order, item, quantity) = start
+    text, header, (_, order, item, quantity), _ = start
     assert item is not None
     name, positions = str(text.path), [*order, item]
     columns = _columns(start, options, positions if quantity is None else [*positions, quantity])
@@ -113,7 +147,7 @@ def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
 
 
 def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries:
-    text, _, (_, order, item, _) = start
+    text, _, (_, order, item, _), _ = start
     assert item is not None
     positions = [*order, item]
     columns = _columns(start, options, positions)
@@ -138,6 +172,7 @@ def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
     by_default = start.header is not None and are_numbered(start.header)
     # pandas writes item 7 as 7.0 in every column that has an empty cell.
     codes, labels = items.finish(lambda cell: clean(_WHOLE_FLOAT.sub(r"\1", cell) if start.header else cell))
+    _warn_of_a_comment(start.text, labels)
     rows = np.repeat(np.arange(len(lengths)), lengths)
     kept = codes >= 0
     if options.missing is None:
@@ -161,6 +196,7 @@ def _counts(start: Start, options: Options, drop_missing: bool) -> Entries:
         unnamed = np.array([not header[at] for at in columns], bool)
         if (bad := ~(counts >= 0) | (unnamed & (counts != 0))).any():
             row, column = np.argwhere(bad)[0]
+            _refuse_a_comment(text, first + row, cells[row * width : (row + 1) * width])
             raise ValueError(
                 f"line {text.line_of(first + row)} of {name} holds {cells[row * width + columns[column]]!r} under "
                 f"{header[columns[column]]!r}, which is not the quantity of a named item; if that column names the "

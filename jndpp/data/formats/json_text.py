@@ -6,9 +6,10 @@ from typing import Any
 
 from jndpp.data import layouts, lines, tables
 from jndpp.data.cells import are_lists, parse_list
+from jndpp.data.containers import suffixes
 from jndpp.data.entries import Entries
 from jndpp.data.layouts import Options
-from jndpp.data.names import names_a_long_table
+from jndpp.data.names import ITEM, ITEMS, ORDER, named_like, names_a_long_table
 from jndpp.data.tables import Column
 from jndpp.data.text import MAX_LINE, Text
 from jndpp.numerics.checks import warn
@@ -17,23 +18,31 @@ from jndpp.numerics.memory import require_host_memory
 # A whole document may be one line. Parsed, it takes up to this many bytes a character.
 _LONGEST, _BYTES_PER_CHARACTER = 16 * MAX_LINE, 20
 
+_LINE_SUFFIXES = {".jsonl", ".ndjson", ".jsonlines"}
+# No value starts like this, and no string spans lines, so such a line can only be a comment.
+_COMMENTS = ("#", "//", "%")
 
-def is_json(head: str, suffixes: list[str]) -> bool:
+
+def is_json(head: str, endings: list[str]) -> bool:
+    head = "\n".join(line for line in head.split("\n") if not line.lstrip().startswith(_COMMENTS)).lstrip()
     if head[:1] not in ("[", "{", "("):
         return False
     nested = re.match(r"""\[\s*[\[{"']|\{\s*["']|[\[{]\s*\n""", head)
     whole_lines = head.split("\n")[:-1] or [head]
-    return bool(nested or {".json", ".jsonl", ".ndjson"} & set(suffixes)) or are_lists(map(str.strip, whole_lines))
+    return bool(nested or {".json", *_LINE_SUFFIXES} & set(endings)) or are_lists(map(str.strip, whole_lines))
 
 
 def read(text: Text, options: Options, drop_missing: bool) -> Entries:
     name, every, count = str(text.path), [], 0
     for line in text.plain_lines(_LONGEST):
-        every.append(line)
+        every.append("\n" if line.lstrip().startswith(_COMMENTS) else line)
         if (count := count + len(line)) >> 24 > (count - len(line)) >> 24:
             require_host_memory(f"parsing {name}", _BYTES_PER_CHARACTER * count)
     try:
-        return _entries(name, _parsed(name, every), options, drop_missing)
+        document = _parsed(name, every)
+        if isinstance(document, dict) and _is_one_record(document, options, suffixes(text.path)):
+            document = [document]
+        return _entries(name, document, options, drop_missing)
     except RecursionError:
         raise ValueError(f"{name} is nested too deeply to hold baskets") from None
 
@@ -60,6 +69,37 @@ def _parsed(name: str, every: list[str]) -> Any:
     if python:
         return [[str(label).strip() for label in each] if isinstance(each, list) else each for each in values]
     return values
+
+
+def _is_one_record(document: dict[str, Any], options: Options, endings: list[str]) -> bool:
+    """Whether a file's one object is an order, whose lists would otherwise pass for several baskets or for a table."""
+    keys, lists = list(document), {key: value for key, value in document.items() if isinstance(value, list)}
+    in_lines = bool(_LINE_SUFFIXES & set(endings))
+    named = [key for key in lists if key == options.item or named_like(ITEMS, [key])]
+    nested = {key: value[0] for key, value in lists.items() if value and isinstance(value[0], list | dict)}
+    if nested and not set(named) - set(nested):  # Either the lines of one order, or a wrapper around all the data.
+        has_lines = all(_is_a_line_without_its_order(first, options) for first in nested.values())
+        return has_lines and (in_lines or any(keys[at] not in lists for at in named_like(ORDER, keys)))
+    if len(lists) < len(keys) or len(set(map(len, lists.values()))) > 1:
+        return bool(named or (in_lines and lists and not _are_ids(keys)))
+    if (
+        layouts.is_header(keys, Options())
+        or options.orders
+        or options.separator
+        or options.layout in ("long", "counts")
+    ):
+        return False  # Columns of equal length.
+    return any(named_like(ITEMS, [key]) for key in named) or (in_lines and not _are_ids(keys))
+
+
+def _is_a_line_without_its_order(value: Any, options: Options) -> bool:
+    if not isinstance(value, dict) or named_like(ORDER, list(value)) or any(each in value for each in options.orders):
+        return False
+    return bool(options.item in value or named_like(ITEM, list(value)))
+
+
+def _are_ids(keys: list[str]) -> bool:
+    return all(re.search(r"\d", key) for key in keys)
 
 
 def _entries(name: str, document: Any, options: Options, drop_missing: bool) -> Entries:
@@ -106,6 +146,9 @@ def _of_object(name: str, document: dict[str, Any], options: Options, drop_missi
             raise ValueError(f"the rows of {name} do not match its columns")
         columns = [Column(title, [row[at] for row in document["data"]]) for at, title in enumerate(document["columns"])]
         return tables.read_columns(name, columns, options, drop_missing)
+    if (levels := _index_in_schema(document)) is not None:
+        columns = _columns(_with_a_line_an_item(document["data"], options))
+        return tables.read_columns(name, columns, options, drop_missing, index=levels)
     nested = [value for value in values if isinstance(value, list) and value and isinstance(value[0], list | dict)]
     if len(nested) == 1 and (len(values) == 1 or not layouts.is_header(list(document), options)):
         return _entries(name, nested[0], options, drop_missing)
@@ -123,6 +166,14 @@ def _of_object(name: str, document: dict[str, Any], options: Options, drop_missi
     return _entries(name, values, options, drop_missing)
 
 
+def _index_in_schema(document: dict[str, Any]) -> list[Any] | None:
+    """The fields that hold the index, if this is what pandas writes with orient="table" and it has one."""
+    schema, records = document.get("schema"), document.get("data")
+    if not (isinstance(schema, dict) and "pandas_version" in schema and isinstance(schema.get("primaryKey"), list)):
+        return None
+    return schema["primaryKey"] if isinstance(records, list) and all(isinstance(x, dict) for x in records) else None
+
+
 def _with_a_line_an_item(records: list[dict[Any, Any]], options: Options) -> list[dict[Any, Any]]:
     """Records that each hold a list of records, as a shop's orders hold their lines, with one record for each line."""
     fields = {
@@ -135,6 +186,9 @@ def _with_a_line_an_item(records: list[dict[Any, Any]], options: Options) -> lis
         return records
     if (options.item in records[0] and options.item not in fields) or names_a_long_table(list(records[0])):
         return records
+    titles = [key for key, cell in records[0].items() if isinstance(cell, list) and key not in fields]
+    if options.item is None and named_like(ITEMS, titles) and not named_like(ITEMS, list(fields)):
+        return records  # The nested records are something else, such as payments.
     (field,), flat = fields, []
     for number, record in enumerate(records):
         own = record if options.orders else {"order": number}

@@ -5,15 +5,16 @@ import dataclasses
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jndpp.data import layouts
-from jndpp.data.cells import MISSING_MARKS, are_lists, parse_list, quantity
+from jndpp.data.cells import MISSING_MARKS, are_lists, likely_separator, parse_list, quantity
 from jndpp.data.containers import suffixes
 from jndpp.data.layouts import Options, Plan
 from jndpp.data.lines import warn_of_ids
-from jndpp.data.names import are_numbered, first_slot
-from jndpp.data.text import Text, split
+from jndpp.data.names import ITEM, ITEMS, ORDER, are_numbered, first_slot, named_like, names_baskets
+from jndpp.data.text import COMMENT, MAYBE_COMMENT, Text, split
 from jndpp.numerics.checks import warn
 
 _SAMPLE_LINES = 1000
@@ -23,11 +24,15 @@ _BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 
 
 class Start(NamedTuple):
-    """`text` begins at the first row of data. `header` is None if the columns have no names."""
+    """`text` begins at the first row of data. `header` is None if the columns have no names.
+
+    `separator` is the caller's, or None if that turned out to mean the file's delimiter.
+    """
 
     text: Text
     header: list[str] | None
     plan: Plan
+    separator: str | None
 
 
 class _Row(NamedTuple):
@@ -43,24 +48,31 @@ class _Row(NamedTuple):
 
 
 def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: int | None) -> Start:
-    skipped = skip_rows or 0
+    skipped, told_delimiter = skip_rows or 0, delimiter is not None
     lines = list(itertools.islice(text.lines(), skipped, skipped + _SAMPLE_LINES))
-    while lines and (declared := re.fullmatch(r'\s*(?:"?sep=(.)"?[,;\t ]*|# .*)?\n?', lines[0], re.IGNORECASE)):
+    while lines and (declared := re.fullmatch(r'\s*(?:"?sep=(.)"?[,;\t ]*|(?:#+|//) .*)?\n?', lines[0], re.IGNORECASE)):
         delimiter, lines, skipped = delimiter or declared[1], lines[1:], skipped + 1
     if lines and lines[0].startswith("```"):
         raise ValueError(f"line {skipped + 1} of {text.path} opens a Markdown block; remove it and the closing line")
-    delimiter = delimiter or _delimiter(text, lines, options)
+    uncommented = [line for line in lines if not COMMENT.match(line)]
+    delimiter = delimiter or _delimiter(text, uncommented or lines, options)
     rows = _rows(lines, delimiter)
     if not rows:
         raise ValueError(f"{text.path} holds no baskets, or line {skipped + 1} opens a quote that is never closed")
     source, may_skip = str(text.path), skip_rows is None
 
-    top = rows[: _MAX_TITLE_ROWS if may_skip else 1]
-    named = [at for at, row in enumerate(top) if layouts.is_header(row.filled, options)]
-    first = named[0] if named else _after_titles(rows, options) if may_skip else 0
+    if options.separator == delimiter and not told_delimiter and _means_the_delimiter(source, rows, options):
+        options = options._replace(separator=None)
+
+    named = _header_row(rows, options, may_skip)
+    if options.layout != "rows":
+        _refuse_a_comment_in_a_table(text, rows[named or 0 :], lines, skipped)
+    first = named if named is not None else _after_titles(rows, options) if may_skip else 0
+    has_heading = may_skip and named is None and _is_heading(rows, first, options)
+    first += has_heading
     head, body = rows[first], [row.cells for row in rows[first + 1 :]]
     names = [""] * _lacks_a_corner(head.cells, body) + head.cells
-    titled = bool(named) or _heads_defaults(names, body) or _heads_lists(names, body, options)
+    titled = named is not None or _heads_defaults(names, body) or _heads_lists(names, body, options)
     must_have_header = bool(options.names) or options.layout == "counts"
     if options.layout == "counts" and not options.names and _is_data_of_counts(head.cells, options):
         header, plan = None, layouts.plan_for(source, range(len(head.cells)), [head.cells, *body], options)
@@ -71,10 +83,14 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
     else:
         header, plan = None, _plan_without_header(source, [head.cells, *body], options)
         has_ids = plan.layout == "rows" and options.order is None and warn_of_ids(source, [head.cells, *body])
-        if plan.layout == "rows" and may_skip and not has_ids:
-            _warn_of_a_title(text, rows, first, skipped)
+        if may_skip and not (has_ids or has_heading):
+            if plan.layout == "rows":
+                _warn_of_a_title(text, rows, first, skipped)
+            elif plan.item is not None and options.separator:
+                baskets = [row._replace(cells=_labels(row.cells[plan.item :][:1], options)) for row in rows]
+                _warn_of_a_title(text, baskets[first:], 0, skipped + rows[first].before)
     skipped += head.before if header is None else head.through
-    return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan)
+    return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan, options.separator)
 
 
 def _rows(lines: list[str], delimiter: str) -> list[_Row]:
@@ -89,6 +105,89 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     except csv.Error:
         pass
     return rows
+
+
+def _labels(cells: Iterable[str], options: Options) -> list[str]:
+    parts = (part for cell in cells for part in (cell.split(options.separator) if options.separator else [cell]))
+    return [part.strip() for part in parts if part.strip()]
+
+
+def _header_row(rows: list[_Row], options: Options, may_skip: bool) -> int | None:
+    """The first row that names columns. With a separator one word is enough, unless the other rows show it as data."""
+    for at, row in enumerate(rows[: _MAX_TITLE_ROWS if may_skip else 1]):
+        if layouts.is_header(row.filled, options._replace(separator=None)):
+            return at
+        if layouts.is_header(row.filled, options):
+            later = {
+                label for each in rows[at + 1 :] if each.cells != row.cells for label in _labels(each.cells, options)
+            }
+            earlier = _labels((cell for each in rows[:at] for cell in each.cells), options)
+            if later.isdisjoint([*earlier, *filter(names_baskets, row.filled)]):
+                return at
+    return None
+
+
+def _is_heading(rows: list[_Row], first: int, options: Options) -> bool:
+    """Whether a row is a lone word such as Transactions, above baskets that never hold it."""
+    (word, *others), later = rows[first].filled, [row.cells for row in rows[first + 1 :]]
+    if others or not later or options.names or options.layout in ("long", "counts") or not names_baskets(word):
+        return False
+    return not any(word in _labels(cells, options) for cells in later) and not _heads_lists(
+        rows[first].cells, later, options
+    )
+
+
+def _refuse_a_comment_in_a_table(text: Text, rows: list[_Row], lines: list[str], skipped: int) -> None:
+    """It would make the rows uneven, and so a table would pass for rows of baskets."""
+    rows = list(itertools.dropwhile(lambda row: MAYBE_COMMENT.match(lines[row.before]), rows))
+    comments = [row for row in rows if MAYBE_COMMENT.match(lines[row.before])]
+    if not comments:
+        return
+    table = [row for row in rows if not MAYBE_COMMENT.match(lines[row.before])]
+    head, *body = [row.cells for row in table[_after_titles(table, Options()) :]]
+    if _heads_numbers(head, body):
+        for row in comments:
+            if len(row.cells) != len(head) and row.before > table[-len(body) - 1].before:
+                raise text.comment_error(skipped + row.before + 1, lines[row.before])
+
+
+def _as_table(rows: list[_Row], options: Options) -> tuple[bool, list[str], list[list[str]]]:
+    """With no regard to the separator: whether a header is known by its names, the first row, and the others."""
+    plain = options._replace(separator=None)
+    named = _header_row(rows, plain, True)
+    head, *body = [row.cells for row in rows[_after_titles(rows, plain) if named is None else named :]]
+    return named is not None, head, body
+
+
+def _means_the_delimiter(source: str, rows: list[_Row], options: Options) -> bool:
+    """Whether a `separator` that is also the file's delimiter was meant as only that, as `sep` is in pandas.
+
+    It was not if the items' cells are quoted baskets. A label of a line may hold it too, as in "salt, fine".
+    """
+    named, head, body = _as_table(rows, options)
+    if len(head) < 2 or (options.names and not named):
+        return False
+    orders = [layouts.position_of(source, "order", each, head) for each in options.orders] or named_like(ORDER, head)
+    items = (
+        named_like(ITEM, head) if options.item is None else [layouts.position_of(source, "item", options.item, head)]
+    )
+    columns = items or range(len(head))
+    if any(at in columns for at in named_like(ITEMS, head) if at not in orders):
+        return False
+    cells = list(dict.fromkeys(row[at] for row in body for at in columns if at < len(row)))
+    if not any(str(options.separator) in cell for cell in cells):
+        return True
+    keys = [tuple(row[at] for at in orders if at < len(row)) for row in body]
+    return bool(orders and items) and len(set(keys)) < len(keys) and likely_separator(cells) != options.separator
+
+
+def _splits_into_a_table(lines: list[str], options: Options) -> bool:
+    """Whether the `separator` alone gives a header and its columns."""
+    rows = [_Row(_labels([line], options), at, at + 1) for at, line in enumerate(lines)]
+    if not (rows := [row for row in rows if row.cells]):
+        return False
+    named, head, body = _as_table(rows, options)
+    return len(head) > 1 and (named or _heads_numbers(head, body))
 
 
 def _delimiter(text: Text, lines: list[str], options: Options) -> str:
@@ -109,6 +208,13 @@ def _delimiter(text: Text, lines: list[str], options: Options) -> str:
     gives_a_table = {each: len({len(row.cells) for row in rows}) == 1 for each, rows in tables.items()}
     if options.separator:  # It splits cells, so it is no evidence for the delimiter. One column needs none.
         leaders = [each for each in leaders if each != options.separator or gives_a_table[each]]
+        if not leaders and _splits_into_a_table(lines, options):
+            if len(options.separator) > 1 or options.separator in '"\r\n':
+                raise ValueError(
+                    f"separator={options.separator!r} splits the cells that hold baskets, but in {text.path} it stands "
+                    "between columns, as only one character can; load the file with pandas, and pass the table"
+                )
+            return options.separator
         if not leaders:
             return min((each for each in ",\t;|" if each != options.separator), key=shares.__getitem__)
     if not leaders:
@@ -215,7 +321,9 @@ def _warn_of_a_title(text: Text, rows: list[_Row], first: int, skipped: int) -> 
         return
     counts = Counter(cell for row in rows for cell in set(row.filled))
     alone = [all(counts[cell] == 1 for cell in row.filled) for row in rows]
-    if alone[0] and sum(alone) <= max(1, len(rows) / 20) < len(rows) / 5:
+    capitals = [any(cell[:1].isupper() for cell in row.filled) for row in rows]
+    stands_out = len(rows) > 2 and capitals[0] and not any(capitals[1:])
+    if rows[0].filled and alone[0] and (stands_out or sum(alone) <= max(1, len(rows) / 20) < len(rows) / 5):
         warn(
             f"line {skipped + 1} of {text.path}, {rows[0].filled[:5]}, shares no label with the lines after it, and is "
             f"read as a basket; pass skip_rows={skipped + rows[0].through} if it is a title, "
