@@ -61,6 +61,7 @@ def test_a_heading_above_baskets(read, word):
 def test_a_word_that_may_be_a_heading_or_an_item(read):
     for options in ({}, {"separator": ";"}):
         assert read("basket\ntea;basket\ntea\n", **options) == [["basket"], ["tea", "basket"], ["tea"]]
+        assert read("egg\ntea;cart\njam\n", **options) == [["egg"], ["tea", "cart"], ["jam"]]
         assert read("tea;jam\ncart\ntea\n", **options) == [["tea", "jam"], ["cart"], ["tea"]]
         with pytest.warns(UserWarning, match="line 1.*Einkauf.*skip_rows=1"):
             read(content := "Einkauf\ntea;jam\negg\njam;egg\n", **options)
