@@ -81,9 +81,9 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
         if may_skip and not (has_ids or has_heading):
             if plan.layout == "rows":
                 _warn_of_a_title(text, rows, first, skipped)
-            elif plan.item is not None and options.separator:
+            elif plan.item is not None and options.separator and not first:
                 baskets = [row._replace(cells=labels_in(row.cells[plan.item :][:1], options)) for row in rows]
-                _warn_of_a_title(text, baskets[first:], 0, skipped + rows[first].before)
+                _warn_of_a_title(text, baskets, first, skipped)
     skipped += head.before if header is None else head.through
     return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan, options.separator)
 
