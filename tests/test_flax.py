@@ -52,16 +52,8 @@ def through_orbax(state, template, folder):
         return checkpointer.restore(folder / "state", template)
 
 
-HOLDS_A_PARTIAL = pytest.mark.xfail(
-    raises=TypeError, strict=True, reason="Orbax takes the empty arguments of a Partial for leaves"
-)
-
-
-@pytest.mark.parametrize(
-    ("name", "through"),
-    [(name, through_flax) for name in FUNCTIONS]
-    + [pytest.param(name, through_orbax, marks=[] if name == "own pytree" else HOLDS_A_PARTIAL) for name in FUNCTIONS],
-)
+@pytest.mark.parametrize("through", [through_flax, through_orbax])
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_arrays_come_from_the_file_and_the_function_from_the_template(tmp_path, name, through):
     def state(points, weights):
         kernel = jndpp.from_points(points, FUNCTIONS[name](jnp.asarray(weights)), diagonal=0.1)

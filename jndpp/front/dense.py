@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jndpp.front.padding import with_round_catalogue
-from jndpp.front.structure import WITHOUT_THE_MATRIX, known_structure
+from jndpp.front.structure import known_structure
 from jndpp.kernels.kernel import Kernel, MarginalKernel, require_kernel
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
@@ -78,7 +78,7 @@ def to_dense(kernel: Kernel | SimilarityKernel | MarginalKernel) -> jax.Array:
         require_kernel(kernel, allow_marginal=True)
     parts = known_structure(with_round_catalogue(kernel))
     what = f"the dense matrix of a kernel of {kernel.num_items:,} items"
-    advice = WITHOUT_THE_MATRIX if isinstance(kernel, SimilarityKernel) else ""
+    advice = "greedy_map, log_det and sample(size=) need no matrix" if isinstance(kernel, SimilarityKernel) else ""
     require_memory(what, kernel.num_items**2 * parts.dtype.itemsize, kernel, advice=advice)
     return resized(_to_dense(parts), {0: kernel.num_items, 1: kernel.num_items})
 

@@ -5,6 +5,7 @@ of that changes an answer or a draw. Traced and sharded arguments keep their sha
 """
 
 import math
+import weakref
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -21,6 +22,8 @@ from jndpp.kernels.similarity.sources import Source
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.placement import MAX_PADDED_ELEMENTS, constant, is_local, is_traced, light_work, resized
 from jndpp.numerics.shapes import round_count, round_items, round_width
+
+_UNPADDED_COUNTS: weakref.WeakKeyDictionary[Source, int] = weakref.WeakKeyDictionary()
 
 
 def with_round_catalogue(kernel: Any, *others: Any) -> Any:
@@ -52,7 +55,7 @@ def with_items(kernel: Any, num_items: int) -> Any:
             log_quality = constant(np.zeros(kernel.num_items), pairwise.dtype)
         if num_items != kernel.num_items:
             source = _resized_sources(source).get(num_items) or source.with_items(resize)
-            _resized_sources(pairwise.source)[num_items] = source
+            _resized_sources(pairwise.source)[num_items], _UNPADDED_COUNTS[source] = source, kernel.num_items
         return kernel._with(
             source=source, diagonal=resize(pairwise.diagonal), log_quality=resize(log_quality, fill=-math.inf)
         )
@@ -60,6 +63,11 @@ def with_items(kernel: Any, num_items: int) -> Any:
     if isinstance(kernel, Kernel):
         arrays["log_quality"] = resize(kernel.log_quality, fill=-math.inf)
     return kernel._replace(**arrays)
+
+
+def unpadded_count(source: Source) -> int:
+    """The number of items that the user gave, for a message."""
+    return min(len(source.table), _UNPADDED_COUNTS.get(source, len(source.table)))
 
 
 def for_catalogue(selection: Any, num_items: int, padded_items: int) -> Any:

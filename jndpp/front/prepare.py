@@ -7,8 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jndpp.front.factorization import ALWAYS_SQUARE
+from jndpp.front.memo import remembered
 from jndpp.front.padding import with_round_catalogue
-from jndpp.front.structure import components_of, factors_of, low_rank_parts, scorer_of
+from jndpp.front.request import known_size
+from jndpp.front.structure import components_of, factors_of, known_structure, low_rank_parts, scorer_of
 from jndpp.front.verdicts import invalid_kernel
 from jndpp.inference.components import Components, Hurdle
 from jndpp.kernels.kernel import MarginalKernel, require_kernel
@@ -17,13 +20,16 @@ from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.numerics.checks import as_count, require_choice
 from jndpp.numerics.derivatives import as_constants
 from jndpp.numerics.placement import is_traced, on_input_device
-from jndpp.numerics.shapes import round_size
+from jndpp.numerics.shapes import round_items, round_size
 from jndpp.sampling.algorithms import PUBLIC
-from jndpp.sampling.plans.direct import MAX_EXHAUSTIVE, Direct, plan_with_moments
+from jndpp.sampling.algorithms.walk import Walk, walk_of
+from jndpp.sampling.plans.direct import Direct, plan_with_moments
 from jndpp.sampling.plans.ladder import ladder_of
 from jndpp.sampling.plans.mixture import mixture_sampler
 from jndpp.sampling.plans.prepared import likely_bound, prepare_kernel, prepare_marginal
 from jndpp.sampling.plans.sampler import Limits, Sampler, limits_of
+from jndpp.sampling.plans.table import Case, Way, choose_way
+from jndpp.sampling.plans.walking import walk_sampler
 from jndpp.sampling.steps.algorithm import Drawer, Request
 
 
@@ -35,23 +41,27 @@ def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_siz
 
     Args:
         kernel: a kernel, a `Mixture`, or for the Cholesky sampler also a `MarginalKernel`. A mixture costs
-            O(CMd²) to prepare and O(Md²) a draw, and a `SimilarityKernel` O(M³) to prepare.
+            O(CMd²) to prepare and O(Md²) a draw, and a `SimilarityKernel` of numerical rank r O(Mr²).
         method: `"thinning"` (any kernel, in time independent of M), `"leverage"` (rejection, the fastest where few
             proposals are needed), the paper's `"tree"` and `"cholesky"`, or `"auto"` for the fastest of them.
+            Those are exact. `"walk"` takes a symmetric kernel of any number of items, in O(Md), and serves only
+            requests with a size. Its draws are within a total variation distance of 1e-6, or in float64 1e-12.
         max_size: the width of `Sample.items`. By default a sample overflows it with probability below 1e-9; for a
-            traced kernel it is min(M, d), or M with a diagonal.
+            traced kernel it is min(M, d), or M with a diagonal. For `"walk"` it is the size, or 256 if that is traced.
 
     >>> sampler = jndpp.prepare(jndpp.from_features(jnp.eye(5)))
     >>> jndpp.sample(jax.random.key(0), sampler, shape=(100,)).items.shape
     (100, 5)
     """
-    require_choice("method", method, ("auto", *PUBLIC))
+    require_choice("method", method, ("auto", *PUBLIC, Walk.name))
     max_size = None if max_size is None else as_count("max_size", max_size, 1)
     padded = with_round_catalogue(kernel)
     if isinstance(padded, MarginalKernel):
         require_kernel(padded, allow_marginal=True)
         return _for_catalogue(prepare_marginal(as_constants(padded), method, max_size), kernel, max_size)
-    if isinstance(padded, Mixture):
+    if method == Walk.name:
+        sampler = walk_sampler(_walk_for(padded), max_size)
+    elif isinstance(padded, Mixture):
         components = as_constants(components_of(padded))
         ladder = ladder_of(components) if method == "auto" and not is_traced(components) else None
         sampler = mixture_sampler(components, _hurdle_of(padded), ladder, method, max_size)
@@ -60,16 +70,17 @@ def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_siz
     return dataclasses.replace(_for_catalogue(sampler, kernel, max_size), _scorer=scorer_of(padded).with_shared_work())
 
 
-def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Request) -> Sampler:
-    """The sampler for one request to a bare kernel. Concrete values narrow its result, but do not change its draws."""
+def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Request, frugal: bool = False) -> Sampler:
+    """The exact sampler for one request. Concrete values narrow its result, but do not change its draws."""
     if isinstance(kernel, MarginalKernel):
         return prepare(kernel)
     padded = with_round_catalogue(kernel, key, request)
     structure = structure_of(padded)
     is_square = isinstance(structure, Pairwise) and not structure.source.has_features
-    # In these cases the table makes the same choice whatever the number of features.
-    can_cut = structure.diagonal is None and structure.num_items <= MAX_EXHAUSTIVE
-    parts = dataclasses.replace(as_constants(low_rank_parts(padded, can_cut)), was_square=is_square)
+    # Only for a size and a diagonal does the table choose by the number of features.
+    cut = structure.diagonal is None or request.size is None or structure.num_items > ALWAYS_SQUARE
+    size = None if request.size is None else known_size(request) or 0
+    parts = dataclasses.replace(as_constants(low_rank_parts(padded, cut, size, frugal)), was_square=is_square)
     if isinstance(padded, Mixture):
         components = Components.of(parts, *as_constants((padded.log_quality, padded.log_weights)))
         return _for_catalogue(mixture_sampler(components, _hurdle_of(padded), None, "auto", None), kernel, None)
@@ -92,6 +103,29 @@ def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Re
     )
 
 
+def bare_walk(kernel: Any, key: jax.Array, request: Request) -> Sampler | None:
+    """The sampler that walks, if the table says to try that for this request."""
+    if not isinstance(kernel, SimilarityKernel) or structure_of(kernel).source.has_features:
+        return None
+    if choose_way(Case("entries", *request.kind, num_items=round_items(kernel.num_items))) is not Way.WALK_IF_QUICK:
+        return None
+    return _for_catalogue(walk_sampler(_walk_for(with_round_catalogue(kernel, key, request)), None), kernel, None)
+
+
+@remembered
+def _walk_for(kernel: AnyKernel) -> Walk:
+    if isinstance(kernel, Mixture):
+        raise ValueError('method "walk" takes one symmetric kernel, and not a Mixture; use "auto"')
+    structure = known_structure(kernel)
+    if structure.symmetric is False:
+        raise ValueError('method "walk" needs a symmetric kernel, and this one is not; use "thinning" or "auto"')
+    walk = walk_of(structure)
+    walk = dataclasses.replace(walk, kernel=walk.kernel.reading(as_constants(structure)))
+    if not is_traced(walk) and not walk.kernel.valid:
+        raise invalid_kernel()
+    return walk
+
+
 def _hurdle_of(mixture: Mixture) -> Hurdle | None:
     return None if mixture.empty_prob is None else as_constants(factors_of(mixture).hurdle)
 
@@ -104,7 +138,7 @@ def _for_catalogue(sampler: Sampler, kernel: Any, max_size: int | None) -> Sampl
         num_items=num_items,
         max_size=max_size or min(limits.max_size, num_items),
         largest=min(limits.largest, num_items),
-        fits_size=isinstance(shared, SimilarityKernel) and max_size is None,
+        fits_size=(isinstance(shared, SimilarityKernel) or sampler.method == Walk.name) and max_size is None,
         padded_largest=limits.largest,
     )
     return dataclasses.replace(sampler, _limits=limits)

@@ -7,20 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.front.factorization import factored_source, has_doubtful_rank
 from jndpp.front.padding import in_round_shapes, with_items, with_round_catalogue, with_width
-from jndpp.front.structure import ensemble_of, known_structure, view_of
+from jndpp.front.structure import checked_orthonormal, ensemble_of, known_structure, view_of
 from jndpp.front.verdicts import PAST_THE_RANK
+from jndpp.inference.views.ensemble import Ensemble, needs_basis
+from jndpp.inference.views.mixed import Mixed
 from jndpp.inference.views.subsets import Scored, log_dets
 from jndpp.kernels.kernel import Kernel, MarginalKernel, entry_error_of, require_kernel
 from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.validity import ALARMING_ERROR, precision_remedy
 from jndpp.numerics.checks import as_count, warn
-from jndpp.numerics.placement import is_traced, on_input_device, resized
+from jndpp.numerics.placement import is_traced, on_input_device, resized, summary
 from jndpp.numerics.shapes import round_size
 
 # The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
 _ALARMING_LOG_ERROR = 0.02
+# The same for `log_det`, whose estimate is nearer to a bound.
+_ALARMING_LOG_DET_ERROR = 0.25
 
 
 @on_input_device
@@ -43,10 +48,11 @@ def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> 
     [0.25, 0.25, 0.0]
     """
     items = as_subsets("items", items, shared_kernel(kernel).num_items)
-    view = view_of(with_round_catalogue(kernel, items))
+    padded = with_round_catalogue(kernel, items)
+    view = view_of(padded, size=0 if fixed_size else None)
     scored = in_round_shapes(lambda view, items: view.log_prob(items, fixed_size=bool(fixed_size)), view, items)
     if not is_traced(scored):
-        _warn_near_the_rank(shared_kernel(kernel), scored)
+        _warn_near_the_rank(shared_kernel(padded), view, scored)
     return scored.values
 
 
@@ -62,7 +68,7 @@ def log_det(kernel: Kernel | SimilarityKernel, items: Subsets) -> jax.Array:
 
     Returns:
         `[...]`; 0 for the empty set. It is −inf for a repeated item or a determinant within rounding of zero, which
-        `diagonal=` prevents. A traced item out of range gives NaN.
+        `diagonal=` prevents. A traced item out of range gives NaN. A concrete call warns if digits have run out.
 
     >>> round(float(jnp.exp(jndpp.log_det(jndpp.from_similarity([[1.0, 0.5], [0.5, 1.0]]), [0, 1]))), 3)
     0.75
@@ -70,7 +76,14 @@ def log_det(kernel: Kernel | SimilarityKernel, items: Subsets) -> jax.Array:
     if not isinstance(kernel, SimilarityKernel):
         require_kernel(kernel)
     items = as_subsets("items", items, kernel.num_items)
-    return in_round_shapes(log_dets, known_structure(with_round_catalogue(kernel, items)), items)
+    values, errors = in_round_shapes(log_dets, known_structure(with_round_catalogue(kernel, items)), items)
+    if not is_traced(errors) and summary(lambda _, each: (each > _ALARMING_LOG_DET_ERROR).any(), errors):
+        warn(
+            "items holds a subset whose determinant depends on directions that were lost to rounding in "
+            f"{values.dtype}, so its logarithm may be far off. Build the kernel with a larger diagonal=. "
+            + precision_remedy(values.dtype)
+        )
+    return values
 
 
 @on_input_device
@@ -119,12 +132,13 @@ def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
     >>> [round(prob, 3) for prob in jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).tolist()]
     [0.75, 0.75, 0.75, 0.75]
     """
-    view = view_of(with_round_catalogue(kernel, size))
+    padded = with_round_catalogue(kernel, size)
     if size is None:
-        return with_width(view.inclusion_probs(), kernel.num_items)
+        return with_width(view_of(padded).inclusion_probs(), kernel.num_items)
     if is_traced(size) and (jnp.ndim(size) or not jnp.issubdtype(jnp.result_type(size), jnp.integer)):
         raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
     wanted = size if is_traced(size) else min(as_count("size", size), 2**31 - 1)
+    view = view_of(padded, size=0 if is_traced(size) else wanted)
     most = view.parts.largest if is_traced(size) else min(round_size(wanted), view.parts.largest)
     log_e, probs = view.inclusion_probs_at(wanted, most=most)
     if not is_traced(log_e) and jax.device_get(log_e) == -np.inf:
@@ -147,16 +161,39 @@ def log_marginal(kernel: AnyKernel, items: Subsets) -> jax.Array:
     return in_round_shapes(type(view).log_marginal, view, items)
 
 
-def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, scored: Scored) -> None:
+def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, view: Ensemble | Mixed, scored: Scored) -> None:
     if not scored.values.is_fully_addressable:
         return
     dtype, (entry_error, source) = scored.values.dtype, entry_error_of(kernel)
     problem = "items holds a subset at or near the numerical rank of a kernel"
-    if entry_error and not (np.asarray(scored.sensitivity) <= _ALARMING_LOG_ERROR / entry_error).all():
+    if _is_smooth(kernel) and _has_lost_digits(scored, float(jnp.finfo(dtype).eps) / 2):
+        warn(
+            f"{problem}, so its log-probability depends on directions that were lost to rounding in {dtype}. Use "
+            f"log_det, or build the kernel with diagonal=. {precision_remedy(dtype)}"
+        )
+    elif entry_error and _has_lost_digits(scored, entry_error):
         remedy = "Pass diagonal= to from_dense" + ("." if source == "float64" else ", or compute L in float64.")
         warn(f"{problem} that was built from {source}, so its log-probability may be far off, or −inf. {remedy}")
-    elif (np.asarray(scored.condition) * jnp.finfo(dtype).eps > ALARMING_ERROR).any():
-        warn(
-            f"{problem} that is too ill conditioned for {dtype}, so its log-probability may be inaccurate. "
-            + precision_remedy(dtype)
-        )
+    elif _has_ill_conditioned_subset(view, scored):
+        warn(f"{problem} in {dtype}, so its log-probability may be inaccurate. {precision_remedy(dtype)}")
+
+
+def _has_ill_conditioned_subset(view: Ensemble | Mixed, scored: Scored) -> bool:
+    """Where an orthonormal basis can tell that the fault is the whole kernel's, it gives its own warning instead."""
+    alarming = bool((np.asarray(scored.condition) * jnp.finfo(scored.values.dtype).eps > ALARMING_ERROR).any())
+    has_none_yet = isinstance(view, Ensemble) and view.orthonormal is None and needs_basis(view.parts, True)
+    if has_none_yet and (alarming or np.isneginf(scored.values).any()):
+        return bool(checked_orthonormal(view.parts).may_miss_rows) and alarming
+    return alarming
+
+
+def _is_smooth(kernel: Kernel | SimilarityKernel) -> bool:
+    """Whether it is a similarity whose spectrum runs into the rounding error of its entries."""
+    structure = structure_of(kernel)
+    if not isinstance(structure, Pairwise) or structure.source.has_features:
+        return False
+    return has_doubtful_rank(factored_source(structure.source))
+
+
+def _has_lost_digits(scored: Scored, entry_error: float) -> bool:
+    return not (np.asarray(scored.sensitivity) <= _ALARMING_LOG_ERROR / entry_error).all()

@@ -14,6 +14,7 @@ from jndpp.numerics.checks import as_count, positions
 from jndpp.numerics.placement import is_traced
 from jndpp.numerics.shapes import round_size, round_width
 from jndpp.sampling.algorithms.leverage import Leverage
+from jndpp.sampling.algorithms.walk import Walk
 from jndpp.sampling.plans.prepared import require_few_proposals
 from jndpp.sampling.plans.sampler import Sampler, algorithm_for, limits_of
 from jndpp.sampling.steps.algorithm import Drawer, Request
@@ -26,20 +27,20 @@ def as_request(given: Any, size: Any, num_items: int) -> Request:
 
 def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
     """The width of the result. Raises for a concrete size that the sampler or that width rules out."""
-    limits, known_size = limits_of(sampler), _known_size(request)
+    limits, size = limits_of(sampler), known_size(request)
     if not is_traced(sampler._rank):
         known = Request(*(None if part is None or is_traced(part) else np.asarray(part) for part in request))
         _require_possible_size(known, min(int(sampler._rank), limits.largest))
     if max_size is not None:
         width = as_count("max_size", max_size, 1)
-        if known_size is not None and known_size > width:
-            raise ValueError(f"size is {known_size}, which does not fit in max_size={width}")
+        if size is not None and size > width:
+            raise ValueError(f"size is {size}, which does not fit in max_size={width}")
         return width
-    if limits.fits_size and known_size is not None and not request.size.ndim:
-        return min(known_size, limits.num_items)
+    if limits.fits_size and size is not None and not request.size.ndim:
+        return min(size, limits.num_items)
     # Each given item takes a place, and can attract one more.
     needed = limits.max_size + (0 if request.given is None else round_width(2 * request.given.shape[-1]))
-    return max(limits.max_size, min(max(needed, known_size or 0), limits.largest))
+    return max(limits.max_size, min(max(needed, size or 0), limits.largest))
 
 
 def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool) -> int:
@@ -47,9 +48,9 @@ def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool
 
     A direct call rounds it, so that similar requests share a program.
     """
-    limits, known_size = limits_of(sampler), _known_size(request)
+    limits, size = limits_of(sampler), known_size(request)
     narrows = algorithm_for(sampler, request.kind).narrows
-    needed = known_size if narrows and known_size is not None else width
+    needed = size if narrows and size is not None else width
     if is_direct and (narrows or width != limits.max_size):
         needed = limits.padded_largest if needed >= limits.largest else round_size(needed)
     return max(1, min(needed, limits.padded_largest))
@@ -72,6 +73,12 @@ def require_possible_given(scorer: Scorer, given: np.ndarray, in_doubt: np.ndarr
 def impossible_size(algorithm: Drawer, size: np.ndarray, failed: np.ndarray) -> ValueError:
     """The error for draws that have `failed` to reach their size."""
     first = np.broadcast_to(size, failed.shape)[failed][0]
+    if isinstance(algorithm, Walk):
+        return ValueError(
+            f"the walk could not reach size {first}{positions('draws', failed)}: it is near or above the kernel's "
+            "numerical rank, or the similarity is not positive semidefinite. Use a smaller size, a shorter "
+            'length_scale or diagonal=0.01, or for a smooth kernel the method "auto".'
+        )
     if isinstance(algorithm, Leverage) and (log_expected := float(algorithm.log_expected_by_size[first])) < math.inf:
         require_few_proposals(log_expected)
     return ValueError(
@@ -81,7 +88,8 @@ def impossible_size(algorithm: Drawer, size: np.ndarray, failed: np.ndarray) -> 
     )
 
 
-def _known_size(request: Request) -> int | None:
+def known_size(request: Request) -> int | None:
+    """The largest size of a request, unless it has none or they are traced."""
     return None if request.size is None or is_traced(request.size) else int(request.size.max(initial=0))
 
 

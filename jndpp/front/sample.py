@@ -1,9 +1,10 @@
 """`sample`: one draw or many, on one device or a mesh."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -12,21 +13,24 @@ from jax.typing import ArrayLike
 
 from jndpp.data.subsets import Subsets
 from jndpp.front.padding import flattened, restored, widened, with_width
-from jndpp.front.prepare import bare_sampler
-from jndpp.front.request import as_request, capacity_for, impossible_size, require_possible_given, width_for
-from jndpp.front.structure import low_rank_parts, scorer_of
+from jndpp.front.prepare import bare_sampler, bare_walk
+from jndpp.front.request import as_request, capacity_for, impossible_size, known_size, require_possible_given, width_for
+from jndpp.front.structure import known_parts, scorer_of
 from jndpp.front.verdicts import invalid_kernel
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.similarity.kernel import SimilarityKernel
 from jndpp.numerics.checks import as_count, as_key
 from jndpp.numerics.devices import compiled, require_mesh
+from jndpp.numerics.loops import rarely
 from jndpp.numerics.memory import require_memory
-from jndpp.numerics.placement import is_local, is_traced, on_input_device, platform_of, summary
+from jndpp.numerics.placement import is_local, is_traced, light_work, on_input_device, platform_of, summary
+from jndpp.sampling.algorithms.walk import Walk
 from jndpp.sampling.plans.direct import plan_with_moments
 from jndpp.sampling.plans.sampler import Sampler, algorithm_for, limits_of
+from jndpp.sampling.plans.walking import suits_walk
 from jndpp.sampling.spread import Job, Layout, draw_on_device, draw_on_mesh, draw_on_threads
-from jndpp.sampling.steps.algorithm import Request
+from jndpp.sampling.steps.algorithm import PLAIN, Request
 from jndpp.sampling.steps.result import Sample
 
 _THREEFRY = "threefry2x32"
@@ -43,7 +47,10 @@ def sample(
     max_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Sample:
-    """Draw exact, independent samples. Works under `jit`, `vmap` and `scan`.
+    """Draw independent samples. One key gives the same draws directly and under `jit`, `vmap` and `scan`.
+
+    They are exact, except that a `size` from a matrix or a function of more than 1,024 items usually comes from the
+    walk of `prepare`, which is within a total variation distance of 1e-6.
 
     Memory is the output and one bounded chunk. A thinning draw of k items costs O(k³d + kd² log k), whatever M is.
 
@@ -75,23 +82,65 @@ def sample(
     source = sampler_or_kernel
     request = as_request(given, size, limits_of(source).num_items if isinstance(source, Sampler) else source.num_items)
     shape = _full_shape(shape, *request)
-    sampler = source if isinstance(source, Sampler) else bare_sampler(source, key, request)
-    job, width = Job(key, algorithm_for(sampler, request.kind), request), width_for(sampler, request, max_size)
-    require_memory(f"shape={shape} at width {width}", math.prod(shape) * (4 * width + 9), job, mesh)
-
-    layout = Layout(shape, capacity_for(sampler, request, width, is_direct=not is_traced(job)))
-    if width < min(layout.capacity, limits_of(sampler).largest) and (request.size is None or is_traced(request.size)):
-        job = job._replace(max_size=np.int32(width))
-    if mesh is None:
-        draws = _in_round_shapes(job, layout)
-    else:
+    if mesh is not None:
         require_mesh(mesh)
         if not shape or shape[0] % mesh.size:
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
-        draws = draw_on_mesh(job, layout, mesh)
+    call = _Call(source, key, request, shape, max_size, mesh)
+    if isinstance(source, Sampler):
+        return _draw(call, source)
+    walker = bare_walk(source, key, request)
+    return _draw(call, bare_sampler(source, key, request)) if walker is None else _walk_or_factorize(call, walker)
 
-    if request.given is not None or request.size is not None:
-        _require_success(source, job, draws.ok)
+
+class _Call(NamedTuple):
+    """The checked arguments of `sample`."""
+
+    source: Any
+    key: jax.Array
+    request: Request
+    shape: tuple[int, ...]
+    max_size: int | None
+    mesh: Mesh | None
+
+
+def _walk_or_factorize(call: _Call, walker: Sampler) -> Sample:
+    """Draws from a large similarity. A pilot with a key of its own chooses how, before any of them is made."""
+    request, size = call.request, known_size(call.request)
+    walk = cast(Walk, algorithm_for(walker, request.kind))
+    walk_width = width_for(walker, request, call.max_size)
+    width = call.max_size or (call.source.num_items if size is None else min(size, call.source.num_items))
+    is_direct = not is_traced(call.source, call.key, request)
+    padded_request = (
+        request._replace(given=widened(request.given)) if is_direct and request.given is not None else request
+    )
+    suits = suits_walk(walk, padded_request, capacity=capacity_for(walker, request, walk_width, is_direct))
+
+    def by_walking(_: Any) -> Sample:
+        # Under `jit` this runs either way, and a walk that is not valid ends at once.
+        gated = dataclasses.replace(walk, kernel=dataclasses.replace(walk.kernel, valid=suits))
+        draws = _draw(call, dataclasses.replace(walker, _algorithms={Walk.name: gated}))
+        return draws._replace(items=with_width(draws.items, width))
+
+    def by_factorizing(kernel: SimilarityKernel) -> Sample:
+        sampler = bare_sampler(kernel, call.key, request, frugal=True)
+        draws = _draw(call._replace(source=kernel, max_size=max(width, 1)), sampler)
+        return draws._replace(items=with_width(draws.items, width))
+
+    return rarely(light_work(lambda _, flag: ~flag, suits), by_factorizing, by_walking, call.source)
+
+
+def _draw(call: _Call, sampler: Sampler) -> Sample:
+    request, width = call.request, width_for(sampler, call.request, call.max_size)
+    job = Job(call.key, algorithm_for(sampler, request.kind), request)
+    require_memory(f"shape={call.shape} at width {width}", math.prod(call.shape) * (4 * width + 9), job, call.mesh)
+    capacity = capacity_for(sampler, request, width, is_direct=not is_traced(job))
+    if known_size(request) is None and width < min(capacity, limits_of(sampler).largest):
+        job = job._replace(max_size=np.int32(width))
+    layout = Layout(call.shape, capacity)
+    draws = _in_round_shapes(job, layout) if call.mesh is None else draw_on_mesh(job, layout, call.mesh)
+    if request.kind != PLAIN:
+        _require_success(call.source, job, draws.ok)
     return draws._replace(items=with_width(draws.items, width))
 
 
@@ -104,7 +153,7 @@ def _require_success(source: Any, job: Job, ok: jax.Array) -> None:
         return
     # Where the draws cannot be read, all given items are in doubt.
     failed = None if is_traced(ok) or not ok.is_fully_addressable else ~np.asarray(ok)
-    if failed is not None and isinstance(source, Kernel | SimilarityKernel) and not _is_valid(source):
+    if failed is not None and isinstance(source, Kernel) and not plan_with_moments(known_parts(source))[0].possible:
         raise invalid_kernel()
     if given is not None and not is_traced(given):
         scorer = source._scorer if isinstance(source, Sampler) else scorer_of(source)
@@ -112,10 +161,6 @@ def _require_success(source: Any, job: Job, ok: jax.Array) -> None:
         require_possible_given(scorer, np.asarray(given), np.ones(given.shape[:-1], bool) if failed is None else failed)
     if size is not None and not is_traced(ok):
         raise impossible_size(job.algorithm, size, np.ones(ok.shape, bool) if failed is None else failed)
-
-
-def _is_valid(kernel: Kernel | SimilarityKernel) -> bool:
-    return bool(plan_with_moments(low_rank_parts(kernel))[0].possible)
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:

@@ -56,7 +56,7 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     3.0
     """
     target = as_real("expected_size", expected_size, 0)
-    view = view_of(with_round_catalogue(kernel, target))
+    view = view_of(with_round_catalogue(kernel, target), size=0)
     log_c = differentiable_once("rescale", view.log_scale_for(target))
     if not is_traced(log_c) and not np.isfinite(log_c).all():
         hurdle = ", and with empty_prob above 1 − empty_prob" * (getattr(kernel, "empty_prob", None) is not None)

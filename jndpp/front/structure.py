@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jndpp.front.factorization import factored_source, warn_if_digits_ran_out
 from jndpp.front.memo import remembered
-from jndpp.front.verdicts import report_factorization
 from jndpp.inference.components import ComponentFactors, Components
 from jndpp.inference.scores import Scorer
 from jndpp.inference.views.ensemble import Ensemble, needs_basis
@@ -22,20 +22,9 @@ from jndpp.kernels.mixture import AnyKernel, Mixture, nothing_but_empty, shared_
 from jndpp.kernels.orthonormal import Orthonormal, orthonormalize
 from jndpp.kernels.parts import Parts, is_symmetric, parts_of
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
-from jndpp.kernels.similarity.low_rank import Factored, as_parts, factorize
-from jndpp.kernels.similarity.sources import Source
-from jndpp.kernels.validity import warn_if_ill_conditioned
-from jndpp.numerics.memory import require_memory
-from jndpp.numerics.placement import is_traced, resized, summary
-from jndpp.numerics.shapes import round_up
-
-# A factorisation, and a question asked of it, hold about this many M×M arrays at once.
-_COPIES = 12
-
-WITHOUT_THE_MATRIX = (
-    "greedy_map, log_det, recommend and condition work at this size. To sample, take a few thousand candidates first, "
-    "or pass features to from_features"
-)
+from jndpp.kernels.similarity.low_rank import as_parts
+from jndpp.kernels.validity import summed_logs, warn_if_ill_conditioned
+from jndpp.numerics.placement import is_traced, light_work, resized, summary
 
 
 def known_parts(kernel: Kernel | MarginalKernel) -> Parts:
@@ -55,34 +44,44 @@ def known_structure(kernel: Any) -> Parts | Pairwise:
     return pairwise_of(shared) if isinstance(shared, SimilarityKernel) else known_parts(shared)
 
 
-def low_rank_parts(kernel: Any, cut: bool = True) -> Parts:
-    """The same in terms of features. A `SimilarityKernel` is factorised for that, in O(M³), and only once if concrete.
+def low_rank_parts(kernel: Any, cut: bool = True, size: int | None = None, frugal: bool = False) -> Parts:
+    """The same in terms of features. A `SimilarityKernel` is factorised for that, and only once if it is concrete.
 
-    With `cut`, the features of a concrete one end soon after its rank.
+    Args:
+        kernel: a kernel or a mixture.
+        cut: whether concrete features may end soon after the rank, where traced ones are M×M.
+        size: the size that the question is about, or None if it is about samples of any size. It decides whether
+            digits that were lost get a warning, and 0 gets none.
+        frugal: as in `factored_source`.
     """
     structure = known_structure(kernel)
     if isinstance(structure, Parts):
         return structure
     if structure.source.has_features:
         return as_parts(structure)
-    factored = _factored(structure.source)
+    factored = factored_source(structure.source, frugal)
+    weighted = structure
+    if isinstance(kernel, Mixture) and not is_traced(kernel):
+        heaviest = light_work(lambda _, logs: logs.max(axis=0), kernel.log_quality)
+        weighted = dataclasses.replace(structure, log_quality=summed_logs(structure.log_quality, heaviest))
+    warn_if_digits_ran_out(weighted, factored, size)
     if not cut:
         factored = factored._replace(features=resized(factored.features, {1: structure.num_items}))
     return as_parts(structure, factored)
 
 
-def view_of(kernel: AnyKernel, with_basis: bool = False) -> Ensemble | Mixed:
-    """What answers questions about the whole distribution. See `ensemble_of` for `with_basis`."""
+def view_of(kernel: AnyKernel, with_basis: bool = False, size: int | None = None) -> Ensemble | Mixed:
+    """What answers questions about the whole distribution. The options are those of the functions that it calls."""
     if isinstance(kernel, Mixture):
         return Mixed(components_of(kernel), factors_of(kernel))
-    return ensemble_of(kernel, with_basis)
+    return ensemble_of(kernel, with_basis, size)
 
 
-def ensemble_of(kernel: Any, with_basis: bool = False) -> Ensemble:
+def ensemble_of(kernel: Any, with_basis: bool = False, size: int | None = None) -> Ensemble:
     """The view of one kernel. `with_basis` is for a question that repays an orthonormal basis even where X = I."""
     if not isinstance(kernel, SimilarityKernel):
         require_kernel(kernel)
-    parts = low_rank_parts(kernel)
+    parts = low_rank_parts(kernel, size=size)
     return Ensemble(parts, checked_orthonormal(parts) if needs_basis(parts, with_basis) else None)
 
 
@@ -101,8 +100,8 @@ def rank_of(view: Ensemble | Mixed, num_items: int) -> int:
     return int(basis.rank)
 
 
-def components_of(mixture: Mixture, cut: bool = True) -> Components:
-    return Components.of(low_rank_parts(mixture, cut), mixture.log_quality, mixture.log_weights)
+def components_of(mixture: Mixture) -> Components:
+    return Components.of(low_rank_parts(mixture), mixture.log_quality, mixture.log_weights)
 
 
 @remembered
@@ -123,16 +122,3 @@ def scorer_of(kernel: AnyKernel) -> Scorer:
 def _structure_of_inner(xp: ModuleType, inner: Any) -> tuple[Any, Any]:
     """Whether X is the identity, and whether it is symmetric."""
     return (inner.diagonal() == 1).all() & (xp.count_nonzero(inner != 0) == len(inner)), is_symmetric(inner)
-
-
-@remembered
-def _factored(source: Source) -> Factored:
-    num_items = len(source.table)
-    what = f"factorising the {num_items:,}×{num_items:,} matrix of this kernel"
-    require_memory(what, _COPIES * num_items**2 * source.dtype.itemsize, advice=WITHOUT_THE_MATRIX)
-    factored = factorize(source)
-    if is_traced(factored):
-        return factored
-    rank, error, symmetric = jax.device_get(factored[2:])
-    report_factorization(float(error), bool(symmetric))
-    return factored._replace(features=resized(factored.features, {1: min(num_items, round_up(max(int(rank), 8), 2))}))

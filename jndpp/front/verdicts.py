@@ -4,7 +4,6 @@ The array code has already decided, as it does under `jit`, where the same failu
 """
 
 import bisect
-import math
 from typing import Any
 
 import jax
@@ -12,8 +11,7 @@ import numpy as np
 
 from jndpp.front.padding import in_round_shapes, with_width
 from jndpp.inference.scores import Scorer
-from jndpp.kernels.similarity.low_rank import INDEFINITE_ERROR, SUSPECT_ERROR
-from jndpp.numerics.checks import positions, warn
+from jndpp.numerics.checks import positions
 from jndpp.numerics.placement import is_traced, summary
 
 PAST_THE_RANK = 'To go past the rank, build the kernel with diagonal=, or fit a higher rank or model="mixture".'
@@ -80,23 +78,6 @@ def why_impossible(scorer: Scorer, subset: np.ndarray) -> str | None:
         f"Item {subset[culprit]} is a copy or a combination of those before it{no_component}. Leave it out, or build "
         "the kernel with diagonal=."
     )
-
-
-def report_factorization(entry_error: float, symmetric: bool) -> None:
-    """Raise or warn about what factorising a similarity has shown."""
-    if math.isnan(entry_error):
-        raise ValueError("the kernel's similarity gives NaN or infinity, or is negative for an item and itself")
-    if not symmetric:
-        raise ValueError("the kernel's similarity is not symmetric; for a nonsymmetric kernel, use from_dense")
-    problem = (
-        "the kernel's similarity is not positive semidefinite: its negative eigenvalues are as if each entry were off "
-        f"by {entry_error:.1g} of the diagonal"
-    )
-    remedy = "Keep more digits, or use a similarity that is, such as RBF or cosine."
-    if entry_error > INDEFINITE_ERROR:
-        raise ValueError(f"{problem}, so it defines no probabilities. {remedy} greedy_map works on it as it is.")
-    if entry_error > SUSPECT_ERROR:
-        warn(f"{problem}. They are taken as zero. {remedy}")
 
 
 def invalid_kernel() -> ValueError:

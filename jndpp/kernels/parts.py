@@ -32,7 +32,7 @@ class Parts:
         symmetric: whether X is symmetric, or None if only its values can tell.
         skew_block: the rest of an X that is known to start with an identity block. A program that reads only this never
             builds X.
-        was_square: whether the features were M×M before columns of zeros were cut off.
+        was_square: whether the features stand for an M×M matrix, so that their number must not decide how to draw.
     """
 
     features: jax.Array

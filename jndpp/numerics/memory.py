@@ -20,13 +20,22 @@ def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | N
     """
     if num_bytes < 2**28 or is_traced(inputs):
         return
+    _require(what, num_bytes, _capacity_for(inputs, mesh), advice)
+
+
+def fits_in_memory(num_bytes: float) -> bool:
+    """Whether the default device could hold that much."""
+    return num_bytes < 2**28 or num_bytes <= _capacity_for((), None)
+
+
+def _capacity_for(inputs: Any, mesh: Mesh | None) -> float:
     devices = {
         device for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set
     }
     devices |= set(mesh.devices.flat) if isinstance(mesh, Mesh) else set()
     with jax.core.eval_context():
         devices = devices or jax.device_put(0).sharding.device_set
-    _require(what, num_bytes, capacity_of(devices), advice)
+    return capacity_of(devices)
 
 
 def capacity_of(devices: set[Any]) -> float:

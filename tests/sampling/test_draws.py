@@ -40,7 +40,7 @@ def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, double):
-    monkeypatch.setattr("jndpp.sampling.calls.spread.NUM_CORES", 3)
+    monkeypatch.setattr("jndpp.sampling.spread.NUM_CORES", 3)
     given = np.arange(50, dtype=np.int32).reshape(25, 2, 1) % 7
     with jax.enable_x64(double):
         sampler = jndpp.prepare(general(), "thinning")

@@ -10,14 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jndpp.inference.schur.last_digits import careful_log_det
 from jndpp.kernels.minors import with_unit_padding
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, UnitScale, pairwise_of
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Conditioned
 from jndpp.kernels.subsets import entries_of, has_repeat, in_range
 from jndpp.numerics import linalg
+from jndpp.numerics.loops import only_if
 
 # Conditioning keeps a row of M numbers for every item that a traced mask could hold.
 _MOST_INCLUDED = 512
+# A log-determinant whose estimated error is larger is computed again, by `last_digits.py`.
+_MAX_QUICK_ERROR = 0.01
 
 
 class _Minor(NamedTuple):
@@ -36,12 +40,24 @@ def most_included(parts: Pairwise) -> int:
     return _MOST_INCLUDED
 
 
-def log_minor(parts: Pairwise, subset: jax.Array) -> jax.Array:
-    return _minor(parts, subset).log_det
+def log_minor(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log det S over the subset, and an estimate of its error."""
+    whitener, _, log_det = _minor(parts, subset)
+    # An error in the entries reaches the logarithm through the inverse.
+    error = jnp.finfo(whitener.dtype).eps * lax.stop_gradient((whitener**2 * (subset >= 0)).sum())
+    in_doubt = ((error > _MAX_QUICK_ERROR) | (log_det == -jnp.inf)) & ~has_repeat(subset) & ~jnp.isnan(log_det)
+
+    def carefully(parts: Pairwise) -> tuple[jax.Array, jax.Array]:
+        value, error = careful_log_det(parts, subset)
+        return value + parts.unit_scale(subset).log_scale.sum(), error
+
+    return only_if(
+        in_doubt, lambda _: jax.checkpoint(carefully)(parts), (log_det, jnp.where(has_repeat(subset), 0, error))
+    )
 
 
 def can_occur(parts: Pairwise, subset: jax.Array, allowed: jax.Array) -> jax.Array:
-    return jnp.isfinite(log_minor(parts, subset)) & (allowed[subset] | (subset < 0)).all()
+    return jnp.isfinite(_minor(parts, subset).log_det) & (allowed[subset] | (subset < 0)).all()
 
 
 def alone(parts: Pairwise) -> None:

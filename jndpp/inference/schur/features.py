@@ -59,10 +59,14 @@ def most_included(parts: Parts) -> int:
     return parts.largest
 
 
-def log_minor(parts: Parts, subset: jax.Array) -> jax.Array:
-    """log det S over the subset; −inf where that is rounding error, and NaN for an item out of range."""
+def log_minor(parts: Parts, subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log det S over the subset, and an estimate of its error.
+
+    It is −inf where the determinant is rounding error, and NaN for an item out of range.
+    """
     block = block_of(parts, subset)
-    return jnp.where(block.is_regular() | jnp.isnan(block.log_det), block.log_det, -jnp.inf)
+    error = jnp.where(block.is_regular(), block.condition * jnp.finfo(parts.dtype).eps, 0)
+    return jnp.where(block.is_regular() | jnp.isnan(block.log_det), block.log_det, -jnp.inf), error
 
 
 def can_occur(parts: Parts, subset: jax.Array, allowed: jax.Array) -> jax.Array:

@@ -53,9 +53,12 @@ def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | f
 
 
 @compiled
-def log_dets(parts: Parts | Pairwise, items: jax.Array) -> jax.Array:
-    """log det L over each subset, qualities included."""
+def log_dets(parts: Parts | Pairwise, items: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log det L over each subset, qualities included, and an estimate of its error."""
     way = way_for(parts)
     elements = way.elements(parts, items.shape[-1], 1)
-    minors = map_in_chunks(lambda subset: way.log_minor(parts, subset), items, items.shape[:-1], elements)
-    return minors if parts.log_quality is None else minors + total_quality(parts.log_quality, items)
+    minors, errors = map_in_chunks(lambda subset: way.log_minor(parts, subset), items, items.shape[:-1], elements)
+    if parts.log_quality is None:
+        return minors, errors
+    quality = total_quality(parts.log_quality, items)
+    return minors + quality, jnp.where(quality > -jnp.inf, errors, 0)

@@ -32,6 +32,8 @@ class Source(abc.ABC):
     surely_symmetric = True
     # Whether `features` gives Z with S = Z Zᵀ, so that S need not be factorised.
     has_features = False
+    # Whether S is a formula of its arrays, so that computing it in a wider dtype gives more digits.
+    is_formula = False
 
     @property
     @abc.abstractmethod
@@ -68,6 +70,16 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def with_items(self, resize: Resize) -> Self:
         """This source with `resize` applied to every axis over the items."""
+
+    def of_items(self, items: jax.Array) -> Self:
+        """The source of only these items."""
+
+        def take(array: jax.Array, axes: tuple[int, ...], _: float | None) -> jax.Array:
+            if len(axes) == 2:
+                return array[items[:, None], items]
+            return jnp.take(array, items, axes[0], mode="clip")
+
+        return self.with_items(take)
 
 
 @frozen_pytree
@@ -130,6 +142,8 @@ class _OfPoints(Source):
 class Rbf(_OfPoints):
     """S_ij = exp(−‖(x_i − x_j) / ℓ‖² / 2), for the `length_scale` ℓ, a scalar or `[d]`."""
 
+    is_formula = True
+
     length_scale: jax.Array
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
@@ -153,6 +167,7 @@ class Cosine(_OfPoints):
     """S_ij = x_i · x_j / (‖x_i‖ ‖x_j‖), which is taken as 0 for a point of zeros."""
 
     has_features = True
+    is_formula = True
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return _unit(x) @ _unit(y)
@@ -161,7 +176,8 @@ class Cosine(_OfPoints):
         return _unit(self.points)
 
 
-@frozen_pytree
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Function(_OfPoints):
     """S_ij = function(x_i, x_j), for a callable pytree and points of `point_shape`, which are stored flat.
 
@@ -172,12 +188,52 @@ class Function(_OfPoints):
     surely_symmetric = False
 
     function: Callable[[jax.Array, jax.Array], Any]
-    point_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    fingerprint: int = dataclasses.field(metadata={"static": True})
+    point_shape: tuple[int, ...]
+    fingerprint: int
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        """Its children are only arrays, since Orbax takes the empty arguments of a `Partial` for leaves."""
+        arrays, structure = jax.tree.flatten(self.function)
+        named = {"points": self.points} | {f"array_{number}": array for number, array in enumerate(arrays)}
+        children = [(jax.tree_util.GetAttrKey(name), array) for name, array in named.items()]
+        return children, (structure, self.point_shape, self.fingerprint)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Function":
+        (structure, point_shape, fingerprint), (points, *arrays) = static, children
+        return cls(points, structure.unflatten(arrays), point_shape, fingerprint)
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
         value = self.function(x.reshape(self.point_shape), y.reshape(self.point_shape))
         return jnp.asarray(value, self.dtype).reshape(())
+
+
+@frozen_pytree
+class Products(Source):
+    """S_ij = z_i X z_jᵀ, for the rows z_i = `rows[i]` · `shrink[i]`. `mixed` is `rows` · X, or None for X = I."""
+
+    rows: jax.Array
+    mixed: jax.Array | None
+    shrink: jax.Array
+
+    @property
+    def table(self) -> jax.Array:
+        return self.rows
+
+    def diagonal(self, items: jax.Array | None) -> jax.Array:
+        return (self._scaled(self.mixed, items) * self._scaled(None, items)).sum(axis=1)
+
+    def magnitudes(self, items: jax.Array | None) -> jax.Array:
+        return (self._scaled(None, items) ** 2).sum(axis=1)
+
+    def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
+        return self._scaled(self.mixed, rows) @ self._scaled(None, columns).T
+
+    def with_items(self, resize: Resize) -> "Products":
+        return jax.tree.map(lambda each: resize(each, (0,), 0), self)
+
+    def _scaled(self, table: jax.Array | None, items: jax.Array | None) -> jax.Array:
+        return _rows_at(self.table if table is None else table, items) * _rows_at(self.shrink, items)[:, None]
 
 
 @frozen_pytree

@@ -40,8 +40,9 @@ from jndpp.sampling.steps.wrappers import BernoulliTable, ByPlatform, Either, Un
 _ALWAYS_CAREFUL = 128
 # With the top eigenvalue this far above those that decide a size, float32 changes their odds by about 1e-4.
 _MAX_SPREAD = 1000
-# Up to this M, each step of a projection DPP looks at all items.
-MAX_EXHAUSTIVE = 2048
+# Up to this M, each step of a projection DPP looks at all items. It does for a similarity's features too, whose weakest
+# columns are rounding error, and would make the candidates depend on that.
+_MAX_EXHAUSTIVE = 2048
 # The primal form includes the diagonal, so that a symmetric kernel needs no retries. That is worth it up to this M.
 _PRIMAL_UP_TO = 512
 # Choosing eigenvectors needs the size within this many standard deviations of the mean, and retries within that many.
@@ -139,6 +140,11 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
             return build(otherwise)
         return _by_symmetry(parts, lambda known: build(if_symmetric if known.symmetric else otherwise))
 
+    if (
+        parts.was_square and marginal.bernoulli is not None
+    ):  # One scan decides each item as it would in the primal form.
+        inner = marginal.times_inner(linalg.identity_like(marginal.spectrum))
+        return Cholesky(marginal.features(), inner, jnp.int32(parts.num_items), marginal.bernoulli.p)
     low_rank = drawer_on(True) if ways_on(True) == ways_on(False) else ByPlatform.of(drawer_on)
     if marginal.bernoulli is None:
         return low_rank
@@ -156,7 +162,7 @@ def _sized_drawer(parts: Parts, size: jax.Array, width: int) -> Drawer:
         bernoulli = parts.diagonal is not None and not _is_primal(parts, symmetric)
         if choose_way(Case("bare", size=True, symmetric=symmetric, bernoulli=bernoulli)) is Way.EIGENVECTORS:
             basis, odds, possible = _eigenpairs_at_size(parts, size, width, shared)
-            table = None if parts.num_items <= MAX_EXHAUSTIVE else leverage_table(basis)
+            table = None if parts.num_items <= _MAX_EXHAUSTIVE or parts.was_square else leverage_table(basis)
             keep_probs = projection.keep_probabilities(odds, min(width, len(odds)))
             return Eigenvectors(with_settled_ties(basis, odds), None, odds, table, keep_probs, possible)
         marginal, possible = shared or _at_size(parts, size, width, _CLOSELY)

@@ -9,6 +9,7 @@ import jax
 from jndpp.inference.scores import Scorer
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms import PUBLIC
+from jndpp.sampling.algorithms.walk import Walk
 from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
 
 
@@ -54,8 +55,8 @@ class Sampler:
 
     @property
     def method(self) -> str:
-        """The name of the algorithm that makes plain draws."""
-        return dict(self._routes)[PLAIN]
+        """The name of the algorithm that makes plain draws, or "walk"."""
+        return dict(self._routes).get(PLAIN, self._routes[0][1])
 
     def __repr__(self) -> str:
         limits = limits_of(self)
@@ -67,6 +68,8 @@ def limits_of(sampler: Sampler) -> Limits:
 
 
 def algorithm_for(sampler: Sampler, kind: Kind) -> Drawer:
+    if kind not in dict(sampler._routes) and sampler.method == Walk.name:
+        raise ValueError('method "walk" needs size=; for samples of any size, prepare the kernel with "auto"')
     if kind not in dict(sampler._routes):
         others = " or ".join(f'"{name}"' for name, algorithm in PUBLIC.items() if kind in algorithm.serves)
         argument = "given" if kind.given else "size"

@@ -1,6 +1,6 @@
 """The one table that says how a request is drawn. It reads shapes and structure, and never the number of draws.
 
-A mixture first chooses a component, and a `SimilarityKernel` is first given features.
+A mixture first chooses a component, which is then a bare kernel.
 """
 
 import enum
@@ -13,6 +13,8 @@ from jndpp.sampling.steps.form import Workload
 
 # Up to these many items, a scan over all of them is as quick as anything: on a CPU, and where each step is a launch.
 _SHORT_SCAN, _SHORT_SCAN_ON_ACCELERATORS = 1024, 128
+# Up to this many items, factorising a similarity takes a fraction of a second, and the draws are then exact.
+_QUICKLY_FACTORIZED = 1024
 
 
 class Way(enum.Enum):
@@ -21,7 +23,8 @@ class Way(enum.Enum):
     REFUSED = enum.auto()
     PREPARED = enum.auto()  # The method that `prepare` was asked for, or else the one with the lowest `cost`.
     PREPARED_AROUND_GIVEN = enum.auto()  # That, for the given items that do not come from the Bernoulli part.
-    BARE = enum.auto()  # Ask the table again, as if nothing had been prepared.
+    BARE = enum.auto()  # Ask the table again, about the kernel as features with nothing prepared.
+    WALK_IF_QUICK = enum.auto()  # The walk if a pilot finds it quick and accurate, and otherwise the row below.
     RETRIES = enum.auto()  # Plain draws, until one has the size.
     EIGENVECTORS = enum.auto()
     CHOLESKY = enum.auto()
@@ -32,8 +35,8 @@ class Case(NamedTuple):
     """What is known of a kernel and a request before they have values.
 
     Attributes:
-        kernel: "marginal" or "bare"; or "prepared", or "capped" if preparing has held its heaviest
-            directions down, which serves plain draws only.
+        kernel: "marginal"; "entries", for a matrix or a function; "bare", for features; "prepared"; or "capped" if
+            preparing has held its heaviest directions down, which serves plain draws only.
         given: whether the request has given items.
         size: whether it has a size.
         bernoulli: whether a diagonal is split off as independent items, which join each draw.
@@ -57,6 +60,10 @@ class Case(NamedTuple):
     cpu: bool = True
 
     @property
+    def many_items(self) -> bool:
+        return self.num_items > _QUICKLY_FACTORIZED
+
+    @property
     def short_scan(self) -> bool:
         return self.dense or self.num_items <= (_SHORT_SCAN if self.cpu else _SHORT_SCAN_ON_ACCELERATORS)
 
@@ -77,6 +84,8 @@ _TABLE: tuple[tuple[str, dict[str, bool], Way], ...] = (
     ("prepared", {}, Way.PREPARED),
     ("capped", {"given": False, "size": False}, Way.PREPARED),
     ("capped", {}, Way.BARE),
+    ("entries", {"size": True, "many_items": True}, Way.WALK_IF_QUICK),
+    ("entries", {}, Way.BARE),
     ("bare", {"size": True, "symmetric": True, "bernoulli": False}, Way.EIGENVECTORS),
     ("bare", {"size": True}, Way.RETRIES),
     ("bare", {"short_scan": True}, Way.CHOLESKY),

@@ -14,7 +14,7 @@ from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import bisect
 from jndpp.numerics.pytrees import frozen_pytree
 from jndpp.sampling.algorithms.thinning.marginal import Blocks, Dense, WideRange
-from jndpp.sampling.algorithms.thinning.reveal import Process, Revealed, conditional, reveal, start
+from jndpp.sampling.algorithms.thinning.reveal import InBasis, Revealed, conditional, reveal, start
 from jndpp.sampling.steps.algorithm import KINDS, Algorithm, Kind, Request
 from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import leverage_table
@@ -28,12 +28,12 @@ _MAX_THREADED_WIDTH = 64
 
 @frozen_pytree
 class Thinning(Algorithm):
-    """L is `scale` times the kernel of `process`, and `weakest` is the smallest singular value of that in its range."""
+    """L is `scale` times the kernel of `kernel`, and `weakest` is the smallest singular value of that in its range."""
 
     name = "thinning"
     serves = KINDS
 
-    process: Process
+    kernel: InBasis
     scale: jax.Array
     weakest: jax.Array
 
@@ -46,13 +46,13 @@ class Thinning(Algorithm):
             if vectors is not None and dual is not None:
                 left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
         core, scale, weakest = _normalized(form.core, blocks, form.rank)
-        return cls(Process(left, right, core, form.rank, leverage_table(form.basis)), scale, weakest)
+        return cls(InBasis(left, right, core, form.rank, leverage_table(form.basis)), scale, weakest)
 
     @classmethod
     def of_any_range(cls, basis: jax.Array, core: ScaledMatrix) -> Self:
         """For plain draws only, from an orthonormal basis and a core of any range."""
         one = jnp.ones((), basis.dtype)
-        return cls(Process(basis, None, WideRange(core), jnp.int32(basis.shape[1]), leverage_table(basis)), one, one)
+        return cls(InBasis(basis, None, WideRange(core), jnp.int32(basis.shape[1]), leverage_table(basis)), one, one)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -65,28 +65,28 @@ class Thinning(Algorithm):
         return tries * steps * (step + solve)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        process, (given, size) = self.process, request
-        revealed, possible = _reveal_given(process, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
+        kernel, (given, size) = self.kernel, request
+        revealed, possible = _reveal_given(kernel, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
         if size is None:
-            end = reveal(key, process, start(process, revealed, self.scale, possible, width), width)
+            end = reveal(key, kernel, start(kernel, revealed, self.scale, possible, width), width)
             return finish(end.revealed.items, end.size, 1, end.ok, width)
 
         # Every scale gives the same distribution among the samples of one size, so retrying until it fits is exact.
         scale, reachable = _scale_for(self, revealed, size)
-        walk = start(process, revealed, scale, possible & reachable & (size <= width), width)
+        progress = start(kernel, revealed, scale, possible & reachable & (size <= width), width)
 
         def attempt(key: jax.Array) -> Sample:
-            end = reveal(key, process, walk, size)
+            end = reveal(key, kernel, progress, size)
             return Sample(end.revealed.items, end.size, jnp.int32(1), end.ok)
 
-        return finish(*until_size(key, attempt, size, walk.ok, width), width)
+        return finish(*until_size(key, attempt, size, progress.ok, width), width)
 
     def working_elements(self, width: int) -> int:
-        rank = self.process.left.shape[1]
+        rank = self.kernel.left.shape[1]
         return 2 * rank * (rank + width)
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
-        return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.process.core, Blocks)
+        return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.kernel.core, Blocks)
 
 
 @compiled
@@ -103,7 +103,7 @@ def _transformed(basis: jax.Array, matrix: jax.Array) -> jax.Array:
     return basis @ matrix
 
 
-def _reveal_given(process: Process, given: jax.Array, width: int) -> tuple[Revealed, jax.Array]:
+def _reveal_given(kernel: InBasis, given: jax.Array, width: int) -> tuple[Revealed, jax.Array]:
     """The given items as revealed ones, and whether they can appear together."""
     items = compact(given, min(len(given), width))
 
@@ -112,10 +112,10 @@ def _reveal_given(process: Process, given: jax.Array, width: int) -> tuple[Revea
         basis = row_basis(rows, items >= 0)
         return basis.mixing @ rows, basis.condition
 
-    left, condition = orthonormal_rows(process.left)
-    right = None if process.right is None else orthonormal_rows(process.right)[0]
-    valid = is_subset(given, len(process.left))
-    independent = (condition * linalg.noise_level(left) < 1) & (size_of(given) <= jnp.minimum(process.rank, width))
+    left, condition = orthonormal_rows(kernel.left)
+    right = None if kernel.right is None else orthonormal_rows(kernel.right)[0]
+    valid = is_subset(given, len(kernel.left))
+    independent = (condition * linalg.noise_level(left) < 1) & (size_of(given) <= jnp.minimum(kernel.rank, width))
     return Revealed(items, left, right), valid & independent
 
 
@@ -124,13 +124,13 @@ def _scale_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax
 
     `inference/scale.py` would make a pass over the items at each step, which this search in the basis U avoids.
     """
-    process, num_given, num_features = sampler.process, size_of(given.items), given.left.shape[1]
+    kernel, num_given, num_features = sampler.kernel, size_of(given.items), given.left.shape[1]
     wanted = size - num_given
     # No finite scale reaches either end of the range of sizes, so aim a little inside it.
-    goal = jnp.minimum(wanted + 0.25, process.rank - num_given - 0.25).astype(sampler.scale.dtype)
+    goal = jnp.minimum(wanted + 0.25, kernel.rank - num_given - 0.25).astype(sampler.scale.dtype)
     low, high = jnp.full_like(goal, math.log(1e-5 / num_features)), jnp.log(1e3 * num_features / sampler.weakest)
-    low, high = bisect(lambda log: conditional(process, given, jnp.exp(log)).rate <= goal, low, high, _SEARCH_STEPS)
+    low, high = bisect(lambda log: conditional(kernel, given, jnp.exp(log)).rate <= goal, low, high, _SEARCH_STEPS)
     scale = jnp.exp((low + high) / 2)
-    odd_size_of_skew = ~process.core.has_symmetric_part() & (size % 2 == 1)
-    needs_more = conditional(process, given, scale).rate > 1.05 * wanted + 0.75
-    return scale, (wanted >= 0) & (size <= process.rank) & ~odd_size_of_skew & ~needs_more
+    odd_size_of_skew = ~kernel.core.has_symmetric_part() & (size % 2 == 1)
+    needs_more = conditional(kernel, given, scale).rate > 1.05 * wanted + 0.75
+    return scale, (wanted >= 0) & (size <= kernel.rank) & ~odd_size_of_skew & ~needs_more

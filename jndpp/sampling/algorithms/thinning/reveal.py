@@ -37,7 +37,7 @@ _SLACK = 0.1
 
 
 @exportable
-class Process(NamedTuple):
+class InBasis(NamedTuple):
     """L ∝ left · A · rightᵀ, where rightᵀ · left = I.
 
     Attributes:
@@ -75,7 +75,7 @@ class Conditional(NamedTuple):
     rate: jax.Array
 
 
-class Walk(NamedTuple):
+class Progress(NamedTuple):
     """Loop state.
 
     Attributes:
@@ -113,51 +113,55 @@ class _Search(NamedTuple):
     found: jax.Array
 
 
-def conditional(process: Process, revealed: Revealed, scale: jax.Array) -> Conditional:
-    marginal = process.core.at(scale)
+def conditional(kernel: InBasis, revealed: Revealed, scale: jax.Array) -> Conditional:
+    marginal = kernel.core.at(scale)
     right = revealed.left if revealed.right is None else revealed.right
     along, across = marginal.times(revealed.left), marginal.transposed_times(right)
     solved = linalg.inverse(with_unit_padding(along @ right.T, revealed.items >= 0)) @ along
     return Conditional(marginal, across, solved, marginal.trace - jnp.vdot(across, solved))
 
 
-def start(process: Process, given: Revealed, scale: jax.Array, possible: jax.Array, width: int) -> Walk:
-    """The walk that has `given` revealed at `scale`, with capacity for `width` items."""
-    first = conditional(process, given, scale)
+def start(kernel: InBasis, given: Revealed, scale: jax.Array, possible: jax.Array, width: int) -> Progress:
+    """The state that has `given` revealed at `scale`, with capacity for `width` items."""
+    first = conditional(kernel, given, scale)
     # Given items can be so unlikely that conditioning on them leaves no correct digit.
     resolvable = jnp.abs(first.solved).max() * linalg.noise_level(scale) < 0.1
     rows = jax.tree.map(lambda rows: jnp.zeros((width, rows.shape[1]), rows.dtype), (given.left, given.right))
     revealed = _overwrite(Revealed(jnp.full(width, PADDING, jnp.int32), *rows), given)
     size = (given.items >= 0).sum(dtype=jnp.int32)
-    return Walk(revealed, size, scale, first.rate, jnp.array(False), jnp.int32(0), possible & resolvable)
+    return Progress(revealed, size, scale, first.rate, jnp.array(False), jnp.int32(0), possible & resolvable)
 
 
-def reveal(key: jax.Array, process: Process, walk: Walk, most: jax.Array | int) -> Walk:
+def reveal(key: jax.Array, kernel: InBasis, progress: Progress, most: jax.Array | int) -> Progress:
     """Reveal the rest of a sample. It fails as soon as it has more than `most` items."""
-    width, num_features = walk.revealed.left.shape
+    width, num_features = progress.revealed.left.shape
     # An item needs at most r candidates on average, and a sample has few more steps than items.
     max_pools = (width + 50) * math.ceil(2 * num_features / (_POOL - _WINDOW)) + 10
 
-    def unfinished(walk: Walk) -> jax.Array:
-        return walk.ok & (walk.bound > 0) & (walk.size < process.rank) & (walk.size <= most)
+    def unfinished(progress: Progress) -> jax.Array:
+        return progress.ok & (progress.bound > 0) & (progress.size < kernel.rank) & (progress.size <= most)
 
-    def run_stage(capacity: int, pool: _Pool, walk: Walk) -> Walk:
-        def running(walk: Walk) -> jax.Array:
+    def run_stage(capacity: int, pool: _Pool, progress: Progress) -> Progress:
+        def running(progress: Progress) -> jax.Array:
             # The last stage goes on when it is full, to find out whether the sample overflows.
-            return unfinished(walk) & (walk.size < capacity + (capacity == width)) & (walk.cursor < _POOL - _WINDOW)
+            return (
+                unfinished(progress)
+                & (progress.size < capacity + (capacity == width))
+                & (progress.cursor < _POOL - _WINDOW)
+            )
 
-        narrow = walk._replace(revealed=jax.tree.map(lambda rows: rows[:capacity], walk.revealed))
-        narrow = while_loop(running, lambda walk: _step(process, pool, walk, running(walk)), narrow)
-        return narrow._replace(revealed=_overwrite(walk.revealed, narrow.revealed))
+        narrow = progress._replace(revealed=jax.tree.map(lambda rows: rows[:capacity], progress.revealed))
+        narrow = while_loop(running, lambda progress: _step(kernel, pool, progress, running(progress)), narrow)
+        return narrow._replace(revealed=_overwrite(progress.revealed, narrow.revealed))
 
-    def use_pool(state: tuple[Walk, jax.Array]) -> tuple[Walk, jax.Array]:
-        walk, count = state
-        pool, walk = _draw_pool(jax.random.fold_in(key, count), process), walk._replace(cursor=jnp.int32(0))
+    def use_pool(state: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
+        progress, count = state
+        pool, progress = _draw_pool(jax.random.fold_in(key, count), kernel), progress._replace(cursor=jnp.int32(0))
         for capacity in (*(stage for stage in _STAGES if 1.4 * stage <= width), width):
-            walk = run_stage(capacity, pool, walk)
-        return walk, count + 1
+            progress = run_stage(capacity, pool, progress)
+        return progress, count + 1
 
-    end, _ = while_loop(lambda state: unfinished(state[0]) & (state[1] < max_pools), use_pool, (walk, jnp.int32(0)))
+    end, _ = while_loop(lambda state: unfinished(state[0]) & (state[1] < max_pools), use_pool, (progress, jnp.int32(0)))
     return end._replace(ok=end.ok & ~unfinished(end) & (end.size <= most))
 
 
@@ -165,33 +169,35 @@ def _overwrite(revealed: Revealed, first_rows: Revealed) -> Revealed:
     return jax.tree.map(lambda rows, first: lax.dynamic_update_slice_in_dim(rows, first, 0, 0), revealed, first_rows)
 
 
-def _draw_pool(key: jax.Array, process: Process) -> _Pool:
-    u = uniform(key, (process.table.depth + 1, _POOL), process.left.dtype)
-    items = process.table.draw(0, u[1:])
-    left, right = jax.tree.map(lambda rows: rows.at[items].get(mode="clip"), (process.left, process.right))
+def _draw_pool(key: jax.Array, kernel: InBasis) -> _Pool:
+    u = uniform(key, (kernel.table.depth + 1, _POOL), kernel.left.dtype)
+    items = kernel.table.draw(0, u[1:])
+    left, right = jax.tree.map(lambda rows: rows.at[items].get(mode="clip"), (kernel.left, kernel.right))
     squared_norms = (left * (left if right is None else right)).sum(axis=1)
     return _Pool(items, left, right, u[0] * squared_norms, jnp.log(u[0]), u[1])
 
 
-def _step(process: Process, pool: _Pool, walk: Walk, active: jax.Array) -> Walk:
+def _step(kernel: InBasis, pool: _Pool, progress: Progress, active: jax.Array) -> Progress:
     """Lower the scale to the next possible arrival, decide whether there is one, and if so find its item."""
-    lower = jnp.where(walk.searching, walk.scale, walk.scale * jnp.exp(pool.log_waits[walk.cursor] / walk.bound))
+    lower = jnp.where(
+        progress.searching, progress.scale, progress.scale * jnp.exp(pool.log_waits[progress.cursor] / progress.bound)
+    )
     alive = lower > _LOWEST_SCALE
-    now = conditional(process, walk.revealed, jnp.where(alive, lower, walk.scale))
+    now = conditional(kernel, progress.revealed, jnp.where(alive, lower, progress.scale))
     # A rate within the rounding error of the subtraction that gave it is zero.
     rate = jnp.where(alive & (now.rate > jnp.finfo(lower.dtype).eps * now.marginal.trace), now.rate, 0)
     # Under `vmap` a finished lane keeps stepping, and must not hold the others up with a search. The comparison is
     # strict because its left side can underflow, and nothing may arrive at rate zero.
-    arrives = active & (walk.searching | (pool.uniforms[walk.cursor] * walk.bound < rate))
+    arrives = active & (progress.searching | (pool.uniforms[progress.cursor] * progress.bound < rate))
 
     search = while_loop(
         lambda search: arrives & ~search.found & (search.cursor <= _POOL - _WINDOW),
-        lambda search: _test_window(pool, walk.revealed, now, search.cursor),
-        _Search(walk.cursor + 1, jnp.array(False)),
+        lambda search: _test_window(pool, progress.revealed, now, search.cursor),
+        _Search(progress.cursor + 1, jnp.array(False)),
     )
-    return Walk(
-        revealed=_with_candidate(walk.revealed, walk.size, pool, search.cursor - 1, search.found),
-        size=walk.size + search.found,
+    return Progress(
+        revealed=_with_candidate(progress.revealed, progress.size, pool, search.cursor - 1, search.found),
+        size=progress.size + search.found,
         scale=lower,
         bound=rate + arrives,
         searching=arrives & ~search.found,

@@ -1,0 +1,107 @@
+"""A symmetric kernel as the walk reads it: L_ij = √(w_i w_j) · U_ij, for weights w and a U with a unit diagonal."""
+
+import dataclasses
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.similarity.kernel import Pairwise
+from jndpp.kernels.similarity.sources import Products, Source
+from jndpp.kernels.subsets import entries_of
+from jndpp.kernels.validity import is_semidefinite
+from jndpp.numerics import linalg
+from jndpp.numerics.pytrees import frozen_pytree
+
+
+@frozen_pytree
+class UnitKernel:
+    """Its arrays are `[M]`, but for those of `source`.
+
+    Attributes:
+        source: gives the similarity S.
+        shrink: the factor for an item's row and column that gives S + diag(δ) a unit diagonal.
+        floors: δ after that, below which no residual can fall.
+        noise: the rounding error of a residual.
+        log_weights: log w, less that of the heaviest item; −inf for an item that no sample holds.
+        valid: False if the kernel holds NaN, or its inner matrix is indefinite or not symmetric.
+    """
+
+    source: Source
+    shrink: jax.Array
+    floors: jax.Array
+    noise: jax.Array
+    log_weights: jax.Array
+    valid: jax.Array
+
+    @classmethod
+    def of(cls, structure: Pairwise | Parts) -> "UnitKernel":
+        kernel, valid = (structure, True) if isinstance(structure, Pairwise) else _as_pairwise(structure)
+        scale, qualities = kernel.unit_scale(None), kernel.qualities()
+        # This is below 1 only where the diagonal of S is a difference, as after conditioning.
+        own = scale.own + scale.added
+        divisors = linalg.positive_or_one(own)
+        # A large offset in the qualities goes first, so that it rounds nothing else away.
+        log_weights = _less_the_largest(qualities) + scale.log_scale + jnp.log(own)
+        return cls(
+            source=kernel.source,
+            shrink=scale.shrink * lax.rsqrt(divisors),
+            floors=scale.added / divisors,
+            noise=linalg.noise_level(own) / divisors,
+            log_weights=_less_the_largest(log_weights),
+            valid=valid & (log_weights < jnp.inf).all(),
+        )
+
+    @property
+    def num_items(self) -> int:
+        return len(self.shrink)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.shrink.dtype
+
+    def without_data(self) -> "UnitKernel":
+        """Without the points, matrix or features that it was made from, which `reading` puts back."""
+        source: Any = self.source
+        if not isinstance(source, Products):
+            source = None
+        elif source.mixed is None:
+            source = Products(cast(Any, None), None, source.shrink)
+        return dataclasses.replace(self, source=source)
+
+    def reading(self, structure: Pairwise | Parts) -> "UnitKernel":
+        if isinstance(structure, Pairwise):
+            return dataclasses.replace(self, source=structure.source)
+        source = cast(Products, self.source)
+        return (
+            self
+            if source.mixed is not None
+            else dataclasses.replace(self, source=dataclasses.replace(source, rows=structure.features))
+        )
+
+    def between(self, subset: jax.Array, items: jax.Array) -> jax.Array:
+        """U `[subset, items]` without δ. Its rows are zero where `subset` has padding."""
+        entries = self.source.between(jnp.maximum(subset, 0), items)
+        return entries * entries_of(self.shrink, subset)[:, None] * self.shrink[items]
+
+    def are_copies(self, subset: jax.Array, items: jax.Array, similarities: jax.Array) -> jax.Array:
+        """Which pairs of `between(subset, items)` are one item, or so alike that no set holds both."""
+        return (jnp.abs(similarities) >= 1 - self.noise[items] / 2) | (subset[:, None] == items)
+
+
+def _less_the_largest(logs: jax.Array) -> jax.Array:
+    return logs - jnp.nan_to_num(logs.max(), nan=jnp.nan, neginf=0)
+
+
+def _as_pairwise(parts: Parts) -> tuple[Pairwise, jax.Array]:
+    """The kernel entry by entry, and whether it is valid and symmetric."""
+    kernel = parts.balanced()
+    inner, valid = kernel.inner, kernel.valid & parts.is_symmetric()
+    source = Products(
+        kernel.features, None if inner is None else kernel.features @ linalg.symmetric_part(inner), kernel.shrink
+    )
+    log_weights = _less_the_largest(kernel.log_quality) + kernel.log_scale
+    return Pairwise(source, kernel.diagonal, log_weights), valid & (inner is None or is_semidefinite(inner))
