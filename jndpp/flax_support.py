@@ -19,7 +19,7 @@ from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.similarity.sources import Conditioned, Cosine, Function, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.result import Fit
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 _MODULE = "flax.serialization"
 

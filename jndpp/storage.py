@@ -17,7 +17,8 @@ from jndpp.kernels.similarity.sources import Cosine, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.params import none_if_empty
 from jndpp.learning.result import Fit
-from jndpp.numerics.checks import require_choice, warn
+from jndpp.numerics.checks import require_choice
+from jndpp.numerics.warning import warn
 
 _KERNEL = ("features", "inner", "diagonal", "log_quality")
 _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}

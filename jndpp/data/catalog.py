@@ -16,7 +16,8 @@ from jndpp.data.subsets import Subsets, as_subsets, is_collection, unpad
 from jndpp.data.tables import as_list, is_table
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.arrays import from_tensor
-from jndpp.numerics.checks import as_count, require_choice, warn
+from jndpp.numerics.checks import as_count, require_choice
+from jndpp.numerics.warning import warn
 
 
 class Dropped(NamedTuple):
@@ -86,14 +87,17 @@ class Catalog:
         A repeated label counts once, and a table's orders come in sorted order. A missing value or an unknown label
         raises; with `errors="drop"` it is dropped, with a warning that gives the counts.
         """
+        return self._encoded("baskets", baskets, drops(errors))
+
+    def _encoded(self, name: str, baskets: Any, drop: bool) -> np.ndarray:
         single, baskets = False, from_tensor(baskets)
         holds_many = isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
         if is_collection(baskets) and not holds_many:
             baskets = baskets if hasattr(baskets, "ndim") or isinstance(baskets, Mapping) else as_list(baskets)
             single = getattr(baskets, "ndim", 1) == 1 and not any(is_collection(entry) for entry in baskets)
-        entries = read_entries("baskets", [baskets] if single else baskets, drops(errors))
-        owners, numbers, dropped = to_numbers("baskets", entries, self, drops(errors))
-        dropped.report("baskets")
+        entries = read_entries(name, [baskets] if single else baskets, drop)
+        owners, numbers, dropped = to_numbers(name, entries, self, drop)
+        dropped.report(name)
         firsts = np.sort(np.unique(owners.astype(np.int64) << 32 | numbers, return_index=True)[1])
         firsts = firsts[np.argsort(owners[firsts], kind="stable")]
         packed = Baskets(numbers[firsts], np.bincount(owners[firsts], minlength=entries.num_baskets))
@@ -101,7 +105,11 @@ class Catalog:
         return subsets[0] if single else subsets
 
     def decode(self, items: Subsets) -> list[Any]:
-        """Subsets `[..., width]` to nested lists of labels, without the padding."""
+        """Subsets `[..., width]`, or a `Sample`, to nested lists of labels, without the padding."""
+        if isinstance(items, tuple) and hasattr(items, "ok"):
+            if num_failed := np.count_nonzero(~np.asarray(items.ok)):
+                warn(f"items holds {num_failed:,} draws that failed, which are decoded as empty baskets")
+            items = items[0]
 
         def lookup(entry: Any) -> Any:
             return [lookup(part) for part in entry] if isinstance(entry, list) else self._labels[entry]
@@ -131,6 +139,13 @@ class Catalog:
     def __repr__(self) -> str:
         shown = ", ".join(map(repr, self._labels[:3])) + (", ..." if len(self) > 3 else "")
         return f"Catalog([{shown}], {len(self):,} items)"
+
+
+class Labelled:
+    """A kernel and the labels of its items, if it has any. It is what the front door knows of a `Fit`."""
+
+    kernel: Any
+    catalog: Catalog | None
 
 
 def saved_catalog(labels: list[Label]) -> Catalog:

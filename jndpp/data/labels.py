@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 Label: TypeAlias = str | int
 

@@ -24,7 +24,7 @@ from jndpp.data.names import (
     simplified,
 )
 from jndpp.data.subsets import is_collection
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 LAYOUTS = ("long", "rows", "counts")
 

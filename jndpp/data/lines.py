@@ -9,7 +9,7 @@ import numpy as np
 
 from jndpp.data import cells
 from jndpp.data.entries import Entries, code_labels, from_codes
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 # A column as the position of each row's value, or -1 if that is missing, and the distinct values.
 Coded: TypeAlias = tuple[np.ndarray, list[Any]]

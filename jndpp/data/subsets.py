@@ -138,7 +138,7 @@ def _widened(items: np.ndarray, width: int) -> np.ndarray:
 def _require_integers(name: str, items: Any) -> None:
     if items.ndim == 0:
         raise TypeError(f"{name} must be a list or array of item numbers, got a scalar")
-    if items.size and not jnp.issubdtype(items.dtype, jnp.integer):
+    if items.size and items.dtype.kind not in "iu":
         raise TypeError(
             f"{name} must hold integer item numbers, got dtype {items.dtype}; Catalog.encode turns labels into "
             "numbers, and np.flatnonzero a vector of zeros and ones"

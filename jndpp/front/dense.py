@@ -22,10 +22,11 @@ from jndpp.kernels.validity import (
     tolerance,
 )
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_numeric, as_real, warn
+from jndpp.numerics.checks import as_numeric, as_real
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_host_memory, require_memory
 from jndpp.numerics.placement import is_traced, on_input_device, resized
+from jndpp.numerics.warning import warn
 
 # A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
 _CLEAR_GAP = 100

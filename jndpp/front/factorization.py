@@ -1,6 +1,7 @@
 """Factorising a `SimilarityKernel`: how much room to give its rank, and what to say when memory or digits run out."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,11 +20,11 @@ from jndpp.kernels.similarity.low_rank import (
 from jndpp.kernels.similarity.sources import Matrix, Rbf, Source
 from jndpp.kernels.validity import precision_remedy, summed_logs
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import warn
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import fits_in_memory, require_memory
 from jndpp.numerics.placement import is_traced, resized, summary
 from jndpp.numerics.shapes import round_items, round_up
+from jndpp.numerics.warning import warn
 
 # A factorisation, and a question asked of it, hold about this many M×M arrays at once.
 _COPIES = 12
@@ -114,7 +115,7 @@ def _concrete_factors(source: Source) -> Factored:
         require_memory(what, _matrix_bytes(source), advice=WITHOUT_THE_MATRIX)
         factored = factorize(source)
     report_factorization(float(factored.entry_error), bool(factored.symmetric))
-    width = min(factored.features.shape[1], round_up(max(np.count_nonzero(factored.pivots), 8), 2))
+    width = min(factored.features.shape[1], round_up(max(int(np.count_nonzero(factored.pivots)), 8), 2))
     return factored._replace(
         features=resized(factored.features, {1: width}), pivots=resized(factored.pivots, {0: width})
     )
@@ -124,11 +125,11 @@ def _may_have_low_rank(source: Source) -> bool:
     """Whether the rank of a few evenly spaced items is within the capacity. That of all items is at least as high."""
     capacity = _capacity(len(source.table))
     items = np.linspace(0, len(source.table) - 1, capacity + capacity // 4).astype(np.int32)
-    return np.count_nonzero(_pivots_among(source, items)) <= capacity
+    return int(np.count_nonzero(_pivots_among(source, items))) <= capacity
 
 
 @compiled
-def _pivots_among(source: Source, items: jax.Array) -> jax.Array:
+def _pivots_among(source: Source, items: Any) -> jax.Array:
     return factorize(source.of_items(items)).pivots
 
 

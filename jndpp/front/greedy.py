@@ -20,11 +20,12 @@ from jndpp.kernels.kernel import entry_error_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import PADDING, is_subset, size_of
-from jndpp.numerics.checks import as_count, positions, warn
+from jndpp.numerics.checks import as_count, positions
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_traced, on_input_device
+from jndpp.numerics.warning import warn
 
 # Where only M limits the size, a concrete search doubles its capacity from the first. A traced one has the second.
 _FIRST_CAPACITY, _TRACED_CAPACITY = 64, 1024

@@ -37,7 +37,7 @@ def to_mask(items: Subsets, num_items: int) -> jax.Array:
 
 def as_selection(name: str, value: Any, num_items: int) -> Any:
     """Convert to a boolean mask if `value` holds booleans, and otherwise to subsets."""
-    if not _holds_booleans(value := from_tensor(value)):
+    if not holds_booleans(value := from_tensor(value)):
         return as_subsets(name, value, num_items)
     if not isinstance(value, jax.Array):
         value = jnp.asarray(value) if is_traced(value) else np.asarray(np.ma.filled(to_numpy(name, value), False), bool)
@@ -46,7 +46,7 @@ def as_selection(name: str, value: Any, num_items: int) -> Any:
     return value
 
 
-def _holds_booleans(value: Any) -> bool:
+def holds_booleans(value: Any) -> bool:
     """Of nested lists, an array or a table, from any library."""
     while isinstance(value, list | tuple) and value:
         value = from_tensor(value[0])

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jndpp.data.catalog import Labelled
 from jndpp.front.factorization import ALWAYS_SQUARE
 from jndpp.front.memo import remembered
 from jndpp.front.padding import with_round_catalogue
@@ -16,7 +17,7 @@ from jndpp.front.verdicts import invalid_kernel
 from jndpp.inference.components import Components, Hurdle
 from jndpp.kernels.kernel import MarginalKernel, require_kernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, structure_of
-from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
+from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
 from jndpp.numerics.checks import as_count, require_choice
 from jndpp.numerics.derivatives import as_constants
 from jndpp.numerics.placement import is_traced, on_input_device
@@ -34,7 +35,9 @@ from jndpp.sampling.steps.algorithm import Drawer, Request
 
 
 @on_input_device
-def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_size: int | None = None) -> Sampler:
+def prepare(
+    kernel: AnyKernel | MarginalKernel | Labelled, method: str = "auto", *, max_size: int | None = None
+) -> Sampler:
     """Do the work that all samples and recommendations share. Costs O(Md² + d³) time and O(Md) memory.
 
     It can be traced, but concrete values give a faster sampler with a narrower output.
@@ -42,6 +45,7 @@ def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_siz
     Args:
         kernel: a kernel, a `Mixture`, or for the Cholesky sampler also a `MarginalKernel`. A mixture costs
             O(CMd²) to prepare and O(Md²) a draw, and a `SimilarityKernel` of numerical rank r O(Mr²).
+            A `Fit` stands for its kernel, and the result works with item numbers.
         method: `"thinning"` (any kernel, in time independent of M), `"leverage"` (rejection, the fastest where few
             proposals are needed), the paper's `"tree"` and `"cholesky"`, or `"auto"` for the fastest of them.
             Those are exact. `"walk"` takes a symmetric kernel of any number of items, in O(Md), and serves only
@@ -55,6 +59,7 @@ def prepare(kernel: AnyKernel | MarginalKernel, method: str = "auto", *, max_siz
     """
     require_choice("method", method, ("auto", *PUBLIC, Walk.name))
     max_size = None if max_size is None else as_count("max_size", max_size, 1)
+    kernel = kernel.kernel if isinstance(kernel, Labelled) else kernel
     padded = with_round_catalogue(kernel)
     if isinstance(padded, MarginalKernel):
         require_kernel(padded, allow_marginal=True)
@@ -105,7 +110,7 @@ def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Re
 
 def bare_walk(kernel: Any, key: jax.Array, request: Request) -> Sampler | None:
     """The sampler that walks, if the table says to try that for this request."""
-    if not isinstance(kernel, SimilarityKernel) or structure_of(kernel).source.has_features:
+    if not isinstance(kernel, SimilarityKernel) or pairwise_of(kernel).source.has_features:
         return None
     if choose_way(Case("entries", *request.kind, num_items=round_items(kernel.num_items))) is not Way.WALK_IF_QUICK:
         return None

@@ -18,9 +18,10 @@ from jndpp.kernels.kernel import Kernel, MarginalKernel, entry_error_of, require
 from jndpp.kernels.mixture import AnyKernel, shared_kernel, structure_of
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.validity import ALARMING_ERROR, precision_remedy
-from jndpp.numerics.checks import as_count, warn
+from jndpp.numerics.checks import as_count
 from jndpp.numerics.placement import is_traced, on_input_device, resized, summary
 from jndpp.numerics.shapes import round_size
+from jndpp.numerics.warning import warn
 
 # The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
 _ALARMING_LOG_ERROR = 0.02

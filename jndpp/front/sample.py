@@ -11,7 +11,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jndpp.data.catalog import Labelled
 from jndpp.data.subsets import Subsets
+from jndpp.front.labels import numbers_for
 from jndpp.front.padding import flattened, restored, widened, with_width
 from jndpp.front.prepare import bare_sampler, bare_walk
 from jndpp.front.request import as_request, capacity_for, impossible_size, known_size, require_possible_given, width_for
@@ -39,7 +41,7 @@ _THREEFRY = "threefry2x32"
 @on_input_device
 def sample(
     key: jax.Array,
-    sampler_or_kernel: Sampler | AnyKernel | MarginalKernel,
+    sampler_or_kernel: Sampler | AnyKernel | MarginalKernel | Labelled,
     shape: int | Sequence[int] = (),
     *,
     given: Subsets | None = None,
@@ -59,7 +61,8 @@ def sample(
         sampler_or_kernel: from `prepare`. A bare kernel pays O(Md · min(M, d)) at every call, and more for each
             draw, so prepare it for many. One key may give the two different draws.
         shape: how many draws. It broadcasts with the leading axes of `given` and `size`.
-        given: subsets `[..., w]` that the samples must contain. They are part of the result.
+        given: subsets `[..., w]` that the samples must contain. They are part of the result. With a `Fit`, they
+            are labels, and `fit.catalog.decode` turns the result into labels.
         size: integers `[...]`, the exact number of items, the given ones included.
         max_size: the width of the result. By default it is the sampler's, widened for `given` and a concrete `size`.
             For a `SimilarityKernel` and one concrete `size`, it is that size.
@@ -74,9 +77,11 @@ def sample(
     (3, True)
     """
     key = _as_threefry(as_key(key))
+    if isinstance(sampler_or_kernel, Labelled):
+        sampler_or_kernel, given = sampler_or_kernel.kernel, numbers_for(sampler_or_kernel, "given", given)
     if not isinstance(sampler_or_kernel, Sampler | AnyKernel | MarginalKernel):
         raise TypeError(
-            f"sampler_or_kernel must be a Sampler, Kernel or Mixture, got {type(sampler_or_kernel).__name__}"
+            f"sampler_or_kernel must be a Sampler, Kernel, Mixture or Fit, got {type(sampler_or_kernel).__name__}"
         )
     shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
     source = sampler_or_kernel

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jndpp.data.catalog import Labelled
 from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.front.labels import labels_for, numbers_for, without_padding
 from jndpp.front.masks import as_selection
 from jndpp.front.padding import for_catalogue, in_round_shapes, with_round_catalogue, with_width
 from jndpp.front.structure import scorer_of
@@ -15,10 +17,11 @@ from jndpp.front.verdicts import PAST_THE_RANK, require_exists
 from jndpp.inference.recommend import best_items
 from jndpp.inference.scores import Scorer, all_scores, posteriors
 from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
-from jndpp.numerics.checks import as_count, positions, warn
+from jndpp.numerics.checks import as_count, positions
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, on_input_device
 from jndpp.numerics.shapes import round_size
+from jndpp.numerics.warning import warn
 from jndpp.sampling.plans.sampler import Sampler, limits_of
 
 
@@ -67,7 +70,7 @@ def component_probs(mixture: Mixture, items: Subsets) -> jax.Array:
 
 @on_input_device
 def recommend(
-    kernel: AnyKernel | Sampler,
+    kernel: AnyKernel | Sampler | Labelled,
     items: Subsets,
     k: int,
     *,
@@ -78,7 +81,8 @@ def recommend(
     """The `k` items with the highest `next_item_scores`, best first. Costs what those do.
 
     Args:
-        kernel: a kernel or a mixture, or for many calls the result of `prepare`.
+        kernel: a kernel or a mixture, or for many calls the result of `prepare`. With a `Fit`, the carts,
+            `candidates` and `exclude` hold labels, and the results are lists, with labels and no padding.
         items: the carts, as subsets `[..., width]`.
         k: how many items to return.
         candidates: the only items to choose from, as subsets or boolean masks `[..., M]`, for all carts or one each.
@@ -94,6 +98,18 @@ def recommend(
     >>> jndpp.recommend(kernel, [1], 3).tolist(), jndpp.recommend(kernel, [1], 1, exclude=[2]).tolist()
     ([2, 0, -1], [0])
     """
+    if isinstance(kernel, Labelled):
+        chosen, scores = recommend(
+            kernel.kernel,
+            numbers_for(kernel, "items", items),
+            k,
+            # A shop also has products that the model has never seen.
+            candidates=numbers_for(kernel, "candidates", candidates, drop_unknown=True),
+            exclude=numbers_for(kernel, "exclude", exclude, drop_unknown=True),
+            return_scores=True,
+        )
+        labels = labels_for(kernel, chosen)
+        return (labels, without_padding(np.asarray(scores), np.asarray(chosen))) if return_scores else labels
     num_items, k = _num_items(kernel), as_count("k", k)
     items = as_subsets("items", items, num_items)
     filters = {

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jndpp.front.functions import as_array, as_pytree
+from jndpp.front.functions import as_pytree
+from jndpp.front.wide_numbers import centred, for_a_function, in_length_scales, warn_if_points_moved
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Cosine, Function, Matrix, Rbf, Source, faint_jitter
 from jndpp.kernels.validity import checked_diagonal, require_usable_shape
 from jndpp.numerics.checks import as_numeric, as_real, require_choice
-from jndpp.numerics.placement import constant, host_view, is_traced, on_input_device, summary
+from jndpp.numerics.placement import constant, host_view, is_traced, light_work, on_input_device, summary
 
 _TILE = 256
 
@@ -48,6 +49,8 @@ def from_similarity(S: ArrayLike, *, diagonal: ArrayLike | None = None) -> Simil
     if not is_traced(values):
         coarse = jnp.issubdtype(original.dtype, jnp.floating) and 2 * float(jnp.finfo(original.dtype).eps)
         _require_similarities(values, max(MAX_ASYMMETRY, coarse))
+    if jnp.issubdtype(original.dtype, jnp.floating) and original.dtype.itemsize < 4:
+        values = light_work(_evened_out, values)
     return _assembled(Matrix(values), diagonal)
 
 
@@ -62,7 +65,9 @@ def from_points(
     """The kernel L_ij = similarity(points[i], points[j]) + δ_i [i = j], computed when it is needed. Costs O(Md).
 
     Args:
-        points: `[M, d]`, or `[M]` for points on a line. For a function, a point may have any shape.
+        points: `[M, d]`, or `[M]` for points on a line. For a function, a point may have any shape. It is given
+            float32 points, or int32 ones if they are integers; with `jax_enable_x64`, 64-bit points keep their width.
+            Dates and durations need `"rbf"` and a `length_scale` that is a duration.
         similarity: `"rbf"` for exp(−‖x − y‖² / 2ℓ²), `"cosine"`, or a symmetric, positive semidefinite JAX function
             of two points. That may be a callable pytree, such as a `jax.tree_util.Partial`, with parameters.
         length_scale: ℓ > 0 for `"rbf"`, a scalar or `[d]`. Points that are much closer than this exclude each other.
@@ -73,21 +78,30 @@ def from_points(
     """
     if not callable(similarity):
         require_choice("similarity, unless it is a function,", similarity, ("rbf", "cosine"))
+    points, length_scale = in_length_scales(points, length_scale)
     is_rbf, points = isinstance(similarity, str) and similarity == "rbf", as_numeric("points", points, None)
     if not points.ndim or (points.ndim > 2 and not callable(similarity)) or 0 in points.shape[1:]:
-        raise ValueError(f"points must have shape [M, d], one row an item; got {points.shape}")
+        batch = "; for a batch of kernels, use jax.vmap" * (points.ndim > 2)
+        raise ValueError(f"points must have shape [M, d], one row an item; got {points.shape}{batch}")
     require_usable_shape("points", points)
     if not is_rbf and not (isinstance(length_scale, int | float) and length_scale == 1):
         raise ValueError('length_scale applies only to similarity="rbf"')
     flat = points if points.ndim == 2 else points.reshape(len(points), -1)
     if is_rbf:
-        return _assembled(_rbf(flat, length_scale), diagonal)
+        source = _rbf(flat := centred(flat), length_scale)
+        warn_if_points_moved(flat, source.length_scale)
+        return _assembled(source, diagonal)
     if isinstance(similarity, str):
         return _assembled(Cosine(as_real("points", flat, 2)), diagonal)
-    # Integers stay as they are, since the function may look something up with them.
-    flat = as_array(flat) if jnp.issubdtype(flat.dtype, jnp.integer) else as_real("points", flat, 2)
+    flat = for_a_function(flat)
     function, fingerprint = as_pytree(similarity, jax.ShapeDtypeStruct(points.shape[1:], flat.dtype))
     return _assembled(Function(flat, function, points.shape[1:], fingerprint), diagonal)
+
+
+def _evened_out(xp: ModuleType, S: Any) -> Any:
+    """S made symmetric where it differs from its mirror image by no more than half precision explains."""
+    roots = xp.sqrt(xp.maximum(S.diagonal(), 0))
+    return xp.where(abs(S - S.T) <= 2 * float(jnp.finfo(jnp.bfloat16).eps) * roots[:, None] * roots, (S + S.T) / 2, S)
 
 
 def _jitter_before_rounding(S: Any) -> float:

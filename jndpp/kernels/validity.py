@@ -8,12 +8,15 @@ import numpy as np
 from jax import lax
 
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_dtype, as_numeric, as_real, non_negative, warn
+from jndpp.numerics.checks import as_dtype, as_numeric, as_real, non_negative
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.placement import constant, is_traced, light_work, summary
+from jndpp.numerics.warning import warn
 
 # The estimated relative error in a probability above which the caller is warned.
 ALARMING_ERROR = 5e-3
+# Log-qualities this far below the largest are not checked for rounding, since they may stand for bans.
+_OUT_OF_THE_RUNNING = 1e4
 
 
 def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> jax.Array | None:
@@ -34,7 +37,23 @@ def checked_log_quality(log_quality: Any, num_items: int, dtype: Any, ndim: int 
     log_quality = as_numeric("log_quality", log_quality, ndim)
     if log_quality.shape[-1] != num_items:
         raise ValueError(f"log_quality must have {num_items} entries, one an item; got shape {log_quality.shape}")
-    return checked_logs("log_quality", log_quality, dtype)
+    checked = checked_logs("log_quality", log_quality, dtype)
+    if isinstance(log_quality, np.ndarray) and log_quality.size and log_quality.dtype != dtype:
+        _warn_of_an_offset(log_quality, dtype)
+    return checked
+
+
+def _warn_of_an_offset(log_quality: np.ndarray, dtype: Any) -> None:
+    """Warn if rounding to `dtype` changes the differences between the heaviest items, as a large offset makes it."""
+    if not np.isfinite(top := log_quality.max()) or abs(float(top)) * np.finfo(dtype).eps <= ALARMING_ERROR:
+        return
+    heaviest = log_quality[log_quality.astype(float) > float(top) - _OUT_OF_THE_RUNNING]
+    errors = heaviest.astype(dtype).astype(float) - heaviest.astype(float)
+    if (error := np.ptp(errors)) > 2 * ALARMING_ERROR:
+        warn(
+            f"log_quality is so large, {top:.3g}, that rounding it to {np.dtype(dtype)} changes its differences by "
+            f"{error:.2g}. Subtract its maximum, which changes nothing for a fixed size, or use float64."
+        )
 
 
 def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:

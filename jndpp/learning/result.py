@@ -6,13 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jndpp.data.catalog import Catalog, Dropped
+from jndpp.data.catalog import Catalog, Dropped, Labelled
+from jndpp.kernels.mixture import Mixture
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fit:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Labelled):
     """A learned model. A frozen pytree, which `save` can write.
+
+    `recommend` and `sample` take it in place of a kernel, and then take labels in place of item numbers.
 
     Attributes:
         kernel: the `Kernel` or `Mixture` of the best validation.
@@ -35,3 +38,12 @@ class Fit:
     catalog: Catalog | None = dataclasses.field(metadata={"static": True})
     stopped: str = dataclasses.field(metadata={"static": True})
     dropped: Dropped = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        try:
+            kind = "a Mixture" if isinstance(self.kernel, Mixture) else "a Kernel"
+            model = f"{self.params.model!r}, {kind} of {self.kernel.num_items:,} items"
+            training = f"{self.history['step'][-1]:,} steps, best validation {np.max(self.history['validation']):.4g}"
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError):  # JAX fills pytrees with any leaves.
+            model, training = "?", "?"
+        return f"Fit(model={model},\n    stopped={self.stopped!r} after {training},\n    catalog={self.catalog!r})"

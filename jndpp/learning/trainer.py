@@ -17,7 +17,7 @@ from jndpp.learning.model import Model, with_counted
 from jndpp.learning.optimizers import Optimizer
 from jndpp.learning.progress import Progress
 from jndpp.learning.step import Problem, train_step
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,12 +1,7 @@
 """Argument checks. They raise on concrete values and let traced ones through."""
 
 import operator
-import os
-import sys
-import warnings
 from collections.abc import Collection
-from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import jax
@@ -15,6 +10,7 @@ import numpy as np
 
 from jndpp.numerics.arrays import to_numpy
 from jndpp.numerics.placement import constant, is_traced, light_work, summary
+from jndpp.numerics.warning import warn
 
 
 def as_real(name: str, value: Any, ndim: int) -> jax.Array:
@@ -51,6 +47,8 @@ def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
                 f"{name} has a masked or missing entry at {first}; fill those in, or leave out their items"
             )
         value = value.data if isinstance(value, np.ma.MaskedArray) else value
+    if getattr(value.dtype, "kind", "") in ("m", "M"):
+        value = _as_count_of_units(name, value)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
@@ -58,6 +56,20 @@ def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
     if ndim not in (None, value.ndim):
         raise ValueError(f"{name} must have {ndim} axes, got shape {value.shape}")
     return value
+
+
+def _as_count_of_units(name: str, times: np.ndarray) -> np.ndarray:
+    """Durations as numbers, with a warning, since the same ones count differently in another unit. Dates raise."""
+    if times.dtype.kind == "M":
+        raise TypeError(
+            f"{name} holds dates; pass ({name} - {name}.min()) / np.timedelta64(1, 's'), or in another unit"
+        )
+    unit, multiple = np.datetime_data(times.dtype)
+    warn(
+        f"{name} holds durations, which are taken as counts of their unit, {multiple} {unit}. To choose the unit, "
+        "divide by it, as by np.timedelta64(1, 's')."
+    )
+    return np.where(np.isnat(times), np.nan, times.astype(np.int64))
 
 
 def non_negative(name: str, values: jax.Array) -> jax.Array:
@@ -108,13 +120,3 @@ def positions(name: str, flagged: np.ndarray) -> str:
         return ""
     shown = ", ".join(f"{name}{index.tolist()}" for index in np.argwhere(flagged)[:5])
     return f" (at {shown}{f' and {flagged.sum() - 5:,} more' if flagged.sum() > 5 else ''})"
-
-
-def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
-    package = str(Path(__file__).parents[1]) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_solve, solve_triangular
 
 from jndpp.numerics.devices import full_precision, in_turn_on_cpu
 
 
-def noise_level(array: jax.Array) -> float:
+def noise_level(array: jax.Array | np.ndarray) -> float:
     """The relative size below which a computed quantity is taken for rounding error."""
     return 16 * float(jnp.finfo(array.dtype).eps)
 

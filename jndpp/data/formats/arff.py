@@ -12,7 +12,7 @@ from jndpp.data.layouts import Options
 from jndpp.data.names import is_key, is_total, names_a_long_table
 from jndpp.data.tables import Column
 from jndpp.data.text import Text
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 _ATTRIBUTE = re.compile(rf"@attribute\s+({syntax.QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
 

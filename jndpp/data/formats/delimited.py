@@ -17,7 +17,7 @@ from jndpp.data.layouts import Options
 from jndpp.data.lines import Coded
 from jndpp.data.names import are_numbered, is_total
 from jndpp.data.text import COMMENT, MAYBE_COMMENT, Text
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 _WHOLE_FLOAT = re.compile(r"^(\s*\d+)\.0+\s*$")
 

@@ -10,7 +10,7 @@ from jndpp.data.formats import arff, json_text, parquet, spmf
 from jndpp.data.formats.delimited import read_delimited
 from jndpp.data.layouts import Options
 from jndpp.data.text import MAX_LABEL, NotUtf8, Text, marked_encoding
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 # Text that would otherwise pass for rows of labels, by how it starts.
 _NOT_READ = {

@@ -12,8 +12,8 @@ from jndpp.data.layouts import Options
 from jndpp.data.names import ITEM, ITEMS, ORDER, named_like, names_a_long_table
 from jndpp.data.tables import Column
 from jndpp.data.text import MAX_LINE, Text
-from jndpp.numerics.checks import warn
 from jndpp.numerics.memory import require_host_memory
+from jndpp.numerics.warning import warn
 
 # A whole document may be one line. Parsed, it takes up to this many bytes a character.
 _LONGEST, _BYTES_PER_CHARACTER = 16 * MAX_LINE, 20

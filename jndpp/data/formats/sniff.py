@@ -25,7 +25,7 @@ from jndpp.data.formats.headers import (
 from jndpp.data.layouts import Options, Plan
 from jndpp.data.lines import warn_of_ids
 from jndpp.data.text import COMMENT, MAYBE_COMMENT, Text
-from jndpp.numerics.checks import warn
+from jndpp.numerics.warning import warn
 
 _SAMPLE_LINES = 1000
 

@@ -117,7 +117,8 @@ def factorize_by_rows(source: Source, *, capacity: int) -> Factored:
         end = while_loop(lambda state: has_pivot(state) & (state.rank < len(state.factors)), step, end)
 
     used = jnp.arange(capacity) < end.rank
-    minor = fixed.between(end.items, end.items) * jnp.outer(*[scale.shrink[end.items] * used] * 2)
+    shrink = scale.shrink[end.items] * used
+    minor = fixed.between(end.items, end.items) * jnp.outer(shrink, shrink)
     symmetric = jnp.abs(minor - minor.T).max() <= 2 * MAX_ASYMMETRY
     finite = ~jnp.isnan(end.residuals).any() & ~jnp.isnan(scale.log_scale).any()
     complete = ~has_pivot(end) & (end.residuals.min() > -_MAX_REMAINDER)
@@ -216,7 +217,7 @@ def _following_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ..
 
 
 @compiled
-def weights_in_doubt(pairwise: Pairwise, factored: Factored, clear_pivot: jax.Array) -> tuple[jax.Array, jax.Array]:
+def weights_in_doubt(pairwise: Pairwise, factored: Factored, clear_pivot: float) -> tuple[jax.Array, jax.Array]:
     """The second largest and the sum of the weights of the items whose residuals rounding may have lost.
 
     Those are all but the pivots above `clear_pivot` and their copies. One heavy item alone is simply certain. A

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.numerics import linalg
+from jndpp.numerics.devices import full_precision
 from jndpp.numerics.loops import cond, map_in_chunks
 from jndpp.numerics.pytrees import frozen_pytree
 
@@ -204,8 +205,34 @@ class Function(_OfPoints):
         return cls(points, structure.unflatten(arrays), point_shape, fingerprint)
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        value = self._called(x, y)
+        if not jnp.issubdtype(y.dtype, jnp.floating):
+            return value
+        without_points = dataclasses.replace(self, points=jnp.zeros((0, len(x)), x.dtype))
+        return linalg.with_tangent(value, self._called(x, _off_the_kink(without_points, x, y, value)))
+
+    def _called(self, x: jax.Array, y: jax.Array) -> jax.Array:
         value = self.function(x.reshape(self.point_shape), y.reshape(self.point_shape))
         return jnp.asarray(value, self.dtype).reshape(())
+
+
+@jax.custom_jvp
+def _off_the_kink(source: Function, x: jax.Array, y: jax.Array, value: jax.Array) -> jax.Array:
+    """y. Under a derivative it moves by its last digit if it equals x and the function has no derivative there.
+
+    That is so for a function of ‖x − y‖, whose NaN on the diagonal of S would reach every gradient.
+    """
+    return jnp.where(value == x, y, y)  # Under `vmap`, the result must have the batch axes that it has in the rule.
+
+
+@_off_the_kink.defjvp
+@full_precision
+def _off_the_kink_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+    source, x, y, _ = jax.lax.stop_gradient(primals)
+    has_kink = (x == y).all() & ~jnp.isfinite(jax.grad(source._called)(x, y)).all()
+    # The least step has a square that does not underflow.
+    step = jnp.maximum(jnp.abs(y) * jnp.finfo(y.dtype).eps, jnp.finfo(y.dtype).tiny ** 0.25)
+    return _off_the_kink(*primals) + jnp.where(has_kink, step, 0), tangents[2]
 
 
 @frozen_pytree

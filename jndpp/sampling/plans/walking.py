@@ -1,5 +1,7 @@
 """The sampler that walks, and the test of whether a request suits it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,7 @@ def suits_walk(walk: Walk, request: Request, *, capacity: int) -> jax.Array:
     """Whether the walk is accurate for the largest size of a request, and quicker than factorising the matrix."""
     given, size = request.given, jnp.max(request.size, initial=0)
     given = given.reshape(-1, given.shape[-1])[0] if given is not None and given.size else None
-    work, error = in_turn_on_cpu(lambda *arrays: Walk.pilot(*arrays, capacity))(walk, Request(given, size))
+    work, error = in_turn_on_cpu(functools.partial(Walk.pilot, width=capacity))(walk, Request(given, size))
     num_steps = size + num_mixing_steps(size, work.dtype)
     is_quicker = work * size * (size + _ENTRY_COST) < _EXACT_COST * float(round_items(walk.kernel.num_items)) ** 3
     return (work <= _MAX_WORK * num_steps) & (error < _MAX_ERROR) & is_quicker
