@@ -3,12 +3,16 @@ import os
 import jax
 import pytest
 
+USE_XLA_DEFAULTS = os.environ.get("XLA_FLAGS") == ""
+
 # The tests spend most of their time compiling, which these flags make three times faster. XLA aborts on a flag that it
 # does not know, hence the version. Run `XLA_FLAGS= pytest` to test with the compiler's defaults.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
 # The workers inherit this. OpenBLAS's threads spin while they wait, so two busy workers would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Results must stay on the device of their input, which takes a second one to see.
+jax.config.update("jax_num_cpu_devices", 2)
 # The whole suite runs in JAX's strict modes, and so do the processes that it starts.
 for name, mode in (("jax_numpy_rank_promotion", "raise"), ("jax_numpy_dtype_promotion", "strict")):
     jax.config.update(name, os.environ.setdefault(name.upper(), mode))
@@ -44,7 +48,7 @@ def keep_compiled_programs_on_disk(tmp_path_factory):
 @pytest.fixture(autouse=True, scope="module")
 def optimise_only_what_runs_long(request):
     runs_long = any(word in request.module.__name__ for word in ("sampling", "hard_kernels", "fit", "scripts"))
-    jax.config.update("jax_disable_most_optimizations", not runs_long)
+    jax.config.update("jax_disable_most_optimizations", not (runs_long or USE_XLA_DEFAULTS))
 
 
 @pytest.fixture(autouse=True, scope="module")

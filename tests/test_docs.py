@@ -24,6 +24,8 @@ def code_blocks(page):
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     if any("optimizer.update" in block for block in code_blocks(page)):
         request.getfixturevalue("lenient_dtypes")
+    if any("import torch" in block for block in code_blocks(page)):
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in code_blocks(page):

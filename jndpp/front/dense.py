@@ -25,7 +25,7 @@ from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_numeric, as_real
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_host_memory, require_memory
-from jndpp.numerics.placement import is_traced, on_input_device, resized
+from jndpp.numerics.placement import constant, is_traced, on_input_device, resized
 from jndpp.numerics.warning import warn
 
 # A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
@@ -63,7 +63,7 @@ def from_dense(L: ArrayLike, *, diagonal: ArrayLike | None = None) -> Kernel:
     features, inner, error = _factorize(np.asarray(original, np.float64), source, matrix.dtype)
     if source.itemsize < 4 and len(inner) < len(matrix) and diagonal is None:
         warn(f"{coarse}: its rank comes out as {len(inner):,} of {len(matrix):,}, and no sample is larger. {remedy}")
-    factors = checked_factors(features.astype(matrix.dtype), inner.astype(matrix.dtype), "L", "L")
+    factors = checked_factors(constant(features, matrix.dtype, near=matrix), inner.astype(matrix.dtype), "L", "L")
     kernel = Kernel._unchecked(*factors, checked_diagonal(diagonal, matrix))
     return kernel._replace(_blur=(error, str(source))) if error else kernel
 

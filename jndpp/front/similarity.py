@@ -95,7 +95,7 @@ def from_points(
         return _assembled(Cosine(as_real("points", flat, 2)), diagonal)
     flat = for_a_function(flat)
     function, fingerprint = as_pytree(similarity, jax.ShapeDtypeStruct(points.shape[1:], flat.dtype))
-    return _assembled(Function(flat, function, points.shape[1:], fingerprint), diagonal)
+    return _assembled(Function.of(flat, function, points.shape[1:], fingerprint), diagonal)
 
 
 def _evened_out(xp: ModuleType, S: Any) -> Any:

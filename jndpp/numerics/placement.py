@@ -51,11 +51,14 @@ def host_view(array: Any) -> np.ndarray | None:
     return np.asarray(array) if _is_in_host_memory(array) else _HOST_COPIES.get(id(array))
 
 
-def constant(value: Any, dtype: Any = None) -> jax.Array:
-    """A host value as a JAX array that stays concrete inside a caller's `jit`. The value must not change later."""
+def constant(value: Any, dtype: Any = None, near: Any = ()) -> jax.Array:
+    """A host value as a JAX array that stays concrete inside a caller's `jit`. The value must not change later.
+
+    If the arrays `near` are committed to one device, so is the result.
+    """
     values = np.asarray(value, dtype)
     with jax.core.eval_context():
-        array = jax.device_put(values)
+        array = jax.device_put(values, _device_of(jax.tree.leaves(near)))
     if not _is_in_host_memory(array) and values.size <= MAX_PADDED_ELEMENTS:
         _HOST_COPIES[id(array)] = values.astype(array.dtype, copy=False)
         weakref.finalize(array, _HOST_COPIES.pop, id(array), None)
@@ -65,7 +68,7 @@ def constant(value: Any, dtype: Any = None) -> jax.Array:
 def light_work(function: Callable[..., Any], *arrays: Any) -> Any:
     """The array `function(xp, *arrays)`, where `xp` is `numpy` or `jax.numpy`. NumPy arrays give a NumPy array."""
     result = _in_place(function, arrays)
-    return constant(result) if not isinstance(result, jax.Array) and any(map(_is_jax, arrays)) else result
+    return constant(result, near=arrays) if not _is_jax(result) and any(map(_is_jax, arrays)) else result
 
 
 def summary(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -97,15 +100,20 @@ def on_input_device(function: Function) -> Function:
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs), is_leaf=lambda node: isinstance(node, list))
-        devices = is_local(leaves := list(filter(_is_jax, leaves))) and {
-            device for leaf in leaves if leaf.committed for device in leaf.sharding.device_set
-        }
-        if not devices or len(devices) > 1:
+        if (device := _device_of(leaves)) is None:
             return function(*args, **kwargs)
-        with jax.default_device(device := devices.pop()):
+        with jax.default_device(device):
             return _committed(function(*args, **kwargs), device)
 
     return cast(Function, wrapped)
+
+
+def _device_of(leaves: list[Any]) -> Any:
+    """The one device that some of these concrete arrays are committed to, or None."""
+    if not is_local(arrays := list(filter(_is_jax, leaves))):
+        return None
+    devices = {device for array in arrays if array.committed for device in array.sharding.device_set}
+    return devices.pop() if len(devices) == 1 else None
 
 
 def _committed(result: Any, device: Any) -> Any:

@@ -177,32 +177,40 @@ class Cosine(_OfPoints):
         return _unit(self.points)
 
 
-@jax.tree_util.register_pytree_with_keys_class
-@dataclasses.dataclass(frozen=True, eq=False)
+@frozen_pytree
 class Function(_OfPoints):
     """S_ij = function(x_i, x_j), for a callable pytree and points of `point_shape`, which are stored flat.
 
-    `fingerprint` stands for what the function computed when the kernel was built. Without it, a program compiled
-    earlier would be used again after a global variable that the function reads has changed.
+    Attributes:
+        arrays: the leaves of the function. They are kept flat, since Orbax cannot take a `Partial` apart.
+        structure: the rest of that pytree.
+        point_shape: that of one point.
+        fingerprint: stands for what the function computed when the kernel was built. Without it, a program compiled
+            earlier would be used again after a global variable that the function reads has changed.
     """
 
     surely_symmetric = False
 
-    function: Callable[[jax.Array, jax.Array], Any]
-    point_shape: tuple[int, ...]
-    fingerprint: int
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        """Its children are only arrays, since Orbax takes the empty arguments of a `Partial` for leaves."""
-        arrays, structure = jax.tree.flatten(self.function)
-        named = {"points": self.points} | {f"array_{number}": array for number, array in enumerate(arrays)}
-        children = [(jax.tree_util.GetAttrKey(name), array) for name, array in named.items()]
-        return children, (structure, self.point_shape, self.fingerprint)
+    arrays: tuple[jax.Array, ...]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    point_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    fingerprint: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "Function":
-        (structure, point_shape, fingerprint), (points, *arrays) = static, children
-        return cls(points, structure.unflatten(arrays), point_shape, fingerprint)
+    def of(cls, points: jax.Array, function: Any, point_shape: tuple[int, ...], fingerprint: int) -> "Function":
+        arrays, structure = jax.tree.flatten(function)
+        return cls(points, tuple(arrays), structure, point_shape, fingerprint)
+
+    @property
+    def function(self) -> Callable[[jax.Array, jax.Array], Any]:
+        return self.structure.unflatten(self.arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the function whole."""
+        return {name: getattr(self, name) for name in ("points", "function", "point_shape", "fingerprint")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self.of(**state)))
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
         value = self._called(x, y)

@@ -1,0 +1,103 @@
+"""Smooth similarities: features from their rows, and right answers or warnings where their digits run out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jndpp
+from tests import reference
+from tests.kernels.test_similarity import rbf
+
+SLOW = pytest.mark.slow
+POINTS = np.float32(np.random.default_rng(0).normal(size=(60, 2)))
+
+
+@pytest.mark.parametrize("diagonal", [1e-6, 1e-8])
+def test_log_det_with_a_faint_diagonal(diagonal):
+    def volume(points):
+        return jndpp.log_det(jndpp.from_points(points, length_scale=2.0, diagonal=diagonal), np.arange(60))
+
+    exact = np.linalg.slogdet(rbf(POINTS, 2.0) + diagonal * np.eye(60))[1]
+    assert float(volume(POINTS)) == pytest.approx(exact, abs=0.01)
+
+
+@SLOW
+def test_such_a_log_det_under_jit_has_a_finite_gradient():
+    def volume(points):
+        return jndpp.log_det(jndpp.from_points(points, length_scale=2.0, diagonal=1e-7), np.arange(60))
+
+    value, gradient = jax.jit(jax.value_and_grad(volume))(POINTS)
+    assert float(value) == pytest.approx(np.linalg.slogdet(rbf(POINTS, 2.0) + 1e-7 * np.eye(60))[1], abs=0.01)
+    assert np.isfinite(gradient).all() and np.asarray(gradient).any()
+
+
+def test_a_matrix_has_no_more_digits_to_give():
+    kernel = jndpp.from_similarity(np.float32(rbf(POINTS, 2.0)), diagonal=1e-8)
+    with pytest.warns(UserWarning, match="lost to rounding in float32.*larger diagonal=.*x64"):
+        jndpp.log_det(kernel, np.arange(60))
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:greedy_map found", "ignore:items holds a subset whose")
+@pytest.mark.parametrize("from_matrix", [False, True])
+def test_the_greedy_set_has_a_finite_log_det(from_matrix):
+    for rng in map(np.random.default_rng, range(10)):
+        points, log_quality = np.float32(rng.normal(size=(150, 2))), 3 * rng.normal(size=150)
+        kernel = jndpp.from_similarity(rbf(points, 2.0)) if from_matrix else jndpp.from_points(points, length_scale=2.0)
+        items = jndpp.unpad(jndpp.greedy_map(jndpp.reweight(kernel, log_quality), 40))
+        exact = reference.log_minor(rbf(points, 2.0), items)
+        assert float(jndpp.log_det(kernel, items)) == pytest.approx(exact, abs=2 if from_matrix else 0.01)
+
+
+def test_large_qualities_get_a_warning_and_moderate_ones_the_answer():
+    kernel = jndpp.from_points(POINTS, length_scale=2.0)
+    probs = jndpp.inclusion_probs(jndpp.reweight(kernel, np.full(60, 7.0)))
+    assert_allclose(probs, reference.marginal(np.exp(7) * rbf(POINTS, 2.0)).diagonal(), atol=2e-3)
+    with pytest.warns(UserWarning, match="lost to rounding in float32, since its qualities are so large"):
+        jndpp.inclusion_probs(jndpp.reweight(kernel, np.full(60, 15.0)))
+
+
+@SLOW
+def test_a_size_or_a_subset_near_the_numerical_rank_gets_a_warning(key):
+    kernel = jndpp.from_points(POINTS, length_scale=2.0)
+    with pytest.warns(UserWarning, match="size=22 is so near its numerical rank"):
+        jndpp.sample(key, kernel, size=22)
+    with pytest.warns(UserWarning, match="lost to rounding"):
+        jndpp.log_prob(kernel, np.arange(22))
+
+
+def grid(side):
+    """Points on a grid, whose RBF matrix is a Kronecker product, and the eigenpairs of its factor at ℓ = 0.4."""
+    line = np.linspace(0, 1, side)
+    return np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2), *np.linalg.eigh(rbf(line[:, None], 0.4))
+
+
+@SLOW
+def test_a_hundred_thousand_points_of_low_rank(key):
+    points, values, vectors = grid(317)
+    kernel = jndpp.reweight(jndpp.from_points(points, length_scale=0.4), np.full(len(points), -4.0))
+    spectrum = np.exp(-4) * np.outer(values, values).clip(0)
+    probs = vectors**2 @ (spectrum / (1 + spectrum)) @ vectors.T**2
+    assert_allclose(jndpp.log_normalizer(kernel), np.log1p(spectrum).sum(), atol=0.01)
+    assert_allclose(jndpp.inclusion_probs(kernel), probs.ravel(), rtol=0.01)
+    sizes = np.asarray(jndpp.sample(key, jndpp.prepare(kernel), 500).size)
+    assert abs(sizes.mean() - probs.sum()) < 5 * sizes.std() / 500**0.5
+
+
+@SLOW
+def test_features_from_rows_have_a_gradient_under_jit(monkeypatch):
+    monkeypatch.setattr("jndpp.front.factorization._MAX_ELEMENTS", 2**23)  # Room for a rank of 128.
+    points = grid(250)[0]
+
+    def log_normalizer(length_scale):
+        kernel = jndpp.from_points(np.float32(points), length_scale=length_scale)
+        return jndpp.log_normalizer(jndpp.reweight(kernel, jnp.full(len(points), -4.0)))
+
+    def exact(length_scale):
+        values = np.linalg.eigvalsh(rbf(np.linspace(0, 1, 250)[:, None], length_scale))
+        return np.log1p(np.exp(-4) * np.outer(values, values)).sum()
+
+    value, slope = jax.jit(jax.value_and_grad(log_normalizer))(0.4)
+    assert_allclose([value, slope], [exact(0.4), (exact(0.4001) - exact(0.3999)) / 2e-4], rtol=5e-3)

@@ -1,0 +1,82 @@
+"""Each row of the table of plans against enumeration, once. The other modules go through many kinds of kernel."""
+
+import jax
+import numpy as np
+import pytest
+
+import jndpp
+from jndpp.kernels.parts import Parts
+from jndpp.numerics import devices
+from jndpp.numerics.loops import CHUNK_ELEMENTS
+from jndpp.sampling.algorithms.cholesky import Cholesky
+from jndpp.sampling.plans.direct import Direct
+from jndpp.sampling.plans.table import Case, Way, choose_way
+from tests import reference
+from tests.cases import KINDS, SIMILARITIES, general, hurdles, mixtures, slow_except
+
+DRAWS = 4000
+KERNELS = {
+    "general": general,
+    "symmetric": KINDS["symmetric"],
+    "diagonal": SIMILARITIES["tall with a diagonal"],
+    "mixture": lambda: next(mixtures("tall identity with a diagonal")),
+    "hurdle": lambda: next(hurdles()),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "given", "size"),
+    [
+        ("general", "thinning", [3], None),
+        ("general", "thinning", [3], 3),
+        ("general", "leverage", None, 2),
+        ("symmetric", "auto", [3], 3),
+        ("diagonal", "auto", None, None),
+        ("diagonal", "auto", [5, 1], None),
+        ("general", None, None, None),
+        ("general", None, [3], 3),
+        ("mixture", "auto", [3], None),
+        ("mixture", None, None, 2),
+        ("hurdle", None, None, None),
+    ],
+)
+def test_draws_follow_the_enumerated_distribution(key, kind, method, given, size):
+    kernel = KERNELS[kind]()
+    draws = jndpp.sample(
+        key, kernel if method is None else jndpp.prepare(kernel, method), DRAWS, given=given, size=size
+    )
+    reference.assert_exact(draws, reference.restricted(reference.log_probs(kernel), given or (), size))
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    slow_except([("tall", None), ("tall", 2), ("tall identity", None)], ("tall", None), ("tall identity", None)),
+)
+def test_the_plans_for_accelerators_are_exact(key, monkeypatch, name, size):
+    """Seven items among 200, for which an accelerator takes thinning or eigenvectors, and makes tries side by side."""
+    monkeypatch.setattr(devices, "platform_of", lambda *_: "gpu")
+    small = SIMILARITIES[name]()
+    kernel = jndpp.Kernel(np.pad(small.features, ((0, 193), (0, 0))), small.inner)
+    draws = jndpp.sample(key, kernel, DRAWS, size=size)
+    reference.assert_exact(draws, reference.restricted(reference.log_probs(small), size=size))
+
+
+def test_an_accelerator_gets_no_long_scan():
+    tall = Case("bare", num_items=1024, rank=100)
+    assert choose_way(tall) is Way.CHOLESKY and choose_way(tall._replace(cpu=False)) is Way.THINNING
+
+
+@pytest.mark.slow
+def test_a_program_for_an_accelerator_holds_only_its_own_plan(key):
+    def draw(V, B, D):
+        return jndpp.sample(key, jndpp.from_factors(V, B, D), size=10)
+
+    traced = jax.jit(draw).trace(*np.ones((2, 1000, 50), np.float32), np.ones((50, 50), np.float32))
+    scan = Cholesky._visit.__name__
+    on_cpu, on_gpu = (traced.lower(lowering_platforms=(name,)).as_text(debug_info=True) for name in ("cpu", "cuda"))
+    assert scan in on_cpu and scan not in on_gpu
+
+
+def test_a_large_mixture_has_room_for_draws_side_by_side():
+    parts = Parts(np.empty((68_509, 16)), None, np.empty(68_509), None, True)
+    assert CHUNK_ELEMENTS // Direct(parts).working_elements(64) >= 4
