@@ -93,6 +93,12 @@ def test_training_subset(run, tmp_path):
 
 
 @pytest.mark.slow
+def test_diverse_batches(run):
+    uniform, diverse = map(float, re.findall(r"cover ([\d.]+)", run("diverse_batches.py --points 60000 --batches 10")))
+    assert diverse > 1.3 * uniform
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "name"), [("picture.py --side 12", "samples.png"), ("concepts.py", "concepts.png")]
 )
