@@ -262,12 +262,14 @@ class Walk(Drawer):
         )
 
     def _refreshed(self, state: _State) -> _State:
-        """With the whitener computed anew. It fails if the set is singular within rounding, or S is not symmetric."""
-        present = state.items >= 0
-        minor = self.kernel.between(state.items, jnp.maximum(state.items, 0)) * present
-        whitener = linalg.inverse_cholesky(jnp.where(jnp.eye(len(minor), dtype=bool), 1, linalg.symmetric_part(minor)))
-        regular = (whitener**2).sum(axis=1).max() * linalg.noise_level(minor) < 4
-        symmetric = jnp.abs(minor - minor.T).max() <= 2 * MAX_ASYMMETRY
+        """With the whitener computed anew if it has drifted. That fails if the set is singular, or S is not symmetric."""
+        entries = self.kernel.between(state.items, jnp.maximum(state.items, 0)) * (state.items >= 0)
+        identity, noise = linalg.identity_like(entries), linalg.noise_level(entries)
+        minor = jnp.where(identity > 0, 1, linalg.symmetric_part(entries))
+        has_drifted = ~(jnp.abs(state.whitener @ minor @ state.whitener.T - identity).max() <= 2 * noise)
+        whitener = only_if(has_drifted, lambda _: linalg.inverse_cholesky(minor), state.whitener)
+        regular = (whitener**2).sum(axis=1).max() * noise < 4
+        symmetric = jnp.abs(entries - entries.T).max() <= 2 * MAX_ASYMMETRY
         return state._replace(whitener=whitener, ok=state.ok & regular & symmetric)
 
 
