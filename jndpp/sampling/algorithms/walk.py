@@ -41,6 +41,8 @@ from jndpp.sampling.steps.unit_kernel import UnitKernel
 _DISTANCE = {4: 1e-6, 8: 1e-12}
 # A residual this far below zero shows a similarity that is indefinite, or a set too ill conditioned to go on from.
 _SLACK = 0.02
+# Adding an item magnifies the whitener's errors by up to its inverse residual. It is checked once these sum to this.
+_MAX_STRAIN = 500
 # A pilot takes this many steps after it has filled its set.
 _PILOT_STEPS = 64
 
@@ -51,7 +53,7 @@ class _Gear(NamedTuple):
     Attributes:
         num_heavy: this many of the heaviest items have their gains computed, and only the others are proposed.
         num_proposals: how many proposals a turn tries.
-        num_turns: the length of a round, after which rounding errors are cleared and the gear may change.
+        num_turns: the length of a round, after which the gear may change.
         fewest_steps: a round with fewer steps than this is followed by the next gear, or if there is none by failure.
     """
 
@@ -75,6 +77,7 @@ class _State(NamedTuple):
         step: how many steps have been taken.
         gear: the number of the gear in use.
         work: how many residuals have been computed.
+        strain: the sum of the inverse residuals of the items added since the whitener was last checked.
         ok: False after a failure.
     """
 
@@ -84,6 +87,7 @@ class _State(NamedTuple):
     step: jax.Array
     gear: jax.Array
     work: jax.Array
+    strain: jax.Array
     ok: jax.Array
 
 
@@ -174,7 +178,7 @@ class Walk(Drawer):
             for number in range(len(gears)):
                 run = functools.partial(self._round, jax.random.fold_in(key, count), gears, number, course)
                 state = only_if(in_gear == number, run, state)
-            return self._refreshed(state), count + 1
+            return state, count + 1
 
         def running(carry: tuple[_State, jax.Array]) -> jax.Array:
             # Of every few rounds one takes a step, or else the last gear fails.
@@ -193,6 +197,7 @@ class Walk(Drawer):
             step=jnp.int32(0),
             gear=jnp.int32(0),
             work=jnp.zeros((), dtype),
+            strain=jnp.zeros((), dtype),
             ok=self.kernel.valid & (course.num_free >= 0) & (request.size <= capacity),
         )
         if given is None:
@@ -216,9 +221,13 @@ class Walk(Drawer):
             return self._turn(state, offer, gear, tail.log_weight, course), count + 1
 
         def running(carry: tuple[_State, jax.Array]) -> jax.Array:
-            return (carry[1] < gear.num_turns) & (carry[0].step < course.num_steps)
+            return carry[0].ok & (carry[1] < gear.num_turns) & (carry[0].step < course.num_steps)
 
-        end, num_turns = while_loop(running, turn, (start, jnp.int32(0)))
+        def turns_then_refresh(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+            state, count = while_loop(lambda carry: running(carry) & (carry[0].strain < _MAX_STRAIN), turn, carry)
+            return self._refreshed(state), count
+
+        end, num_turns = while_loop(running, turns_then_refresh, (start, jnp.int32(0)))
         num_steps = end.step - start.step
         too_slow = (num_steps < gear.fewest_steps) & (end.step < course.num_steps)
         # After a round that was easy, try the gear below again. A round in vain there costs little.
@@ -258,11 +267,12 @@ class Walk(Drawer):
             whitener=state.whitener + jnp.outer(freed, jnp.where(accepted, change, 0)),
             slot=jnp.where(accepted, course.first_free + jnp.where(step < course.num_free, step, any_slot), state.slot),
             step=step,
+            strain=state.strain + 1 / root**2 - ~accepted,
             ok=state.ok & (raw.min() > -_SLACK),
         )
 
     def _refreshed(self, state: _State) -> _State:
-        """With the whitener computed anew if it has drifted. That fails if the set is singular, or S is not symmetric."""
+        """With the whitener computed anew if it has drifted. That fails for a singular set or an asymmetric S."""
         entries = self.kernel.between(state.items, jnp.maximum(state.items, 0)) * (state.items >= 0)
         identity, noise = linalg.identity_like(entries), linalg.noise_level(entries)
         minor = jnp.where(identity > 0, 1, linalg.symmetric_part(entries))
@@ -270,7 +280,7 @@ class Walk(Drawer):
         whitener = only_if(has_drifted, lambda _: linalg.inverse_cholesky(minor), state.whitener)
         regular = (whitener**2).sum(axis=1).max() * noise < 4
         symmetric = jnp.abs(entries - entries.T).max() <= 2 * MAX_ASYMMETRY
-        return state._replace(whitener=whitener, ok=state.ok & regular & symmetric)
+        return state._replace(whitener=whitener, strain=0 * state.strain, ok=state.ok & regular & symmetric)
 
 
 def num_mixing_steps(num_free: jax.Array, dtype: Any) -> jax.Array:

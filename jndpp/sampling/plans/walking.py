@@ -15,7 +15,7 @@ from jndpp.sampling.steps.algorithm import KINDS, Request
 # The room for a traced size, unless `max_size` gives more. A step costs the square of it.
 TRACED_CAPACITY = 256
 # The walk is left to the exact samplers if it needs more residuals a step than this, or they have a larger error.
-_MAX_WORK, _MAX_ERROR = 4000, 1e-3
+_MAX_WORK, _MAX_ERROR = 4000, 5e-5
 # An exact draw from an M×M matrix takes about as long as this many times M³ of the walk's multiplications.
 _EXACT_COST = 5
 # A residual takes about size · (size + this) multiplications, since the entries have to be computed too.
