@@ -1,10 +1,15 @@
-"""The O(Md²) sampler (the paper's Algorithm 1, right side): one scan over the items, deciding each in turn.
+"""Algorithm 1 of Han et al. (2022), after Poulson (2019): decide the items one after another, in O(Md²).
 
-The scan takes the items a block at a time. Within a block it runs the algorithm's left side on the block's own small
-kernel, and then applies all the rank-one updates to Q as one matrix product.
+With the marginal kernel K = Z W Zᵀ, start from Q = W. Take item i with probability pᵢ = zᵢᵀ Q zᵢ, and subtract 1 from
+pᵢ if it is not taken. Then Q ← Q − Q zᵢ zᵢᵀ Q / pᵢ conditions the later items on that decision.
+
+`sample_cholesky` is the algorithm's left side, for a dense K. `sample_cholesky_low_rank` is its right side, for one
+block of items: it runs the left side on the block's own small kernel, and gives all the block's updates of Q as one
+matrix product. The class `Cholesky` cuts the items into blocks, and guards against rounding error.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -22,37 +27,115 @@ from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import uniform
 from jndpp.sampling.steps.result import Sample, failed_unless
 
-# The most items in a block. A dense kernel takes more, since there each block updates an M×M matrix.
+# The most items in a block. A larger block makes fewer updates of Q, but each of its items costs the square of its
+# size. A dense kernel takes more, since there each block updates an M×M matrix.
 _BLOCK, _DENSE_BLOCK = 32, 52
 # Up to this many items, a sort gathers the chosen ones as quickly as a scatter, and compiles sooner.
 _MAX_SORTED = 128
-# Over more items than this, an update of Q comes so near its last digit that the sum must be compensated.
+# An update of Q is about 1/M of Q. Over more items than this it keeps at most 8 of float32's 24 bits, so the sum is
+# compensated, at the cost of a second matrix.
 _MAX_UNCOMPENSATED = 2**16
-# A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded.
+# A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded. It is a
+# round choice: a smaller one catches more invalid kernels, and fails more valid ones.
 _SLACK = 1e-2
 
 
+def sample_cholesky(K: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Algorithm 1, left side: decide the items of a marginal kernel K `[n, n]` in order, from uniforms `u` `[n]`.
+
+    Returns:
+        The probabilities p `[n]`, such that the sample is Y = {i : uᵢ ≤ pᵢ}, and (K − diag(i ∉ Y))⁻¹ `[n, n]`. The
+        updates are Gaussian elimination, so carrying them out on the decided rows too yields that inverse.
+    """
+
+    def visit(previous: _Elimination, i: jax.Array) -> tuple[_Elimination, jax.Array]:
+        K = previous.apply()  # K ← K − K[:, i] K[i, :] / pᵢ, for the item before this one.
+        column, row, is_i = entry(K, i, 1), entry(K, i), jnp.arange(len(K)) == i
+        p_i = entry(row, i)
+        pivot = jnp.where(entry(u, i) <= p_i, p_i, p_i - 1)
+        return _Elimination.of(K, column, row, pivot, is_i), p_i
+
+    # One more step applies the last item's update. The probability that it reads is not used.
+    items = np.arange(len(K) + 1, dtype=np.int32) % len(K)
+    end, p = scan(visit, _Elimination.identity(K, u), items)
+    return p[:-1], end.matrix
+
+
+def sample_cholesky_low_rank(
+    Q: jax.Array, Z: jax.Array, u: jax.Array, add_diagonal: Callable[[jax.Array], jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Algorithm 1, right side, for the n items with the rows `Z` `[n, d]` and the uniforms `u` `[n]`.
+
+    `add_diagonal` adds these items' share of a diagonal term to their kernel Z Q Zᵀ. The paper has no such term.
+
+    Returns:
+        The probabilities p `[n]`, and the sum `[d, d]` of the updates Q zᵢ zᵢᵀ Q / pᵢ, to subtract from Q.
+    """
+    ZQ, QZt = Z @ Q, Q @ Z.T
+    p, inverse = sample_cholesky(add_diagonal(ZQ @ Z.T), u)
+    return p, QZt @ (inverse @ ZQ)
+
+
 class _Scan(NamedTuple):
-    """Loop state. `inner` is the paper's Q, and `lost` is what rounding took from its updates (Kahan summation)."""
+    """The state of the scan over blocks.
+
+    Attributes:
+        inner: the paper's Q, `[d, d]`.
+        lost: `[d, d]`, what rounding took from its updates (Kahan summation), or None if that is not tracked.
+    """
 
     inner: jax.Array
     lost: jax.Array | None
 
+    def subtract(self, update: jax.Array) -> "_Scan":
+        """Return the state with Q − `update`."""
+        if self.lost is None:
+            return _Scan(inner=self.inner - update, lost=None)
+        update += self.lost
+        inner = self.inner - update
+        return _Scan(inner=inner, lost=(inner - self.inner) + update)
+
 
 class _Elimination(NamedTuple):
-    """Inner loop state: a matrix and its next pivot. Read a step ahead, the pivot lets the update vectorise."""
+    """A step of Gauss–Jordan elimination that is still to be applied. Reading it a step ahead lets it vectorise.
+
+    Attributes:
+        matrix: `[n, n]`, before the step.
+        column: `[n]`, the pivot's column, with −1 at the pivot.
+        row: `[n]`, the pivot's row with 1 at the pivot, divided by the pivot.
+        others: `[n]`, 0 at the pivot and 1 elsewhere.
+    """
 
     matrix: jax.Array
     column: jax.Array
     row: jax.Array
     others: jax.Array
 
+    @classmethod
+    def of(cls, matrix: jax.Array, column: jax.Array, row: jax.Array, pivot: jax.Array, at: jax.Array) -> Self:
+        """Return the step for the `column` and `row` that the mask `at` `[n]` marks."""
+        others = 1 - at.astype(matrix.dtype)
+        return cls(matrix=matrix, column=jnp.where(at, -1, column), row=jnp.where(at, 1, row) / pivot, others=others)
+
+    @classmethod
+    def identity(cls, matrix: jax.Array, like: jax.Array) -> Self:
+        """Return the step that changes nothing, with vectors of the shape and dtype of `like`."""
+        zeros = jnp.zeros_like(like)
+        return cls(matrix=matrix, column=zeros, row=zeros, others=zeros + 1)
+
+    def apply(self) -> jax.Array:
+        return self.matrix * self.others[:, None] * self.others - self.column[:, None] * self.row
+
 
 @frozen_pytree
 class Cholesky(Algorithm):
-    """The marginal kernel's `features` `[M, d]`, `inner` `[d, d]` and `diagonal`, and the most items of a sample.
+    """Draws from the marginal kernel K = Z W Zᵀ + diag(`diagonal`).
 
-    `features` is None where `inner` is the whole kernel.
+    Attributes:
+        features: Z, `[M, d]`, or None where `inner` is the whole kernel.
+        inner: W, `[d, d]`.
+        rank: the most items that a sample can have.
+        diagonal: `[M]`, or None.
     """
 
     name = "cholesky"
@@ -64,7 +147,7 @@ class Cholesky(Algorithm):
 
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
-        return cls(form.basis, form.marginal, form.rank)
+        return cls(features=form.basis, inner=form.marginal, rank=form.rank)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -74,25 +157,21 @@ class Cholesky(Algorithm):
         num_items = len(self.inner if self.features is None else self.features)
         block = math.ceil(num_items / math.ceil(num_items / _DENSE_BLOCK)) if self.features is None else _BLOCK
         block = min(block, num_items)
+        # `firsts` holds each block's first undecided item. The last block starts earlier, to stay inside the array.
         firsts = np.arange(0, num_items, block, dtype=np.int32)
-        # The last block is moved back to stay inside the array, and ignores the items that it meets again.
         starts = np.minimum(firsts, num_items - block)
-        # Each item has its own threshold, whatever the blocks. Rounding must not reject an item that is certain.
-        thresholds = uniform(key, (num_items,), self.inner.dtype, fine=True)
-        thresholds = jnp.minimum(thresholds, 1 - linalg.noise_level(thresholds))
-        thresholds = jnp.concatenate([thresholds[: firsts[-1]], thresholds[starts[-1] :]]).reshape(-1, block)
-        lost = jnp.zeros_like(self.inner) if num_items > _MAX_UNCOMPENSATED else None
-        _, probs = scan(self._visit, _Scan(self.inner, lost), (starts, firsts, thresholds))
 
-        numbers, taken = starts[:, None] + jnp.arange(block, dtype=jnp.int32), thresholds <= probs
-        if num_items <= _MAX_SORTED:
-            items = padded_to(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)
-        else:
-            items = compact(jnp.where(taken, numbers, PADDING).reshape(-1), width)
-        # Once the rank is used up, only rounding error could choose another item.
-        size = jnp.minimum(taken.sum(dtype=jnp.int32), self.rank)
-        draw = Sample(jnp.where(jnp.arange(width) < size, items, PADDING), size, jnp.int32(1), size <= width)
-        return failed_unless((jnp.abs(probs - 0.5) <= 0.5 + _SLACK).all(), draw)
+        # Each item has its own uniform, whatever the blocks. Rounding must not reject an item that is certain.
+        u = uniform(key, (num_items,), self.inner.dtype, fine=True)
+        u = jnp.minimum(u, 1 - linalg.noise_level(u))
+        u = jnp.concatenate([u[: firsts[-1]], u[starts[-1] :]]).reshape(-1, block)
+
+        lost = jnp.zeros_like(self.inner) if num_items > _MAX_UNCOMPENSATED else None
+        _, p = scan(self._decide_block, _Scan(inner=self.inner, lost=lost), (starts, firsts, u))
+
+        numbers, taken = starts[:, None] + jnp.arange(block, dtype=jnp.int32), u <= p
+        draw = self._gather(numbers, taken, num_items, width)
+        return failed_unless((jnp.abs(p - 0.5) <= 0.5 + _SLACK).all(), draw)
 
     def working_elements(self, width: int) -> int:
         return 4 * self.inner.size + 8 * len(self.inner if self.features is None else self.features)
@@ -100,51 +179,37 @@ class Cholesky(Algorithm):
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
         return True
 
-    def _visit(self, state: _Scan, block: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
-        """Decide the items from `start` on, one for each threshold, and give the probability behind each decision."""
-        start, first, thresholds = block
-        new = start + jnp.arange(len(thresholds)) >= first
+    def _decide_block(self, state: _Scan, block: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
+        """Return the state after one block, and its items' probabilities `[n]`.
+
+        The block has the items from `start` on, one for each of the uniforms `u` `[n]`. Those before `first` are
+        decided already, so their rows are zeroed, which gives them probability 0 and no update.
+        """
+        start, first, u = block
+        undecided = start + jnp.arange(len(u)) >= first
 
         def of_block(array: jax.Array, axis: int = 0) -> jax.Array:
-            return lax.dynamic_slice_in_dim(array, start, len(new), axis, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(array, start, len(u), axis, allow_negative_indices=False)
 
-        if self.features is None:
-            left, right = of_block(state.inner) * new[:, None], of_block(state.inner, 1) * new
-            kernel = of_block(left, 1) * new
+        def add_diagonal(kernel: jax.Array) -> jax.Array:
+            return kernel if self.diagonal is None else kernel + jnp.diag(of_block(self.diagonal) * undecided)
+
+        if self.features is None:  # Z is the identity, so products with it are slices of Q.
+            rows, columns = of_block(state.inner) * undecided[:, None], of_block(state.inner, 1) * undecided
+            p, inverse = sample_cholesky(add_diagonal(of_block(rows, 1) * undecided), u)
+            update = columns @ (inverse @ rows)
         else:
-            rows = of_block(self.features) * new[:, None]
-            left, right = rows @ state.inner, state.inner @ rows.T
-            kernel = left @ rows.T
-        if self.diagonal is not None:
-            kernel += jnp.diag(of_block(self.diagonal) * new)
-        probs, inverse = _decide(kernel, thresholds)
-        return _subtract(state, right @ (inverse @ left)), probs
+            Z = of_block(self.features) * undecided[:, None]
+            p, update = sample_cholesky_low_rank(state.inner, Z, u, add_diagonal)
+        return state.subtract(update), p
 
-
-def _subtract(state: _Scan, update: jax.Array) -> _Scan:
-    if state.lost is None:
-        return _Scan(state.inner - update, None)
-    update += state.lost
-    inner = state.inner - update
-    return _Scan(inner, (inner - state.inner) + update)
-
-
-def _decide(kernel: jax.Array, thresholds: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Decide the items of a dense marginal kernel K in order.
-
-    Returns the probability behind each decision, and (K − diag(not chosen))⁻¹: the algorithm's updates are
-    Gaussian elimination, so carrying them out on the decided rows too yields that inverse.
-    """
-
-    def eliminate(state: _Elimination, item: jax.Array) -> tuple[_Elimination, jax.Array]:
-        matrix = state.matrix * state.others[:, None] * state.others - state.column[:, None] * state.row
-        column, row, here = entry(matrix, item, 1), entry(matrix, item), jnp.arange(len(kernel)) == item
-        prob = entry(row, item)
-        pivot = jnp.where(entry(thresholds, item) <= prob, prob, prob - 1)
-        others = 1 - here.astype(matrix.dtype)
-        return _Elimination(matrix, jnp.where(here, -1, column), jnp.where(here, 1, row) / pivot, others), prob
-
-    # The first step has no pivot to apply, and the pivot that the last one reads is not used.
-    zeros, items = jnp.zeros_like(thresholds), np.arange(len(kernel) + 1, dtype=np.int32) % len(kernel)
-    end, probs = scan(eliminate, _Elimination(kernel, zeros, zeros, zeros + 1), items)
-    return probs[:-1], end.matrix
+    def _gather(self, numbers: jax.Array, taken: jax.Array, num_items: int, width: int) -> Sample:
+        """Return the sample of the item `numbers` that are `taken`. Both are `[blocks, n]`."""
+        if num_items <= _MAX_SORTED:
+            items = padded_to(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)
+        else:
+            items = compact(jnp.where(taken, numbers, PADDING).reshape(-1), width)
+        # Once the rank is used up, only rounding error could choose another item.
+        size = jnp.minimum(taken.sum(dtype=jnp.int32), self.rank)
+        items = jnp.where(jnp.arange(width) < size, items, PADDING)
+        return Sample(items=items, size=size, num_proposals=jnp.int32(1), ok=size <= width)

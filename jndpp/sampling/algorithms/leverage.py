@@ -1,4 +1,9 @@
-"""Rejection from L̂ with a tree-free proposal."""
+"""Rejection from L̂ (Han et al. 2022, Algorithm 2), with proposals that need no tree.
+
+For the chosen eigenvectors E, item j has the leverage score ‖U_{j,E}‖². To draw a candidate in proportion to it, take
+one of E uniformly, and then an item by that eigenvector's squared entries. `steps/projection.py` turns such candidates
+into a draw from the projection DPP (Barthelmé, Tremblay and Amblard 2023).
+"""
 
 import dataclasses
 import math
@@ -46,10 +51,13 @@ class Leverage(Rejection):
     batch: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def own_fields(form: CanonicalForm) -> tuple[Any, ...]:
+    def subclass_fields(form: CanonicalForm) -> dict[str, Any]:
         assert form.proposal is not None
-        tables = _tables(form.basis, form.core, form.proposal.eigenvalues, form.log_size_normalizers)
-        return *tables, 16 * math.ceil(form.work.proposal_width / 8)
+        table, keep_probs, by_size = _tables(
+            form.basis, form.core, form.proposal.eigenvalues, form.log_size_normalizers
+        )
+        batch = 16 * math.ceil(form.work.proposal_width / 8)  # Twice the capacity, rounded up to a multiple of 16.
+        return {"table": table, "keep_probs": keep_probs, "log_expected_by_size": by_size, "batch": batch}
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -72,6 +80,7 @@ class Leverage(Rejection):
         wanted, batch = size_of(eigenvectors), self.batch
 
         def propose(key: jax.Array) -> projection.Candidates:
+            """Return a batch of candidates. The rows of `u` choose the eigenvector, acceptance, the item and its run."""
             u = uniform(key, (self.table.depth + 3, batch), self.basis.dtype)
             columns = eigenvectors[jnp.minimum((u[0] * wanted).astype(jnp.int32), wanted - 1)]
             runs = self.table.draw(columns, u[3:])
@@ -79,17 +88,21 @@ class Leverage(Rejection):
             squares = self.basis.at[members, columns[:, None]].get(mode="fill", fill_value=0) ** 2
             items = _RUN * runs + pick(squares, u[2])
             rows = self.basis.at[items].get(mode="clip")[:, jnp.maximum(eigenvectors, 0)] * (eigenvectors >= 0)
-            return projection.Candidates(items, rows, (rows**2).sum(axis=1), u[1])
+            return projection.Candidates(items=items, rows=rows, bounds=(rows**2).sum(axis=1), uniforms=u[1])
 
         max_batches = _PATIENCE * math.ceil(2 * len(eigenvectors) / batch)
-        return projection.draw(key, eigenvectors, propose, max_batches, self.basis.dtype)
+        return projection.draw_from_candidates(key, eigenvectors, propose, max_batches, self.basis.dtype)
 
 
 @compiled
 def _tables(basis: jax.Array, core: jax.Array, eigenvalues: jax.Array, log_e: jax.Array | None) -> tuple[Any, ...]:
-    """At the size k, a sample needs e_k(L̂) / e_k(L) proposals on average."""
+    """Return the `table`, `keep_probs` and `log_expected_by_size` of `Leverage`.
+
+    `log_e` `[r + 1]` holds log e_k(L), the log of det L_Y summed over the sets of size k, or is None to have it
+    computed from `core`. At the size k, a sample needs e_k(L̂) / e_k(L) proposals on average.
+    """
     if log_e is None:
-        small = Parts(linalg.identity_like(core), core, None, None, None)
+        small = Parts(features=linalg.identity_like(core), inner=core, diagonal=None, log_quality=None, symmetric=None)
         log_e = size_normalizers(small, jnp.ones(len(core) + 1, bool), len(core) + 1).logs()
     squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
     table = build_table(sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN]).T)

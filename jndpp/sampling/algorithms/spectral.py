@@ -1,4 +1,9 @@
-"""A symmetric kernel whose eigenvectors depend on the request, with no retry and no pass over the items."""
+"""The spectral sampler for a symmetric kernel (Kulesza and Taskar 2012, Algorithms 1 and 8), with no retries.
+
+`Eigenvectors` chooses eigenvectors of L, and then draws from the projection DPP on them. `Spectral` finds those
+eigenvectors for a prepared kernel and given items A. With L = F Fᵀ, the other items have the kernel F (I − P) Fᵀ, where
+P projects on the span of the rows F_A. That takes an r×r decomposition, and no pass over the items.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,6 +24,7 @@ from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import Table, leverage_table, uniform
 from jndpp.sampling.steps.result import Sample, finish
 
+# The most candidates drawn at once. A larger batch takes fewer loop steps, and wastes more at the end of a draw.
 _MAX_BATCH = 256
 # The last item takes r candidates on average. A draw gives up after this many times r, beyond what the others need.
 _PATIENCE = 40
@@ -26,11 +32,11 @@ _PATIENCE = 40
 
 @frozen_pytree
 class Eigenvectors(Drawer):
-    """L = (basis · turn) diag(eigenvalues) (basis · turn)ᵀ. The `given` items of a request are added to each draw.
+    """L = (basis · rotation) diag(eigenvalues) (basis · rotation)ᵀ. The `given` items of a request are added to each draw.
 
     Attributes:
         basis: `[M, r]`, with columns that are orthonormal or zero.
-        turn: `[r, r]`, orthogonal, or None for the identity.
+        rotation: `[r, r]`, orthogonal, or None for the identity.
         eigenvalues: `[r]`.
         table: candidates, in proportion to the squared lengths of the rows of `basis`; None to look at all items.
         keep_probs: for choosing a fixed number of eigenvectors, or None.
@@ -38,7 +44,7 @@ class Eigenvectors(Drawer):
     """
 
     basis: jax.Array
-    turn: jax.Array | None
+    rotation: jax.Array | None
     eigenvalues: jax.Array
     table: Table | None
     keep_probs: jax.Array | None
@@ -52,11 +58,12 @@ class Eigenvectors(Drawer):
         key, choice_key = (key, key) if self.table is None else jax.random.split(key)
         # Rows of a round length give each item the same numbers whether or not the catalogue was padded.
         u = uniform(choice_key, (1 + capacity, round_items(num_items)) if self.table is None else (1, rank), dtype)
-        chosen, count = projection.choose(u[0, :rank], self.eigenvalues, self.keep_probs, wanted, capacity)
+        chosen, count = projection.choose_eigenvectors(u[0, :rank], self.eigenvalues, self.keep_probs, wanted, capacity)
         ok = self.possible & (count == size_of(chosen))
 
-        def rows_of_chosen(whole: jax.Array, items: jax.Array) -> jax.Array:
-            rows = whole[:, chosen] if self.turn is None else whole @ self.turn[:, chosen]
+        def rows_of_chosen(basis_rows: jax.Array, items: jax.Array) -> jax.Array:
+            """Return the rows `[n, capacity]` of `items` `[n]` on the chosen eigenvectors. A given item's is zero."""
+            rows = basis_rows[:, chosen] if self.rotation is None else basis_rows @ self.rotation[:, chosen]
             return rows * ((chosen >= 0) & (items[:, None] != given).all(axis=1, keepdims=True))
 
         if self.table is None:
@@ -70,17 +77,20 @@ class Eigenvectors(Drawer):
     def _from_candidates(
         self, key: jax.Array, table: Table, chosen: jax.Array, rows_of_chosen: Callable[..., jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
+        """Return an item for each of the `chosen` eigenvectors, and whether all were found, from `table`'s candidates."""
         rank = len(self.eigenvalues)
         batch = min(_MAX_BATCH, 16 * math.ceil(rank / 8))
 
         def propose(key: jax.Array) -> projection.Candidates:
             u = uniform(key, (table.depth + 1, batch), self.basis.dtype)
             items = table.draw(0, u[1:])
-            whole = self.basis.at[items].get(mode="clip")
-            return projection.Candidates(items, rows_of_chosen(whole, items), (whole**2).sum(axis=1), u[0])
+            basis_rows = self.basis.at[items].get(mode="clip")
+            return projection.Candidates(
+                items=items, rows=rows_of_chosen(basis_rows, items), bounds=(basis_rows**2).sum(axis=1), uniforms=u[0]
+            )
 
         max_batches = math.ceil(rank * (_PATIENCE + math.log(rank)) / batch)
-        return projection.draw(key, chosen, propose, max_batches, self.basis.dtype)
+        return projection.draw_from_candidates(key, chosen, propose, max_batches, self.basis.dtype)
 
     def working_elements(self, width: int) -> int:
         return 4 * (_MAX_BATCH + width) * len(self.eigenvalues) + 8 * width * len(self.basis) * (self.table is None)
@@ -88,7 +98,14 @@ class Eigenvectors(Drawer):
 
 @frozen_pytree
 class Spectral(Algorithm):
-    """Given items and a size together. Conditioning turns the eigenvectors within their own span."""
+    """Serves given items and a size together, for a symmetric L = basis · diag(eigenvalues) · basisᵀ.
+
+    Attributes:
+        basis: `[M, r]`, orthonormal.
+        eigenvalues: `[r]`.
+        table: candidates, in proportion to the squared lengths of the rows of `basis`.
+        rank: the rank of L.
+    """
 
     name = "spectral"
     serves = (Kind(given=True, size=True),)
@@ -102,24 +119,41 @@ class Spectral(Algorithm):
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
         assert form.proposal is not None
-        return cls(form.basis, form.proposal.eigenvalues, leverage_table(form.basis), form.rank)
+        return cls(
+            basis=form.basis, eigenvalues=form.proposal.eigenvalues, table=leverage_table(form.basis), rank=form.rank
+        )
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
         return 100 + 0.3 * work.rank**2 if work.symmetric else math.inf
 
     def specialize(self, request: Request, width: int) -> Eigenvectors:
+        """Return the eigenvectors of L given the request's items. They are a rotation of `basis`.
+
+        The eigenvalues are divided by the largest, which changes nothing at a fixed size.
+        """
         roots = jnp.sqrt(self.eigenvalues)
         given = compact(request.given, min(len(request.given), len(roots)))
         rows = rows_of(self.basis, given) * roots
         spanned = row_basis(rows, given >= 0).mixing @ rows
         rest = linalg.identity_like(roots) - spanned.T @ spanned
         # Projecting twice removes what rounding left, and an SVD of the factor keeps the weak directions accurate.
-        strengths, turn = linalg.left_svd(roots[:, None] * (rest @ rest))
-        eigenvalues = jnp.where(jnp.arange(len(roots)) < self.rank - size_of(given), (strengths / strengths[0]) ** 2, 0)
-        possible = can_contain(Parts(self.basis, None, None, None, True), request.given)
+        singular_values, rotation = linalg.left_svd(roots[:, None] * (rest @ rest))
+        eigenvalues = jnp.where(
+            jnp.arange(len(roots)) < self.rank - size_of(given), (singular_values / singular_values[0]) ** 2, 0
+        )
+        possible = can_contain(
+            Parts(features=self.basis, inner=None, diagonal=None, log_quality=None, symmetric=True), request.given
+        )
         keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(roots)))
-        return Eigenvectors(self.basis, turn, eigenvalues, self.table, keep_probs, possible)
+        return Eigenvectors(
+            basis=self.basis,
+            rotation=rotation,
+            eigenvalues=eigenvalues,
+            table=self.table,
+            keep_probs=keep_probs,
+            possible=possible,
+        )
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         return self.specialize(request, width).draw(key, request, width)

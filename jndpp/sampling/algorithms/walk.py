@@ -9,7 +9,10 @@ others. The k-DPP is the walk's stationary distribution, and the number of steps
 
 An item's gain is its weight times its residual: the share of its own similarity that the set does not explain. To draw
 by gain with no pass over the items, propose by weight and accept with the residual. Where that seldom accepts, the walk
-changes to a `_Gear` that costs more a turn. Every gear draws from the same distribution, so that biases nothing.
+changes to a `_Gear` that costs more an attempt. Every gear draws from the same distribution, so that biases nothing.
+
+An attempt tries one batch of candidates, and is a step if it accepts one. A round is a run of attempts in one gear.
+S is the similarity at a unit diagonal (`steps/unit_kernel.py`), so j has the residual 1 − S_jY S_Y⁻¹ S_Yj given Y.
 """
 
 import functools
@@ -39,32 +42,36 @@ from jndpp.sampling.steps.unit_kernel import UnitKernel
 
 # ε, by the number of bytes in a float. In float32 it is below the rounding error of the exact samplers.
 _DISTANCE = {4: 1e-6, 8: 1e-12}
-# A residual this far below zero shows a similarity that is indefinite, or a set too ill conditioned to go on from.
+# A residual this far below zero shows a similarity that is indefinite, or a set too ill conditioned to go on from. It
+# is a round choice: a smaller one lets less error through, and fails more walks.
 _SLACK = 0.02
-# Adding an item magnifies the whitener's errors by up to its inverse residual. It is checked once these sum to this.
-_MAX_STRAIN = 500
-# A pilot takes this many steps after it has filled its set.
+# A pilot takes this many steps after it has filled its set. More would estimate better, and delay every request.
 _PILOT_STEPS = 64
 
 
 class _Gear(NamedTuple):
-    """One way to spend a turn, which is one attempt at a step.
+    """How many items an attempt looks at, and when that is too few.
 
     Attributes:
         num_heavy: this many of the heaviest items have their gains computed, and only the others are proposed.
-        num_proposals: how many proposals a turn tries.
-        num_turns: the length of a round, after which the gear may change.
+        num_proposals: how many proposals a attempt tries.
+        num_attempts: the length of a round, after which rounding errors are cleared and the gear may change.
         fewest_steps: a round with fewer steps than this is followed by the next gear, or if there is none by failure.
     """
 
     num_heavy: int
     num_proposals: int
-    num_turns: int
+    num_attempts: int
     fewest_steps: int
 
 
-# Each gear's turn costs about 8 to 20 times the last one's, and it takes over where that needs so many turns a step.
-_GEARS = (_Gear(0, 4, 256, 16), _Gear(256, 64, 64, 8), _Gear(2048, 1024, 64, 3))
+# An attempt in each gear costs about 8 to 20 times one in the gear before. A gear takes over where the one before needs
+# about that many attempts a step.
+_GEARS = (
+    _Gear(num_heavy=0, num_proposals=4, num_attempts=256, fewest_steps=16),
+    _Gear(num_heavy=256, num_proposals=64, num_attempts=64, fewest_steps=8),
+    _Gear(num_heavy=2048, num_proposals=1024, num_attempts=64, fewest_steps=3),
+)
 
 
 class _State(NamedTuple):
@@ -77,7 +84,6 @@ class _State(NamedTuple):
         step: how many steps have been taken.
         gear: the number of the gear in use.
         work: how many residuals have been computed.
-        strain: the sum of the inverse residuals of the items added since the whitener was last checked.
         ok: False after a failure.
     """
 
@@ -87,11 +93,10 @@ class _State(NamedTuple):
     step: jax.Array
     gear: jax.Array
     work: jax.Array
-    strain: jax.Array
     ok: jax.Array
 
 
-class _Course(NamedTuple):
+class _Schedule(NamedTuple):
     """The walk fills and changes `num_free` slots from `first_free` on, for `num_steps` steps in all."""
 
     first_free: jax.Array
@@ -99,18 +104,41 @@ class _Course(NamedTuple):
     num_steps: jax.Array
 
 
-class _Offer(NamedTuple):
-    """A turn's randomness: `proposals` with a uniform each in `coins`, and one each for a heavy item and a slot."""
+class _Randomness(NamedTuple):
+    """The random numbers of one attempt.
+
+    Attributes:
+        proposals: `[num_proposals]`, items of the gear's tail, in proportion to their weights.
+        accept_uniforms: `[num_proposals]`, which decide whether each is accepted.
+        heavy_uniform: chooses among the heavy items.
+        slot_uniform: chooses the item that the next step drops.
+    """
 
     proposals: jax.Array
-    coins: jax.Array
-    heavy_coin: jax.Array
-    slot_coin: jax.Array
+    accept_uniforms: jax.Array
+    heavy_uniform: jax.Array
+    slot_uniform: jax.Array
+
+
+class _Dropped(NamedTuple):
+    """The set without one item, and n candidates for its place, in the whitener's coordinates.
+
+    Attributes:
+        freed: `[capacity]`, the unit direction that only the dropped item had. The kept items span the rest.
+        explained: `[capacity, n]`, each candidate's projection on the kept items.
+        unclipped: `[n]`, 1 less the squared length of that.
+        residuals: `[n]`, the same, but zero for rounding error or a copy of a kept item, and else at least the floor.
+    """
+
+    freed: jax.Array
+    explained: jax.Array
+    unclipped: jax.Array
+    residuals: jax.Array
 
 
 @exportable
 class Tail(NamedTuple):
-    """The items that a gear proposes: their distribution, and the log of their total weight."""
+    """The items that a gear proposes, which are all but its heavy ones: a table by weight, and their log total weight."""
 
     table: Table
     log_weight: jax.Array
@@ -139,66 +167,68 @@ class Walk(Drawer):
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         walk_key, copies_key = jax.random.split(key)
-        course = self._course(request)
-        end = self._run(walk_key, request, course, width)
+        schedule = self._schedule(request)
+        end = self._run(walk_key, request, schedule, width)
         items = end.items
         if self.copies is not None:
             drawn = self.copies.one_of_each(copies_key, self.kernel.log_weights, items)
-            items = jnp.where(jnp.arange(width) < course.first_free, items, drawn)
+            items = jnp.where(jnp.arange(width) < schedule.first_free, items, drawn)
         return finish(items, size_of(items), 1, end.ok, width)
 
     def working_elements(self, width: int) -> int:
         last = _gears_for(self.kernel.num_items)[-1]
-        return 8 * width * (width + last.num_heavy + last.num_proposals) + 64 * last.num_turns * last.num_proposals
+        return 8 * width * (width + last.num_heavy + last.num_proposals) + 64 * last.num_attempts * last.num_proposals
 
     def pilot(self, request: Request, width: int) -> tuple[jax.Array, jax.Array]:
-        """From a short walk with a fixed key: the residuals that a draw will compute, and their relative error.
+        """Return how many residuals a draw will compute and their relative error, from a short walk with a fixed key.
 
         The first is infinite if the walk got stuck. Neither depends on any draw, so choosing by them biases none.
         """
-        course = self._course(request)
-        short = course._replace(num_steps=jnp.minimum(course.num_steps, course.num_free + _PILOT_STEPS))
+        schedule = self._schedule(request)
+        short = schedule._replace(num_steps=jnp.minimum(schedule.num_steps, schedule.num_free + _PILOT_STEPS))
         end = self._run(jax.random.key(0, impl="threefry2x32"), request, short, width)
-        work = end.work / jnp.maximum(end.step, 1) * course.num_steps
+        work = end.work / jnp.maximum(end.step, 1) * schedule.num_steps
         # tr S_Y⁻¹ is the sum of the inverse residuals of the items, each given all others.
         inverse_residual = (end.whitener**2 * (end.items >= 0)).sum() / jnp.maximum(request.size, 1)
         return jnp.where(end.ok, work, jnp.inf), inverse_residual * jnp.finfo(self.kernel.dtype).eps
 
-    def _course(self, request: Request) -> _Course:
+    def _schedule(self, request: Request) -> _Schedule:
         num_given = jnp.int32(0) if request.given is None else size_of(request.given)
         num_free = request.size - num_given
-        return _Course(num_given, num_free, num_free + num_mixing_steps(num_free, self.kernel.dtype))
+        return _Schedule(
+            first_free=num_given, num_free=num_free, num_steps=num_free + num_mixing_steps(num_free, self.kernel.dtype)
+        )
 
-    def _run(self, key: jax.Array, request: Request, course: _Course, capacity: int) -> _State:
-        """The state after all the steps of `course`, with `ok` False if they were not all taken."""
+    def _run(self, key: jax.Array, request: Request, schedule: _Schedule, capacity: int) -> _State:
+        """Return the state after all the steps of `schedule`, with `ok` False if they were not all taken."""
         gears = _gears_for(self.kernel.num_items)
 
         def one_round(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
             (state, count), in_gear = carry, carry[0].gear
             for number in range(len(gears)):
-                run = functools.partial(self._round, jax.random.fold_in(key, count), gears, number, course)
+                run = functools.partial(self._round, jax.random.fold_in(key, count), gears, number, schedule)
                 state = only_if(in_gear == number, run, state)
-            return state, count + 1
+            return self._refreshed(state), count + 1
 
         def running(carry: tuple[_State, jax.Array]) -> jax.Array:
             # Of every few rounds one takes a step, or else the last gear fails.
             state, count = carry
-            return state.ok & (state.step < course.num_steps) & (count < len(gears) * course.num_steps)
+            return state.ok & (state.step < schedule.num_steps) & (count < len(gears) * schedule.num_steps)
 
-        end, _ = while_loop(running, one_round, (self._start(request, course, capacity), jnp.int32(0)))
-        return end._replace(ok=end.ok & (end.step >= course.num_steps))
+        end, _ = while_loop(running, one_round, (self._start(request, schedule, capacity), jnp.int32(0)))
+        return end._replace(ok=end.ok & (end.step >= schedule.num_steps))
 
-    def _start(self, request: Request, course: _Course, capacity: int) -> _State:
+    def _start(self, request: Request, schedule: _Schedule, capacity: int) -> _State:
+        """Return the state that holds only the given items. `ok` is False if the request cannot be met."""
         given, dtype = request.given, self.kernel.dtype
         start = _State(
             items=jnp.full(capacity, PADDING, jnp.int32) if given is None else compact(given, capacity),
             whitener=jnp.eye(capacity, dtype=dtype),
-            slot=course.first_free,
+            slot=schedule.first_free,
             step=jnp.int32(0),
             gear=jnp.int32(0),
             work=jnp.zeros((), dtype),
-            strain=jnp.zeros((), dtype),
-            ok=self.kernel.valid & (course.num_free >= 0) & (request.size <= capacity),
+            ok=self.kernel.valid & (schedule.num_free >= 0) & (request.size <= capacity),
         )
         if given is None:
             return start
@@ -207,72 +237,95 @@ class Walk(Drawer):
         )
         return self._refreshed(start._replace(ok=start.ok & allowed))
 
-    def _round(self, key: jax.Array, gears: tuple[_Gear, ...], number: int, course: _Course, start: _State) -> _State:
-        """The turns of one round in gear `number`, and the choice of the next round's gear."""
+    def _round(
+        self, key: jax.Array, gears: tuple[_Gear, ...], number: int, schedule: _Schedule, start: _State
+    ) -> _State:
+        """Return the state after one round in gear `number`, with the next round's gear chosen."""
         gear, tail = gears[number], self.tails[number]
-        u = uniform(key, (gear.num_turns, (tail.table.depth + 1) * gear.num_proposals + 2), self.kernel.dtype)
-        per_proposal = u[:, 2:].reshape(gear.num_turns * gear.num_proposals, -1)
-        proposals = jnp.minimum(tail.table.draw(0, per_proposal[:, 1:].T), self.kernel.num_items - 1)
-        offers = _Offer(*(each.reshape(gear.num_turns, -1) for each in (proposals, per_proposal[:, 0])), *u[:, :2].T)
+        per_attempt = self._draw_randomness(key, gear, tail)
 
-        def turn(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        def attempt(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
             state, count = carry
-            offer = jax.tree.map(lambda each: entry(each, count), offers)
-            return self._turn(state, offer, gear, tail.log_weight, course), count + 1
+            randomness = jax.tree.map(lambda each: entry(each, count), per_attempt)
+            return self._attempt(state, randomness, gear, tail.log_weight, schedule), count + 1
 
         def running(carry: tuple[_State, jax.Array]) -> jax.Array:
-            return carry[0].ok & (carry[1] < gear.num_turns) & (carry[0].step < course.num_steps)
+            state, count = carry
+            return (count < gear.num_attempts) & (state.step < schedule.num_steps)
 
-        def turns_then_refresh(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
-            state, count = while_loop(lambda carry: running(carry) & (carry[0].strain < _MAX_STRAIN), turn, carry)
-            return self._refreshed(state), count
-
-        end, num_turns = while_loop(running, turns_then_refresh, (start, jnp.int32(0)))
+        end, num_attempts = while_loop(running, attempt, (start, jnp.int32(0)))
         num_steps = end.step - start.step
-        too_slow = (num_steps < gear.fewest_steps) & (end.step < course.num_steps)
-        # After a round that was easy, try the gear below again. A round in vain there costs little.
-        too_easy = (4 * num_steps > 3 * gear.num_turns) & (number > 0)
+        too_slow = (num_steps < gear.fewest_steps) & (end.step < schedule.num_steps)
+        # If over three attempts in four were steps, try the gear below again. A round in vain there costs little.
+        too_easy = (4 * num_steps > 3 * gear.num_attempts) & (number > 0)
         return end._replace(
             gear=end.gear + too_slow - too_easy,
-            work=end.work + num_turns * (gear.num_heavy + gear.num_proposals),
+            work=end.work + num_attempts * (gear.num_heavy + gear.num_proposals),
             ok=end.ok & ~(too_slow & (number == len(gears) - 1)),
         )
 
-    def _turn(self, state: _State, offer: _Offer, gear: _Gear, log_tail: jax.Array, course: _Course) -> _State:
-        """Try once to replace the item in `state.slot`. Nothing changes unless a candidate is accepted."""
+    def _draw_randomness(self, key: jax.Array, gear: _Gear, tail: Tail) -> _Randomness:
+        """Return the random numbers of a whole round, with a leading axis `[num_attempts]`."""
+        u = uniform(key, (gear.num_attempts, (tail.table.depth + 1) * gear.num_proposals + 2), self.kernel.dtype)
+        per_proposal = u[:, 2:].reshape(gear.num_attempts * gear.num_proposals, -1)
+        proposals = jnp.minimum(tail.table.draw(0, per_proposal[:, 1:].T), self.kernel.num_items - 1)
+        proposals, accept_uniforms = (each.reshape(gear.num_attempts, -1) for each in (proposals, per_proposal[:, 0]))
+        heavy_uniform, slot_uniform = u[:, :2].T
+        return _Randomness(
+            proposals=proposals, accept_uniforms=accept_uniforms, heavy_uniform=heavy_uniform, slot_uniform=slot_uniform
+        )
+
+    def _attempt(
+        self, state: _State, randomness: _Randomness, gear: _Gear, log_tail: jax.Array, schedule: _Schedule
+    ) -> _State:
+        """Try once to replace the item in `state.slot`. The set and the slot change only if a candidate is accepted."""
         heavy = self.heaviest[: gear.num_heavy]
-        candidates, in_slot = jnp.concatenate([heavy, offer.proposals]), jnp.arange(len(state.items)) == state.slot
+        candidates = jnp.concatenate([heavy, randomness.proposals])
+        in_slot = jnp.arange(len(state.items)) == state.slot
+
+        # Down: drop the slot's item. Up: choose a candidate by its gain given the others.
+        down = self._drop(state, in_slot, candidates, has_heavy=len(heavy) > 0)
+        choice, accepted = _choose_by_gain(down.residuals, self.heavy_log_weights[: len(heavy)], log_tail, randomness)
+
+        # One step of Gram–Schmidt gives the new item the freed direction.
+        root = jnp.sqrt(jnp.where(accepted, entry(down.residuals, choice), 1))
+        change = in_slot / root - (entry(down.explained, choice, 1) / root + down.freed) @ state.whitener
+
+        # The first steps fill the free slots in order, and each later one takes a slot at random.
+        step, (first_free, num_free, _) = state.step + accepted, schedule
+        random_slot = jnp.minimum((randomness.slot_uniform * num_free).astype(jnp.int32), num_free - 1)
+        return state._replace(
+            items=jnp.where(in_slot & accepted, entry(candidates, choice), state.items),
+            whitener=state.whitener + jnp.outer(down.freed, jnp.where(accepted, change, 0)),
+            slot=jnp.where(accepted, first_free + jnp.where(step < num_free, step, random_slot), state.slot),
+            step=step,
+            ok=state.ok & (down.unclipped.min() > -_SLACK),
+        )
+
+    def _drop(self, state: _State, in_slot: jax.Array, candidates: jax.Array, has_heavy: bool) -> _Dropped:
+        """Return the residuals of `candidates` `[n]`, given the set without the item that the mask `in_slot` marks."""
         kept = jnp.where(in_slot, PADDING, state.items)
         similarities = self.kernel.between(kept, candidates)
 
-        # In whitened coordinates, the dropped item alone has the direction `freed`, and the others span the rest.
         freed = entry(state.whitener, state.slot, 1)
         freed *= lax.rsqrt(freed @ freed)
         explained = state.whitener @ similarities
         explained -= freed[:, None] * (freed @ explained)
-        raw, noise = 1 - (explained**2).sum(axis=0), self.kernel.noise[candidates]
-        is_copy = self.kernel.are_copies(kept, candidates, similarities).any(axis=0)
-        if len(heavy):  # A heavy item must not win on rounding error, which grows with its coefficients in the set.
-            noise *= 1 + ((state.whitener.T @ explained) ** 2).sum(axis=0) / 4
-        residuals = jnp.where(is_copy, 0, jnp.maximum(jnp.where(raw > noise, raw, 0), self.kernel.floors[candidates]))
+        unclipped, noise = 1 - (explained**2).sum(axis=0), self.kernel.noise[candidates]
 
-        choice, accepted = _choose(residuals, self.heavy_log_weights[: len(heavy)], log_tail, offer)
-        # One step of Gram–Schmidt gives the new item the freed direction.
-        root = jnp.sqrt(jnp.where(accepted, entry(residuals, choice), 1))
-        change = in_slot / root - (entry(explained, choice, 1) / root + freed) @ state.whitener
-        step = state.step + accepted
-        any_slot = jnp.minimum((offer.slot_coin * course.num_free).astype(jnp.int32), course.num_free - 1)
-        return state._replace(
-            items=jnp.where(in_slot & accepted, entry(candidates, choice), state.items),
-            whitener=state.whitener + jnp.outer(freed, jnp.where(accepted, change, 0)),
-            slot=jnp.where(accepted, course.first_free + jnp.where(step < course.num_free, step, any_slot), state.slot),
-            step=step,
-            strain=state.strain + 1 / root**2 - ~accepted,
-            ok=state.ok & (raw.min() > -_SLACK),
+        is_copy = self.kernel.are_copies(kept, candidates, similarities).any(axis=0)
+        if has_heavy:  # A heavy item must not win on rounding error, which grows with its coefficients in the set.
+            noise *= 1 + ((state.whitener.T @ explained) ** 2).sum(axis=0) / 4
+        residuals = jnp.maximum(jnp.where(unclipped > noise, unclipped, 0), self.kernel.floors[candidates])
+        return _Dropped(
+            freed=freed, explained=explained, unclipped=unclipped, residuals=jnp.where(is_copy, 0, residuals)
         )
 
     def _refreshed(self, state: _State) -> _State:
-        """With the whitener computed anew if it has drifted. That fails for a singular set or an asymmetric S."""
+        """Return the state with its whitener computed anew if it has drifted.
+
+        `ok` becomes False if the set's minor of S is singular to working precision, or is not symmetric.
+        """
         entries = self.kernel.between(state.items, jnp.maximum(state.items, 0)) * (state.items >= 0)
         identity, noise = linalg.identity_like(entries), linalg.noise_level(entries)
         minor = jnp.where(identity > 0, 1, linalg.symmetric_part(entries))
@@ -280,40 +333,50 @@ class Walk(Drawer):
         whitener = only_if(has_drifted, lambda _: linalg.inverse_cholesky(minor), state.whitener)
         regular = (whitener**2).sum(axis=1).max() * noise < 4
         symmetric = jnp.abs(entries - entries.T).max() <= 2 * MAX_ASYMMETRY
-        return state._replace(whitener=whitener, strain=0 * state.strain, ok=state.ok & regular & symmetric)
+        return state._replace(whitener=whitener, ok=state.ok & regular & symmetric)
 
 
 def num_mixing_steps(num_free: jax.Array, dtype: Any) -> jax.Array:
-    """The bound of this module's docstring. A single free item is exact as soon as it is filled in."""
+    """Return k · log(log k! / 2ε²), rounded up, for k = `num_free` and the ε of `dtype`.
+
+    It is 0 for a single free item, which is exact as soon as it is filled in.
+    """
     size = jnp.maximum(num_free, 2).astype(dtype)
     log_ratio = jnp.log(lax.lgamma(size + 1) / 2) - 2 * math.log(_DISTANCE[np.dtype(dtype).itemsize])
     return jnp.where(num_free > 1, jnp.ceil(size * log_ratio).astype(jnp.int32), 0)
 
 
-def _choose(
-    residuals: jax.Array, heavy_log_weights: jax.Array, log_tail: jax.Array, offer: _Offer
+def _choose_by_gain(
+    residuals: jax.Array, heavy_log_weights: jax.Array, log_tail: jax.Array, randomness: _Randomness
 ) -> tuple[jax.Array, jax.Array]:
-    """The position of a candidate, in proportion to its gain, and whether there is one.
+    """Return the position of a candidate, drawn in proportion to its gain, and whether one was accepted.
 
-    The heavy items' gains and the tail's weights together bound all gains. Each coin falls either on the first, which
-    is accepted at once, or on the second, where its proposal is accepted with its residual.
+    `residuals` has those of the heavy items, whose weights are `heavy_log_weights`, and then those of the proposals.
+    `log_tail` is the log of the total weight of the items that are not heavy.
+
+    The heavy items' gains and the tail's weights together bound all gains. Each proposal's uniform falls either on the
+    first, which is accepted at once, or on the second, where the proposal is accepted with its residual.
     """
     num_heavy = len(heavy_log_weights)
     if not num_heavy:
-        accepts = (offer.coins <= residuals) & (log_tail > -jnp.inf)
+        accepts = (randomness.accept_uniforms <= residuals) & (log_tail > -jnp.inf)
         return jnp.argmax(accepts), accepts.any()
     log_gains = heavy_log_weights + jnp.log(residuals[:num_heavy])
     top = jnp.maximum(log_gains.max(), log_tail)
     gains, tail = jnp.exp(log_gains - top), jnp.exp(log_tail - top)
     heavy_share = gains.sum() / (gains.sum() + tail)
-    accepts = offer.coins <= heavy_share + (1 - heavy_share) * residuals[num_heavy:]
+    accepts = randomness.accept_uniforms <= heavy_share + (1 - heavy_share) * residuals[num_heavy:]
     first = jnp.argmax(accepts)
-    choice = jnp.where(entry(offer.coins, first) <= heavy_share, pick(gains, offer.heavy_coin), num_heavy + first)
+    choice = jnp.where(
+        entry(randomness.accept_uniforms, first) <= heavy_share,
+        pick(gains, randomness.heavy_uniform),
+        num_heavy + first,
+    )
     return choice, accepts.any() & (entry(residuals, choice) > 0)
 
 
 def _gears_for(num_items: int) -> tuple[_Gear, ...]:
-    """The gears up to the first in which all items are heavy, which then needs no proposals."""
+    """Return the gears up to the first in which all items are heavy, which then needs no proposals."""
     for number, gear in enumerate(_GEARS):
         if gear.num_heavy >= round_items(num_items):
             return *_GEARS[:number], gear._replace(num_heavy=round_items(num_items), num_proposals=1)
@@ -335,6 +398,12 @@ def walk_of(structure: Pairwise | Parts) -> Walk:
     def tail_of(gear: _Gear) -> Tail:
         logs = weights.at[heaviest[: gear.num_heavy]].set(-jnp.inf)
         top = jnp.nan_to_num(logs.max(), neginf=0)
-        return Tail(build_table(jnp.exp(logs - top)[None]), top + jnp.log(jnp.exp(logs - top).sum()))
+        return Tail(table=build_table(jnp.exp(logs - top)[None]), log_weight=top + jnp.log(jnp.exp(logs - top).sum()))
 
-    return Walk(kernel.without_data(), copies, heaviest, heavy_log_weights, tuple(map(tail_of, gears)))
+    return Walk(
+        kernel=kernel.without_data(),
+        copies=copies,
+        heaviest=heaviest,
+        heavy_log_weights=heavy_log_weights,
+        tails=tuple(map(tail_of, gears)),
+    )

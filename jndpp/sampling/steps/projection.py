@@ -1,5 +1,8 @@
 """Drawing from a symmetric kernel: choosing eigenvectors, and then items from the projection DPP on them.
 
+This is Algorithm 1 of Kulesza and Taskar (2012). In its second step, each item comes in proportion to its residual: the
+squared length of its row of the chosen eigenvectors, once the rows of the earlier items are projected out.
+
 For a large catalogue, the second step is that of Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete
 Determinantal Point Processes" (AISTATS 2023): candidates come in proportion to a bound on their squared norm, and each
 is accepted with the share of that bound which the items chosen so far leave.
@@ -24,7 +27,14 @@ _GOLDEN_RATIO = 2654435769
 
 
 class Candidates(NamedTuple):
-    """`items` `[n]`, their `rows` `[n, width]` on the chosen eigenvectors, their bounds and a uniform each."""
+    """A batch of independent candidates for the next items.
+
+    Attributes:
+        items: `[n]`, drawn in proportion to their bounds.
+        rows: `[n, width]`, their rows of the chosen eigenvectors.
+        bounds: `[n]`, at least the squared length of each row.
+        uniforms: `[n]`, which decide acceptance.
+    """
 
     items: jax.Array
     rows: jax.Array
@@ -33,9 +43,9 @@ class Candidates(NamedTuple):
 
 
 class _Projection(NamedTuple):
-    """Loop state. `query` projects out the items chosen so far."""
+    """The state between batches. `projector` `[width, width]` removes the rows of the `size` `items` `[width]` so far."""
 
-    query: jax.Array
+    projector: jax.Array
     items: jax.Array
     size: jax.Array
     batches: jax.Array
@@ -50,7 +60,15 @@ class _Race(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """Inner loop state. `residuals` holds the projected candidates, followed by the rows of the query."""
+    """The state within one batch of n candidates.
+
+    Attributes:
+        residuals: `[n + width, width]`, the projected candidates and then the projector, so that one update serves
+            both.
+        slots: `[width]`, for each item accepted from this batch its position in the batch, and padding elsewhere.
+        size: the number of items so far, with those of earlier batches.
+        next_slot: the position of the next candidate to accept, or n if there is none.
+    """
 
     residuals: jax.Array
     slots: jax.Array
@@ -58,50 +76,57 @@ class _Batch(NamedTuple):
     next_slot: jax.Array
 
 
-def choose(
+def choose_eigenvectors(
     u: jax.Array, eigenvalues: jax.Array, keep_probs: jax.Array | None, size: jax.Array | None, width: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Eigenvectors `[width]` with the padding last, and how many there should be, from a uniform for each.
+    """Return the numbers `[width]` of the chosen eigenvectors, with the padding last, and how many there should be.
+
+    `u` `[r]` holds a uniform for each of the `eigenvalues` `[r]`. A `size` needs the `keep_probs` of
+    `keep_probabilities`.
 
     Without a size, each is kept with probability λ / (1 + λ). With one, a set comes in proportion to the product of its
     eigenvalues.
     """
     if keep_probs is not None and size is not None:
         return _choose_exactly(u, keep_probs, size, width), size
+    # The rarer outcome is put at small u, where a uniform is finest.
     mask = jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
     return compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), width), mask.sum(dtype=jnp.int32)
 
 
 def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array) -> jax.Array:
-    """The eigenvectors `basis` `[M, r]`, turned so that those of a repeated eigenvalue do not depend on rounding.
+    """Return the eigenvectors `basis` `[M, r]`, rotated so that those of equal eigenvalues do not depend on rounding.
 
     Any basis of an eigenspace gives the same distribution, but not the same draw from one key. So take the one that
     diagonalises a fixed diagonal matrix there. `eigenvalues` are in descending order.
     """
     floors = eigenvalues * (1 - _TIE * linalg.noise_level(basis))
-    follows = eigenvalues > lax.pad(floors, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
+    ties_previous = eigenvalues > lax.pad(floors, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
 
     def settled(basis: jax.Array) -> jax.Array:
         # A long run of close eigenvalues is no tie, so each is compared with the first of its run.
-        groups = jnp.cumsum((eigenvalues <= lax.cummin(jnp.where(follows, jnp.inf, floors))) | ~follows)
-        marks = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
-        within = jnp.where(groups[:, None] == groups, (basis.T * marks) @ basis, 0)
+        groups = jnp.cumsum((eigenvalues <= lax.cummin(jnp.where(ties_previous, jnp.inf, floors))) | ~ties_previous)
+        hashes = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
+        within = jnp.where(groups[:, None] == groups, (basis.T * hashes) @ basis, 0)
         # The shift keeps the groups apart and in order.
         return basis @ linalg.eigh(within - 2 * jnp.diag(groups))[1]
 
-    return only_if(follows.any(), settled, basis)
+    return only_if(ties_previous.any(), settled, basis)
 
 
 def keep_probabilities(eigenvalues: jax.Array, most: int) -> jax.Array:
-    """`[r, most]`: at [n, k − 1], the probability λₙ e_{k−1} / (e_k + λₙ e_{k−1}) of keeping eigenvector n.
+    """Return the probabilities `[r, most]` of keeping each eigenvector, for sizes up to `most`.
 
-    Here k more are wanted, and the polynomials are over the earlier eigenvalues (Kulesza and Taskar 2012, Algorithm 8).
+    The entry [n, k − 1] is λₙ e_{k−1} / (e_k + λₙ e_{k−1}), for eigenvector n when k more are wanted. The elementary
+    symmetric polynomials e are over the earlier eigenvalues (Kulesza and Taskar 2012, Algorithm 8).
     """
     _, earlier_ratios = polynomials.ratios(eigenvalues, most)
     return eigenvalues[:, None] / linalg.positive_or_one(earlier_ratios + eigenvalues[:, None])
 
 
 def _choose_exactly(u: jax.Array, keep_probs: jax.Array, size: jax.Array, width: int) -> jax.Array:
+    """Return the numbers `[width]` of `size` eigenvectors, deciding them from the last to the first."""
+
     def decide(state: tuple[jax.Array, jax.Array], each: Any) -> tuple[tuple[jax.Array, jax.Array], None]:
         (wanted, chosen), (number, keeps) = state, each
         keep = (wanted > 0) & entry(keeps, wanted - 1)
@@ -112,10 +137,11 @@ def _choose_exactly(u: jax.Array, keep_probs: jax.Array, size: jax.Array, width:
 
 
 def draw_from_all(u: jax.Array, rows: jax.Array, wanted: jax.Array) -> jax.Array:
-    """`wanted` items from the projection on the columns of `rows` `[M, width]`, from uniforms `[width, M]`.
+    """Return `wanted` items, padded to `[width]`, from the projection DPP on the columns of `rows` `[M, width]`.
 
-    This is the loop of Kulesza and Taskar's Algorithm 1. For a small M it is as quick as `draw`, in a third of the code
-    to compile. Each step is a race of exponential clocks, which needs no running sum.
+    This is the loop of Kulesza and Taskar's Algorithm 1. For a small M it is as quick as `draw_from_candidates`, in a
+    third of the code to compile. Each step turns a row of the uniforms `u` `[width, M]` into exponential variables, and
+    takes the item with the largest residual over its variable. That draws by residual with no running sum.
     """
     floors = linalg.noise_level(rows) ** 1.5 * (rows**2).sum(axis=1)
 
@@ -126,20 +152,27 @@ def draw_from_all(u: jax.Array, rows: jax.Array, wanted: jax.Array) -> jax.Array
         item = jnp.argmax(jnp.where(squares > floors, squares / entry(clocks, state.size), -1)).astype(jnp.int32)
         row = entry(state.rows, item)
         rest = state.rows - jnp.outer(state.rows @ row, row / linalg.positive_or_one(row @ row))
-        return _Race(rest, with_entry(state.items, state.size, item), state.size + 1)
+        return _Race(rows=rest, items=with_entry(state.items, state.size, item), size=state.size + 1)
 
-    start, most = _Race(rows, jnp.full(len(u), PADDING, jnp.int32), jnp.int32(0)), jnp.minimum(wanted, len(u))
+    start, most = (
+        _Race(rows=rows, items=jnp.full(len(u), PADDING, jnp.int32), size=jnp.int32(0)),
+        jnp.minimum(wanted, len(u)),
+    )
     return while_loop(lambda state: state.size < most, step, start).items
 
 
-def draw(
+def draw_from_candidates(
     key: jax.Array,
     eigenvectors: jax.Array,
     propose: Callable[[jax.Array], Candidates],
     max_batches: int,
     dtype: jnp.dtype,
 ) -> tuple[jax.Array, jax.Array]:
-    """As many items as there are `eigenvectors` `[width]`, which end in padding, and whether all were found."""
+    """Draw from the projection DPP on `eigenvectors` `[width]`, which end in padding, by accepting candidates.
+
+    `propose(key)` gives a batch of candidates with rows of `dtype`, and at most `max_batches` are used. Returns the
+    items `[width]`, one for each eigenvector, and whether all of them were found.
+    """
     wanted = size_of(eigenvectors)
 
     def use_batch(state: _Projection) -> _Projection:
@@ -155,21 +188,28 @@ def draw(
             direction = inner.residuals[inner.next_slot]
             residuals = inner.residuals - jnp.outer(inner.residuals @ direction, direction / (direction**2).sum())
             slots = inner.slots.at[inner.size].set(inner.next_slot)
-            return _Batch(residuals, slots, inner.size + 1, first_accepted(residuals))
+            return _Batch(residuals=residuals, slots=slots, size=inner.size + 1, next_slot=first_accepted(residuals))
 
-        residuals = jnp.concatenate([rows @ state.query, state.query])
+        residuals = jnp.concatenate([rows @ state.projector, state.projector])
         end = while_loop(
             lambda inner: (inner.size < wanted) & (inner.next_slot < batch),
             accept,
-            _Batch(residuals, jnp.full_like(eigenvectors, PADDING), state.size, first_accepted(residuals)),
+            _Batch(
+                residuals=residuals,
+                slots=jnp.full_like(eigenvectors, PADDING),
+                size=state.size,
+                next_slot=first_accepted(residuals),
+            ),
         )
         items = jnp.where(end.slots >= 0, candidates[end.slots], state.items)
-        return _Projection(end.residuals[batch:], items, end.size, state.batches + 1)
+        return _Projection(projector=end.residuals[batch:], items=items, size=end.size, batches=state.batches + 1)
 
-    query = jnp.diag(eigenvectors >= 0).astype(dtype)
+    projector = jnp.diag(eigenvectors >= 0).astype(dtype)
     end = while_loop(
         lambda state: (state.size < wanted) & (state.batches < max_batches),
         use_batch,
-        _Projection(query, jnp.full_like(eigenvectors, PADDING), jnp.int32(0), jnp.int32(0)),
+        _Projection(
+            projector=projector, items=jnp.full_like(eigenvectors, PADDING), size=jnp.int32(0), batches=jnp.int32(0)
+        ),
     )
     return end.items, end.size == wanted
