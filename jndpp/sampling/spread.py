@@ -1,4 +1,9 @@
-"""Spreading many draws over the lanes of one device, the cores of a CPU or the devices of a mesh."""
+"""Spreading many draws over the lanes of one device, the cores of a CPU or the devices of a mesh.
+
+A row is one index of the batch's first axis, and threads and devices each take consecutive rows. A lane is one of the
+draws that `vmap` runs side by side. The draw at the flat position n has the key `fold_in(key, n)`, so every way of
+spreading gives the same draws.
+"""
 
 import functools
 import math
@@ -24,9 +29,13 @@ _SHORT_BATCH = 32
 
 
 class Job(NamedTuple):
-    """The arrays behind a batch of draws. A draw's key comes from its position, so any split gives the same draws.
+    """The arrays behind a batch of draws.
 
-    `max_size` is the size above which a draw fails, where the buffers have room for more.
+    Attributes:
+        key: the key of the whole batch.
+        algorithm: what makes one draw.
+        request: its leading axes broadcast to the shape of the batch.
+        max_size: the size above which a draw fails, where the buffers have room for more; or None.
     """
 
     key: jax.Array
@@ -48,12 +57,16 @@ class Layout(NamedTuple):
 
 
 def draw_on_device(job: Job, layout: Layout) -> Sample:
+    """Return the whole batch of draws, from one program on one device."""
     program = _draw_few_rows if math.prod(layout.shape) <= _SHORT_BATCH else _draw_rows
     return program(job, 0, layout=layout, num_rows=layout.shape[0] if layout.shape else 1)
 
 
 def draw_on_threads(job: Job, layout: Layout) -> Sample:
-    """The same draws, for concrete arrays on a CPU. XLA would run their loops of small operations on one core."""
+    """Return the draws of `draw_on_device`, from several threads where that helps. The arrays are concrete, on a CPU.
+
+    XLA would run their loops of small operations on one core.
+    """
     num_rows = layout.shape[0] if layout.shape else 1
     num_threads = min(NUM_CORES, num_rows // _ROWS_PER_THREAD)
     if num_threads < 2 or not job.algorithm.gains_from_threads(job.request.kind, layout.capacity):
@@ -69,6 +82,7 @@ def draw_on_threads(job: Job, layout: Layout) -> Sample:
 
 
 def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
+    """Return the draws of `draw_on_device`, with the rows split evenly over the devices of `mesh`."""
     # A typed key cannot be placed across processes, but its bits can.
     placed = jax.device_put(job._replace(key=jax.random.key_data(job.key)), NamedSharding(mesh, PartitionSpec()))
     key = jax.random.wrap_key_data(placed.key, impl=jax.random.key_impl(job.key))
@@ -76,28 +90,32 @@ def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
 
 
 def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
-    """Some consecutive rows of the draws."""
+    """Return `num_rows` rows of the draws, from `first_row` on."""
     algorithm, shape = lax.stop_gradient(job.algorithm), layout.shape
+    # If all draws have one request, and the drawer has work to do for a request, that is done only once.
     shared = all(part is None or part.ndim == axes for part, axes in zip(job.request, (1, 0), strict=True))
     shared &= math.prod(shape) > 1 and type(algorithm).specialize is not Drawer.specialize
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
-    in_turn = sequential_vmap if runs_on_cpu() else in_turn_on_cpu
+    one_at_a_time = sequential_vmap if runs_on_cpu() else in_turn_on_cpu
     if shared:
-        algorithm = in_turn(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
-    draw = in_turn(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
+        algorithm = one_at_a_time(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
+    draw = one_at_a_time(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
 
     def draw_at(position: jax.Array) -> Sample:
         index = jnp.unravel_index(position, shape)
 
-        def entry(array: Any, trailing: int) -> Any:
+        def at_position(array: Any, trailing: int) -> Any:
+            """Return this draw's part of `array`, whose axes before the last `trailing` broadcast to the batch."""
             if array is None:
                 return None
             leading = array.shape[: array.ndim - trailing]
             axes = zip(index[len(index) - len(leading) :], leading, strict=True)
             return array[tuple(at if length > 1 else 0 for at, length in axes)]
 
-        request = Request(entry(job.request.given, 1), entry(job.request.size, 0))
-        return draw(Job(jax.random.fold_in(job.key, position) if shape else job.key, algorithm, request))
+        request = Request(given=at_position(job.request.given, 1), size=at_position(job.request.size, 0))
+        return draw(
+            Job(key=jax.random.fold_in(job.key, position) if shape else job.key, algorithm=algorithm, request=request)
+        )
 
     own_shape = (num_rows, *shape[1:]) if shape else ()
     positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
@@ -123,6 +141,7 @@ def _draw_one(job: Job, *, capacity: int, specialized: bool) -> Sample:
 
 @compiled
 def _joined(shares: list[Sample], *, num_rows: int) -> Sample:
+    """Return the threads' rows as one batch. The last thread may have drawn past `num_rows`."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:num_rows], *shares)
 
 

@@ -203,7 +203,7 @@ class Cholesky(Algorithm):
             p, update = sample_cholesky_low_rank(state.inner, Z, u, add_diagonal)
         return state.subtract(update), p
 
-    def _gather(self, numbers: jax.Array, taken: jax.Array, num_items: int, width: int) -> Sample:
+    def _gather(self, numbers: jax.Array | np.ndarray, taken: jax.Array, num_items: int, width: int) -> Sample:
         """Return the sample of the item `numbers` that are `taken`. Both are `[blocks, n]`."""
         if num_items <= _MAX_SORTED:
             items = padded_to(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)

@@ -80,7 +80,7 @@ class Leverage(Rejection):
         wanted, batch = size_of(eigenvectors), self.batch
 
         def propose(key: jax.Array) -> projection.Candidates:
-            """Return a batch of candidates. The rows of `u` choose the eigenvector, acceptance, the item and its run."""
+            """Return a batch of candidates. The rows of `u` pick the eigenvector, acceptance, item and run."""
             u = uniform(key, (self.table.depth + 3, batch), self.basis.dtype)
             columns = eigenvectors[jnp.minimum((u[0] * wanted).astype(jnp.int32), wanted - 1)]
             runs = self.table.draw(columns, u[3:])

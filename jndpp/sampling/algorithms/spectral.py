@@ -32,7 +32,7 @@ _PATIENCE = 40
 
 @frozen_pytree
 class Eigenvectors(Drawer):
-    """L = (basis · rotation) diag(eigenvalues) (basis · rotation)ᵀ. The `given` items of a request are added to each draw.
+    """Draws from L = V diag(eigenvalues) Vᵀ, with V = basis · rotation, and adds the request's `given` items.
 
     Attributes:
         basis: `[M, r]`, with columns that are orthonormal or zero.
@@ -62,7 +62,7 @@ class Eigenvectors(Drawer):
         ok = self.possible & (count == size_of(chosen))
 
         def rows_of_chosen(basis_rows: jax.Array, items: jax.Array) -> jax.Array:
-            """Return the rows `[n, capacity]` of `items` `[n]` on the chosen eigenvectors. A given item's is zero."""
+            """Return the rows `[n, capacity]` of `items` `[n]` on the chosen eigenvectors, or 0 if given."""
             rows = basis_rows[:, chosen] if self.rotation is None else basis_rows @ self.rotation[:, chosen]
             return rows * ((chosen >= 0) & (items[:, None] != given).all(axis=1, keepdims=True))
 
@@ -77,7 +77,7 @@ class Eigenvectors(Drawer):
     def _from_candidates(
         self, key: jax.Array, table: Table, chosen: jax.Array, rows_of_chosen: Callable[..., jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        """Return an item for each of the `chosen` eigenvectors, and whether all were found, from `table`'s candidates."""
+        """Return an item for each `chosen` eigenvector, and whether all were found, by candidates from `table`."""
         rank = len(self.eigenvalues)
         batch = min(_MAX_BATCH, 16 * math.ceil(rank / 8))
 

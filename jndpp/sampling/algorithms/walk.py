@@ -12,7 +12,7 @@ by gain with no pass over the items, propose by weight and accept with the resid
 changes to a `_Gear` that costs more an attempt. Every gear draws from the same distribution, so that biases nothing.
 
 An attempt tries one batch of candidates, and is a step if it accepts one. A round is a run of attempts in one gear.
-S is the similarity at a unit diagonal (`steps/unit_kernel.py`), so j has the residual 1 − S_jY S_Y⁻¹ S_Yj given Y.
+C is the similarity at a unit diagonal (`steps/unit_kernel.py`), so j has the residual 1 − C_jY C_Y⁻¹ C_Yj given Y.
 """
 
 import functools
@@ -45,6 +45,9 @@ _DISTANCE = {4: 1e-6, 8: 1e-12}
 # A residual this far below zero shows a similarity that is indefinite, or a set too ill conditioned to go on from. It
 # is a round choice: a smaller one lets less error through, and fails more walks.
 _SLACK = 0.02
+# Adding an item magnifies the whitener's errors by up to its inverse residual. It is checked once these sum to this,
+# which in float32 keeps the residuals good to about 1e-4 while they are above 0.01.
+_MAX_STRAIN = 500
 # A pilot takes this many steps after it has filled its set. More would estimate better, and delay every request.
 _PILOT_STEPS = 64
 
@@ -54,8 +57,8 @@ class _Gear(NamedTuple):
 
     Attributes:
         num_heavy: this many of the heaviest items have their gains computed, and only the others are proposed.
-        num_proposals: how many proposals a attempt tries.
-        num_attempts: the length of a round, after which rounding errors are cleared and the gear may change.
+        num_proposals: how many proposals an attempt tries.
+        num_attempts: the length of a round, after which the gear may change.
         fewest_steps: a round with fewer steps than this is followed by the next gear, or if there is none by failure.
     """
 
@@ -79,11 +82,12 @@ class _State(NamedTuple):
 
     Attributes:
         items: `[capacity]`, the given items, then the others, then padding.
-        whitener: `[capacity, capacity]`, W with W S_Y Wᵀ = I. Padding acts as an item that is unlike all others.
+        whitener: `[capacity, capacity]`, W with W C_Y Wᵀ = I. Padding acts as an item that is unlike all others.
         slot: the position whose item the next step replaces.
         step: how many steps have been taken.
         gear: the number of the gear in use.
         work: how many residuals have been computed.
+        strain: the sum of the inverse residuals of the items added since the whitener was last checked.
         ok: False after a failure.
     """
 
@@ -93,6 +97,7 @@ class _State(NamedTuple):
     step: jax.Array
     gear: jax.Array
     work: jax.Array
+    strain: jax.Array
     ok: jax.Array
 
 
@@ -138,7 +143,7 @@ class _Dropped(NamedTuple):
 
 @exportable
 class Tail(NamedTuple):
-    """The items that a gear proposes, which are all but its heavy ones: a table by weight, and their log total weight."""
+    """A gear's items that are not heavy: the table that proposes them by weight, and the log of their total weight."""
 
     table: Table
     log_weight: jax.Array
@@ -188,7 +193,7 @@ class Walk(Drawer):
         short = schedule._replace(num_steps=jnp.minimum(schedule.num_steps, schedule.num_free + _PILOT_STEPS))
         end = self._run(jax.random.key(0, impl="threefry2x32"), request, short, width)
         work = end.work / jnp.maximum(end.step, 1) * schedule.num_steps
-        # tr S_Y⁻¹ is the sum of the inverse residuals of the items, each given all others.
+        # tr C_Y⁻¹ is the sum of the inverse residuals of the items, each given all others.
         inverse_residual = (end.whitener**2 * (end.items >= 0)).sum() / jnp.maximum(request.size, 1)
         return jnp.where(end.ok, work, jnp.inf), inverse_residual * jnp.finfo(self.kernel.dtype).eps
 
@@ -208,7 +213,7 @@ class Walk(Drawer):
             for number in range(len(gears)):
                 run = functools.partial(self._round, jax.random.fold_in(key, count), gears, number, schedule)
                 state = only_if(in_gear == number, run, state)
-            return self._refreshed(state), count + 1
+            return state, count + 1
 
         def running(carry: tuple[_State, jax.Array]) -> jax.Array:
             # Of every few rounds one takes a step, or else the last gear fails.
@@ -228,6 +233,7 @@ class Walk(Drawer):
             step=jnp.int32(0),
             gear=jnp.int32(0),
             work=jnp.zeros((), dtype),
+            strain=jnp.zeros((), dtype),
             ok=self.kernel.valid & (schedule.num_free >= 0) & (request.size <= capacity),
         )
         if given is None:
@@ -251,9 +257,13 @@ class Walk(Drawer):
 
         def running(carry: tuple[_State, jax.Array]) -> jax.Array:
             state, count = carry
-            return (count < gear.num_attempts) & (state.step < schedule.num_steps)
+            return state.ok & (count < gear.num_attempts) & (state.step < schedule.num_steps)
 
-        end, num_attempts = while_loop(running, attempt, (start, jnp.int32(0)))
+        def attempts_then_refresh(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+            state, count = while_loop(lambda carry: running(carry) & (carry[0].strain < _MAX_STRAIN), attempt, carry)
+            return self._refreshed(state), count
+
+        end, num_attempts = while_loop(running, attempts_then_refresh, (start, jnp.int32(0)))
         num_steps = end.step - start.step
         too_slow = (num_steps < gear.fewest_steps) & (end.step < schedule.num_steps)
         # If over three attempts in four were steps, try the gear below again. A round in vain there costs little.
@@ -299,6 +309,7 @@ class Walk(Drawer):
             whitener=state.whitener + jnp.outer(down.freed, jnp.where(accepted, change, 0)),
             slot=jnp.where(accepted, first_free + jnp.where(step < num_free, step, random_slot), state.slot),
             step=step,
+            strain=state.strain + jnp.where(accepted, 1 / root**2, 0),
             ok=state.ok & (down.unclipped.min() > -_SLACK),
         )
 
@@ -324,7 +335,7 @@ class Walk(Drawer):
     def _refreshed(self, state: _State) -> _State:
         """Return the state with its whitener computed anew if it has drifted.
 
-        `ok` becomes False if the set's minor of S is singular to working precision, or is not symmetric.
+        `ok` becomes False if the set's minor of C is singular to working precision, or is not symmetric.
         """
         entries = self.kernel.between(state.items, jnp.maximum(state.items, 0)) * (state.items >= 0)
         identity, noise = linalg.identity_like(entries), linalg.noise_level(entries)
@@ -333,7 +344,7 @@ class Walk(Drawer):
         whitener = only_if(has_drifted, lambda _: linalg.inverse_cholesky(minor), state.whitener)
         regular = (whitener**2).sum(axis=1).max() * noise < 4
         symmetric = jnp.abs(entries - entries.T).max() <= 2 * MAX_ASYMMETRY
-        return state._replace(whitener=whitener, ok=state.ok & regular & symmetric)
+        return state._replace(whitener=whitener, strain=0 * state.strain, ok=state.ok & regular & symmetric)
 
 
 def num_mixing_steps(num_free: jax.Array, dtype: Any) -> jax.Array:
@@ -385,7 +396,7 @@ def _gears_for(num_items: int) -> tuple[_Gear, ...]:
 
 @compiled
 def walk_of(structure: Pairwise | Parts) -> Walk:
-    """Prepare the walk, in O(Md) time and O(M) memory. Features with an X also take O(Md²) and O(Md).
+    """Return the prepared walk, in O(Md) time and O(M) memory. Features with an X also take O(Md²) and O(Md).
 
     Its kernel is `without_data`, since a compiled function would return a copy of that.
     """

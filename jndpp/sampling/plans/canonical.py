@@ -1,4 +1,10 @@
-"""From any kernel to a Bernoulli part and L = U A Uᵀ, which is what the prepared algorithms draw from."""
+"""From any kernel to a Bernoulli part and L = U A Uᵀ, which is what the prepared algorithms draw from.
+
+A diagonal term becomes the Bernoulli part: independent items that join each draw. The rest is made orthonormal in one
+of three ways. A plain kernel, with no qualities or diagonal, is taken as it is. Moderate qualities are first folded,
+that is multiplied, into the features. If neither is accurate, the kernel is capped: its heaviest directions are held
+down to a weight at which they are still all but certain, which is right for plain draws only.
+"""
 
 import dataclasses
 from typing import Any
@@ -19,16 +25,17 @@ from jndpp.numerics.placement import constant, is_traced
 from jndpp.sampling.plans.decompose import concrete_form
 from jndpp.sampling.steps.form import CanonicalForm, Workload, rotated_basis
 
-# Qualities are multiplied into the features while their logs stay within this.
+# Qualities are multiplied into the features while their logs stay within this. It is a round choice, well inside
+# float32's range of about e^±88: a larger one would cap fewer kernels, and leave less room for the features.
 _MAX_FOLDED = 30.0
-# Beyond that, heavy directions are held down to this log-weight, at which one is missed in 10⁸ draws.
+# Beyond that, heavy directions are held down to this log-weight, at which one is missed with probability 1.5e-8.
 _CERTAIN = 18.0
 # An item of this log-quality is 1e13 times lighter than any moderate one, and its row does not underflow.
 _LIGHTEST = -60.0
 
 
 def canonical_form(parts: Parts) -> CanonicalForm:
-    """The form of any kernel, in O(Md² + d³). Concrete values also give its rank, eigenvectors and workload."""
+    """Return the form of any kernel, in O(Md² + d³). Concrete values also give its rank, eigenvectors and workload."""
     orthonormal, bernoulli_probs = None, None
     if parts.is_plain:
         orthonormal = orthonormalize(_narrowed(parts) if is_wide(parts) else parts)
@@ -46,6 +53,7 @@ def canonical_form(parts: Parts) -> CanonicalForm:
 
 
 def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
+    """Return the form that needs no values: it is min(M, d) wide, and has no eigenvectors."""
     width = min(orthonormal.columns.shape)
     core = orthonormal.core()[:width, :width]
     identity = linalg.identity_like(core)
@@ -62,7 +70,7 @@ def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
 
 
 def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] | None:
-    """The basis of a concrete kernel with its qualities multiplied in, and its Bernoulli part.
+    """Return the basis of a concrete kernel with its qualities multiplied in, and its Bernoulli probabilities `[M]`.
 
     It is None unless the qualities are moderate, or the light items add no direction to those of the others. A light
     item then matters only when it is given, and then its weight does not. So that can be raised to `_LIGHTEST`.
@@ -71,6 +79,7 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
     light = (log_quality < -_MAX_FOLDED) & (log_quality > -np.inf)
 
     def folded_with(log_light: Any) -> tuple[Parts, jax.Array | None, jax.Array]:
+        """Return `_folded` of the kernel in which the light items have the log-quality `log_light`."""
         return _folded(parts.with_quality(constant(np.where(light, log_light, log_quality), parts.dtype)))
 
     heavy, bernoulli_probs, moderate = folded_with(-np.inf)
@@ -88,7 +97,7 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
 
 @compiled
 def _narrowed(parts: Parts) -> Parts:
-    """The same kernel with at most M features."""
+    """Return the same kernel with at most M features, from a QR factorisation. Qualities and diagonal are left out."""
     parts = parts.equilibrated()
     basis, triangle = linalg.qr(parts.features.T)
     return _plain(triangle.T, None if parts.inner is None else bilinear(basis.T, parts.inner))
@@ -96,7 +105,11 @@ def _narrowed(parts: Parts) -> Parts:
 
 @compiled
 def _folded(parts: Parts) -> tuple[Parts, jax.Array | None, jax.Array]:
-    """The kernel with its weights multiplied in, its Bernoulli part, and whether the weights allowed that."""
+    """Return the kernel with its weights multiplied in, its Bernoulli probabilities, and whether that is safe.
+
+    The probabilities are `[M]`, or None with no diagonal. It is safe if every nonzero weight is within
+    `_MAX_FOLDED` in its log.
+    """
     bernoulli_probs, log_weights = None, parts.qualities()
     if parts.diagonal is not None:
         (bernoulli_probs, _), _, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
@@ -109,6 +122,7 @@ def _folded(parts: Parts) -> tuple[Parts, jax.Array | None, jax.Array]:
 
 @compiled
 def _capped(parts: Parts) -> tuple[Parts, jax.Array | None]:
+    """Return a plain kernel with its heavy directions held down to `_CERTAIN`, and any Bernoulli probabilities."""
     if parts.inner is None and parts.num_items > parts.features.shape[1]:  # Only an X gets a core there.
         parts = dataclasses.replace(parts, inner=parts.inner_or_identity())
     marginal = form_of(parts).at(0.0)

@@ -26,19 +26,29 @@ from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import scan
 from jndpp.numerics.pytrees import exportable
 
+# The rungs: log t in steps of 1/2. More rungs would cost memory, and wider gaps more tries.
 _LOG_SCALES = np.arange(-3.5, 2.6, 0.5)
+# The rung at which t = 1.
 _UNSCALED = 7
+# No ladder is kept whose inner matrices would have more elements than this, which is 256 MiB in float32.
 _MAX_ELEMENTS = 2**26
 # Beyond this size, the gaps in the ladder would cost too many tries.
 _MAX_SIZE = 150
-# A pivot that is smaller than this share of the terms that it is the sum of has lost too many digits.
+# A pivot that is smaller than this share of the terms that it is the sum of has lost too many digits: over 2.5 of
+# float32's 7.
 _MIN_SHARE = 3e-3
 
 _Pair = tuple[jax.Array, jax.Array]
 
 
 class Choice(NamedTuple):
-    """For each component the log of its weight B, and log t. It is `usable` if accurate and likely to succeed."""
+    """How to choose a component for one request.
+
+    Attributes:
+        log_weights: `[C]`, the log of each component's weight in the mixture times its B.
+        log_scales: `[C]`, the log t at which each is drawn from.
+        usable: whether the ladder's weights are accurate, and its tries likely to succeed.
+    """
 
     log_weights: jax.Array
     log_scales: jax.Array
@@ -47,32 +57,40 @@ class Choice(NamedTuple):
 
 @exportable
 class Ladder(NamedTuple):
-    """`log_normalizers` `[scales, C]`, infinite where tL is too heavy, and `inner` `[scales, C, d, d]`."""
+    """The C components at each scale t.
+
+    Attributes:
+        log_normalizers: `[scales, C]`, log det(I + tL), or infinity where tL is too heavy to compute without pivots.
+        inner: `[scales, C, d, d]`, the inner matrix W of the marginal kernel of tL.
+    """
 
     log_normalizers: jax.Array
     inner: jax.Array
 
     def choice(self, components: Components, given: jax.Array | None, size: jax.Array | None) -> Choice:
-        count, log_weights = len(components.log_weights), components.log_weights
-        rungs, log_scales = jnp.full(count, _UNSCALED), jnp.asarray(_LOG_SCALES, log_weights.dtype)
+        """Return the weights and scales for the padded subset `given` and the `size`, either of which may be None."""
+        num_components, log_weights = len(components.log_weights), components.log_weights
+        rungs, log_scales = jnp.full(num_components, _UNSCALED), jnp.asarray(_LOG_SCALES, log_weights.dtype)
         if size is not None:  # det K_A(t) is about proportional to t^|A|.
-            others = size - (0 if given is None else size_of(given))
-            rungs = jnp.argmin(self.log_normalizers - others * log_scales[:, None], axis=0)
-            own = self.log_normalizers[rungs, jnp.arange(count)] - self.log_normalizers[_UNSCALED]
-            log_weights += own - size * log_scales[rungs]
+            num_free = size - (0 if given is None else size_of(given))
+            rungs = jnp.argmin(self.log_normalizers - num_free * log_scales[:, None], axis=0)
+            log_ratio = self.log_normalizers[rungs, jnp.arange(num_components)] - self.log_normalizers[_UNSCALED]
+            log_weights += log_ratio - size * log_scales[rungs]
         usable = jnp.array(True)
         if given is not None:
-            minors, accurate = _log_minors(components, log_scales[rungs], self.inner[rungs, jnp.arange(count)], given)
+            minors, accurate = _log_minors(
+                components, log_scales[rungs], self.inner[rungs, jnp.arange(num_components)], given
+            )
             usable, log_weights = (accurate | (log_weights == -jnp.inf)).all(), log_weights + minors
         if size is not None:  # At an end of the ladder, the best scale may be far beyond it.
-            above = self.log_normalizers.at[rungs + 1, jnp.arange(count)].get(mode="fill", fill_value=jnp.inf)
-            within = (above < jnp.inf) & ((rungs > 0) | (others == 0))
+            above = self.log_normalizers.at[rungs + 1, jnp.arange(num_components)].get(mode="fill", fill_value=jnp.inf)
+            within = (above < jnp.inf) & ((rungs > 0) | (num_free == 0))
             usable &= (jax.nn.softmax(log_weights) @ within > 0.5) & (size <= _MAX_SIZE)
-        return Choice(log_weights, log_scales[rungs], usable)
+        return Choice(log_weights=log_weights, log_scales=log_scales[rungs], usable=usable)
 
 
 def ladder_of(components: Components) -> Ladder | None:
-    """None for a concrete mixture that is in the primal form, too large, or too heavy for the plain formula."""
+    """Return the ladder of a concrete mixture, or None if it has M ≤ d, is too large, or is too heavy at t = 1."""
     num_items, width = components.parts.features.shape
     if num_items <= width or len(_LOG_SCALES) * len(components.log_weights) * width**2 > _MAX_ELEMENTS:
         return None
@@ -86,27 +104,33 @@ def _ladder(components: Components) -> Ladder:
 
     def rung(log_scale: jax.Array) -> Ladder:
         values, inner, light = components.map(lambda parts: light_dual(parts.times(log_scale)))
-        return Ladder(jnp.where(light, values, jnp.inf), inner)
+        return Ladder(log_normalizers=jnp.where(light, values, jnp.inf), inner=inner)
 
     return lax.map(rung, jnp.asarray(_LOG_SCALES, components.parts.dtype))
 
 
 def _log_minors(components: Components, log_scales: jax.Array, inner: jax.Array, given: jax.Array) -> _Pair:
-    """log det K_A of each component, and whether it is accurate.
+    """Return log det K_A `[C]` for A = `given`, and whether each is accurate, at `log_scales` `[C]` with their `inner`.
 
     K = D (diag(δ) + R W Rᵀ) D, where D² holds the low-rank weights and R the rows times √(1 − p). The weights stay in
     logs, so a light item costs no precision.
     """
-    own: Parts = components.parts.take(given).equilibrated()
-    present, diagonal = given >= 0, jnp.zeros(len(given), own.dtype) if own.diagonal is None else own.diagonal
-    log_quality = components.log_quality[:, jnp.maximum(given, 0)] + own.qualities() + log_scales[:, None]
+    of_given: Parts = components.parts.take(given).equilibrated()
+    present, diagonal = (
+        given >= 0,
+        jnp.zeros(len(given), of_given.dtype) if of_given.diagonal is None else of_given.diagonal,
+    )
+    log_quality = components.log_quality[:, jnp.maximum(given, 0)] + of_given.qualities() + log_scales[:, None]
     (_, not_p), _, log_weights = split_off_bernoulli(diagonal, log_quality)
-    rows = own.features * jnp.sqrt(not_p)[..., None]
+    rows = of_given.features * jnp.sqrt(not_p)[..., None]
     minors = rows @ inner @ rows.mT + jnp.diag(diagonal + ~present)
     terms = ((jnp.abs(rows) @ jnp.abs(inner)) * jnp.abs(rows)).sum(axis=-1) + diagonal
 
     def eliminate(state: _Pair, slot: jax.Array) -> tuple[_Pair, _Pair]:
-        """For all components at once. LAPACK would take them in turn."""
+        """Take one step of Gaussian elimination, for all components at once. LAPACK would take them one by one.
+
+        `terms` tracks the size of the terms summed into each diagonal entry, against which a pivot is judged.
+        """
         minors, terms = state
         row, column = entry(minors, slot, 1), entry(minors, slot, 2)
         pivots = entry(row, slot, 1)

@@ -26,16 +26,18 @@ from jndpp.sampling.steps.form import Workload
 from jndpp.sampling.steps.rejection import MAX_EXPECTED, Rejection
 from jndpp.sampling.steps.wrappers import UntilSize, WithBernoulli, bernoulli_table
 
-# A size is within Bernstein's bound at this depth, but for a chance of 3e-10.
-_DEPTH = 22
+# A size exceeds Bernstein's bound for this exponent with a probability of at most e⁻²², about 3e-10.
+_TAIL_EXPONENT = 22
 
 
 @full_precision
 def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
-    """Bring the kernel into its canonical form, and prepare each algorithm that some request needs."""
-    if parts.inner is not None:  # An optimiser that updates a kernel as a pytree can make it invalid.
-        inner = checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2))
-        parts = dataclasses.replace(parts, inner=inner)
+    """Return the sampler of `parts`: its canonical form, with each algorithm prepared that some request needs.
+
+    `method` is an algorithm's name or `"auto"`. `max_size` is the width of the results, or None for one that a sample
+    all but never exceeds.
+    """
+    parts = _with_checked_inner(parts)
     form = canonical_form(parts)
     bernoulli_probs, width = form.bernoulli_probs, form.work.width
     if bernoulli_probs is not None:
@@ -44,7 +46,7 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     case = Case(
         "capped" if form.is_capped else "prepared",
         bernoulli=bernoulli_probs is not None,
-        blind=method == "auto" and form.proposal is None,
+        traced_auto=method == "auto" and form.proposal is None,
     )
 
     @functools.cache
@@ -58,32 +60,46 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     )
 
     def route(kind: Kind) -> tuple[str, Drawer]:
-        """The name and the drawer for one kind of request."""
+        """Return the name and the drawer for one kind of request."""
         way = choose_way(case._replace(given=kind.given, size=kind.size))
         if way is Way.BARE:
             return "direct", Direct(parts)
         name = _cheapest(form.work, kind) if method == "auto" else method
         if bernoulli is None:
             return name, algorithm(name)
-        union = WithBernoulli(algorithm(name), bernoulli, len(form.core))
+        union = WithBernoulli(low_rank=algorithm(name), bernoulli=bernoulli, rank=len(form.core))
         if way is Way.PREPARED:
             return name, union
         assert bernoulli_probs is not None
-        return "given", GivenWithBernoulli(union, form.basis, form.marginal, bernoulli_probs)
+        return "given", GivenWithBernoulli(
+            union=union, basis=form.basis, marginal=form.marginal, bernoulli_probs=bernoulli_probs
+        )
 
     routes = {kind: route(kind) for kind in (KINDS if method == "auto" else ALGORITHMS[method].serves)}
-    is_whole = not form.is_capped and bernoulli is None
-    rank, largest = (form.rank, len(form.core)) if is_whole else (constant(parts.largest, np.int32), parts.largest)
-    return Sampler._of(routes, rank, Limits(parts.num_items, max_size or width, largest))
+    form_is_whole_kernel = not form.is_capped and bernoulli is None
+    rank, largest = (
+        (form.rank, len(form.core)) if form_is_whole_kernel else (constant(parts.largest, np.int32), parts.largest)
+    )
+    return Sampler._of(routes, rank, Limits(num_items=parts.num_items, max_size=max_size or width, largest=largest))
+
+
+def _with_checked_inner(parts: Parts) -> Parts:
+    """Return the kernel with its inner matrix checked again, since an optimiser may have updated it as a pytree."""
+    if parts.inner is None:
+        return parts
+    return dataclasses.replace(parts, inner=checked_inner("kernel.inner", as_real("kernel.inner", parts.inner, 2)))
 
 
 def likely_bound(mean: Any, variance: Any, step: int = 1) -> float:
-    """A size that a sum of independent terms, each between 0 and `step`, exceeds with probability below 3e-10."""
-    return np.max(mean + np.sqrt(2 * _DEPTH * np.maximum(variance, 0))) + 2 * step * _DEPTH / 3
+    """Return a size that a sum of independent terms, each from 0 to `step`, exceeds with probability below 3e-10.
+
+    This is Bernstein's inequality for the sum's `mean` and `variance`. If those are arrays, it is the largest bound.
+    """
+    return np.max(mean + np.sqrt(2 * _TAIL_EXPONENT * np.maximum(variance, 0))) + 2 * step * _TAIL_EXPONENT / 3
 
 
 def width_with_bernoulli(low_rank_width: int, bernoulli_probs: jax.Array) -> int:
-    """The width for that many items and a Bernoulli part `[..., M]`, in the fullest of its leading entries."""
+    """Return a width for `low_rank_width` items and a Bernoulli part with any row of the probabilities `[..., M]`."""
     if is_traced(bernoulli_probs):
         return bernoulli_probs.shape[-1]
     bound = likely_bound(*summary(lambda _, p: (p.sum(axis=-1), (p * (1 - p)).sum(axis=-1)), bernoulli_probs))
@@ -91,6 +107,7 @@ def width_with_bernoulli(low_rank_width: int, bernoulli_probs: jax.Array) -> int
 
 
 def require_few_proposals(log_expected: float) -> None:
+    """Raise a ValueError if rejection would need more than `MAX_EXPECTED` proposals, whose log is `log_expected`."""
     if log_expected > math.log(MAX_EXPECTED):
         exponent, fraction = divmod(log_expected / math.log(10), 1)
         raise ValueError(
@@ -100,31 +117,44 @@ def require_few_proposals(log_expected: float) -> None:
 
 
 def _cheapest(work: Workload, kind: Kind) -> str:
+    """Return the name of the algorithm with the lowest `cost` among those that serve this kind of request."""
     return min((each.cost(work, kind), name) for name, each in ALGORITHMS.items() if kind in each.serves)[1]
 
 
 def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None) -> Sampler:
+    """Return the Cholesky sampler of a marginal kernel. It serves a size by retrying, and no given items."""
     if method not in ("auto", Cholesky.name):
         raise ValueError(f'method {method!r} needs a Kernel; only "{Cholesky.name}" takes a MarginalKernel')
     fewest, most = 0, (largest := parts_of(marginal).largest)
     if not is_traced(marginal) and marginal.diagonal is None:
-        values = np.linalg.eigvals(np.asarray(_inner_times_gram(marginal), np.float64))
-        if (distances := np.abs(values - 0.5)).max() > 0.51:
-            raise ValueError(
-                f"kernel is not a valid marginal kernel: it has the eigenvalue {values[distances.argmax()]:.3g}, "
-                "and all must lie within 1/2 of 1/2"
-            )
-        fewest, most = (np.abs(values - 1) < 1e-4).sum(), (np.abs(values) > 1e-4).sum()
+        fewest, most = _checked_size_range(marginal)
     name, rank = Cholesky.name, constant(largest, np.int32)
-    free = Cholesky(marginal.features, marginal.inner, rank, marginal.diagonal)
+    free = Cholesky(features=marginal.features, inner=marginal.inner, rank=rank, diagonal=marginal.diagonal)
     # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection has its own at once.
-    sized = UntilSize(free, constant(fewest, np.int32), constant(most, np.int32))
+    sized = UntilSize(free=free, fewest=constant(fewest, np.int32), most=constant(most, np.int32))
     drawers = {Way.CHOLESKY: (name, free), Way.RETRIES: ("sized", sized)}
     ways = {kind: choose_way(Case("marginal", *kind)) for kind in KINDS}
     routes = {kind: drawers[way] for kind, way in ways.items() if way is not Way.REFUSED}
-    return Sampler._of(routes, rank, Limits(marginal.num_items, max_size or largest, largest))
+    return Sampler._of(
+        routes, rank, Limits(num_items=marginal.num_items, max_size=max_size or largest, largest=largest)
+    )
+
+
+def _checked_size_range(marginal: MarginalKernel) -> tuple[Any, Any]:
+    """Return the fewest and the most items of a sample: how many eigenvalues of K are 1, and how many are not 0.
+
+    Raises a ValueError if one is outside the disc of radius 1/2 about 1/2. The margins allow for rounding error.
+    """
+    values = np.linalg.eigvals(np.asarray(_inner_times_gram(marginal), np.float64))
+    if (distances := np.abs(values - 0.5)).max() > 0.51:
+        raise ValueError(
+            f"kernel is not a valid marginal kernel: it has the eigenvalue {values[distances.argmax()]:.3g}, "
+            "and all must lie within 1/2 of 1/2"
+        )
+    return (np.abs(values - 1) < 1e-4).sum(), (np.abs(values) > 1e-4).sum()
 
 
 @compiled
 def _inner_times_gram(marginal: MarginalKernel) -> jax.Array:
+    """Return W ZᵀZ `[d, d]`, which has the nonzero eigenvalues of K = Z W Zᵀ."""
     return marginal.inner @ (marginal.features.T @ marginal.features)

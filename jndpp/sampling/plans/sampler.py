@@ -1,4 +1,4 @@
-"""A prepared kernel."""
+"""`Sampler`, the prepared kernel that users hold: a drawer for each kind of request, and the sizes of its results."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -50,8 +50,9 @@ class Sampler:
 
     @classmethod
     def _of(cls, routes: Mapping[Kind, tuple[str, Drawer]], rank: Any, limits: Limits) -> "Sampler":
-        """From the name and the drawer for each kind of request that is served."""
-        return cls(dict(routes.values()), rank, tuple((kind, name) for kind, (name, _) in routes.items()), limits)
+        """Return the sampler with these `routes`: the name and the drawer for each kind of request that is served."""
+        names = tuple((kind, name) for kind, (name, _) in routes.items())
+        return cls(_algorithms=dict(routes.values()), _rank=rank, _routes=names, _limits=limits)
 
     @property
     def method(self) -> str:
@@ -68,6 +69,7 @@ def limits_of(sampler: Sampler) -> Limits:
 
 
 def algorithm_for(sampler: Sampler, kind: Kind) -> Drawer:
+    """Return the drawer that serves this kind of request, or raise a ValueError that names the methods that would."""
     if kind not in dict(sampler._routes) and sampler.method == Walk.name:
         raise ValueError('method "walk" needs size=; for samples of any size, prepare the kernel with "auto"')
     if kind not in dict(sampler._routes):

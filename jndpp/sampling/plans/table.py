@@ -18,17 +18,17 @@ _QUICKLY_FACTORIZED = 1024
 
 
 class Way(enum.Enum):
-    """What the table can choose."""
+    """The ways to draw that the table chooses among."""
 
-    REFUSED = enum.auto()
+    REFUSED = enum.auto()  # The request is an error.
     PREPARED = enum.auto()  # The method that `prepare` was asked for, or else the one with the lowest `cost`.
     PREPARED_AROUND_GIVEN = enum.auto()  # That, for the given items that do not come from the Bernoulli part.
     BARE = enum.auto()  # Ask the table again, about the kernel as features with nothing prepared.
     WALK_IF_QUICK = enum.auto()  # The walk if a pilot finds it quick and accurate, and otherwise the row below.
     RETRIES = enum.auto()  # Plain draws, until one has the size.
-    EIGENVECTORS = enum.auto()
-    CHOLESKY = enum.auto()
-    THINNING = enum.auto()
+    EIGENVECTORS = enum.auto()  # The spectral sampler, for a symmetric kernel.
+    CHOLESKY = enum.auto()  # One scan over the items.
+    THINNING = enum.auto()  # Poisson thinning, for any kernel.
 
 
 class Case(NamedTuple):
@@ -40,7 +40,7 @@ class Case(NamedTuple):
         given: whether the request has given items.
         size: whether it has a size.
         bernoulli: whether a diagonal is split off as independent items, which join each draw.
-        blind: whether `"auto"` must choose for a traced kernel, which may turn out to be symmetric.
+        traced_auto: whether `"auto"` must choose for a traced kernel, which may turn out to be symmetric.
         symmetric: whether L is. Where only values can tell, the table is asked both ways and they choose.
         dense: whether the marginal kernel is an M×M matrix.
         num_items: M, rounded, so that padding changes nothing.
@@ -52,7 +52,7 @@ class Case(NamedTuple):
     given: bool = False
     size: bool = False
     bernoulli: bool = False
-    blind: bool = False
+    traced_auto: bool = False
     symmetric: bool = False
     dense: bool = False
     num_items: int = 0
@@ -61,14 +61,17 @@ class Case(NamedTuple):
 
     @property
     def many_items(self) -> bool:
+        """Whether there are too many items to factorise a similarity quickly."""
         return self.num_items > _QUICKLY_FACTORIZED
 
     @property
     def short_scan(self) -> bool:
+        """Whether the Cholesky sampler is the choice outright: the kernel is dense, or has few items."""
         return self.dense or self.num_items <= (_SHORT_SCAN if self.cpu else _SHORT_SCAN_ON_ACCELERATORS)
 
     @property
     def scan_beats_thinning(self) -> bool:
+        """Whether this is a CPU, and its cost model puts the Cholesky sampler below thinning for this shape."""
         work = Workload.of_shape(self.num_items, self.rank)
         return self.cpu and Cholesky.cost(work, PLAIN) < Thinning.cost(work, PLAIN)
 
@@ -79,7 +82,7 @@ _TABLE: tuple[tuple[str, dict[str, bool], Way], ...] = (
     ("marginal", {"size": True}, Way.RETRIES),
     ("marginal", {}, Way.CHOLESKY),
     ("prepared", {"bernoulli": True, "size": True}, Way.BARE),
-    ("prepared", {"blind": True, "size": True}, Way.BARE),
+    ("prepared", {"traced_auto": True, "size": True}, Way.BARE),
     ("prepared", {"bernoulli": True, "given": True}, Way.PREPARED_AROUND_GIVEN),
     ("prepared", {}, Way.PREPARED),
     ("capped", {"given": False, "size": False}, Way.PREPARED),
@@ -96,6 +99,7 @@ _TABLE: tuple[tuple[str, dict[str, bool], Way], ...] = (
 
 
 def choose_way(case: Case) -> Way:
+    """Return the way of the first row of the table that `case` matches."""
     return next(
         way
         for kernel, conditions, way in _TABLE

@@ -1,4 +1,4 @@
-"""The one shape that every sampling algorithm has. The front door knows nothing else about them."""
+"""The samplers' interfaces: a `Drawer` draws one sample, and an `Algorithm` is a drawer that `prepare` can make."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,52 +10,57 @@ from jndpp.sampling.steps.result import Sample
 
 
 class Kind(NamedTuple):
-    """Which of the two arguments a request has."""
+    """Whether a request has given items, and whether it has a size. A plain request has neither."""
 
     given: bool
     size: bool
 
 
-KINDS = tuple(Kind(given, size) for given in (False, True) for size in (False, True))
+KINDS = tuple(Kind(given=given, size=size) for given in (False, True) for size in (False, True))
 PLAIN = KINDS[0]
 
 
 class Request(NamedTuple):
-    """What the draws must satisfy: `given` `[..., w]` or None, and `size` `[...]` or None."""
+    """What the draws must satisfy.
+
+    Attributes:
+        given: `[..., w]`, padded subsets that the draws must contain, or None.
+        size: `[...]`, how many items the draws must have, given ones included, or None.
+    """
 
     given: Any
     size: Any
 
     @property
     def kind(self) -> Kind:
-        return Kind(self.given is not None, self.size is not None)
+        return Kind(given=self.given is not None, size=self.size is not None)
 
 
 class Drawer(abc.ABC):
-    """Something that draws: a `@frozen_pytree`."""
+    """Something that draws one sample from a key. A subclass is a `@frozen_pytree` of the arrays that it needs."""
 
     # Whether to draw in a buffer no wider than a known size, which is faster. A buffer's width never changes a draw.
     narrows: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        """One draw, for a request with no leading axes."""
+        """Return one draw with `items` `[width]`, for a request with no leading axes. A larger sample fails."""
 
     @abc.abstractmethod
     def working_elements(self, width: int) -> int:
-        """About how many array elements a draw needs."""
+        """Return about how many array elements a draw needs, which limits how many are made side by side."""
 
     def specialize(self, request: Request, width: int) -> "Drawer":
-        """Do the work that all draws with this request share. `draw` is called on the result."""
+        """Return a drawer that has done the work that all draws with this request share. Call `draw` on that."""
         return self
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
-        """Whether a draw leaves OpenBLAS on one thread, so that host threads would not compete with it."""
+        """Return whether a draw leaves OpenBLAS on one thread, so that host threads would not compete with it."""
         return False
 
 
 class Algorithm(Drawer):
-    """An algorithm and, as an instance, its prepared state."""
+    """A sampling algorithm, whose instances are its prepared state. It `serves` only some kinds of request."""
 
     name: ClassVar[str]
     serves: ClassVar[tuple[Kind, ...]] = (PLAIN,)
@@ -65,9 +70,12 @@ class Algorithm(Drawer):
     @classmethod
     @abc.abstractmethod
     def prepare(cls, form: CanonicalForm) -> Self:
-        """The work that all draws share."""
+        """Return the state that all draws from the kernel `form` share."""
 
     @staticmethod
     @abc.abstractmethod
     def cost(work: Workload, kind: Kind) -> float:
-        """Microseconds a draw on a CPU, by which `"auto"` chooses. `benchmarks/cost_model.py` checks it."""
+        """Return the estimated microseconds of a draw on a CPU, or infinity if `"auto"` must not choose it.
+
+        `"auto"` takes the algorithm with the least. `benchmarks/cost_model.py` checks the estimates.
+        """

@@ -16,7 +16,8 @@ from jndpp.numerics.pytrees import exportable
 from jndpp.sampling.steps.randomness import uniform
 from jndpp.sampling.steps.unit_kernel import UnitKernel
 
-# Copies are looked for at this many places among the heaviest items, in at most this many passes over all items.
+# Copies are looked for at this many places among the heaviest items, in at most this many passes over all items. Both
+# are round choices: more would merge more groups, and make preparing slower.
 _NUM_PROBES, _MAX_PASSES = 16, 32
 # Up to this many copies of each heavy item leave room enough for the others.
 _FEW_COPIES = 4
@@ -24,19 +25,28 @@ _FEW_COPIES = 4
 
 @exportable
 class Copies(NamedTuple):
-    """The `owners` `[M]` of the items, and whether `any` item has an owner other than itself."""
+    """Which item stands for which.
+
+    Attributes:
+        owners: `[M]`, the item that stands for each item, which is itself unless it was merged.
+        any: whether any pass has merged copies.
+    """
 
     owners: jax.Array
     any: jax.Array
 
     def one_of_each(self, key: jax.Array, log_weights: jax.Array, subset: jax.Array) -> jax.Array:
-        """The subset with each owner replaced by one of its copies, by a race of exponential clocks among them."""
+        """Return the padded `subset` with each owner replaced by one of its copies, in proportion to their weights.
+
+        `log_weights` `[M]` are those from before merging. In each group, the item with the largest weight over an
+        exponential variable wins.
+        """
         owners, num_items = self.owners, len(self.owners)
 
         def replaced(subset: jax.Array) -> jax.Array:
-            clocks = -jnp.log1p(-uniform(key, (num_items,), log_weights.dtype))
-            speeds = log_weights - log_weights[owners] - jnp.log(clocks)
-            is_winner = speeds == jax.ops.segment_max(speeds, owners, num_items)[owners]
+            exponentials = -jnp.log1p(-uniform(key, (num_items,), log_weights.dtype))
+            scores = log_weights - log_weights[owners] - jnp.log(exponentials)
+            is_winner = scores == jax.ops.segment_max(scores, owners, num_items)[owners]
             winners = jnp.where(is_winner, jnp.arange(num_items, dtype=jnp.int32), PADDING)
             return jnp.where(subset >= 0, jax.ops.segment_max(winners, owners, num_items)[subset], PADDING)
 
@@ -54,23 +64,26 @@ class _Merging(NamedTuple):
 
 
 def merged_copies(kernel: UnitKernel, num_heavy: int) -> tuple[Copies, jax.Array]:
-    """The owners, and log-weights in which they have the weight of their copies, and those have none.
+    """Return the owners, and log-weights `[M]` in which an owner has its group's weight and the other copies have none.
 
     Copies are merged only while there are more than a few of each among the `num_heavy` heaviest items.
     """
     numbers = jnp.arange(kernel.num_items, dtype=jnp.int32)
 
     def copies_of(probes: jax.Array, items: jax.Array, log_weights: jax.Array) -> jax.Array:
+        """Return which `items` are copies of which `probes`, `[probes, items]`. Items with no weight are not."""
         alike = kernel.are_copies(probes, items, kernel.between(probes, items))
         return alike & (log_weights[probes, None] > -jnp.inf) & (log_weights[items] > -jnp.inf)
 
-    def probed(owners: jax.Array, log_weights: jax.Array, num_passes: jax.Array) -> _Merging:
+    def with_probes(owners: jax.Array, log_weights: jax.Array, num_passes: jax.Array) -> _Merging:
+        """Return the state with new probes, evenly spaced among the items that are now the heaviest."""
         heaviest = lax.top_k(log_weights, num_heavy)[1]
         probes = heaviest[:: num_heavy // _NUM_PROBES]
         crowded = copies_of(probes, heaviest, log_weights).sum() > _FEW_COPIES * len(probes)
-        return _Merging(owners, log_weights, probes, crowded, num_passes)
+        return _Merging(owners=owners, log_weights=log_weights, probes=probes, crowded=crowded, num_passes=num_passes)
 
     def merge(state: _Merging) -> _Merging:
+        """Return the state after one pass, in which each probe becomes the owner of its copies."""
         copies = copies_of(state.probes, numbers, state.log_weights)
         # A probe that is a copy of an earlier one owns nothing.
         copies &= ~jnp.triu(copies[:, state.probes], 1).any(axis=0)[:, None]
@@ -78,8 +91,8 @@ def merged_copies(kernel: UnitKernel, num_heavy: int) -> tuple[Copies, jax.Array
         tops = jax.ops.segment_max(state.log_weights, owners, len(owners))
         shares = jnp.where(state.log_weights > -jnp.inf, jnp.exp(state.log_weights - tops[owners]), 0)
         log_weights = tops + jnp.log(jax.ops.segment_sum(shares, owners, len(owners)))
-        return probed(owners[state.owners], log_weights, state.num_passes + 1)
+        return with_probes(owners[state.owners], log_weights, state.num_passes + 1)
 
-    start = probed(numbers, kernel.log_weights, jnp.int32(0))
+    start = with_probes(numbers, kernel.log_weights, jnp.int32(0))
     end = while_loop(lambda state: state.crowded & (state.num_passes < _MAX_PASSES), merge, start)
-    return Copies(end.owners, end.num_passes > 0), end.log_weights
+    return Copies(owners=end.owners, any=end.num_passes > 0), end.log_weights

@@ -1,4 +1,8 @@
-"""The canonical form that every sampler is prepared from."""
+"""The canonical form L = U A Uᵀ that the exact algorithms are prepared from, where U `[M, r]` is orthonormal.
+
+It is the L = Z X Zᵀ of Han et al. (2022) with orthonormal features, so that the marginal kernel is U A (I + A)⁻¹ Uᵀ and
+their symmetric proposal is L̂ = U (sym A + |skew A|) Uᵀ. `plans/canonical.py` computes it.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,7 +18,14 @@ from jndpp.numerics.devices import compiled
 
 
 class Diagonalization(NamedTuple):
-    """A = vectors · Λ · dualᵀ, with Λ as in `Blocks`. Both matrices are None if A is Λ already."""
+    """A = vectors · Λ · dualᵀ, where Λ = diag(real) + diag(imag) · J and J reverses the order of the columns.
+
+    Attributes:
+        real: `[r]`, the real parts of A's eigenvalues.
+        imag: `[r]`, their imaginary parts. A conjugate pair sits at the positions j and r − 1 − j.
+        vectors: `[r, r]`, real, or None if A is Λ already.
+        dual: `[r, r]`, the inverse transpose of `vectors`, or None likewise.
+    """
 
     real: jax.Array
     imag: jax.Array
@@ -56,7 +67,7 @@ class Workload(NamedTuple):
 
     @classmethod
     def of_shape(cls, num_items: int, rank: int) -> "Workload":
-        """For a kernel whose values are not known: a typical size, room for any, and no hope in rejection."""
+        """Return the workload of a kernel with unknown values: a typical size, room for any, and endless rejection."""
         return cls(num_items, rank, size=min(rank / 2, 20), width=rank, proposal_size=rank, proposal_width=rank)
 
 
@@ -88,23 +99,26 @@ class CanonicalForm(NamedTuple):
     is_capped: bool = False
 
     def in_proposal_basis(self) -> "CanonicalForm":
-        """With the eigenvectors of L̂ as U. A concrete form has them already, and a traced one only on demand."""
+        """Return the form with the eigenvectors of L̂ as U. A concrete form has them already."""
         if self.proposal is not None:
             return self
-        eigenvalues, turn = linalg.eigh(proposal_core(self.core))
-        eigenvalues = jnp.where(jnp.arange(len(turn)) < self.rank, jnp.maximum(eigenvalues, 0), 0)
-        proposal = ProposalSpectrum(eigenvalues, log_expected_proposals(self.core))
-        core, marginal = bilinear(turn.T, self.core), turn.T @ self.marginal @ turn
-        return self._replace(basis=self.basis @ turn, core=core, marginal=marginal, proposal=proposal)
+        eigenvalues, rotation = linalg.eigh(proposal_core(self.core))
+        eigenvalues = jnp.where(jnp.arange(len(rotation)) < self.rank, jnp.maximum(eigenvalues, 0), 0)
+        proposal = ProposalSpectrum(eigenvalues=eigenvalues, log_expected=log_expected_proposals(self.core))
+        core, marginal = bilinear(rotation.T, self.core), rotation.T @ self.marginal @ rotation
+        return self._replace(basis=self.basis @ rotation, core=core, marginal=marginal, proposal=proposal)
 
 
 @compiled
-def rotated_basis(orthonormal: Orthonormal, turn: jax.Array, *, clean_rows: bool) -> jax.Array:
-    """The first columns of U, times `turn`. With `clean_rows`, items outside the range of L get rows of exact zeros."""
-    used = jnp.arange(len(turn)) < orthonormal.rank
+def rotated_basis(orthonormal: Orthonormal, rotation: jax.Array, *, clean_rows: bool) -> jax.Array:
+    """Return the first r columns of the orthonormal basis times `rotation` `[r, r]`, as `[M, r]`.
+
+    Columns beyond the rank count as zero. With `clean_rows`, items outside the range of L get rows of exact zeros.
+    """
+    used = jnp.arange(len(rotation)) < orthonormal.rank
     if not clean_rows:
-        return orthonormal.columns @ ((orthonormal.rotation[:, : len(turn)] * used) @ turn)
-    whole = orthonormal.basis()
-    basis = (whole[:, : len(turn)] * used) @ turn
-    floor = linalg.noise_level(basis) * jnp.linalg.norm(whole, axis=1)
+        return orthonormal.columns @ ((orthonormal.rotation[:, : len(rotation)] * used) @ rotation)
+    unrotated = orthonormal.basis()
+    basis = (unrotated[:, : len(rotation)] * used) @ rotation
+    floor = linalg.noise_level(basis) * jnp.linalg.norm(unrotated, axis=1)
     return jnp.where((jnp.linalg.norm(basis, axis=1) > floor)[:, None], basis, 0)

@@ -43,7 +43,7 @@ class Candidates(NamedTuple):
 
 
 class _Projection(NamedTuple):
-    """The state between batches. `projector` `[width, width]` removes the rows of the `size` `items` `[width]` so far."""
+    """The state between batches: the `size` `items` so far, whose rows `projector` `[width, width]` removes."""
 
     projector: jax.Array
     items: jax.Array

@@ -15,12 +15,13 @@ from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.pytrees import exportable
 
-# Each level of a table picks among at most this many outcomes, with a uniform of its own.
+# Each level of a table picks among at most this many outcomes, with a uniform of its own. A larger number makes fewer
+# levels, but longer sums to round and to search.
 _FAN_OUT = 16
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = False) -> jax.Array:
-    """Uniform on (0, 1], with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64.
+    """Return uniforms on (0, 1] of this shape, with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64.
 
     A longer first axis starts with the numbers of a shorter one, so neither padding nor spare capacity changes a draw.
     """
@@ -35,11 +36,15 @@ def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = 
 
 
 def pick(weights: jax.Array, u: jax.Array) -> jax.Array:
-    """An index along the last axis, in proportion to `weights`, from uniforms `u` `[...]`. For short axes only."""
+    """Return indices `[...]` in proportion to `weights` `[..., n]`, from uniforms `u` `[...]`.
+
+    It searches one running sum, so it is for a small n only. `Table` serves any n.
+    """
     return pick_cumulative(jnp.cumsum(weights, axis=-1), u)
 
 
 def pick_cumulative(cumulative: jax.Array, u: jax.Array) -> jax.Array:
+    """Return what `pick` does, from the running sums `[..., n]` of the weights."""
     return (cumulative < u[..., None] * cumulative[..., -1:]).sum(axis=-1, dtype=jnp.int32)
 
 
@@ -58,7 +63,7 @@ class Table(NamedTuple):
         return len(self.levels)
 
     def draw(self, distribution: Any, u: jax.Array) -> jax.Array:
-        """Outcomes `[n]` from the distributions `[n]`, given uniforms `[depth, n]`."""
+        """Return outcomes `[n]`, from uniforms `u` `[depth, n]`. `distribution` is one index, or one for each."""
         node = jnp.zeros(u.shape[1], jnp.int32)
         for level, uniforms in zip(self.levels, u, strict=True):
             node = node * level.shape[-1] + pick_cumulative(level.at[distribution, node].get(mode="clip"), uniforms)
@@ -66,7 +71,7 @@ class Table(NamedTuple):
 
 
 def build_table(weights: jax.Array) -> Table:
-    """The table of `weights` `[distributions, outcomes]`. It takes little more memory than they do."""
+    """Return the table that draws by `weights` `[distributions, outcomes]`, in little more memory than theirs."""
     levels: list[jax.Array] = []
     while not levels or weights.shape[1] > 1:
         num_nodes = math.ceil(weights.shape[1] / _FAN_OUT)
@@ -78,12 +83,12 @@ def build_table(weights: jax.Array) -> Table:
 
 
 def pick_by_weight(key: jax.Array, weights: jax.Array) -> jax.Array:
-    """One index, in proportion to `weights` `[n]`."""
+    """Return one index in proportion to `weights` `[n]`, for any n."""
     table = build_table(weights[None])
     return table.draw(0, uniform(key, (table.depth, 1), weights.dtype))[0]
 
 
 @compiled
 def leverage_table(basis: jax.Array) -> Table:
-    """One distribution over the rows of `basis`, in proportion to their squared lengths."""
+    """Return the table that draws a row of `basis` `[M, r]` in proportion to its squared length, its leverage score."""
     return build_table((basis**2).sum(axis=1)[None])

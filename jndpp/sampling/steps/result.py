@@ -31,21 +31,31 @@ class Sample(NamedTuple):
 
 
 def finish(items: jax.Array, size: jax.Array, num_proposals: Any, ok: jax.Array, width: int) -> Sample:
-    """One draw from a sampler's working buffer of `size` items and padding."""
+    """Return the `Sample` of this `width` for a sampler's buffer `items`, which has `size` items and padding in any
+    order.
+
+    The draw fails unless it is `ok`, fits in the width and repeats no item.
+    """
     items = padded_to(ascending(items), width)
     ok = ok & (size <= width) & ~((items[1:] == items[:-1]) & (items[1:] >= 0)).any()
-    return failed_unless(ok, Sample(items, size.astype(jnp.int32), jnp.asarray(num_proposals, jnp.int32), ok))
+    return failed_unless(
+        ok, Sample(items=items, size=size.astype(jnp.int32), num_proposals=jnp.asarray(num_proposals, jnp.int32), ok=ok)
+    )
 
 
 def empty_sample(width: int, ok: bool) -> Sample:
-    return Sample(jnp.full(width, PADDING, jnp.int32), jnp.int32(0), jnp.int32(1), jnp.array(ok))
+    """Return the empty set as one draw of this `width`."""
+    return Sample(
+        items=jnp.full(width, PADDING, jnp.int32), size=jnp.int32(0), num_proposals=jnp.int32(1), ok=jnp.array(ok)
+    )
 
 
 def failed_unless(condition: jax.Array, draw: Sample) -> Sample:
+    """Return the draws with those for which `condition` or `ok` is False made into failures."""
     ok = condition & draw.ok
     return Sample(
-        jnp.where(ok[..., None] if jnp.ndim(ok) else ok, draw.items, PADDING),
-        jnp.where(ok, draw.size, 0),
-        draw.num_proposals,
-        ok,
+        items=jnp.where(ok[..., None] if jnp.ndim(ok) else ok, draw.items, PADDING),
+        size=jnp.where(ok, draw.size, 0),
+        num_proposals=draw.num_proposals,
+        ok=ok,
     )

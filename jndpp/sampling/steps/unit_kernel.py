@@ -1,4 +1,8 @@
-"""A symmetric kernel as the walk reads it: L_ij = √(w_i w_j) · U_ij, for weights w and a U with a unit diagonal."""
+"""A symmetric kernel as the walk reads it: L_ij = √(w_i w_j) · C_ij, for weights w and a C with a unit diagonal.
+
+C is the similarity S plus its added diagonal δ, with rows and columns rescaled. So det L_Y = det C_Y · Π w_i over Y. An
+item's residual given Y is det C_{Y+j} / det C_Y, which lies between 0 and 1.
+"""
 
 import dataclasses
 from typing import Any, cast
@@ -19,7 +23,7 @@ from jndpp.numerics.pytrees import frozen_pytree
 
 @frozen_pytree
 class UnitKernel:
-    """Its arrays are `[M]`, but for those of `source`.
+    """The weights w and the entries of C. Its arrays are `[M]`, but for `valid` and those of `source`.
 
     Attributes:
         source: gives the similarity S.
@@ -39,6 +43,7 @@ class UnitKernel:
 
     @classmethod
     def of(cls, structure: Pairwise | Parts) -> "UnitKernel":
+        """Return the unit kernel of a similarity or of features."""
         kernel, valid = (structure, True) if isinstance(structure, Pairwise) else _as_pairwise(structure)
         scale, qualities = kernel.unit_scale(None), kernel.qualities()
         # This is below 1 only where the diagonal of S is a difference, as after conditioning.
@@ -64,7 +69,7 @@ class UnitKernel:
         return self.shrink.dtype
 
     def without_data(self) -> "UnitKernel":
-        """Without the points, matrix or features that it was made from, which `reading` puts back."""
+        """Return the kernel without the points, matrix or features that it was made from. `reading` puts them back."""
         source: Any = self.source
         if not isinstance(source, Products):
             source = None
@@ -73,6 +78,7 @@ class UnitKernel:
         return dataclasses.replace(self, source=source)
 
     def reading(self, structure: Pairwise | Parts) -> "UnitKernel":
+        """Return a kernel from `without_data` with the data of `structure`, from which it was made, put back."""
         if isinstance(structure, Pairwise):
             return dataclasses.replace(self, source=structure.source)
         source = cast(Products, self.source)
@@ -83,21 +89,25 @@ class UnitKernel:
         )
 
     def between(self, subset: jax.Array, items: jax.Array) -> jax.Array:
-        """U `[subset, items]` without δ. Its rows are zero where `subset` has padding."""
+        """Return the entries `[subset, items]` of C without δ. The rows are zero where `subset` has padding."""
         entries = self.source.between(jnp.maximum(subset, 0), items)
         return entries * entries_of(self.shrink, subset)[:, None] * self.shrink[items]
 
     def are_copies(self, subset: jax.Array, items: jax.Array, similarities: jax.Array) -> jax.Array:
-        """Which pairs of `between(subset, items)` are one item, or so alike that no set holds both."""
+        """Return which pairs `[subset, items]` are one item, or so alike that no set holds both.
+
+        `similarities` is `between(subset, items)`.
+        """
         return (jnp.abs(similarities) >= 1 - self.noise[items] / 2) | (subset[:, None] == items)
 
 
 def _less_the_largest(logs: jax.Array) -> jax.Array:
+    """Return `logs` less their maximum, or as they are if all are −inf."""
     return logs - jnp.nan_to_num(logs.max(), nan=jnp.nan, neginf=0)
 
 
 def _as_pairwise(parts: Parts) -> tuple[Pairwise, jax.Array]:
-    """The kernel entry by entry, and whether it is valid and symmetric."""
+    """Return a kernel of features as one that is read entry by entry, and whether it is valid and symmetric."""
     kernel = parts.balanced()
     inner, valid = kernel.inner, kernel.valid & parts.is_symmetric()
     source = Products(

@@ -1,4 +1,8 @@
-"""Drawers made from other drawers: with a Bernoulli part added, retried until the size fits, or one of two."""
+"""Drawers made from other drawers: with a Bernoulli part added, retried until the size fits, or one of two.
+
+A kernel with a diagonal term is drawn as the union of a low-rank draw and a Bernoulli part, in which each item comes
+independently with its own probability p. The first plain draw that has k items is a draw from the k-DPP.
+"""
 
 import dataclasses
 import math
@@ -18,16 +22,20 @@ from jndpp.sampling.steps.algorithm import Drawer, Kind, Request
 from jndpp.sampling.steps.randomness import Table, build_table, uniform
 from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless, finish
 
-# Tries for a fixed size. Each succeeds with probability about 0.4 / (the standard deviation of the size).
+# The most tries for a fixed size. At the best scale each succeeds with probability about 0.4 / σ, the peak of a normal
+# density, for a size of standard deviation σ. So all fail with probability about exp(−800 / σ).
 MAX_TRIES = 2000
-# Up to this many independent items are all decided one by one.
+# Up to this many independent items are all decided one by one. It is a round choice between a pass over the items for
+# each draw and the longer program of a table.
 _MAX_SINGLY = 4096
-_FREE = Request(None, None)
+_PLAIN_REQUEST = Request(given=None, size=None)
 
 
 @exportable
 class BernoulliTable(NamedTuple):
-    """Independent items, drawn with no pass over them: item i comes up in a Poisson number of draws.
+    """Independent items, drawn with no pass over them.
+
+    An item that comes up a Poisson number of times, with the mean −log(1 − p), comes up at all with probability p.
 
     Attributes:
         likeliest_items: the likeliest items, whose rates could be huge, and which are decided one by one instead.
@@ -43,11 +51,11 @@ class BernoulliTable(NamedTuple):
 
     @classmethod
     def one_by_one(cls, p: jax.Array) -> "BernoulliTable":
-        """With a pass over all items for each draw."""
-        return cls(jnp.arange(len(p), dtype=jnp.int32), p, None, None)
+        """Return the table that decides every item by its probability in `p` `[M]`, in a pass for each draw."""
+        return cls(likeliest_items=jnp.arange(len(p), dtype=jnp.int32), p=p, table=None, rate=None)
 
     def draw(self, key: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
-        """Items with padding and repeats, and whether they all fitted in."""
+        """Return the items drawn, with padding and repeats, and whether they all fitted in the room for `width`."""
         singly_key, rest_key = jax.random.split(key)
         drawn = uniform(singly_key, self.p.shape, self.p.dtype, fine=True) <= self.p
         items = jnp.where(drawn, self.likeliest_items, PADDING)
@@ -62,11 +70,15 @@ class BernoulliTable(NamedTuple):
 
 @compiled
 def bernoulli_table(p: jax.Array, *, width: int) -> BernoulliTable:
+    """Return the table for the probabilities `p` `[M]`, for samples of up to `width` items."""
     if len(p) <= max(_MAX_SINGLY, 4 * width):
         return BernoulliTable.one_by_one(p)
     likeliest, likeliest_items = lax.top_k(p, width)
+    # The cap keeps a rate finite at p = 1. It changes a probability by less than the machine epsilon.
     rates = jnp.minimum(-jnp.log1p(-p), -math.log(jnp.finfo(p.dtype).eps) + 5).at[likeliest_items].set(0)
-    return BernoulliTable(likeliest_items, likeliest, build_table(rates[None]), rates.sum())
+    return BernoulliTable(
+        likeliest_items=likeliest_items, p=likeliest, table=build_table(rates[None]), rate=rates.sum()
+    )
 
 
 @frozen_pytree
@@ -78,10 +90,10 @@ class WithBernoulli(Drawer):
     rank: int = dataclasses.field(metadata={"static": True})
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        return self.draw_around(key, _FREE, jnp.full(0, PADDING, jnp.int32), width)
+        return self.draw_around(key, _PLAIN_REQUEST, jnp.full(0, PADDING, jnp.int32), width)
 
     def draw_around(self, key: jax.Array, request: Request, certain: jax.Array, width: int) -> Sample:
-        """With `request` made of the low-rank draw, and with the `certain` items added."""
+        """Return the union of a low-rank draw for `request`, the Bernoulli part, and the padded subset `certain`."""
         draw_key, bernoulli_key = jax.random.split(key)
         drawn = self.low_rank.draw(draw_key, request, min(width, self.rank))
         independent, fitted = self.bernoulli.draw(bernoulli_key, width)
@@ -113,12 +125,12 @@ class UntilSize(Drawer):
 
         def in_lanes(lanes: int) -> Callable[[], Sample]:
             return lambda: until_size(
-                key, lambda key: self.free.draw(key, _FREE, width), request.size, can_fit, width, lanes
+                key, lambda key: self.free.draw(key, _PLAIN_REQUEST, width), request.size, can_fit, width, lanes
             )
 
-        fitting = max(1, CHUNK_ELEMENTS // self.free.working_elements(width))
+        lanes_in_memory = max(1, CHUNK_ELEMENTS // self.free.working_elements(width))
         return devices.by_platform(
-            cpu=in_lanes(self.cpu_lanes), accelerator=in_lanes(min(self.accelerator_lanes, fitting))
+            cpu=in_lanes(self.cpu_lanes), accelerator=in_lanes(min(self.accelerator_lanes, lanes_in_memory))
         )
 
     def working_elements(self, width: int) -> int:
@@ -151,7 +163,7 @@ class ByPlatform(Drawer):
 
     @classmethod
     def of(cls, build: Callable[[bool], Drawer]) -> Drawer:
-        """From `build(on_cpu)`, which is called only for the platforms that the program may run on."""
+        """Return the drawer `build(on_cpu)` if the platform is known, and otherwise one that holds both."""
         on_cpu = devices.runs_on_cpu()
         return cls(build(True), build(False)) if on_cpu is None else build(on_cpu)
 
@@ -168,7 +180,11 @@ class ByPlatform(Drawer):
 def until_size(
     key: jax.Array, draw: Callable[[jax.Array], Sample], size: jax.Array, can_fit: Any, width: int, lanes: int = 1
 ) -> Sample:
-    """The first of independent draws that has this size. They are made `lanes` at a time, if it `can_fit`."""
+    """Return the first of the independent draws `draw(key)` that has this `size`, with `items` `[width]`.
+
+    They are made `lanes` at a time, and `num_proposals` counts them. The result is a failure after `MAX_TRIES`, or at
+    once if `can_fit` is False.
+    """
 
     def attempt(last: Sample) -> Sample:
         def numbered(lane: Any) -> Sample:
@@ -181,7 +197,12 @@ def until_size(
             draws = jax.vmap(numbered)(jnp.arange(lanes, dtype=jnp.int32))
             first = jnp.argmax((draws.ok & (draws.size == size)).at[-1].set(True)).astype(jnp.int32)
             tried = jax.tree.map(lambda leaf: leaf[first], draws)
-        return Sample(tried.items, tried.size, last.num_proposals + first + 1, tried.ok & (tried.size == size))
+        return Sample(
+            items=tried.items,
+            size=tried.size,
+            num_proposals=last.num_proposals + first + 1,
+            ok=tried.ok & (tried.size == size),
+        )
 
     nothing = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
     end = while_loop(lambda last: can_fit & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)

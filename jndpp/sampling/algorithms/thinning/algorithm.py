@@ -1,4 +1,9 @@
-"""Preparing for `reveal.py`, which draws one sample, and adding given items and fixed sizes to it."""
+"""The thinning sampler: preparing for `reveal.py`, which draws one sample, and adding given items and sizes to it.
+
+Given items start as revealed ones. For a size k, the draws come from cL at a scale c where the mean size is about k,
+until one has k items. Among the sets of one size, det(cL_Y) = cᵏ det L_Y gives the same distribution at any c.
+docs/algorithms.md derives the sampler.
+"""
 
 import math
 from typing import Self
@@ -21,6 +26,7 @@ from jndpp.sampling.steps.randomness import leverage_table
 from jndpp.sampling.steps.result import Sample, finish
 from jndpp.sampling.steps.wrappers import until_size
 
+# Bisections of the log of the scale. A rough scale costs only more tries, and biases nothing.
 _SEARCH_STEPS = 12
 # At this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
 _MAX_THREADED_WIDTH = 64
@@ -28,7 +34,13 @@ _MAX_THREADED_WIDTH = 64
 
 @frozen_pytree
 class Thinning(Algorithm):
-    """L is `scale` times the kernel of `kernel`, and `weakest` is the smallest singular value of that in its range."""
+    """The prepared state, for L = scale · left · A · rightᵀ.
+
+    Attributes:
+        kernel: L / scale.
+        scale: the factor that was taken out of A to give it a norm of about 1.
+        weakest: the smallest singular value of L / scale within its rank, which bounds the search for a scale.
+    """
 
     name = "thinning"
     serves = KINDS
@@ -42,17 +54,34 @@ class Thinning(Algorithm):
         left, right, blocks = form.basis, None, None
         if form.diagonalization is not None:
             real, imag, vectors, dual = form.diagonalization
-            blocks = Blocks(real, imag)
+            blocks = Blocks(real=real, imag=imag)
             if vectors is not None and dual is not None:
                 left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
         core, scale, weakest = _normalized(form.core, blocks, form.rank)
-        return cls(InBasis(left, right, core, form.rank, leverage_table(form.basis)), scale, weakest)
+        return cls(
+            kernel=InBasis(left=left, right=right, core=core, rank=form.rank, table=leverage_table(form.basis)),
+            scale=scale,
+            weakest=weakest,
+        )
 
     @classmethod
     def of_any_range(cls, basis: jax.Array, core: ScaledMatrix) -> Self:
-        """For plain draws only, from an orthonormal basis and a core of any range."""
+        """Return the sampler for an orthonormal `basis` `[M, r]` and a core with entries of any range.
+
+        It serves plain draws only.
+        """
         one = jnp.ones((), basis.dtype)
-        return cls(InBasis(basis, None, WideRange(core), jnp.int32(basis.shape[1]), leverage_table(basis)), one, one)
+        return cls(
+            kernel=InBasis(
+                left=basis,
+                right=None,
+                core=WideRange(core),
+                rank=jnp.int32(basis.shape[1]),
+                table=leverage_table(basis),
+            ),
+            scale=one,
+            weakest=one,
+        )
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
@@ -77,7 +106,7 @@ class Thinning(Algorithm):
 
         def attempt(key: jax.Array) -> Sample:
             end = reveal(key, kernel, progress, size)
-            return Sample(end.revealed.items, end.size, jnp.int32(1), end.ok)
+            return Sample(items=end.revealed.items, size=end.size, num_proposals=jnp.int32(1), ok=end.ok)
 
         return finish(*until_size(key, attempt, size, progress.ok, width), width)
 
@@ -91,6 +120,10 @@ class Thinning(Algorithm):
 
 @compiled
 def _normalized(core: jax.Array, blocks: Blocks | None, rank: jax.Array) -> tuple[Blocks | Dense, jax.Array, jax.Array]:
+    """Return A divided by its largest entry, that entry's size, and the `weakest` of `Thinning`.
+
+    A is returned as `blocks` if there are any, and otherwise as the matrix `core` `[r, r]`.
+    """
     scale = jnp.abs(core).max()
     divisor = linalg.positive_or_one(scale)
     weakest = linalg.left_svd(core / divisor)[0][jnp.maximum(rank - 1, 0)]
@@ -104,7 +137,7 @@ def _transformed(basis: jax.Array, matrix: jax.Array) -> jax.Array:
 
 
 def _reveal_given(kernel: InBasis, given: jax.Array, width: int) -> tuple[Revealed, jax.Array]:
-    """The given items as revealed ones, and whether they can appear together."""
+    """Return the padded subset `given` as revealed items, and whether they can appear together in `width` items."""
     items = compact(given, min(len(given), width))
 
     def orthonormal_rows(features: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -116,11 +149,11 @@ def _reveal_given(kernel: InBasis, given: jax.Array, width: int) -> tuple[Reveal
     right = None if kernel.right is None else orthonormal_rows(kernel.right)[0]
     valid = is_subset(given, len(kernel.left))
     independent = (condition * linalg.noise_level(left) < 1) & (size_of(given) <= jnp.minimum(kernel.rank, width))
-    return Revealed(items, left, right), valid & independent
+    return Revealed(items=items, left=left, right=right), valid & independent
 
 
 def _scale_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A scale at which samples have about `size` items, and whether there is one.
+    """Return a scale at which samples that hold `given` have about `size` items, and whether that size is possible.
 
     `inference/scale.py` would make a pass over the items at each step, which this search in the basis U avoids.
     """
@@ -128,9 +161,11 @@ def _scale_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax
     wanted = size - num_given
     # No finite scale reaches either end of the range of sizes, so aim a little inside it.
     goal = jnp.minimum(wanted + 0.25, kernel.rank - num_given - 0.25).astype(sampler.scale.dtype)
+    # The search runs from a scale at which next to no item arrives, to one at which nearly all that can do.
     low, high = jnp.full_like(goal, math.log(1e-5 / num_features)), jnp.log(1e3 * num_features / sampler.weakest)
     low, high = bisect(lambda log: conditional(kernel, given, jnp.exp(log)).rate <= goal, low, high, _SEARCH_STEPS)
     scale = jnp.exp((low + high) / 2)
     odd_size_of_skew = ~kernel.core.has_symmetric_part() & (size % 2 == 1)
+    # If far more items arrive than were aimed at, the given ones force them in at every scale.
     needs_more = conditional(kernel, given, scale).rate > 1.05 * wanted + 0.75
     return scale, (wanted >= 0) & (size <= kernel.rank) & ~odd_size_of_skew & ~needs_more

@@ -1,4 +1,8 @@
-"""W(s) = sA (I + sA)⁻¹, the marginal kernel of NDPP(sL) in the canonical basis, which thinning needs at every step."""
+"""W(s) = sA (I + sA)⁻¹, the marginal kernel of NDPP(sL) in the canonical basis, which thinning needs at every step.
+
+The three classes `Blocks`, `Dense` and `WideRange` are ways to store A. Each gives W(s) by `at(s)`, and says by
+`has_symmetric_part` whether A + Aᵀ may be nonzero. If it is zero, every sample has an even size.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,10 +16,14 @@ from jndpp.numerics.pytrees import exportable
 
 
 class MarginalInner(NamedTuple):
-    """W at one scale.
+    """W at one scale, as the products that thinning needs.
 
-    `times` maps rows to rows · W, and `transposed_times` to rows · Wᵀ. `between` maps rows l and r to each l · W · rᵀ,
-    where an r of None stands for l.
+    Attributes:
+        times: maps rows `[n, r]` to rows · W.
+        transposed_times: maps them to rows · Wᵀ.
+        between: maps `left` and `right` `[n, r]` to each leftⱼ · W · rightⱼᵀ, `[n]`. A `right` of None stands for
+            `left`.
+        trace: tr W.
     """
 
     times: Callable[[jax.Array], jax.Array]
@@ -50,10 +58,10 @@ class Blocks(NamedTuple):
             return (left * left) @ real if right is None else (left * right) @ real - (left[:, ::-1] * right) @ imag
 
         return MarginalInner(
-            lambda rows: rows * real - rows[:, ::-1] * imag,
-            lambda rows: rows * real + rows[:, ::-1] * imag,
-            between,
-            real.sum(),
+            times=lambda rows: rows * real - rows[:, ::-1] * imag,
+            transposed_times=lambda rows: rows * real + rows[:, ::-1] * imag,
+            between=between,
+            trace=real.sum(),
         )
 
 
@@ -85,8 +93,8 @@ class WideRange(NamedTuple):
 
 def _of_matrix(matrix: jax.Array) -> MarginalInner:
     return MarginalInner(
-        lambda rows: rows @ matrix,
-        lambda rows: rows @ matrix.T,
-        lambda left, right: ((left @ matrix) * (left if right is None else right)).sum(axis=1),
-        jnp.trace(matrix),
+        times=lambda rows: rows @ matrix,
+        transposed_times=lambda rows: rows @ matrix.T,
+        between=lambda left, right: ((left @ matrix) * (left if right is None else right)).sum(axis=1),
+        trace=jnp.trace(matrix),
     )
