@@ -32,8 +32,8 @@ from jndpp.sampling.steps.result import Sample, failed_unless
 _BLOCK, _DENSE_BLOCK = 32, 52
 # Up to this many items, a sort gathers the chosen ones as quickly as a scatter, and compiles sooner.
 _MAX_SORTED = 128
-# An update of Q is about 1/M of Q. Over more items than this it keeps at most 8 of float32's 24 bits, so the sum is
-# compensated, at the cost of a second matrix.
+# A typical update of Q is about 1/M of Q. At this M it keeps only about 8 of float32's 24 bits, so over more items the
+# sum is compensated, at the cost of a second matrix.
 _MAX_UNCOMPENSATED = 2**16
 # A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded. It is a
 # round choice: a smaller one catches more invalid kernels, and fails more valid ones.

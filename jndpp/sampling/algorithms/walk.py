@@ -78,7 +78,7 @@ _GEARS = (
 
 
 class _State(NamedTuple):
-    """Loop state.
+    """The state of the walk, whose set is Y.
 
     Attributes:
         items: `[capacity]`, the given items, then the others, then padding.

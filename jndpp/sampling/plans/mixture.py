@@ -108,8 +108,11 @@ class MixtureDrawer(Drawer):
         elif request.size is None or self.ladder is None:
             draw = self._from_a_component(key, request, width)
         else:
-            ways = (lambda: self._until_size(key, request, width)), lambda: self._from_a_component(key, request, width)
-            draw = cond(self.choice.usable, *ways)
+            draw = cond(
+                self.choice.usable,
+                lambda: self._until_size(key, request, width),
+                lambda: self._from_a_component(key, request, width),
+            )
         possible = jnp.isfinite(linalg.log_sum_exp(log_weights))
         if hurdle is not None and request.size is not None:
             possible &= jnp.where(request.size == 0, hurdle.log_empty, hurdle.log_gain) > -jnp.inf
@@ -126,6 +129,7 @@ class MixtureDrawer(Drawer):
         return number, self.components.parts.times(self.components.log_quality[number] + log_scales[number])
 
     def _drawer_of(self, parts: Parts, request: Request) -> Drawer:
+        """Return the drawer for one component's kernel `parts`, by this mixture's `method`."""
         if self.method == "auto":
             return Direct(parts)
         return algorithm_for(prepare_kernel(parts, self.method, None), request.kind)
@@ -134,7 +138,7 @@ class MixtureDrawer(Drawer):
         """Return a draw for `request` from one component, chosen by `self.choice`."""
         assert self.choice is not None
         choice_key, draw_key = jax.random.split(key)
-        _, parts = self._choose_component(choice_key, *self.choice[:2])
+        _, parts = self._choose_component(choice_key, self.choice.log_weights, self.choice.log_scales)
         return self._drawer_of(parts, request).specialize(request, width).draw(draw_key, request, width)
 
     def _until_size(self, key: jax.Array, request: Request, width: int) -> Sample:

@@ -84,7 +84,7 @@ class Conditional(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Loop state.
+    """The state of a draw, as the scale falls.
 
     Attributes:
         revealed: S.
@@ -213,7 +213,10 @@ def _draw_pool(key: jax.Array, kernel: InBasis) -> _Pool:
 
 
 def _step(kernel: InBasis, pool: _Pool, progress: Progress, active: jax.Array) -> Progress:
-    """Lower the scale to the next possible arrival, decide whether there is one, and if so find its item."""
+    """Lower the scale to the next possible arrival, decide whether there is one, and if so find its item.
+
+    Returns the state after that. Nothing arrives unless the lane is `active`.
+    """
     lower = jnp.where(
         progress.searching, progress.scale, progress.scale * jnp.exp(pool.log_waits[progress.cursor] / progress.bound)
     )
