@@ -18,6 +18,7 @@ from jndpp.front.greedy import greedy_map
 from jndpp.front.masks import to_mask
 from jndpp.front.prepare import prepare
 from jndpp.front.probability import inclusion_probs, log_det, log_marginal, log_normalizer, log_prob, marginal_kernel
+from jndpp.front.rerank import rerank
 from jndpp.front.sample import sample
 from jndpp.front.scores import component_probs, next_item_scores, recommend
 from jndpp.front.similarity import from_points, from_similarity
@@ -72,6 +73,7 @@ __all__ = [
     "proposal_kernel",
     "read_baskets",
     "recommend",
+    "rerank",
     "rescale",
     "reweight",
     "sample",

@@ -126,6 +126,9 @@ def recommend(
     require_memory(f"k={k:,}", 8 * k * math.prod(shape), (kernel, items, filters))
 
     scorer, selections = _scorer_for(kernel, items, *filters.values())
+    width = items.shape[-1]
+    cart_bytes = scorer.elements(width, num_items) * scorer.parts.dtype.itemsize
+    require_memory(f"items, with carts {width:,} wide,", cart_bytes, (scorer, selections))
     capacity = round_size(k) if is_local(scorer, selections) else k
     best = in_round_shapes(functools.partial(best_items, k=capacity), scorer, *selections)
     require_exists("items", items, best.exists, scorer)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.front.functions import as_pytree
+from jndpp.front.length_scale import median_distance, warn_if_none_alike
 from jndpp.front.wide_numbers import centred, for_a_function, in_length_scales, warn_if_points_moved
 from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
 from jndpp.kernels.similarity.sources import MAX_ASYMMETRY, Cosine, Function, Matrix, Rbf, Source, faint_jitter
@@ -59,7 +60,7 @@ def from_points(
     points: ArrayLike,
     similarity: str | Callable[[jax.Array, jax.Array], ArrayLike] = "rbf",
     *,
-    length_scale: ArrayLike = 1.0,
+    length_scale: ArrayLike | str = 1.0,
     diagonal: ArrayLike | None = None,
 ) -> SimilarityKernel:
     """The kernel L_ij = similarity(points[i], points[j]) + δ_i [i = j], computed when it is needed. Costs O(Md).
@@ -71,6 +72,8 @@ def from_points(
         similarity: `"rbf"` for exp(−‖x − y‖² / 2ℓ²), `"cosine"`, or a symmetric, positive semidefinite JAX function
             of two points. That may be a callable pytree, such as a `jax.tree_util.Partial`, with parameters.
         length_scale: ℓ > 0 for `"rbf"`, a scalar or `[d]`. Points that are much closer than this exclude each other.
+            `"median"` is the median distance between distinct points, of at most 512 of them, and has no gradient.
+            A concrete ℓ at which no two points are alike gets a warning.
         diagonal: δ ≥ 0, a scalar or `[M]`, as in `from_similarity`.
 
     >>> jndpp.greedy_map(jndpp.from_points([[0.0], [0.1], [5.0]], length_scale=2.0), 2).tolist()
@@ -121,7 +124,11 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
         # Only differences count, and map coordinates would lose theirs on the way to float32.
         with np.errstate(invalid="ignore"):
             points = points - np.median(points[:: len(points) // 1000 + 1], axis=0)
-    points, scale = as_real("points", points, 2), as_numeric("length_scale", length_scale, None)
+    points = as_real("points", points, 2)
+    if isinstance(length_scale, str):
+        require_choice("length_scale, unless it is a number,", length_scale, ("median",))
+        return Rbf(points, median_distance(points))
+    scale = as_numeric("length_scale", length_scale, None)
     if scale.shape not in ((), points.shape[1:]):
         raise ValueError(f"length_scale must be a scalar or have shape {points.shape[1:]}, got {scale.shape}")
     if is_traced(scale):
@@ -129,6 +136,7 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
     scale = jax.device_get(as_real("length_scale", scale, scale.ndim)).astype(points.dtype)
     if not (scale > 0).all():
         raise ValueError(f"length_scale must be positive, got {scale.min():g}")
+    warn_if_none_alike(points, scale)
     return Rbf(points, constant(scale, points.dtype))
 
 

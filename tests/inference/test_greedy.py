@@ -1,4 +1,4 @@
-"""Greedy search on weighted kernels, with no k, near the rank and on a shortlist."""
+"""Greedy search on weighted kernels, with no k, near the rank and on large catalogues."""
 
 import jax
 import numpy as np
@@ -58,10 +58,10 @@ def test_padding_warns_and_a_diagonal_goes_past_the_rank():
 
 
 @pytest.mark.parametrize("crowded", [False, True])
-def test_a_shortlist_gives_what_the_whole_catalogue_does(crowded):
+def test_a_pool_gives_what_the_whole_catalogue_does(crowded):
     rng = np.random.default_rng(0)
-    features, log_quality = rng.normal(size=(20_000, 12)), rng.normal(size=20_000)
-    if crowded:  # The best 3,000 are all alike, so the shortlist is not enough.
+    features, log_quality = rng.normal(size=(40_000, 12)), rng.normal(size=40_000)
+    if crowded:  # The best 3,000 are all alike, so the first pool is not enough.
         features[:3000], log_quality[:3000] = features[0], log_quality[:3000] + 30
     chosen, left = [17], features.copy()
     while len(chosen) < 6:
@@ -121,7 +121,7 @@ def test_the_gains_of_pairs_and_of_a_mixture_add_up():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.02, 0.3])
-def test_blocks_of_steps_give_what_plain_greedy_does(spread):
+def test_rounds_of_steps_give_what_plain_greedy_does(spread):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(20, 8))[rng.integers(20, size=17_000)] / 2 + rng.normal(size=(17_000, 8)) / 3
     log_quality = spread * rng.normal(size=17_000)

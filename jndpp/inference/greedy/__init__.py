@@ -1,1 +1,1 @@
-"""A greedy search for the most likely set."""
+"""A greedy search for the most likely set. `select.py` is the way in, and `search.py` the algorithm."""

@@ -1,5 +1,10 @@
-"""What is left of each item's similarity once some items are taken, from one row of S a step: incremental Cholesky."""
+"""What is left of each item's similarity once some items are taken, from one row of S a step: incremental Cholesky.
 
+Taking item j adds the row f = (S_j· − F_·jᵀ F) / √r_j to the Cholesky factor F, and takes f_i² from each residual r_i
+(Chen, Zhang and Zhou 2018). All of this is done at a unit diagonal.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -7,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.similarity.kernel import Pairwise, UnitScale
-from jndpp.kernels.similarity.sources import Source
 from jndpp.numerics import linalg
 from jndpp.numerics.indexing import entry, with_entry
 
@@ -16,40 +20,35 @@ _MAX_ENTRY = 4
 
 
 class UnitRows(NamedTuple):
-    """The similarity at a unit diagonal: of all items, or of a shortlist once some items have been taken.
+    """The similarity of n items at a unit diagonal.
 
     Attributes:
-        source: gives S.
-        scale: of the n items.
-        weights: `[n]`, the logs of their qualities and scales.
-        valid: False if any item's data is not.
-        numbers: `[n]`, those of the shortlist, or None.
-        earlier: `[taken, n]`, the shortlist's columns of the Cholesky factor so far, or None.
+        row: a function from an item to its row, `[n]`.
+        scale: what gave the items that diagonal.
+        log_quality: `[n]`.
     """
 
-    source: Source
+    row: Callable[[jax.Array], jax.Array]
     scale: UnitScale
-    weights: jax.Array
-    valid: jax.Array
-    numbers: jax.Array | None = None
-    earlier: jax.Array | None = None
+    log_quality: jax.Array
 
     @classmethod
     def of(cls, parts: Pairwise) -> "UnitRows":
-        scale = parts.unit_scale(None)
-        weights = scale.log_scale + parts.qualities()
-        return cls(parts.source, scale, weights, (weights < jnp.inf).all())
+        scale, rows = parts.unit_scale(None), parts.source.toward(None)
 
-    def log_weights(self) -> jax.Array:
-        return self.weights
+        def row(item: jax.Array) -> jax.Array:
+            return checked(rows(item[None])[0] * scale.shrink * entry(scale.shrink, item))
 
-    def rows(self, items: jax.Array) -> jax.Array:
-        numbers = items if self.numbers is None else self.numbers[items]
-        in_bulk = self.numbers is None and len(items) > 1
-        rows = self.source.whole_rows(numbers) if in_bulk else self.source.between(numbers, self.numbers)
-        rows = rows * self.scale.shrink * self.scale.shrink[items, None]
-        rows = jnp.where(jnp.abs(rows) <= _MAX_ENTRY, rows, jnp.nan)
-        return rows if self.earlier is None else rows - self.earlier[:, items].T @ self.earlier
+        return cls(row=row, scale=scale, log_quality=parts.qualities())
+
+    @property
+    def log_scale(self) -> jax.Array:
+        return self.scale.log_scale
+
+    @property
+    def valid(self) -> jax.Array:
+        """False if the diagonal or a quality is NaN or infinite, or the diagonal negative."""
+        return (self.log_quality + self.log_scale < jnp.inf).all()
 
 
 class EntryResiduals(NamedTuple):
@@ -57,47 +56,50 @@ class EntryResiduals(NamedTuple):
 
     Attributes:
         factors: `[capacity, n]`, the rows of the Cholesky factor.
-        pivots: `[capacity]`, the residual of each item when it was taken.
-        rest: `[n]`, what is left of S_ii; zero once that is rounding error.
+        rest: `[n]`, what is left of S_ii; zero once that is rounding error, and NaN if an entry was not valid.
         added: `[n]`, δ.
     """
 
     factors: jax.Array
-    pivots: jax.Array
     rest: jax.Array
     added: jax.Array
 
     @classmethod
     def of(cls, kernel: UnitRows, capacity: int) -> "EntryResiduals":
         own = kernel.scale.own
-        return cls(jnp.zeros((capacity, len(own)), own.dtype), jnp.ones(capacity, own.dtype), own, kernel.scale.added)
+        return cls(factors=jnp.zeros((capacity, len(own)), own.dtype), rest=own, added=kernel.scale.added)
 
     @property
     def can_go_stale(self) -> bool:
         """No more digits are to be had than the entries have."""
         return False
 
-    def is_stale(self, item: jax.Array) -> jax.Array:
-        return jnp.array(False)
-
     def scores(self) -> jax.Array:
         return self.rest + self.added
 
-    def taking(self, kernel: UnitRows, chosen: list[jax.Array], slot: jax.Array, really: jax.Array) -> Self:
-        (item,), pivot = chosen, jnp.where(really, entry(self.scores(), chosen[0]), 1)
-        factor = (kernel.rows(item[None])[0] - entry(self.factors, item, 1) @ self.factors) * lax.rsqrt(pivot)
-        factor, rest = reduced(self.rest, jnp.where(really, factor, 0)[None], pivot[None])
-        factors, pivots = with_entry(self.factors, slot, factor[0]), with_entry(self.pivots, slot, pivot)
-        return self._replace(factors=factors, pivots=pivots, rest=rest)
+    def taking(self, kernel: UnitRows, chosen: Sequence[jax.Array], slot: jax.Array, taken: jax.Array) -> Self:
+        """With one more item, at position `slot`. Unless it is `taken`, it adds only a row of zeros."""
+        (item,), pivot = chosen, jnp.where(taken, entry(self.scores(), chosen[0]), 1)
+        factor = (kernel.row(item) - entry(self.factors, item, 1) @ self.factors) * lax.rsqrt(pivot)
+        # No row may take more than is left, which keeps a matrix that rounding has made indefinite from growing errors.
+        limit = jnp.sqrt(self.rest)
+        factor = jnp.clip(jnp.where(taken, factor, 0), -limit, limit)
+        rest = above_noise(self.rest - factor**2 * with_margin(pivot))
+        return self._replace(factors=with_entry(self.factors, slot, factor), rest=rest)
 
 
-def reduced(rest: jax.Array, factors: jax.Array, pivots: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """New rows `[b, n]` of the Cholesky factor as they are kept, and what they leave of `rest`.
+def checked(entries: jax.Array) -> jax.Array:
+    """Entries at a unit diagonal, with NaN for any that no similarity can have."""
+    return jnp.where(jnp.abs(entries) <= _MAX_ENTRY, entries, jnp.nan)
 
-    No row may take more than is left, which keeps a matrix that rounding has made indefinite from growing its errors.
-    A small pivot magnifies them, and that much more is taken off, so that no item wins on rounding error alone.
+
+def with_margin(pivots: jax.Array) -> jax.Array:
+    """The factor on f_i² as it is taken from a residual, for a row f with this pivot.
+
+    A small pivot magnifies rounding errors. That much more is taken off, so that no item wins on them alone.
     """
-    noise, limit = linalg.noise_level(rest), jnp.sqrt(rest)
-    factors = jnp.clip(factors, -limit, limit)
-    rest -= (factors**2 * (1 + noise / 4 / pivots[:, None])).sum(axis=0)
-    return factors, jnp.where(rest <= noise, 0, rest)
+    return 1 + linalg.noise_level(pivots) / 4 / pivots
+
+
+def above_noise(rest: jax.Array) -> jax.Array:
+    return jnp.where(rest <= linalg.noise_level(rest), 0, rest)

@@ -1,9 +1,13 @@
-"""The greedy search: take the item with the largest gain det L_{Y+i} / det L_Y, and update what is left of the others.
+"""The greedy search, as a state, a step and a stopping rule.
 
-This is the algorithm of Chen, Zhang and Zhou (NeurIPS 2018). Weights enter only its comparisons, as logs, so their
-range does not matter.
+A step takes the allowed item i with the largest gain det L_{Y+i} / det L_Y = q_i · r_i. Here q_i is the item's quality,
+and its residual r_i is what is left of its similarity to itself once the items Y are accounted for. Each step updates
+all residuals, as in Chen, Zhang and Zhou (NeurIPS 2018). Qualities enter only the comparisons, as logs, so their range
+does not matter.
 """
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,121 +15,204 @@ import jax.numpy as jnp
 
 from jndpp.inference.components import ComponentFactors
 from jndpp.inference.greedy.pairs import good_pair
+from jndpp.inference.greedy.rules import Rules
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import only_if, while_any_lane
 
 
 class Goal(NamedTuple):
-    """Take up to `capacity` items, while the log of their gain is above `threshold`."""
+    """Take up to `size` items, while the log of their gain is above `threshold`. The arrays hold `capacity` items."""
 
     capacity: int
-    threshold: Any
+    size: Any
+    threshold: float
 
 
-class Found(NamedTuple):
-    """`items` `[capacity]` in the order taken, the logs of their `gains`, and whether all given items are there."""
+class Candidate(NamedTuple):
+    """An item and the log of its gain, in two terms, since a large `log_quality` would round the other away."""
 
-    items: jax.Array
-    gains: jax.Array
-    ok: jax.Array
+    item: jax.Array
+    log_quality: jax.Array
+    log_residual: jax.Array
+
+    @classmethod
+    def best(cls, log_quality: jax.Array, log_residuals: jax.Array) -> "Candidate":
+        """The item with the largest gain, and of several the first. If any gain is NaN, so is the result's."""
+        gains = relative_gains(log_quality, log_residuals)
+        item, top = first_largest(gains)
+        return cls(item, entry(log_quality, item), jnp.where(top > -jnp.inf, entry(log_residuals, item), top))
+
+    def beats(self, other: "Candidate") -> jax.Array:
+        margin = (self.log_quality - other.log_quality) + (self.log_residual - other.log_residual)
+        return (margin > 0) | ((margin == 0) & (self.item < other.item)) | (other.log_residual == -jnp.inf)
 
 
-class _State(NamedTuple):
-    """Loop state. `gain` is the log of that of the best single item if it was not taken, and otherwise infinite."""
+def relative_gains(log_quality: jax.Array, log_residuals: jax.Array) -> jax.Array:
+    """The logs of the gains, less the largest log-quality of any item that has a residual."""
+    log_quality = jnp.where(log_residuals == -jnp.inf, -jnp.inf, log_quality)
+    return (log_quality - log_quality.max(initial=jnp.finfo(log_quality.dtype).min)) + log_residuals
+
+
+def first_largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`argmax` and `max` along the first axis. On a CPU, these two plain reductions are seven times as fast as it."""
+    top, positions = values.max(axis=0), jax.lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    return jnp.where(values == top, positions, len(values) - 1).min(axis=0), top
+
+
+class State(NamedTuple):
+    """A search over n items.
+
+    Attributes:
+        residuals: what is left of each item's similarity.
+        rules: which items are allowed. The given items are counted in them from the start.
+        pending: `[n]`, the given items that are still to be taken; None if there are none.
+        items: `[capacity]`, those taken so far, in order, and then padding.
+        gains: `[capacity]`, the logs of their gains.
+        size: how many have been taken.
+        best_gain: the log of the gain of the best item at the last step. It is NaN if the kernel is not valid.
+        advancing: whether that item was worth taking.
+        stale: whether it was held back, because its residual has too few digits left.
+        out_of_pairs: whether the search has looked for a pair and found none.
+    """
 
     residuals: Any
-    open: jax.Array
+    rules: Rules
+    pending: jax.Array | None
     items: jax.Array
     gains: jax.Array
     size: jax.Array
-    gain: jax.Array
+    best_gain: jax.Array
+    advancing: jax.Array
     stale: jax.Array
-    stuck: jax.Array
+    out_of_pairs: jax.Array
+
+    @classmethod
+    def start(cls, residuals: Any, rules: Rules, pending: jax.Array | None, capacity: int, dtype: Any) -> "State":
+        return cls(
+            residuals=residuals,
+            rules=rules,
+            pending=pending,
+            items=jnp.full(capacity, PADDING, jnp.int32),
+            gains=jnp.full(capacity, -jnp.inf, dtype),
+            size=jnp.int32(0),
+            best_gain=jnp.zeros((), dtype),
+            advancing=jnp.array(True),
+            stale=jnp.array(False),
+            out_of_pairs=jnp.array(False),
+        )
 
 
-def search(
-    kernel: Any,
-    residuals: Any,
-    given: jax.Array | None,
-    goal: Goal,
-    *,
-    symmetric: bool | None = True,
-    factors: ComponentFactors | None = None,
-) -> tuple[Found, Any]:
-    """Also the residuals at the end. Those of any kind of kernel have the methods of `FeatureResiduals`."""
-    shared_weights, slots = kernel.log_weights(), jnp.arange(max(goal.capacity, 1))
-    num_items = len(shared_weights)
-    is_given = None if given is None else membership(given, num_items)
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """What stays fixed during a search.
 
-    def log_weights(state: _State) -> jax.Array:
-        if factors is None:
-            return shared_weights
-        return shared_weights + factors.log_mean_quality(None)(factors.log_posterior(state.items)[0])
+    The residuals in its state are `EntryResiduals`, `FeatureResiduals` or `WindowResiduals`. Each has `scores()`, the
+    residuals at a unit scale, and `taking`. Those that `can_go_stale` also have `is_stale` and `refreshed`.
 
-    def pending(state: _State) -> jax.Array:
-        return jnp.zeros(1, bool) if is_given is None else is_given & state.open
+    Attributes:
+        kernel: what the residuals read. It has a `log_quality` and a `log_scale`, both `[n]`.
+        goal: when to stop.
+        factors: what a mixture adds to its shared kernel, or None.
+        pairs: whether two items may have a gain where no single item has, which only a nonsymmetric kernel allows.
+        first_slot: how many items the residuals already account for.
+    """
 
-    def eligible(state: _State) -> jax.Array:
-        """Given items go first."""
-        return state.open if is_given is None else jnp.where(pending(state).any(), pending(state), state.open)
+    kernel: Any
+    goal: Goal
+    factors: ComponentFactors | None = None
+    pairs: bool = False
+    first_slot: Any = 0
 
-    def is_worthwhile(state: _State, gain: jax.Array) -> jax.Array:
-        least = goal.threshold if is_given is None else jnp.where(pending(state).any(), -jnp.inf, goal.threshold)
-        return gain > least
+    def run(self, state: State) -> State:
+        if not state.residuals.can_go_stale:
+            return while_any_lane(self.can_step, self.step, state)
+        return while_any_lane(lambda state: self.can_step(state) | self.needs_pair(state), self.advance, state)
 
-    def taking(state: _State, chosen: list[jax.Array], gain: jax.Array, really: jax.Array) -> _State:
-        """Unless `really`, nothing changes. The two items of a pair share its gain."""
-        state = state._replace(residuals=state.residuals.taking(kernel, chosen, state.size, really))
+    def advance(self, state: State) -> State:
+        """Refresh, take single items, and try a pair. After a refresh nothing is stale, so this takes one or ends."""
+        residuals = only_if(state.stale, lambda each: each.refreshed(self.kernel), state.residuals)
+        state = state._replace(residuals=residuals, stale=jnp.array(False))
+        state = while_any_lane(lambda state: self.can_step(state) & ~state.stale, self.step, state)
+        return only_if(self.needs_pair(state), self.pair_step, state) if self.pairs else state
+
+    # The stopping rule.
+
+    def can_step(self, state: State) -> jax.Array:
+        return state.advancing & (state.size < self.goal.size)
+
+    def is_worth_taking(self, state: State, best: Candidate, gain: jax.Array) -> jax.Array:
+        """A given item needs only to be possible."""
+        if state.pending is None:
+            return gain > self.goal.threshold
+        return gain > jnp.where(state.pending.any(), -jnp.inf, self.goal.threshold)
+
+    def needs_pair(self, state: State) -> jax.Array | bool:
+        return self.pairs and (state.size + 2 <= self.goal.size) & (state.best_gain == -jnp.inf) & ~state.out_of_pairs
+
+    # The step.
+
+    def step(self, state: State) -> State:
+        """Take the best item if that is worth it. A finished state stays as it is, as `vmap` requires."""
+        log_residuals = jnp.where(
+            self.eligible(state), self.log_factors(state) + jnp.log(state.residuals.scores()), -jnp.inf
+        )
+        best = Candidate.best(self.kernel.log_quality, log_residuals)
+        gain = best.log_quality + best.log_residual
+        if self.factors is not None:
+            gain = self.factors.with_hurdle(gain, self.in_view(state))
+        state = state._replace(best_gain=gain, advancing=self.is_worth_taking(state, best, gain))
+        taken = self.can_step(state)
+        if state.residuals.can_go_stale:
+            state = state._replace(stale=state.residuals.is_stale(best.item))
+            taken &= ~state.stale
+        return self.taking(state, [best.item], gain, taken)
+
+    def pair_step(self, state: State) -> State:
+        pending = jnp.zeros_like(state.rules.allowed) if state.pending is None else state.pending
+        log_weights = self.kernel.log_quality + self.log_factors(state)
+        pair, gain = good_pair(self.kernel, state.residuals, log_weights, state.rules, pending)
+        if self.factors is not None:  # The mean quality of a pair is not the product of those of its items.
+            joined = jnp.concatenate([state.items, pair])
+            log_mean = self.factors.log_total(joined) - self.factors.log_total(state.items)
+            gain += (self.kernel.log_scale - self.log_factors(state))[pair].sum() + log_mean
+            gain = self.factors.with_hurdle(gain, state.items)
+        fits = state.size + (pending | membership(pair, len(pending))).sum() <= self.goal.size
+        taken = fits & (gain > jnp.where(pending.any(), -jnp.inf, self.goal.threshold))
+        state = state._replace(out_of_pairs=~taken, advancing=taken, best_gain=jnp.where(taken, gain, state.best_gain))
+        return self.taking(state, list(pair), gain / 2, taken)
+
+    def eligible(self, state: State) -> jax.Array:
+        """The items that this step chooses from, `[n]`. Given items go first."""
+        if state.pending is None:
+            return state.rules.allowed
+        return jnp.where(state.pending.any(), state.pending, state.rules.allowed)
+
+    def in_view(self, state: State) -> jax.Array:
+        """The items that the gains are conditioned on."""
+        return state.items
+
+    def log_factors(self, state: State) -> jax.Array:
+        """The log of each item's scale, and for a mixture also of its mean quality under the posterior, `[n]`."""
+        if self.factors is None:
+            return self.kernel.log_scale
+        log_posterior = self.factors.log_posterior(self.in_view(state))[0]
+        return self.kernel.log_scale + self.factors.log_mean_quality(None)(log_posterior)
+
+    def taking(self, state: State, chosen: Sequence[jax.Array], gain: jax.Array, taken: jax.Array) -> State:
+        """The state with the `chosen` items added, each with this gain. If `taken` is False, nothing changes."""
+        state = state._replace(
+            residuals=state.residuals.taking(self.kernel, chosen, self.first_slot + state.size, taken)
+        )
         for item in chosen:
-            here = really & (slots == state.size)
+            here, counts, pending = taken & (jnp.arange(len(state.items)) == state.size), taken, state.pending
+            if pending is not None:
+                counts, pending = taken & ~entry(pending, item), pending & ~(taken & (jnp.arange(len(pending)) == item))
             state = state._replace(
-                open=state.open & ~(really & (jnp.arange(num_items) == item)),
+                rules=state.rules.after(item, counts),
+                pending=pending,
                 items=jnp.where(here, item, state.items),
-                gains=jnp.where(here, gain / len(chosen), state.gains),
-                size=state.size + really,
+                gains=jnp.where(here, gain, state.gains),
+                size=state.size + taken,
             )
-        return state._replace(gain=jnp.where(really, jnp.inf, state.gain))
-
-    def has_single(state: _State) -> jax.Array:
-        return (state.size < goal.capacity) & is_worthwhile(state, state.gain)
-
-    def can_step(state: _State) -> jax.Array:
-        return has_single(state) & ~state.stale
-
-    def step(state: _State) -> _State:
-        gains = jnp.where(eligible(state), log_weights(state) + jnp.log(state.residuals.scores()), -jnp.inf)
-        best = jnp.argmax(gains).astype(jnp.int32)
-        gain = entry(gains, best) if factors is None else factors.with_hurdle(entry(gains, best), state.items)
-        state = state._replace(gain=gain, stale=state.residuals.is_stale(best))
-        return taking(state, [best], gain, can_step(state))
-
-    def needs_pair(state: _State) -> jax.Array:
-        return (state.size + 2 <= goal.capacity) & (state.gain == -jnp.inf) & ~state.stuck & (not symmetric)
-
-    def take_pair(state: _State) -> _State:
-        pair, gain = good_pair(kernel, state.residuals, log_weights(state), state.open, eligible(state), pending(state))
-        fits = state.size + (pending(state) | membership(pair, num_items)).sum() <= goal.capacity
-        if factors is not None:  # Its mean quality is not the product of those of its items.
-            log_mean = factors.log_total(jnp.concatenate([state.items, pair])) - factors.log_total(state.items)
-            gain += (shared_weights - log_weights(state))[pair].sum() + log_mean
-            gain = factors.with_hurdle(gain, state.items)
-        good = fits & is_worthwhile(state, gain)
-        return taking(state._replace(stuck=~good), list(pair), gain, good)
-
-    def advance(state: _State) -> _State:
-        """Each round takes an item or ends the search, since nothing is stale after a refresh."""
-        residuals = only_if(state.stale, lambda each: each.refreshed(kernel, state.items), state.residuals)
-        state = while_any_lane(can_step, step, state._replace(residuals=residuals, stale=no))
-        return state if symmetric else only_if(needs_pair(state), take_pair, state)
-
-    no, infinity = jnp.array(False), jnp.array(jnp.inf, shared_weights.dtype)
-    items, gains = jnp.full(len(slots), PADDING, jnp.int32), jnp.full(len(slots), -infinity)
-    start = _State(residuals, jnp.ones(num_items, bool), items, gains, jnp.int32(0), infinity, no, no)
-    if residuals.can_go_stale:
-        end = while_any_lane(lambda state: has_single(state) | needs_pair(state), advance, start)
-    else:
-        end = while_any_lane(can_step, step, start)
-    has_weight = factors is None or factors.log_posterior(items)[1]
-    ok = kernel.valid & has_weight & ~pending(end).any() & ~jnp.isnan(end.gain)
-    return Found(end.items, end.gains, ok), end.residuals
+        return state

@@ -1,50 +1,91 @@
-"""Greedy selection for a feed, in which only nearby items need to differ (Chen, Zhang and Zhou 2018, section 4)."""
+"""Greedy selection for a feed, in which only nearby items need to differ (Chen, Zhang and Zhou 2018, section 4).
 
-from typing import NamedTuple
+The gain of item i is det L_{W+i} / det L_W, where W holds the last `window` − 1 items. It is the search of `search.py`,
+with residuals that are computed afresh at each step.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jndpp.inference.greedy.search import Found, Goal
+from jndpp.inference.greedy.search import Search, State
 from jndpp.inference.scores import Scorer
-from jndpp.kernels.subsets import PADDING, compact, membership, size_of
-from jndpp.numerics.indexing import entry, with_entry
-from jndpp.numerics.loops import while_loop
+from jndpp.kernels.parts import Parts
+from jndpp.kernels.similarity.kernel import Pairwise
+from jndpp.numerics.indexing import entry
+from jndpp.numerics.loops import only_if, scan
 
 
-class _Feed(NamedTuple):
-    """Loop state. `items` starts with padding, so that even the first step has a whole window before it."""
+class WindowKernel(NamedTuple):
+    """A kernel as a feed reads it.
 
-    items: jax.Array
-    gains: jax.Array
-    size: jax.Array
-    advancing: jax.Array
-    ok: jax.Array
+    Attributes:
+        scores_after: a function from the items in view to the residuals of all items, `[M]`, at a unit scale.
+        log_quality: `[M]`.
+        log_scale: `[M]`.
+    """
+
+    scores_after: Callable[[jax.Array], jax.Array]
+    log_quality: jax.Array
+    log_scale: jax.Array
+
+    @classmethod
+    def of(cls, parts: Parts | Pairwise, kernel: Any, empty: Any) -> "WindowKernel":
+        """`kernel` is `parts` as a search without a window reads it, and `empty` its residuals before any step."""
+        from_minor = Scorer(dataclasses.replace(parts, log_quality=None), None).among(None)
+
+        def one_by_one(recent: jax.Array) -> jax.Array:
+            def take(residuals: Any, each: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
+                slot, item = each[0], jnp.maximum(each[1], 0)
+                return residuals.taking(kernel, [item], slot, (each[1] >= 0) & (residuals.scores()[item] > 0)), None
+
+            return scan(take, empty, (jnp.arange(len(recent)), recent))[0].scores()
+
+        def scores_after(recent: jax.Array) -> jax.Array:
+            scores, exists = from_minor(recent)
+            unit = jnp.where(kernel.log_scale > -jnp.inf, scores.unit * jnp.exp(scores.log_scale - kernel.log_scale), 0)
+            # A window whose minor is singular to within rounding ends the feed. With a diagonal it cannot truly be
+            # singular, and the steps of the search, which never let a residual fall below δ, get past it.
+            unit = jnp.where(exists, unit, 0)
+            return unit if parts.diagonal is None else only_if(~exists, lambda _: one_by_one(recent), unit)
+
+        return cls(scores_after=scores_after, log_quality=kernel.log_quality, log_scale=kernel.log_scale)
 
 
-def search_in_window(scorer: Scorer, given: jax.Array | None, goal: Goal, window: int) -> Found:
-    """Each step takes the best next-item score after the last `window` − 1 items. The given items start the feed."""
-    # The hurdle comes last, since the items are ranked even where it makes every gain infinite.
-    factors = scorer.factors
-    scores_after = scorer._replace(factors=None if factors is None else factors._replace(hurdle=None)).among(None)
-    capacity, lead = max(goal.capacity, 1), max(window - 1, 1)
-    start = jnp.full(capacity, PADDING, jnp.int32) if given is None else compact(given, capacity)
+class WindowResiduals(NamedTuple):
+    """The `recent` items `[window − 1]`, oldest first, and the `residuals` `[M]` that they leave."""
 
-    def step(state: _Feed) -> _Feed:
-        recent = jnp.where(window > 1, lax.dynamic_slice_in_dim(state.items, state.size, lead), PADDING)
-        scores, exists = scores_after(recent)
-        logs = jnp.where(membership(state.items, len(scores.unit)), -jnp.inf, scores.logs())
-        # A given item is checked like any other: it must be possible after those before it.
-        is_given = entry(start, state.size) >= 0
-        item = jnp.where(is_given, entry(start, state.size), jnp.argmax(logs)).astype(jnp.int32)
-        gain = entry(logs, item) if factors is None else factors.with_hurdle(entry(logs, item), recent)
-        good = gain > jnp.where(is_given, -jnp.inf, goal.threshold)
-        items = with_entry(state.items, lead + state.size, jnp.where(good, item, PADDING))
-        gains = with_entry(state.gains, state.size, jnp.where(good, gain, -jnp.inf))
-        return _Feed(items, gains, state.size + good, good, exists & ~jnp.isnan(gain))
+    recent: jax.Array
+    residuals: jax.Array
 
-    items, gains = jnp.full(lead + capacity, PADDING, jnp.int32), jnp.full(capacity, -jnp.inf, scorer.parts.dtype)
-    empty = _Feed(items, gains, jnp.int32(0), jnp.array(True), jnp.array(True))
-    end = while_loop(lambda state: state.advancing & (state.size < goal.capacity), step, empty)
-    return Found(end.items[lead:], end.gains, end.ok & (given is None or end.size >= size_of(given)))
+    @property
+    def can_go_stale(self) -> bool:
+        return False
+
+    def scores(self) -> jax.Array:
+        return self.residuals
+
+    def taking(self, kernel: WindowKernel, chosen: Sequence[jax.Array], slot: jax.Array, taken: jax.Array) -> Self:
+        if not len(self.recent):
+            return self
+        recent = jnp.where(taken, jnp.append(self.recent[1:], chosen[0]), self.recent)
+        return self._replace(recent=recent, residuals=jnp.where(taken, kernel.scores_after(recent), self.residuals))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WindowSearch(Search):
+    """The `given` items `[capacity]`, with their padding last, start the feed in their own order."""
+
+    given: jax.Array | None
+
+    def eligible(self, state: State) -> jax.Array:
+        if self.given is None:
+            return state.rules.allowed
+        next_given = entry(self.given, state.size)
+        return jnp.where(next_given >= 0, jnp.arange(len(state.rules.allowed)) == next_given, state.rules.allowed)
+
+    def in_view(self, state: State) -> jax.Array:
+        return state.residuals.recent

@@ -11,13 +11,13 @@ import numpy as np
 
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import full_precision
-from jndpp.numerics.loops import cond, map_in_chunks
+from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.pytrees import frozen_pytree
 
 # Entries may differ from their mirror images by this share of √(S_ii S_jj), as they do once saved with few digits.
 MAX_ASYMMETRY = 5e-3
-# ‖x − y‖² is expanded into dot products only while ‖x‖² / 2 is below this, since their rounding error grows with it.
-_MAX_EXPANDED = 16
+# ‖x − y‖² is expanded into dot products only while ‖x‖² / 2 is below this, which keeps their error near 16 eps.
+_MAX_EXPANDED = 8
 # A jitter on a unit diagonal is kept apart if it is between these many units in the last place. A smaller one cannot be
 # told from rounding error, and a larger one survives it.
 FAINT_JITTER = (4, 64)
@@ -57,9 +57,12 @@ class Source(abc.ABC):
         """`[n]`, such that the rounding error of S_ij is about eps · √(m_i m_j)."""
         return self.diagonal(items)
 
-    def whole_rows(self, rows: jax.Array) -> jax.Array:
-        """`between(rows, None)`, which for many rows may give up a digit to be quicker."""
-        return self.between(rows, None)
+    def toward(self, columns: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+        """`between` as a function of the rows alone, for a loop: the work on the `columns` is done once, here.
+
+        For many rows at a time, it may give up a digit to be quicker.
+        """
+        return lambda rows: self.between(rows, columns)
 
     def jitter(self, items: jax.Array | None) -> jax.Array | None:
         """The part of S_ii, `[n]`, that was added to keep S regular, if it is so faint that rounding would lose it."""
@@ -152,15 +155,25 @@ class Rbf(_OfPoints):
         inverse = jnp.where(self.length_scale > 0, 1 / self.length_scale, jnp.nan)
         return jnp.exp(-(((x - y) * inverse) ** 2).sum() / 2)
 
-    def whole_rows(self, rows: jax.Array) -> jax.Array:
-        """One matrix product, where all points lie within a few length scales of the first."""
-        centred = (self.points - self.points[0]) / self.length_scale
-        halves = (centred**2).sum(axis=1) / 2
+    def toward(self, columns: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+        """Many rows take one matrix product, where the points lie within a few length scales of their centre."""
+        if columns is None:
+            return super().toward(None)
+        points = _rows_at(self.points, columns)
+        centre = points.mean(axis=0)
+        others = (points - centre) / self.length_scale
+        other_halves = (others**2).sum(axis=1) / 2
 
-        def by_product() -> jax.Array:
-            return jnp.exp(centred[rows] @ centred.T - halves[rows, None] - halves)
+        def similarities(rows: jax.Array) -> jax.Array:
+            own = (_rows_at(self.points, rows) - centre) / self.length_scale
+            halves = (own**2).sum(axis=1, keepdims=True) / 2
+            exponents = own @ others.T - halves - other_halves
+            # A distance within the rounding error is zero, so that a copy is still known for one.
+            is_copy = exponents > -linalg.noise_level(own) / 2 * halves
+            too_far = ~(jnp.maximum(halves.max(), other_halves.max()) < _MAX_EXPANDED)
+            return only_if(too_far, lambda _: self.between(rows, columns), jnp.exp(jnp.where(is_copy, 0, exponents)))
 
-        return cond(halves.max() < _MAX_EXPANDED, by_product, lambda: self.between(rows, None))
+        return similarities
 
 
 @frozen_pytree
@@ -172,6 +185,15 @@ class Cosine(_OfPoints):
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return _unit(x) @ _unit(y)
+
+    def diagonal(self, items: jax.Array | None) -> jax.Array:
+        """Exactly 1, so that rounding breaks no tie between items."""
+        points = _rows_at(self.points, items)
+        return jnp.sign(jnp.abs(jax.lax.stop_gradient(points)).max(axis=1)) + (0 * points).sum(axis=1)
+
+    def toward(self, columns: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+        others = _unit(_rows_at(self.points, columns))
+        return lambda rows: (others[rows] if columns is None else _unit(_rows_at(self.points, rows))) @ others.T
 
     def features(self) -> jax.Array:
         return _unit(self.points)
