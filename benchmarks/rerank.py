@@ -2,7 +2,7 @@
 
 python -m benchmarks.rerank
 
-Ours is always one jitted function from embeddings and scores to items.
+Ours is one jitted function from embeddings and scores to items, but for `rerank`, which takes NumPy arrays directly.
 """
 
 import argparse
@@ -18,10 +18,10 @@ import pyversity
 from dppy.finite_dpps import FiniteDPP
 
 import jndpp
-from benchmarks.timing import KEY, Job, Timing, duration, hardware, print_table, race, times
+from benchmarks.timing import KEY, Job, Timing, duration, hardware, print_table, race, seconds, times
 
 K, BATCH = 10, 32
-PARTS = ("greedy", "sample", "catalogue")
+PARTS = ("greedy", "sample", "catalogue", "direct")
 
 
 def request(num_items: int, width: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -134,6 +134,29 @@ def print_catalogue(num_items: int, rounds: int) -> None:
     print(f"greedy_map of 20 from {num_items:,}×200: {beside(timings, 'ours', 'NumPy')}")
 
 
+def print_direct(num_items: int, width: int, num_requests: int, rounds: int) -> None:
+    """`rerank` on a stream of requests of varied sizes, from a cold start; and then on one request, warm."""
+    events, rng = [], np.random.default_rng(0)
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+    stream = [(request(rng.integers(200, 1001), width), rng.integers(3, 41)) for _ in range(num_requests)]
+    time = seconds(lambda: [jndpp.rerank(*arrays, k) for arrays, k in stream])
+    count = sum("backend_compile" in event for event in events)
+    print(
+        f"{num_requests} first calls of rerank, M from 200 to 1,000, k from 3 to 40: {time:.1f} s, {count} compilations"
+    )
+
+    embeddings, scores = request(num_items, width)
+    scores /= scores.std()
+    jobs = {
+        "ours": repeated(lambda: jndpp.rerank(embeddings, scores, 20), 50),
+        "NumPy": repeated(lambda: numpy_greedy(embeddings, scores, 20), 50),
+        "pyversity": repeated(lambda: pyversity.diversify(embeddings, scores, 20, strategy="dpp"), 50),
+    }
+    timings = race(jobs, rounds)
+    assert jndpp.rerank(embeddings, scores, 20).tolist() == numpy_greedy(embeddings, scores, 20)
+    print(f"a warm rerank of 20 from {num_items:,}×{width}: {beside(timings, *jobs)}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that everything runs")
@@ -149,6 +172,8 @@ def main() -> None:
             print_table(["a request (first call)", *(f"{m}×{d}" for m, d in shapes)], rows)
     if "catalogue" in arguments.parts:
         print_catalogue(20_000 if arguments.quick else 2**20, rounds)
+    if "direct" in arguments.parts:
+        print_direct(*((200, 32, 2) if arguments.quick else (600, 384, 150)), rounds)
 
 
 if __name__ == "__main__":

@@ -17,17 +17,18 @@ from dppy.finite_dpps import FiniteDPP
 
 import jndpp
 from benchmarks.rerank import beside, repeated
-from benchmarks.timing import KEY, Job, duration, hardware, print_table, race
+from benchmarks.timing import KEY, Job, duration, hardware, print_table, race, times
 
-PARTS = ("matrix", "points", "sample")
+PARTS = ("matrix", "points", "million", "rules", "sample")
 
 
-def clustered(num_items: int) -> tuple[np.ndarray, np.ndarray]:
-    """64-dimensional points around 200 centres, at a length scale of 1, and their log-qualities."""
+def clustered(num_items: int, spread: float = 0.3) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors in 64 dimensions around 200 centres, for a length scale of 1, and log-qualities of this spread."""
     rng = np.random.default_rng(0)
-    centres = rng.standard_normal((200, 64), np.float32)
-    points = rng.choice(centres, num_items) + 0.7 * rng.standard_normal((num_items, 64), np.float32)
-    return points / 8, 0.3 * rng.standard_normal(num_items, np.float32)
+    points = rng.standard_normal((200, 64))[rng.integers(200, size=num_items)]
+    points += 0.7 * rng.standard_normal(points.shape)
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    return np.float32(points), np.float32(spread * rng.standard_normal(num_items))
 
 
 def rbf_rows(points: np.ndarray) -> Callable[..., np.ndarray]:
@@ -51,15 +52,16 @@ def with_qualities(S: np.ndarray, log_quality: np.ndarray) -> np.ndarray:
     return (S + S.T) / 2 * np.exp(np.add.outer(log_quality, log_quality, dtype=float) / 2)
 
 
-def greedy_row(num_items: int, k: int, from_matrix: bool, rounds: int) -> list[str]:
-    points, log_quality = clustered(num_items)
+def greedy_row(num_items: int, k: int, from_matrix: bool, rounds: int, spread: float = 0.3) -> list[str]:
+    points, log_quality = clustered(num_items, spread)
     array = rbf_rows(points)(slice(None)) if from_matrix else points
     build, row_of = (jndpp.from_similarity, array.__getitem__) if from_matrix else (jndpp.from_points, rbf_rows(points))
     placed, count = jax.device_put((array, log_quality)), max(1, 2_000_000 // (num_items * k))
     ours = jax.jit(lambda array, logs: jndpp.greedy_map(jndpp.reweight(build(array), logs), k)).lower(*placed).compile()
+    found = {}
     jobs = {
         "ours": repeated(lambda: ours(*placed), count),
-        "NumPy": repeated(lambda: numpy_greedy(row_of, log_quality, k), count),
+        "NumPy": repeated(lambda: found.update(items=numpy_greedy(row_of, log_quality, k)), count),
     }
     if from_matrix and importlib.util.find_spec("submodlib"):
         from submodlib import LogDeterminantFunction
@@ -67,14 +69,39 @@ def greedy_row(num_items: int, k: int, from_matrix: bool, rounds: int) -> list[s
         peer = LogDeterminantFunction(num_items, "dense", 0, sijs=with_qualities(array, log_quality))
         jobs["submodlib"] = Job(lambda: peer.maximize(k, "LazyGreedy", show_progress=False))
     timings = race(jobs, rounds)
-    agreement = np.mean(np.asarray(ours(*placed)) == numpy_greedy(row_of, log_quality, k))
+    agreement = np.mean(np.asarray(ours(*placed)) == found["items"])
     return [
-        f"{k:,} of {num_items:,}, from {'a matrix' if from_matrix else 'points'}",
+        f"{k:,} of {num_items:,}, from {'a matrix' if from_matrix else 'points'}{'' if spread else ', no qualities'}",
         beside(timings, *jobs).split(" (")[0],
         duration(timings["NumPy"].warm),
         f"{ours.memory_analysis().temp_size_in_bytes / 1e6:,.1f} MB",
         f"{agreement:.0%}",
     ]
+
+
+def print_large(num_items: int, k: int) -> None:
+    """The NumPy loop is left out, since it needs k × M numbers."""
+    placed = jax.device_put(clustered(num_items))
+    ours = jax.jit(lambda x, logs: jndpp.greedy_map(jndpp.reweight(jndpp.from_points(x), logs), k))
+    ours = ours.lower(*placed).compile()
+    time, memory = race({"ours": Job(lambda: ours(*placed))}, 1)["ours"].warm, ours.memory_analysis().temp_size_in_bytes
+    print(f"{k:,} of {num_items:,} points: {duration(time)}, with {memory / 1e6:,.0f} MB of temporaries")
+
+
+def print_rules(num_items: int, k: int, rounds: int) -> None:
+    """The quota closes groups as the search goes on, and the budget is about what k items cost."""
+    rng, placed = np.random.default_rng(1), jax.device_put(clustered(num_items))
+    groups, costs = rng.integers(k, size=num_items), rng.uniform(0.5, 1.5, num_items)
+    rules = jax.device_put({"groups": groups, "max_per_group": 2, "costs": costs, "budget": 1.05 * k})
+    ours = jax.jit(lambda x, logs, rules: jndpp.greedy_map(jndpp.reweight(jndpp.from_points(x), logs), k, **rules))
+    count = max(1, 2_000_000 // (num_items * k))
+    jobs = {
+        "with": repeated(lambda: ours(*placed, rules), count),
+        "without": repeated(lambda: ours(*placed, {}), count),
+    }
+    timings, found = race(jobs, rounds), len(jndpp.unpad(ours(*placed, rules)))
+    ratio = times(timings["with"].warm / timings["without"].warm)
+    print(f"{found:,} of {num_items:,} points with a quota and a budget: {ratio} the time of {k:,} without")
 
 
 def print_sample(num_items: int, k: int, rounds: int) -> None:
@@ -101,8 +128,13 @@ def main() -> None:
         shapes = [(400, 50)] if quick else [(1000, 50), (2000, 500), (5000, 100)]
         rows += [greedy_row(*shape, True, 1 if quick else 7) for shape in shapes]
     if "points" in arguments.parts:
-        rows.append(greedy_row(*((400, 50) if quick else (100_000, 1000)), False, 1))
+        rows += [greedy_row(*((400, 50) if quick else (100_000, 1000)), False, 1, spread) for spread in (0.3, 0)]
     print_table(["`greedy_map`", "ours", "the NumPy loop", "temporaries", "the same items"], rows)
+    if "million" in arguments.parts:
+        print_large(*((400, 50) if quick else (1_000_000, 1000)))
+    if "rules" in arguments.parts:
+        for shape in [(400, 10, 1)] if quick else [(1000, 50, 7), (100_000, 1000, 3)]:
+            print_rules(*shape)
     if "sample" in arguments.parts:
         print_sample(*((60, 5) if quick else (2000, 100)), 3)
 

@@ -53,9 +53,10 @@ def good_pair(
         allowed &= rules.after(item, ~pending[item]).allowed | pending
         return strongest(links, jnp.where((allowed & pending).any(), allowed & pending, allowed))
 
-    # A few random combinations of the columns of L estimate the length of every row at once.
-    probes = jax.random.normal(jax.random.key(0, impl="threefry2x32"), (_NUM_PROBES, len(rows)), rows.dtype) * is_open
-    combinations = probes @ rows
+    # A few random combinations of the columns of L estimate the length of every row at once. They are drawn item by
+    # item, so that padding the catalogue changes none of them.
+    probes = jax.random.normal(jax.random.key(0, impl="threefry2x32"), (len(rows), _NUM_PROBES), rows.dtype)
+    combinations = (probes.T * is_open) @ rows
     lengths = jnp.linalg.norm(skew_links(combinations), axis=1)
     real = lengths > noise * roots * jnp.linalg.norm(combinations) / rows.shape[1] ** 0.5
 
