@@ -134,14 +134,19 @@ def selected(
             + working_elements(scorer, capacity, window) * parts.dtype.itemsize
         )
         require_memory(f"k={max_size or capacity:,} of {num_items:,} items", num_bytes, (scorer, request, attributes))
-        static = {"capacity": capacity, "threshold": threshold, "window": window, "can_grow": capacity < limit}
+        static: dict[str, Any] = {
+            "capacity": capacity,
+            "threshold": threshold,
+            "window": window,
+            "can_grow": capacity < limit,
+        }
         selection = select(scorer, request, attributes, **static, gains=gains)
         if is_traced(selection):
             return selection
         if capacity == limit or not (np.asarray(selection.status) == Status.FULL).any():
             break
         capacity = min(limit, 2 * capacity)
-    selection = restored(selection, shape) if can_pad and shape and math.prod(shape) else selection
+    selection = restored(selection, shape) if can_pad and shape and 0 not in shape else selection
     require_success(selection, scorer, given, window)
     return selection
 

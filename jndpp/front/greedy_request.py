@@ -99,7 +99,7 @@ def in_round_request(
         array = getattr(request, name)
         if is_subsets := array.ndim > len(own):
             array = widened(for_catalogue(array, num_items, padded_items))
-        rounded[name] = flattened(array, shape, trailing=int(is_subsets)) if own and math.prod(shape) else array
+        rounded[name] = flattened(array, shape, trailing=int(is_subsets)) if own and 0 not in shape else array
     padded = (each if each is None or not each.ndim else resized(each, {0: padded_items}) for each in attributes)
     return request._replace(**rounded), Attributes(*padded)
 

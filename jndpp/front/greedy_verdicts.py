@@ -53,8 +53,11 @@ def require_success(selection: Selection, scorer: Scorer, given: Any, window: in
         return
     subset, item = first_subset(given, failed), np.asarray(selection.culprit)[failed][0]
     if window is None and len(subset) > scorer.parts.largest:
-        cause = f"the {len(subset):,} given items outnumber the kernel's rank. To go past it, {_PAST_THE_RANK}."
-    elif not can_occur(scorer, np.array([item])):
+        raise ValueError(
+            f"given holds {len(subset):,} items{positions('given', failed)}, which have probability zero, since the "
+            f"kernel's rank is at most {scorer.parts.largest:,}. To go past the rank, {_PAST_THE_RANK}."
+        )
+    if not can_occur(scorer, np.array([item])):
         cause = "it is banned, has no similarity to itself, or comes only with banned items. Leave it out."
     elif not scorer.parts.symmetric and can_occur(scorer, subset):
         cause = "it comes only with a partner, for which k, a window or the rules leave no room. Loosen them."

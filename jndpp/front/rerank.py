@@ -4,6 +4,7 @@ A step takes the largest (1 − w) z_i + w log r_i, for the diversity w, the sta
 That is the step of `greedy_map` for the log-qualities z (1 − w) / w, as in Chen, Zhang and Zhou (2018).
 """
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -23,12 +24,12 @@ from jndpp.front.similarity import from_points
 from jndpp.inference.greedy.select import Attributes, Request
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.similarity.kernel import Pairwise, pairwise_of
-from jndpp.kernels.similarity.sources import Source
+from jndpp.kernels.similarity.sources import Cosine, Source
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.checks import as_count, as_numeric, require_choice
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_host_memory
-from jndpp.numerics.placement import is_traced, on_input_device
+from jndpp.numerics.placement import MAX_PADDED_ELEMENTS, is_traced, on_input_device
 
 Similarity = str | Callable[[jax.Array, jax.Array], ArrayLike]
 
@@ -37,6 +38,7 @@ Similarity = str | Callable[[jax.Array, jax.Array], ArrayLike]
 _DIAGONAL = 1e-4
 # No two log-residuals in float32 differ by this much, so a wider gap between log-qualities would change no step.
 _DECISIVE_GAP = 256
+_THREAD = threading.local()
 
 
 @on_input_device
@@ -115,7 +117,7 @@ def rerank(
         own = groups.ndim - len(shape) * (groups.shape[: len(shape) + 1] == (*shape, num_items))
         arrays |= {"groups": (np.asarray(groups), own), "quotas": (np.broadcast_to(quotas, groups.shape), own)}
 
-    def one(index: tuple[int, ...]) -> np.ndarray:
+    def one(index: Any) -> np.ndarray:
         request = {
             name: np.broadcast_to(array, shape + array.shape[max(0, array.ndim - own) :])[(*index, ...)]
             if shape
@@ -168,13 +170,12 @@ def _rerank_one(
             array[num_items:] = fill
         return array
 
-    points, log_quality = embeddings[rows], np.full(total, -np.inf)
+    points, log_quality = _points(embeddings, rows, seen, similarity), np.full(total, -np.inf)
     log_quality[:num_items] = _log_qualities(scores[order], diversity)
     first = np.zeros(0, int) if given is None else np.argsort(order)[given[given >= 0]]
     if num_seen:
-        points = points.astype(np.result_type(points, seen), copy=False)
         extra = np.arange(num_items, num_items + num_seen)
-        points[extra], log_quality[extra], first = seen, 0, np.concatenate([extra, first])
+        log_quality[extra], first = 0, np.concatenate([extra, first])
     if exclude is not None and exclude.dtype != bool:
         exclude = np.isin(np.arange(num_items), exclude)
     request = Request(
@@ -187,6 +188,30 @@ def _rerank_one(
     scorer = Scorer(_kernel(points, log_quality, similarity, embeddings), None)
     items = np.asarray(selected(scorer, total, request, attributes, size + num_seen, window).items)[num_seen:]
     return order[items[items >= 0]]
+
+
+def _points(embeddings: np.ndarray, rows: np.ndarray, seen: np.ndarray | None, similarity: Similarity) -> np.ndarray:
+    """These `rows` of the embeddings, with the `seen` after the candidates. Only a function gets integers."""
+    dtype = embeddings.dtype if seen is None else np.result_type(embeddings, seen)
+    dtype = dtype if callable(similarity) else np.result_type(dtype, np.float32)
+    points = _scratch(len(rows) * embeddings.shape[1] * dtype.itemsize).view(dtype).reshape(len(rows), -1)
+    np.take(embeddings.astype(dtype, copy=False), rows, axis=0, out=points, mode="clip")
+    if seen is not None:
+        points[len(embeddings) :][: len(seen)] = seen
+    return points
+
+
+def _scratch(num_bytes: int) -> np.ndarray:
+    """Memory that JAX can read in place, since it starts at a multiple of 64 bytes. It is good until the next call.
+
+    Each thread keeps a small one, since fresh pages would take half as long as the rest of a request.
+    """
+    buffer = getattr(_THREAD, "buffer", np.zeros(0, np.uint8))
+    if len(buffer) < num_bytes + 64:
+        buffer = np.empty(num_bytes + 64, np.uint8)
+        if num_bytes <= 4 * MAX_PADDED_ELEMENTS:
+            _THREAD.buffer = buffer
+    return buffer[-buffer.ctypes.data % 64 :][:num_bytes]
 
 
 def _log_qualities(descending: np.ndarray, diversity: float) -> np.ndarray:
@@ -205,15 +230,18 @@ def _log_qualities(descending: np.ndarray, diversity: float) -> np.ndarray:
     return np.concatenate([-np.cumsum(gaps), descending[len(finite) :]])
 
 
-def _kernel(points: np.ndarray, log_quality: np.ndarray, similarity: Similarity, candidates: np.ndarray) -> Pairwise:
+def _kernel(points: Any, log_quality: Any, similarity: Similarity, candidates: np.ndarray) -> Pairwise:
     """The median length scale is that of the `candidates`, whatever else the `points` hold."""
     if isinstance(similarity, str) and similarity == "rbf":
         scale = median_distance(candidates.astype(np.result_type(np.float32, candidates.dtype), copy=False))
         source = pairwise_of(from_points(points, length_scale=scale)).source
+    elif isinstance(similarity, str):  # The points are a checked copy already, which `from_points` would repeat.
+        source = Cosine(points)
     else:
         source = pairwise_of(from_points(points, similarity)).source
-    diagonal = np.full(len(points), _DIAGONAL, source.dtype) if isinstance(similarity, str) else _small_diagonal(source)
-    return Pairwise(source, diagonal, log_quality.astype(source.dtype))
+    dtype = source.dtype
+    diagonal: Any = np.full(len(points), _DIAGONAL, dtype) if isinstance(similarity, str) else _small_diagonal(source)
+    return Pairwise(source, diagonal, log_quality.astype(dtype))
 
 
 @compiled
@@ -230,8 +258,11 @@ def _as_embeddings(name: str, value: Any, width: int | None) -> np.ndarray:
     if array.ndim < 2 or width not in (None, array.shape[-1]) or (array.shape[-2] and not array.shape[-1]):
         wanted = "[M, d]" if width is None else f"[n, {width}]"
         raise ValueError(f"{name} must have shape {wanted}, with one row an item; got {array.shape}")
-    if not (is_finite := np.isfinite(array)).all():
-        raise ValueError(f"{name} contains NaN or infinity, first at {np.argwhere(~is_finite)[0].tolist()}")
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    with np.errstate(over="ignore"):
+        is_finite = np.isfinite(array.astype(dtype, copy=False))
+    if not is_finite.all():
+        raise ValueError(f"{name} contains NaN or infinity (as {dtype}) at {np.argwhere(~is_finite)[0].tolist()}")
     return array.astype(np.float32) if jnp.issubdtype(array.dtype, jnp.floating) and array.itemsize < 4 else array
 
 

@@ -5,6 +5,7 @@ rows. For entries it is W = C⁻¹, the inverse of the Cholesky factor of S_Y, a
 S_ii − ‖W S_Yi‖².
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -121,12 +122,14 @@ class ChosenEntries:
         return self.scale.log_scale + jnp.log(self.scale.own + self.scale.added)
 
     def pool(self, kept: InverseFactor, items: jax.Array, size: jax.Array, numbers: jax.Array) -> Pool:
+        """The pool of the items `numbers`, given the `size` chosen `items`, in O(size² + size · d) for each."""
         scale, toward = jax.tree.map(lambda each: each[numbers], self.scale), self.parts.source.toward(numbers)
 
         def unit_rows(rows: jax.Array) -> jax.Array:
             known = jnp.maximum(rows, 0)
             return checked(toward(known) * jnp.where(rows >= 0, self.scale.shrink[known], 0)[:, None] * scale.shrink)
 
+        # The search in the pool reads the Schur complement S − Fᵀ F, in which an item with no rest has only zeros.
         factors, explained = self._factors(kept, items, size, unit_rows, len(numbers))
         rest = above_noise(scale.own - explained)
         factors = jnp.where(rest > 0, factors, 0)
@@ -135,7 +138,8 @@ class ChosenEntries:
         kernel = UnitRows(row=lambda item: entry(schur, item), scale=scale._replace(own=rest), log_quality=log_quality)
         # Under `vmap`, a lane that has taken the whole pool still writes a row of zeros after its last.
         residuals = EntryResiduals.of(kernel, len(numbers) + 1)
-        return Pool(kernel, residuals, first_slot=0, extended=lambda end: _extended(kept, size, factors, kernel, end))
+        extended = functools.partial(_extended, kept, size, factors, kernel)
+        return Pool(kernel=kernel, residuals=residuals, first_slot=0, extended=extended)
 
     def _factors(
         self, kept: InverseFactor, items: jax.Array, size: jax.Array, unit_rows: Callable[..., jax.Array], width: int
@@ -144,7 +148,7 @@ class ChosenEntries:
         tile, side = self.tile, len(kept.inverse)
         items = jnp.pad(items[:side], (0, max(0, side - len(items))), constant_values=-1).reshape(-1, tile)
 
-        def add_tile_row(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def add_tile_row(state: Any) -> Any:
             row, entries, factors, explained = state
             own = unit_rows(entry(items, row))
             entries = with_entry(entries, row, own)
@@ -182,7 +186,10 @@ def _extended(kept: InverseFactor, size: jax.Array, factors: jax.Array, kernel: 
         # An item that only its δ let in is in the span of the others. Its row would hold nothing but magnified errors.
         row = jnp.where(rest > 0, (entry(right, step) - entry(lower, step) @ rows) * lax.rsqrt(pivot), 0)
         margin = with_margin(linalg.positive_or_one(pivot))
-        kept = InverseFactor(with_entry(kept.inverse, size + step, row), with_entry(kept.margins, size + step, margin))
+        slot = size + step
+        kept = InverseFactor(
+            inverse=with_entry(kept.inverse, slot, row), margins=with_entry(kept.margins, slot, margin)
+        )
         return step + 1, with_entry(rows, step, row), rests - entry(lower, step, 1) ** 2 * margin, kept
 
     start = jnp.int32(0), jnp.zeros_like(right), kernel.scale.own[picks], kept

@@ -41,12 +41,12 @@ class Bounds(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    """After `count` batches: the `logs` of `Bounds`, their `priorities`, and which are `stale`. All are `[M]`."""
+    """The `logs` of `Bounds` after `num_batches`, their `priorities`, and which are `stale`. All are `[M]`."""
 
     logs: jax.Array
     priorities: jax.Array
     stale: jax.Array
-    count: jax.Array
+    num_batches: jax.Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -120,13 +120,15 @@ class LazySearch:
             logs = sweep.logs.at[numbers].min(pool.log_residuals())
             if isinstance(self.chosen, ChosenFeatures):
                 # A pass over all features is made once the batches of this round have cost about as much.
-                is_due = (sweep.count == 1 + num_items // batch // 16) & (state.size > 0)
+                is_due = (sweep.num_batches == 1 + num_items // batch // 16) & (state.size > 0)
                 logs = only_if(is_due, functools.partial(self.chosen.tighter_bounds, state.residuals.kept), logs)
             stale = sweep.stale.at[numbers].set(False)
-            return _Sweep(logs=logs, priorities=self.priorities(state, logs), stale=stale, count=sweep.count + 1)
+            return _Sweep(
+                logs=logs, priorities=self.priorities(state, logs), stale=stale, num_batches=sweep.num_batches + 1
+            )
 
         logs, stale = state.residuals.logs, jnp.ones(num_items, bool)
-        start = _Sweep(logs=logs, priorities=self.priorities(state, logs), stale=stale, count=jnp.int32(0))
+        start = _Sweep(logs=logs, priorities=self.priorities(state, logs), stale=stale, num_batches=jnp.int32(0))
         return while_loop(is_unsettled, tighten, start)
 
 

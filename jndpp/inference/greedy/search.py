@@ -127,7 +127,7 @@ class Search:
     def run(self, state: State) -> State:
         if not state.residuals.can_go_stale:
             return while_any_lane(self.can_step, self.step, state)
-        return while_any_lane(lambda state: self.can_step(state) | self.needs_pair(state), self.advance, state)
+        return while_any_lane(self.can_advance, self.advance, state)
 
     def advance(self, state: State) -> State:
         """Refresh, take single items, and try a pair. After a refresh nothing is stale, so this takes one or ends."""
@@ -141,14 +141,17 @@ class Search:
     def can_step(self, state: State) -> jax.Array:
         return state.advancing & (state.size < self.goal.size)
 
+    def can_advance(self, state: State) -> jax.Array:
+        return self.can_step(state) | self.needs_pair(state) if self.pairs else self.can_step(state)
+
     def is_worth_taking(self, state: State, best: Candidate, gain: jax.Array) -> jax.Array:
-        """A given item needs only to be possible."""
+        """Whether the log of the `best` item's `gain` is above the threshold. A given item need only be possible."""
         if state.pending is None:
             return gain > self.goal.threshold
         return gain > jnp.where(state.pending.any(), -jnp.inf, self.goal.threshold)
 
-    def needs_pair(self, state: State) -> jax.Array | bool:
-        return self.pairs and (state.size + 2 <= self.goal.size) & (state.best_gain == -jnp.inf) & ~state.out_of_pairs
+    def needs_pair(self, state: State) -> jax.Array:
+        return (state.size + 2 <= self.goal.size) & (state.best_gain == -jnp.inf) & ~state.out_of_pairs
 
     # The step.
 

@@ -37,7 +37,10 @@ _LAZY_STEP_COST, _FEWEST_LAZY_ITEMS = 2**21, 2048
 
 
 class Status(enum.IntEnum):
-    """How a search ended. From `FULL` on it has failed, and its result is only padding."""
+    """How a search ended. From `FULL` on it has failed, and its result is only padding.
+
+    `DONE` leaves some item that the bans and rules allow, so a search that ended early had no gain left to take.
+    """
 
     DONE = 0
     NOTHING_ALLOWED = 1
@@ -159,7 +162,8 @@ def select(
 
 def _rules_of(request: Request, attributes: Attributes, num_items: int) -> tuple[Rules, Any]:
     """The rules with the given items counted, and whether the request is sound."""
-    available, quotas, budget, is_sound = jnp.ones(num_items, bool), None, None, True
+    available, quotas, budget = jnp.ones(num_items, bool), None, None
+    is_sound: Any = True
     if (exclude := request.exclude) is not None:
         available = ~exclude if exclude.dtype == bool else ~membership(exclude, num_items)
         is_sound &= exclude.dtype == bool or in_range(exclude, num_items)
@@ -188,8 +192,11 @@ def _search(
         return State.start(residuals, rules, pending, goal.capacity, parts.dtype)
 
     if is_lazy(scorer, goal.capacity, window):
-        is_features = isinstance(parts, Parts)
-        chosen = ChosenFeatures(parts, goal.capacity, POOL) if is_features else ChosenEntries(parts, goal.capacity)
+        chosen = (
+            ChosenFeatures(parts, goal.capacity, POOL)
+            if isinstance(parts, Parts)
+            else ChosenEntries(parts, goal.capacity)
+        )
         end = LazySearch(chosen, parts.qualities(), goal).run(start(Bounds(chosen.first_bounds(), chosen.empty)))
         return end, (parts.qualities() + end.residuals.logs < jnp.inf).all()
 
@@ -215,6 +222,7 @@ def _is_symmetric_among(parts: Pairwise, items: jax.Array) -> jax.Array:
 
 
 def _status(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, can_grow: bool) -> jax.Array:
+    """Of the outcomes that hold, the last counts."""
     parts, factors = scorer.parts, scorer.factors
     is_valid &= ~jnp.isnan(end.best_gain)
     if isinstance(parts, Pairwise) and not parts.source.surely_symmetric:
@@ -248,4 +256,5 @@ def _selection(
         # A feed stops at the first given item that fails. Any other search has at least tried the lowest that is left.
         culprit = jnp.argmax(end.pending) if window is None else given[jnp.argmax((given >= 0) & end.pending[given])]
     items = jnp.where(status < Status.FULL, items, PADDING)
-    return Selection(items, jnp.where(items >= 0, gains, -jnp.inf) if with_gains else None, status, culprit)
+    reported = jnp.where(items >= 0, gains, -jnp.inf) if with_gains else None
+    return Selection(items=items, gains=reported, status=status, culprit=culprit)

@@ -188,12 +188,21 @@ class Cosine(_OfPoints):
 
     def diagonal(self, items: jax.Array | None) -> jax.Array:
         """Exactly 1, so that rounding breaks no tie between items."""
-        points = _rows_at(self.points, items)
-        return jnp.sign(jnp.abs(jax.lax.stop_gradient(points)).max(axis=1)) + (0 * points).sum(axis=1)
+        return jnp.sign(_lengths(_rows_at(self.points, items)))
 
     def toward(self, columns: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
-        others = _unit(_rows_at(self.points, columns))
-        return lambda rows: (others[rows] if columns is None else _unit(_rows_at(self.points, rows))) @ others.T
+        """Dividing by the lengths after the product spares a copy of the points."""
+        others = _rows_at(self.points, columns)
+        shrink = 1 / linalg.positive_or_one(_lengths(others))
+
+        def similarities(rows: jax.Array) -> jax.Array:
+            own = _rows_at(self.points, rows)
+            if len(rows) > 1 or columns is not None:
+                return _unit(own) @ others.T * shrink
+            # On a CPU, a matrix times a vector takes half the time of the same product with a row.
+            return (others @ (own[0] * _rows_at(shrink, rows)) * shrink)[None]
+
+        return similarities
 
     def features(self) -> jax.Array:
         return _unit(self.points)
@@ -336,6 +345,14 @@ def faint_jitter(diagonal: Any, eps: float, source_eps: float | None = None) -> 
 
 def _rows_at(array: jax.Array, items: jax.Array | None) -> jax.Array:
     return array if items is None else array.at[items].get(mode="clip", wrap_negative_indices=False)
+
+
+def _lengths(points: jax.Array) -> jax.Array:
+    """Constants, in one pass over the points unless their squares leave the range of their dtype."""
+    points, limits = jax.lax.stop_gradient(points), jnp.finfo(points.dtype)
+    squares = (points**2).sum(axis=1)
+    in_range = (squares > limits.tiny / limits.eps) & (squares < jnp.inf)
+    return only_if(~in_range.all(), lambda _: linalg.row_norms(points), jnp.sqrt(squares))
 
 
 def _unit(points: jax.Array) -> jax.Array:
