@@ -13,7 +13,9 @@ from jndpp.front.greedy_verdicts import require_possible_given, require_success,
 from jndpp.front.masks import as_selection, numbers_of
 from jndpp.front.padding import restored, with_round_catalogue, with_width
 from jndpp.front.structure import scorer_of
-from jndpp.inference.greedy.select import Attributes, Request, Selection, Status, select, working_elements
+from jndpp.inference.greedy.request import Attributes, Request
+from jndpp.inference.greedy.result import Selection, Status
+from jndpp.inference.greedy.select import select, working_elements
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.kernels.parts import Parts

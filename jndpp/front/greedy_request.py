@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.front.padding import flattened, for_catalogue, widened
-from jndpp.inference.greedy.select import Attributes, Request
+from jndpp.inference.greedy.request import Attributes, Request
 from jndpp.numerics.arrays import from_tensor
 from jndpp.numerics.checks import as_count, as_numeric
 from jndpp.numerics.placement import is_traced, light_work, resized, summary

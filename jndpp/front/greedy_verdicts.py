@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jndpp.front.verdicts import can_occur, first_subset
-from jndpp.inference.greedy.select import Request, Selection, Status
+from jndpp.inference.greedy.request import Request
+from jndpp.inference.greedy.result import Selection, Status
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.kernel import entry_error_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel

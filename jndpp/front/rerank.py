@@ -21,7 +21,7 @@ from jndpp.front.length_scale import median_distance
 from jndpp.front.masks import as_selection, numbers_of
 from jndpp.front.padding import padded_count
 from jndpp.front.similarity import from_points
-from jndpp.inference.greedy.select import Attributes, Request
+from jndpp.inference.greedy.request import Attributes, Request
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.similarity.kernel import Pairwise, pairwise_of
 from jndpp.kernels.similarity.sources import Cosine, Source

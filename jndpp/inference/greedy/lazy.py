@@ -24,7 +24,7 @@ from jndpp.kernels.subsets import PADDING, membership
 from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import only_if, while_loop
 
-# The items that a round chooses among. Half or twice as many took longer, for 1,000 of 100,000 points.
+# The items that a round chooses among. Half or twice as many took longer for 1,000 of 100,000 points.
 POOL = 64
 
 
