@@ -61,12 +61,12 @@ def test_diverse_top_k(capsys):
             np.add.at(row, [zlib.crc32(f" {text} "[at : at + 3].encode()) % 384 for at in range(len(text))], 1)
         return embeddings
 
-    runpy.run_path(str(EXAMPLES / "diverse_top_k.py"))["main"](["cheese", "--budget", "30"], letter_triples)
+    runpy.run_path(str(EXAMPLES / "diverse_top_k.py"))["main"](["cheese", "--budget", "20"], letter_triples)
     output = capsys.readouterr().out
     (plain_most, plain_total), _, (most, total) = np.array(
         re.findall(r"most (\d+) from a category, .([\d.]+)", output), float
     )
-    assert most <= 2 < plain_most and total <= 30 < plain_total and output.count("cheese") > 10
+    assert most <= 2 < plain_most and total <= 20 < plain_total and output.count("cheese") > 10
     similarity = dict(re.findall(r"\| (.+? \| [\d.]+) \| [\d.]+ \| ([\d.]+) \|", output))
     assert max(float(similarity["rerank | 0.9"]), float(similarity["MMR | 0.7"])) < 0.8 * float(similarity["top k | 0"])
 
