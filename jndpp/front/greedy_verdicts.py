@@ -10,9 +10,10 @@ from jndpp.inference.greedy.result import Selection, Status
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.kernel import entry_error_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
-from jndpp.numerics.checks import positions, warn
+from jndpp.numerics.checks import positions
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.placement import host_view, summary
+from jndpp.numerics.warning import warn
 
 _PAST_THE_RANK = "build the kernel with diagonal=0.01 or so"
 

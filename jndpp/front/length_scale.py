@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.numerics.checks import warn
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.placement import constant, host_view, is_traced
+from jndpp.numerics.warning import warn
 
 # The median over this many points is within a few per cent of that over all.
 _SUBSAMPLE = 512
