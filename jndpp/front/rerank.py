@@ -24,12 +24,13 @@ from jndpp.front.similarity import from_points
 from jndpp.inference.greedy.request import Attributes, Request
 from jndpp.inference.scores import Scorer
 from jndpp.kernels.similarity.kernel import Pairwise, pairwise_of
-from jndpp.kernels.similarity.sources import Cosine, Source
+from jndpp.kernels.similarity.sources import Cosine, Function, Source
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics.checks import as_count, as_numeric, require_choice
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.memory import require_host_memory
 from jndpp.numerics.placement import MAX_PADDED_ELEMENTS, is_traced, on_input_device
+from jndpp.numerics.shapes import round_up
 
 Similarity = str | Callable[[jax.Array, jax.Array], ArrayLike]
 
@@ -38,6 +39,9 @@ Similarity = str | Callable[[jax.Array, jax.Array], ArrayLike]
 _DIAGONAL = 1e-4
 # No two log-residuals in float32 differ by this much, so a wider gap between log-qualities would change no step.
 _DECISIVE_GAP = 256
+# A chosen item seldom has a log-residual below −1, which is that of a similarity of 0.8. Fewer candidates than the
+# second number are not searched any faster.
+_USUAL_LOSS, _FEWEST_TRIED = 1, 128
 _THREAD = threading.local()
 
 
@@ -153,51 +157,64 @@ def _rerank_one(
     costs: Any = None,
     budget: Any = None,
 ) -> np.ndarray:
-    """One request. The search gets the candidates best first, which breaks its ties, then the seen, then padding."""
-    num_items, num_seen = len(embeddings), 0 if seen is None else len(seen)
+    """One request. The candidates are ranked by their scores, so that the search breaks its ties by them."""
+    num_items = len(embeddings)
     attributes = attributes_of(groups, quotas, costs, num_items)
     if given is not None:
         require_possible_given(given, k, scores)
     if not (size := min(int(k), num_items)):
         return np.zeros(0, int)
     order = np.argsort(-scores, kind="stable")
-    total = padded_count(num_items + num_seen, embeddings.shape[1])
-    rows = np.concatenate([order, np.zeros(total - num_items, int)])
-
-    def arranged(array: Any, fill: Any) -> Any:
-        if array is not None:
-            array = array[rows]
-            array[num_items:] = fill
-        return array
-
-    points, log_quality = _points(embeddings, rows, seen, similarity), np.full(total, -np.inf)
-    log_quality[:num_items] = _log_qualities(scores[order], diversity)
-    first = np.zeros(0, int) if given is None else np.argsort(order)[given[given >= 0]]
-    if num_seen:
-        extra = np.arange(num_items, num_items + num_seen)
-        log_quality[extra], first = 0, np.concatenate([extra, first])
+    log_quality = _log_qualities(scores[order], diversity)
+    given_ranks = np.zeros(0, int) if given is None else np.argsort(order)[given[given >= 0]]
     if exclude is not None and exclude.dtype != bool:
         exclude = np.isin(np.arange(num_items), exclude)
-    request = Request(
-        k=np.array(size + num_seen, np.int32),
-        given=first.astype(np.int32) if len(first) else None,
-        exclude=arranged(exclude, False),
-        budget=budget,
-    )
-    attributes = Attributes(*(arranged(each, fill) for each, fill in zip(attributes, (-1, 0, 0), strict=True)))
-    scorer = Scorer(_kernel(points, log_quality, similarity, embeddings), None)
-    items = np.asarray(selected(scorer, total, request, attributes, size + num_seen, window).items)[num_seen:]
-    return order[items[items >= 0]]
+    source_of, num_seen = _source_for(similarity, embeddings), 0 if seen is None else len(seen)
+
+    def among_the_best(count: int) -> tuple[np.ndarray, float]:
+        """The items, and the least log-gain of k. The search has `count` candidates, then the seen, then padding."""
+        total = padded_count(count + num_seen, embeddings.shape[1])
+        rows = np.concatenate([order[:count], np.zeros(total - count, int)])
+
+        def arranged(array: Any, fill: Any) -> Any:
+            if array is not None:
+                array = array[rows]
+                array[count:] = fill
+            return array
+
+        first = np.concatenate([np.arange(count, count + num_seen), given_ranks]).astype(np.int32)
+        logs = np.concatenate([log_quality[:count], np.zeros(num_seen), np.full(total - count - num_seen, -np.inf)])
+        scorer = Scorer(_kernel(source_of(_points(embeddings, rows, count, seen, similarity)), logs), None)
+        request = Request(
+            k=np.array(end := size + num_seen, np.int32),
+            given=first if len(first) else None,
+            exclude=arranged(exclude, False),
+            budget=budget,
+        )
+        own = Attributes(*(arranged(each, fill) for each, fill in zip(attributes, (-1, 0, 0), strict=True)))
+        selection = selected(scorer, total, request, own, end, window, gains=True)
+        items, gains = (np.asarray(each)[num_seen:end] for each in (selection.items, selection.gains))
+        return order[items[items >= 0]], gains.min()
+
+    # At a unit diagonal no gain is above its item's quality. So if every step among the best-scoring candidates beats
+    # the quality of the next one, the others need not even be copied.
+    likely = np.count_nonzero(log_quality >= log_quality[size - 1] - _USUAL_LOSS)
+    count = round_up(int(max(likely, given_ranks.max(initial=0) + 1, _FEWEST_TRIED)), 1)
+    if not callable(similarity) and 2 * count <= num_items:
+        items, least_gain = among_the_best(count)
+        if least_gain > log_quality[count] + 2 * _DIAGONAL:
+            return items
+    return among_the_best(num_items)[0]
 
 
-def _points(embeddings: np.ndarray, rows: np.ndarray, seen: np.ndarray | None, similarity: Similarity) -> np.ndarray:
-    """These `rows` of the embeddings, with the `seen` after the candidates. Only a function gets integers."""
+def _points(embeddings: np.ndarray, rows: np.ndarray, count: int, seen: Any, similarity: Similarity) -> np.ndarray:
+    """These `rows` of the embeddings, with the `seen` after the first `count`. Only a function gets integers."""
     dtype = embeddings.dtype if seen is None else np.result_type(embeddings, seen)
     dtype = dtype if callable(similarity) else np.result_type(dtype, np.float32)
     points = _scratch(len(rows) * embeddings.shape[1] * dtype.itemsize).view(dtype).reshape(len(rows), -1)
     np.take(embeddings.astype(dtype, copy=False), rows, axis=0, out=points, mode="clip")
     if seen is not None:
-        points[len(embeddings) :][: len(seen)] = seen
+        points[count : count + len(seen)] = seen
     return points
 
 
@@ -230,18 +247,20 @@ def _log_qualities(descending: np.ndarray, diversity: float) -> np.ndarray:
     return np.concatenate([-np.cumsum(gaps), descending[len(finite) :]])
 
 
-def _kernel(points: Any, log_quality: Any, similarity: Similarity, candidates: np.ndarray) -> Pairwise:
-    """The median length scale is that of the `candidates`, whatever else the `points` hold."""
-    if isinstance(similarity, str) and similarity == "rbf":
-        scale = median_distance(candidates.astype(np.result_type(np.float32, candidates.dtype), copy=False))
-        source = pairwise_of(from_points(points, length_scale=scale)).source
-    elif isinstance(similarity, str):  # The points are a checked copy already, which `from_points` would repeat.
-        source = Cosine(points)
-    else:
-        source = pairwise_of(from_points(points, similarity)).source
-    dtype = source.dtype
-    diagonal: Any = np.full(len(points), _DIAGONAL, dtype) if isinstance(similarity, str) else _small_diagonal(source)
-    return Pairwise(source, diagonal, log_quality.astype(dtype))
+def _source_for(similarity: Similarity, candidates: np.ndarray) -> Callable[[Any], Source]:
+    """A function from points to their similarity. The median length scale is that of all the `candidates`."""
+    if callable(similarity):
+        return lambda points: pairwise_of(from_points(points, similarity)).source
+    if similarity == "cosine":
+        return Cosine  # The points are a checked copy already, which `from_points` would repeat.
+    scale = median_distance(candidates.astype(np.result_type(np.float32, candidates.dtype), copy=False))
+    return lambda points: pairwise_of(from_points(points, length_scale=scale)).source
+
+
+def _kernel(source: Source, log_quality: Any) -> Pairwise:
+    log_quality = log_quality.astype(source.dtype)
+    diagonal: Any = _small_diagonal(source) if isinstance(source, Function) else np.full_like(log_quality, _DIAGONAL)
+    return Pairwise(source=source, diagonal=diagonal, log_quality=log_quality)
 
 
 @compiled

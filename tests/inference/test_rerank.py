@@ -53,6 +53,21 @@ def test_seen_given_and_every_rule_together(similarity, window):
     assert jndpp.rerank(EMBEDDINGS, SCORES, None, **request).tolist() == wanted
 
 
+@pytest.mark.parametrize("crowded", [False, True])
+def test_the_best_scoring_candidates_are_searched_alone_only_where_that_is_enough(crowded):
+    rng = np.random.default_rng(1)
+    embeddings, scores = rng.normal(size=(300, 16)), -np.log1p(np.arange(300.0))[rng.permutation(300)]
+    if crowded:
+        embeddings[scores > -np.log(200)] = embeddings[0] + rng.normal(size=(199, 16)) / 20
+    residuals = log_gains_of_matrix(
+        1 - cdist(embeddings, embeddings, "cosine") + 1e-4 * np.eye(300), scores / scores.std()
+    )
+    rules = {"given": [int(np.argsort(-scores)[90])], "groups": np.arange(300) % 7, "max_per_group": 2}
+    wanted = greedy(residuals, 300, 8, **rules)[0]
+    assert jndpp.rerank(embeddings, scores, 8, **rules).tolist() == wanted
+    assert (scores[wanted].min() < -np.log(129)) == crowded
+
+
 def test_the_ends_of_the_knob_and_the_scale_of_the_scores():
     close = np.round(SCORES) + 1e-12 * np.round(3 * np.sin(np.arange(M)))
     assert jndpp.rerank(EMBEDDINGS, close, M, diversity=0).tolist() == np.argsort(-close, kind="stable").tolist()
@@ -91,7 +106,7 @@ def test_varied_requests_share_a_few_programs(caplog):
     with jax.log_compiles():
         for count, k in zip(rng.integers(200, 1001, 150), rng.integers(3, 41, 150), strict=True):
             assert len(set(jndpp.rerank(rng.normal(size=(count, 24)), rng.random(count), k))) == k
-    assert 0 < sum("Finished XLA compilation" in record.message for record in caplog.records) <= 5
+    assert 0 < sum("Finished XLA compilation" in record.message for record in caplog.records) <= 6
 
 
 @pytest.mark.parametrize(
