@@ -46,8 +46,8 @@ class Selection(NamedTuple):
     culprit: jax.Array | None
 
 
-def status_of(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, can_grow: bool) -> jax.Array:
-    """Of the outcomes that hold, the last counts."""
+def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, can_grow: bool) -> jax.Array:
+    """The last of the failures below that holds, or `DONE`."""
     parts, factors = scorer.parts, scorer.factors
     is_valid &= ~jnp.isnan(end.best_gain)
     if isinstance(parts, Pairwise) and not parts.source.surely_symmetric:
@@ -57,7 +57,6 @@ def status_of(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, ca
     # One slot short counts as full too, since the next step might have been a pair.
     is_full = can_grow and end.size >= len(end.items) - 1
     outcomes = {
-        Status.NOTHING_ALLOWED: ~(end.rules.allowed & (parts.qualities() > -jnp.inf)).any(),
         Status.IMPOSSIBLE_GIVEN: end.pending is not None and end.pending.any(),
         Status.FULL: is_full,
         Status.BAD_REQUEST: is_sound is not True and ~is_sound,
@@ -70,7 +69,7 @@ def status_of(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, ca
 
 
 def selection_of(
-    end: State, given: jax.Array | None, status: jax.Array, window: int | None, with_gains: bool
+    scorer: Scorer, end: State, given: jax.Array | None, failure: jax.Array, window: int | None, with_gains: bool
 ) -> Selection:
     items, gains, culprit = end.items, end.gains, None
     if given is not None and end.pending is not None:  # The given items go first, in their own order.
@@ -80,7 +79,9 @@ def selection_of(
         items, gains = every[order], jnp.pad(gains, (len(given), 0))[order]
         # A feed stops at the first given item that fails. Any other search has at least tried the lowest that is left.
         culprit = jnp.argmax(end.pending) if window is None else given[jnp.argmax((given >= 0) & end.pending[given])]
-    items = jnp.where(status < Status.FULL, items, PADDING)
+    items = jnp.where(failure == Status.DONE, items, PADDING)
+    any_allowed = (end.rules.allowed & (scorer.parts.qualities() > -jnp.inf)).any()
+    status = jnp.maximum(failure, jnp.where(any_allowed, Status.DONE.value, Status.NOTHING_ALLOWED.value))
     reported = jnp.where(items >= 0, gains, -jnp.inf) if with_gains else None
     return Selection(items=items, gains=reported, status=status, culprit=culprit)
 

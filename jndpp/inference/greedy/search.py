@@ -7,11 +7,13 @@ does not matter.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jndpp.inference.components import ComponentFactors
 from jndpp.inference.greedy.pairs import good_pair
@@ -19,6 +21,10 @@ from jndpp.inference.greedy.rules import Rules
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import only_if, while_any_lane
+
+# Up to this many items are compared one by one, in a single operation, which compiles far sooner. On a CPU that takes
+# about as long here as the three vectorised passes that serve more items.
+_MOST_COMPARED = 512
 
 
 class Goal(NamedTuple):
@@ -39,9 +45,17 @@ class Candidate(NamedTuple):
     @classmethod
     def best(cls, log_quality: jax.Array, log_residuals: jax.Array) -> "Candidate":
         """The item with the largest gain, and of several the first. If any gain is NaN, so is the result's."""
-        gains = relative_gains(log_quality, log_residuals)
-        item, top = first_largest(gains)
-        return cls(item, entry(log_quality, item), jnp.where(top > -jnp.inf, entry(log_residuals, item), top))
+        if len(log_residuals) > _MOST_COMPARED:
+            item, top = first_largest(relative_gains(log_quality, log_residuals))
+            return cls(item, entry(log_quality, item), jnp.where(top > -jnp.inf, entry(log_residuals, item), top))
+
+        def better(first: Candidate, second: Candidate) -> Candidate:
+            wins = first.beats(second) | jnp.isnan(first.log_residual)
+            return jax.tree.map(functools.partial(lax.select, wins), first, second)
+
+        items, zero = lax.iota(jnp.int32, len(log_residuals)), jnp.zeros((), log_residuals.dtype)
+        each = cls(items, log_quality, jnp.where(log_quality == -jnp.inf, -jnp.inf, log_residuals))
+        return lax.reduce(each, cls(jnp.int32(0), zero, zero - jnp.inf), better, (0,))
 
     def beats(self, other: "Candidate") -> jax.Array:
         margin = (self.log_quality - other.log_quality) + (self.log_residual - other.log_residual)
@@ -56,7 +70,7 @@ def relative_gains(log_quality: jax.Array, log_residuals: jax.Array) -> jax.Arra
 
 def first_largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`argmax` and `max` along the first axis. On a CPU, these two plain reductions are seven times as fast as it."""
-    top, positions = values.max(axis=0), jax.lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    top, positions = values.max(axis=0), lax.broadcasted_iota(jnp.int32, values.shape, 0)
     return jnp.where(values == top, positions, len(values) - 1).min(axis=0), top
 
 

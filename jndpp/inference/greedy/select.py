@@ -18,7 +18,7 @@ from jndpp.inference.greedy.entries import EntryResiduals, UnitRows
 from jndpp.inference.greedy.features import FeatureResiduals
 from jndpp.inference.greedy.lazy import POOL, Bounds, LazySearch, batch_size
 from jndpp.inference.greedy.request import Attributes, Request, rules_of
-from jndpp.inference.greedy.result import Selection, selection_of, status_of
+from jndpp.inference.greedy.result import Selection, failure_of, selection_of
 from jndpp.inference.greedy.rules import Rules
 from jndpp.inference.greedy.search import Goal, Search, State
 from jndpp.inference.greedy.window import WindowKernel, WindowResiduals, WindowSearch
@@ -90,8 +90,8 @@ def select(
         goal = Goal(capacity, capacity if lane.k is None else jnp.minimum(lane.k, capacity), threshold)
         rules, is_sound = rules_of(lane, attributes, scorer.parts.num_items)
         end, is_valid = _search(scorer, rules, lane.given, goal, window)
-        status = status_of(scorer, end, is_valid, is_sound, can_grow)
-        return selection_of(end, lane.given, status, window, gains)
+        failure = failure_of(scorer, end, is_valid, is_sound, can_grow)
+        return selection_of(scorer, end, lane.given, failure, window, gains)
 
     return map_in_chunks(one, batched, shape, working_elements(scorer, capacity, window))
 
