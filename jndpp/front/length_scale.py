@@ -31,7 +31,7 @@ def median_distance(points: Any) -> jax.Array:
     return _median_on_device(points) if view is None else constant(_median(np, view), view.dtype)
 
 
-def warn_if_none_alike(points: jax.Array, length_scale: np.ndarray) -> None:
+def warn_if_none_alike(points: Any, length_scale: np.ndarray) -> None:
     """Such a kernel is the identity, so that every call on it would ignore the points without a sign."""
     if is_traced(points):
         return

@@ -124,7 +124,7 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
         # Only differences count, and map coordinates would lose theirs on the way to float32.
         with np.errstate(invalid="ignore"):
             points = points - np.median(points[:: len(points) // 1000 + 1], axis=0)
-    points = as_real("points", points, 2)
+    original, points = points, as_real("points", points, 2)
     if isinstance(length_scale, str):
         require_choice("length_scale, unless it is a number,", length_scale, ("median",))
         return Rbf(points, median_distance(points))
@@ -136,7 +136,8 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
     scale = jax.device_get(as_real("length_scale", scale, scale.ndim)).astype(points.dtype)
     if not (scale > 0).all():
         raise ValueError(f"length_scale must be positive, got {scale.min():g}")
-    warn_if_none_alike(points, scale)
+    # Rounding may have turned neighbours into copies, which do not count as alike.
+    warn_if_none_alike(original if original.dtype == np.float64 else points, scale)
     return Rbf(points, constant(scale, points.dtype))
 
 
