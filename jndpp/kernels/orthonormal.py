@@ -3,6 +3,8 @@
 Working on Z and X directly would square the condition number of Z, and would mistake rounding error for rank once the
 kernel is large. Here the rank is decided on scale-free quantities, and A runs from strong directions to weak ones, an
 order in which factorisations keep the weak ones accurate.
+
+`orthonormalize` finds the basis. `marginal_in_basis` is the Woodbury formula, Equation 1 of Han et al. (2022), in it.
 """
 
 from typing import Any, NamedTuple
@@ -19,12 +21,16 @@ from jndpp.numerics.derivatives import as_constants
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import only_if, while_loop
 
-# One pass through ZᵀZ loses about this factor in orthogonality. Worse conditioned features get another pass.
+# One pass through ZᵀZ magnifies rounding error by the condition number of ZᵀZ. Above this one, the features get another
+# pass. It is a round choice: a lower one buys orthogonality with more passes over Z.
 _ONE_PASS_CONDITION = 30
+# A round bound on those passes, each of which costs O(Md²).
 _MAX_PASSES = 4
-# Up to this many features an orthonormal basis is cheap, even where there are fewer items.
+# Up to this many features an orthonormal basis is cheap, even where there are fewer items. It is a round choice: a
+# higher one gives more kernels the basis, at O(d³) each.
 _NARROW = 64
-# Rows whose lengths differ by more than this factor are treated as weighted.
+# Rows whose lengths differ by more than this factor are treated as weighted. It is a round choice: a lower one sends
+# more kernels of doubtful rank to the slower forms in `marginal/`.
 _UNEVEN = 1e3
 
 
@@ -55,11 +61,11 @@ class Orthonormal(NamedTuple):
     may_miss_rows: jax.Array
 
     def basis(self) -> jax.Array:
-        """U."""
+        """Return U, `[M, d]`."""
         return self.columns @ self.rotation
 
     def core(self) -> jax.Array:
-        """The core A, which is zero outside its first `rank` rows and columns."""
+        """Return the core A `[d, d]`, which is zero outside its first `rank` rows and columns."""
         used = jnp.arange(len(self.inner)) < self.rank
         return jnp.where(jnp.isnan(self.inner) | (used[:, None] & used[None]), self.inner, 0)
 
@@ -70,8 +76,29 @@ def is_wide(parts: Parts) -> bool:
 
 
 def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
-    """K = U (I + A UᵀU)⁻¹ A Uᵀ, Equation 1 of Han et al. (2022), differentiable to any order.
+    """Return the marginal kernel of L = Z X Zᵀ by the Woodbury formula, Equation 1 of Han et al. (2022).
 
+    K = Z W Zᵀ, where W = X (I + ZᵀZ X)⁻¹ = (I + X ZᵀZ)⁻¹ X, and det(I + L) = det(I + X ZᵀZ). `orthonormal` is
+    `orthonormalize(parts)`. Qualities and a diagonal play no part. The result is differentiable to any order.
+    """
+    features, inner, gram = _factors_in_basis(parts, orthonormal)  # Z, X and ZᵀZ
+    product = inner @ gram
+    log_normalizer, inverse = linalg.log_det_and_inverse(linalg.identity_like(inner) + product)
+    return Marginal(
+        log_normalizer=log_normalizer,
+        columns=features,
+        turn=None,
+        inner=inverse @ inner,  # W
+        spectrum=inverse @ product,  # W ZᵀZ
+        bernoulli=None,
+        core=None,
+    )
+
+
+def _factors_in_basis(parts: Parts, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return Z `[M, d]`, X `[d, d]` and ZᵀZ `[d, d]` after the change of basis that makes Z orthonormal.
+
+    Their values are those of `orthonormal`, which are free of rounding noise, and their derivatives come from `parts`.
     The change of basis is a constant invertible map, so this is the same kernel for every value of Z and X.
     """
     backward = orthonormal.backward
@@ -80,13 +107,14 @@ def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
         orthonormal.inner, (backward if parts.inner is None else backward @ parts.inner) @ backward.T
     )
     spanned = jnp.diag(jnp.arange(len(inner)) < orthonormal.span).astype(inner.dtype)
-    product = inner @ linalg.with_tangent(spanned, features.T @ features)
-    log_normalizer, inverse = linalg.log_det_and_inverse(linalg.identity_like(inner) + product)
-    return Marginal(log_normalizer, features, None, inverse @ inner, inverse @ product, None, None)
+    return features, inner, linalg.with_tangent(spanned, features.T @ features)
 
 
 def compress(kernel: Parts, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Array]:
-    """U and A for functions of the spectrum. Differentiable once, along a path on which U stays orthonormal."""
+    """Return U `[M, d]` and A `[d, d]` with Z X Zᵀ = U A Uᵀ, for functions of the spectrum of L.
+
+    They are differentiable once, along a path on which U stays orthonormal.
+    """
     basis = orthonormal.basis()
     coordinates = basis.T @ kernel.features
     basis_change = (kernel.features - basis @ coordinates) @ orthonormal.forward
@@ -95,7 +123,16 @@ def compress(kernel: Parts, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Ar
 
 
 class _Whitening(NamedTuple):
-    """Loop state: `columns` is the unit-column features times `forward`; those not `alive` are rounding error."""
+    """A change of basis that brings the columns of Z, scaled to unit length, nearer to orthonormal.
+
+    Attributes:
+        columns: `[M, d]`, those columns times `forward`, or None where they are not formed.
+        forward: `[d, d]`, the change of basis.
+        backward: `[d, d]`, its inverse.
+        alive: `[d]`, False for a "dead" direction, which holds only rounding error.
+        done: whether the last pass was well conditioned, so that no other is needed.
+        passes: the number of passes so far.
+    """
 
     columns: Any
     forward: jax.Array
@@ -122,15 +159,33 @@ def _whiten(features: jax.Array) -> _Whitening:
         signal = (jnp.abs(columns) / row_norms).max(axis=0)
         alive = was_alive & (signal > linalg.noise_level(features) * jnp.linalg.norm(forward, axis=0))
         done = (~alive | (values * _ONE_PASS_CONDITION > values[0])).all()
-        return _Whitening(columns, forward, (vectors / stretch).T @ state.backward, alive, done, state.passes + 1)
+        return _Whitening(
+            columns=columns,
+            forward=forward,
+            backward=(vectors / stretch).T @ state.backward,
+            alive=alive,
+            done=done,
+            passes=state.passes + 1,
+        )
 
     identity = jnp.eye(width, dtype=features.dtype)
-    start = _Whitening(features, identity, identity, jnp.ones(width, bool), jnp.array(False), jnp.int32(0))
+    start = _Whitening(
+        columns=features,
+        forward=identity,
+        backward=identity,
+        alive=jnp.ones(width, bool),
+        done=jnp.array(False),
+        passes=jnp.int32(0),
+    )
     return while_loop(lambda state: ~state.done & (state.passes < _MAX_PASSES), refine, start)
 
 
 def orthonormalize(parts: Parts) -> Orthonormal:
-    """The orthonormal basis of Z X Zᵀ, in O(Md² + d³). Qualities and a diagonal play no part."""
+    """Return the orthonormal basis of Z X Zᵀ, in O(Md² + d³). Qualities and a diagonal play no part.
+
+    It whitens Z in one pass, or in several if Z is ill conditioned, and then sorts the directions by their strength in
+    L. Throughout, `white.columns @ pending` is the whitened Z.
+    """
     features, inner = as_constants((parts.features, parts.inner))
     norms, white, pending, needs_passes = _whitened_by_one_gram(features)
     # Well conditioned features stand in for their own whitened columns, which spares a product with all of them.
@@ -144,24 +199,37 @@ def orthonormalize(parts: Parts) -> Orthonormal:
 
 @compiled
 def _has_uneven_rows(features: jax.Array) -> jax.Array:
+    """Return whether the longest row of `features` is over `_UNEVEN` times the shortest that is not zero."""
     norms = linalg.row_norms(features)
     return norms.max() > _UNEVEN * jnp.where(norms > 0, norms, jnp.inf).min()
 
 
 @compiled
 def _whitened_by_one_gram(features: jax.Array) -> tuple[jax.Array, _Whitening, jax.Array, jax.Array]:
-    """The norms of the columns, their whitening, the matrix that applies it to Z, and whether it needs more passes."""
+    """Whiten Z `[M, d]` from ZᵀZ alone, without forming the new columns.
+
+    Returns the norms `[d]` of Z's columns, the whitening, the matrix `[d, d]` that applies it to Z, and whether Z is
+    too ill conditioned for this one pass.
+    """
     gram = features.T @ features
     norms = jnp.sqrt(linalg.diagonal_of(gram))
     divisors = linalg.positive_or_one(norms)
     values, vectors = linalg.eigh(gram / divisors / divisors[:, None])
     stretch, done = lax.rsqrt(values), values[-1] * _ONE_PASS_CONDITION > values[0]
-    white = _Whitening(None, vectors * stretch, (vectors / stretch).T, jnp.ones(len(gram), bool), done, jnp.int32(1))
+    white = _Whitening(
+        columns=None,
+        forward=vectors * stretch,
+        backward=(vectors / stretch).T,
+        alive=jnp.ones(len(gram), bool),
+        done=done,
+        passes=jnp.int32(1),
+    )
     return norms, white, white.forward / divisors[:, None], ~done
 
 
 @compiled
 def _whitened(features: jax.Array, norms: jax.Array) -> tuple[_Whitening, jax.Array]:
+    """Return the whitening of Z in several passes, and the identity, since nothing is left to apply to its columns."""
     white = _whiten(features / linalg.positive_or_one(norms))
     return white, linalg.identity_like(white.forward)
 
@@ -170,7 +238,11 @@ def _whitened(features: jax.Array, norms: jax.Array) -> tuple[_Whitening, jax.Ar
 def _sorted_by_strength(
     white: _Whitening, pending: jax.Array, norms: jax.Array, inner: jax.Array | None, *, most: int
 ) -> tuple[Orthonormal, jax.Array]:
-    """The basis without its `columns`, and whether it is in doubt: inexact, or of fewer than `most` directions."""
+    """Return the basis without its `columns`, and whether it is in doubt: inexact, or of under `most` directions.
+
+    `white` whitens Z, whose columns have the `norms` `[d]`. `pending` `[d, d]` is the part of the whitening that the
+    caller's columns have yet to be multiplied by. `inner` is X, or None for the identity.
+    """
     inner = linalg.identity_like(pending) if inner is None else inner
     index, noise = jnp.arange(len(inner)), linalg.noise_level(inner)
     finite = jnp.isfinite(norms).all() & jnp.isfinite(inner).all()
@@ -195,23 +267,21 @@ def _sorted_by_strength(
 
     # Sort the range of L by strength. A large weight on the dead directions keeps them out of it.
     root = triangle.T @ (directions * jnp.sqrt(strengths) * used)
-    _, turn = linalg.left_svd(root + jnp.diag(~spanned) * 2 * linalg.positive_or_one(jnp.linalg.norm(root)))
-    turn = turn[:, (index - span) % len(inner)] * (spanned[:, None] == spanned)
+    _, by_strength = linalg.left_svd(root + jnp.diag(~spanned) * 2 * linalg.positive_or_one(jnp.linalg.norm(root)))
+    by_strength = by_strength[:, (index - span) % len(inner)] * (spanned[:, None] == spanned)
 
-    factor = turn.T @ factor
+    factor = by_strength.T @ factor
     has_symmetric_part = jnp.abs(linalg.symmetric_part(visible)).max() > noise
-    symmetric = linalg.symmetric_part(factor @ linalg.symmetric_part(unit) @ factor.T)
-    skew = linalg.skew_part(factor @ linalg.skew_part(unit) @ factor.T)
-    in_span, in_range = spanned[:, None] & spanned, used[:, None] & used
-    cleaned = symmetric * (~in_span | (in_range & has_symmetric_part)) + skew * (~in_span | in_range)
+    cleaned = _denoised_inner(factor, unit, spanned, used, has_symmetric_part)
 
+    # Estimate how much rounding error grows, through Z and through X.
     feature_condition = jnp.where(white.alive, stretch, 0).max() * jnp.linalg.norm(white.backward, axis=1).max()
     inner_condition = strengths[0] / jnp.where(used, strengths, jnp.inf).min()
     basis = Orthonormal(
         columns=white.columns,
-        rotation=pending @ (order * spanned) @ turn,
-        forward=forward @ turn,
-        backward=turn.T @ backward,
+        rotation=pending @ (order * spanned) @ by_strength,
+        forward=forward @ by_strength,
+        backward=by_strength.T @ backward,
         inner=jnp.where(finite & jnp.isfinite(cleaned).all(), cleaned, jnp.nan),
         span=span,
         rank=rank,
@@ -220,3 +290,17 @@ def _sorted_by_strength(
     )
     exact = basis.condition * jnp.finfo(inner.dtype).eps <= ALARMING_ERROR
     return basis, (span < most) | ~exact | jnp.isnan(basis.inner).any()
+
+
+def _denoised_inner(
+    factor: jax.Array, unit: jax.Array, spanned: jax.Array, used: jax.Array, has_symmetric_part: jax.Array
+) -> jax.Array:
+    """Return factor · unit · factorᵀ `[d, d]`, with exact zeros where it could hold only rounding error.
+
+    That is within the directions `spanned` by Z but outside those `used` by L, both masks `[d]`. Unless L
+    `has_symmetric_part`, it is also the whole symmetric part within that span.
+    """
+    symmetric = linalg.symmetric_part(factor @ linalg.symmetric_part(unit) @ factor.T)
+    skew = linalg.skew_part(factor @ linalg.skew_part(unit) @ factor.T)
+    in_span, in_range = spanned[:, None] & spanned, used[:, None] & used
+    return symmetric * (~in_span | (in_range & has_symmetric_part)) + skew * (~in_span | in_range)
