@@ -1,4 +1,8 @@
-"""The marginal kernel at one scale, in factored form."""
+"""The marginal kernel K at one scale, in factored form, and the moments that follow from it.
+
+K = diag(p) + G W Gᵀ with G = diag(1 − p)^½ F, where p comes from the diagonal of L and F W Fᵀ from its low-rank part.
+P(S ⊆ Y) = det K_S (Kulesza and Taskar 2012, section 2.1).
+"""
 
 from typing import NamedTuple
 
@@ -22,12 +26,12 @@ class Marginal(NamedTuple):
     Attributes:
         log_normalizer: log det(I + L); NaN for an invalid kernel.
         columns: `[M, n]`; F is `columns @ turn`, left unmultiplied so that a further rotation costs nothing.
-            Both are None in the primal form, where F is the identity.
+            Both are None in the primal form, where F is the identity and n is M.
         turn: `[n, n]`, or None for the identity.
         inner: W, `[n, n]`, accurate also in its small entries; None for the identity.
-        spectrum: `[n, n]`, W Fᵀ F up to rounding. One of its two factors is the identity.
+        spectrum: `[n, n]`, the matrix W Fᵀ F up to rounding, which has the nonzero eigenvalues of F W Fᵀ.
         bernoulli: None where there is no diagonal, or W includes it.
-        core: gives W at lower scales, or None.
+        core: the matrix whose `solve` gave W, and gives it at lower scales too; None if W was found otherwise.
     """
 
     log_normalizer: jax.Array
@@ -43,23 +47,24 @@ class Marginal(NamedTuple):
         return None if self.bernoulli is None else self.bernoulli.p
 
     def basis(self) -> jax.Array:
-        """F."""
+        """Return F, `[M, n]`."""
         if self.columns is None:
             return linalg.identity_like(self.spectrum)
         return self.columns if self.turn is None else self.columns @ self.turn
 
     def features(self) -> jax.Array:
-        """G, such that the whole marginal kernel is diag(p) + G W Gᵀ."""
+        """Return G `[M, n]`, such that the whole marginal kernel is diag(p) + G W Gᵀ."""
         if self.bernoulli is None:
             return self.basis()
         not_p = self.bernoulli.not_p
         return self.basis() * jnp.where(not_p > 0, jnp.sqrt(linalg.positive_or_one(not_p)), 0)[:, None]
 
     def times_inner(self, matrix: jax.Array) -> jax.Array:
+        """Return `matrix` `[..., n]` times W."""
         return matrix if self.inner is None else matrix @ self.inner
 
     def diagonal(self) -> jax.Array:
-        """K_ii = P(i ∈ Y). A skew part adds only rounding error to it."""
+        """Return the inclusion probabilities K_ii = P(i ∈ Y), `[M]`. A skew part would add only rounding error."""
         if self.columns is None and self.inner is not None:
             return linalg.diagonal_of(self.inner)
         features = self.features()
@@ -67,7 +72,7 @@ class Marginal(NamedTuple):
         return (mixed * features).sum(axis=1) + (0 if self.bernoulli is None else self.bernoulli.p)
 
     def size_moments(self) -> tuple[jax.Array, jax.Array]:
-        """The mean and the variance of a sample's size: tr K, and tr K − tr K²."""
+        """Return the mean and the variance of a sample's size: tr K, and tr K − tr K²."""
         if self.bernoulli is None:
             # Clipping keeps rounding error from hiding certain items, should a search overshoot.
             probs = linalg.diagonal_of(self.spectrum)

@@ -1,4 +1,9 @@
-"""The marginal kernel of a small dense matrix D Y D, where Y is of order one and D is known only in logs."""
+"""The marginal kernel of a small dense matrix A = D Y D, where Y is of order one and D is known only in logs.
+
+It gives log det(I + A) and A (I + A)⁻¹ without forming A, which may overflow. Gaussian elimination takes out the
+heaviest entries, and I + A is then scaled to order one; `ScaledMatrix.solve` has the formula. The primal form ends
+here, and so does the dual form unless X is the identity.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,13 @@ from jndpp.numerics import linalg
 
 
 class Solved(NamedTuple):
-    """log det(I + A) and A (I + A)⁻¹. `rough` is cheaper than `marginal`, and as accurate but in its tiny entries."""
+    """The normaliser and the marginal kernel of a matrix A.
+
+    Attributes:
+        log_normalizer: log det(I + A).
+        marginal: `[n, n]`, A (I + A)⁻¹, accurate also in its tiny entries.
+        rough: `[n, n]`, the same as I − (I + A)⁻¹, which is cheaper but loses the tiny entries.
+    """
 
     log_normalizer: jax.Array
     marginal: jax.Array
@@ -38,7 +49,7 @@ class ScaledMatrix(NamedTuple):
     column_sizes: jax.Array
 
     def solve(self, log_c: jax.Array | float = 0.0) -> Solved:
-        """Of cA, for c ≤ 1, from one matrix B whose entries are all of order one.
+        """Return the normaliser and marginal kernel of cA, for c ≤ 1, from one matrix B with entries of order one.
 
         With E = D · left · D⁻¹ and F = D · right · D⁻¹, both of determinant 1, E (I + cA) Fᵀ = E Fᵀ + c D · matrix · D.
         B is that with its heavy rows divided by R and its heavy columns by C, both diagonal. So
@@ -55,16 +66,16 @@ class ScaledMatrix(NamedTuple):
         rough = identity - outer_right.T @ solved
         # In a light row that subtraction would leave only rounding error.
         marginal = jnp.where(rows[:, None] > 0, rough, scaled @ solved - (left - identity) @ rough)
-        return Solved(log_det + (rows + columns).sum(), marginal, rough)
+        return Solved(log_normalizer=log_det + (rows + columns).sum(), marginal=marginal, rough=rough)
 
-    def is_benign(self) -> jax.Array:
+    def is_well_conditioned(self) -> jax.Array:
         """Whether the B of `solve` is well conditioned, so that no further pivot is needed."""
         rows, columns, left, right, scaled = self._scaled(0.0)
         inverse = linalg.inverse(jnp.exp(-rows)[:, None] * (left @ right.T) * jnp.exp(-columns) + scaled)
         return jnp.abs(inverse).max(axis=1).sum() <= pivoting.allowance(len(inverse))
 
     def capped(self, log_limit: float) -> tuple[jax.Array, jax.Array]:
-        """Features and an inner matrix of order one for A, with no pivot above the limit.
+        """Return features and an inner matrix of order one for A, both `[n, n]`, with no pivot above exp(`log_limit`).
 
         That changes a probability by about the limit's reciprocal.
         """
@@ -76,7 +87,7 @@ class ScaledMatrix(NamedTuple):
         return linalg.inverse(left) * lengths, middle @ (left @ linalg.inverse(right)).T / jnp.outer(lengths, lengths)
 
     def _scaled(self, log_c: jax.Array | float) -> tuple[jax.Array, ...]:
-        """In the symbols of `solve`: log R, log C, E, F and R⁻¹ · c D · matrix · D · C⁻¹."""
+        """Return, in the symbols of `solve`: log R, log C, E, F and R⁻¹ · c D · matrix · D · C⁻¹."""
         rows, columns = (jnp.maximum(sizes + log_c / 2, 0) for sizes in (self.row_sizes, self.column_sizes))
         gaps, scales = self.log_scales[:, None] - self.log_scales, self.log_scales + log_c / 2
         scaled = linalg.times_exp(self.matrix, (scales - rows)[:, None] + (scales - columns))
@@ -85,7 +96,14 @@ class ScaledMatrix(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """The rows or the columns in an elimination. `noise` is the factor by which each one's rounding error has grown."""
+    """The state of the rows, or of the columns, in an elimination.
+
+    Attributes:
+        elimination: `[n, n]`, the product of the steps so far.
+        noise: `[n]`, the factor by which each one's rounding error has grown.
+        open: `[n]`, whether each has yet to hold a pivot.
+        sizes: `[n]`, half the log of the magnitude of its pivot in D Y D, for each that has one.
+    """
 
     elimination: jax.Array
     noise: jax.Array
@@ -93,16 +111,17 @@ class _Side(NamedTuple):
     sizes: jax.Array
 
     def after(self, pivot: jax.Array, factors: jax.Array, size: jax.Array) -> "_Side":
+        """Return the state after subtracting `factors` `[n]` times number `pivot`, which gets the log `size`."""
         return _Side(
-            self.elimination - jnp.outer(factors, self.elimination[pivot]),
-            jnp.maximum(self.noise, jnp.abs(factors) * self.noise[pivot]),
-            self.open.at[pivot].set(False),
-            self.sizes.at[pivot].set(size),
+            elimination=self.elimination - jnp.outer(factors, self.elimination[pivot]),
+            noise=jnp.maximum(self.noise, jnp.abs(factors) * self.noise[pivot]),
+            open=self.open.at[pivot].set(False),
+            sizes=self.sizes.at[pivot].set(size),
         )
 
 
 class _Elimination(NamedTuple):
-    """Loop state. `largest` has the log of each open row's heaviest entry."""
+    """Loop state of LU after `taken` pivots. `largest` `[n]` has the log of each open row's heaviest entry."""
 
     matrix: jax.Array
     rows: _Side
@@ -112,28 +131,40 @@ class _Elimination(NamedTuple):
 
 
 def without_pivots(matrix: jax.Array, log_scales: jax.Array, elimination: jax.Array) -> ScaledMatrix:
-    """For a symmetric matrix whose heavy rows are independent or zero, and whose diagonal is 1 or 0."""
+    """Return the `ScaledMatrix` of a symmetric `matrix` to which `elimination` has been applied already.
+
+    Its heavy rows must be independent or zero, and its diagonal 1 or 0.
+    """
     sizes = lax.stop_gradient(jnp.where(linalg.diagonal_of(matrix) > 0, log_scales, -jnp.inf))
-    return ScaledMatrix(matrix, log_scales, elimination, None, sizes, sizes)
+    return ScaledMatrix(
+        matrix=matrix, log_scales=log_scales, left=elimination, right=None, row_sizes=sizes, column_sizes=sizes
+    )
 
 
 def with_pivots(
     matrix: jax.Array, log_scales: jax.Array, elimination: jax.Array | None, noise: jax.Array
 ) -> ScaledMatrix:
-    """For any matrix, by LU with complete pivoting. An entry's rounding error is noiseᵢ · noiseⱼ · eps."""
+    """Return the `ScaledMatrix` of any `matrix` `[n, n]` with `log_scales` `[n]`, by LU with complete pivoting.
+
+    `elimination` `[n, n]` has been applied to both its sides already, or is None. With `noise` `[n]`, an entry's
+    rounding error is noiseᵢ · noiseⱼ · eps.
+    """
     constant, scales, size = lax.stop_gradient(matrix), lax.stop_gradient(log_scales), len(matrix)
     identity = linalg.identity_like(constant)
 
     def log_entries(matrix: jax.Array, columns: _Side) -> jax.Array:
+        """Return the logs of the magnitudes in matrix · D, and −inf in the columns that have a pivot."""
         return jnp.where(columns.open, jnp.log(jnp.abs(matrix)) + scales, -jnp.inf)
 
     def cleaned(matrix: jax.Array, rows: _Side, columns: _Side, taken: jax.Array) -> _Elimination:
+        """Return the state in which the open entries that are only rounding error are exact zeros."""
         floor = linalg.noise_level(matrix) * jnp.outer(rows.noise * rows.open, columns.noise * columns.open)
         matrix = jnp.where(jnp.abs(matrix) <= floor, 0, matrix)
         largest = jnp.where(rows.open, log_entries(matrix, columns).max(axis=1) + scales, -jnp.inf)
-        return _Elimination(matrix, rows, columns, largest, taken)
+        return _Elimination(matrix=matrix, rows=rows, columns=columns, largest=largest, taken=taken)
 
     def step(state: _Elimination) -> _Elimination:
+        """Pivot on the heaviest open entry (i, j), and clear the rest of its row and its column."""
         i = jnp.argmax(state.largest)
         j = jnp.argmax(log_entries(state.matrix[i], state.columns))
         in_row, in_column, pivot = jnp.arange(size) == i, jnp.arange(size) == j, state.matrix[i, j]
@@ -156,12 +187,19 @@ def with_pivots(
             side.elimination if elimination is None else side.elimination @ elimination
             for side in (state.rows, state.columns)
         )
-        return ScaledMatrix(matrix, log_scales, left, right, sizes(state.rows, 1), sizes(state.columns, 0))
+        return ScaledMatrix(
+            matrix=matrix,
+            log_scales=log_scales,
+            left=left,
+            right=right,
+            row_sizes=sizes(state.rows, 1),
+            column_sizes=sizes(state.columns, 0),
+        )
 
-    def is_benign(state: _Elimination) -> jax.Array:
-        return factored(state, state.matrix, scales).is_benign()
+    def is_well_conditioned(state: _Elimination) -> jax.Array:
+        return factored(state, state.matrix, scales).is_well_conditioned()
 
-    side = _Side(identity, noise, jnp.ones(size, bool), jnp.zeros_like(scales))
-    end = pivoting.pivot(cleaned(constant, side, side, jnp.int32(0)), is_heavy, is_benign, step)
+    side = _Side(elimination=identity, noise=noise, open=jnp.ones(size, bool), sizes=jnp.zeros_like(scales))
+    end = pivoting.pivot(cleaned(constant, side, side, jnp.int32(0)), is_heavy, is_well_conditioned, step)
     eliminated = end.rows.elimination @ matrix @ end.columns.elimination.T
     return factored(end, linalg.with_tangent(end.matrix, eliminated), log_scales)
