@@ -1,4 +1,9 @@
-"""The kernel types."""
+"""The low-rank kernel types: the L-ensemble `Kernel`, and its `MarginalKernel`.
+
+An L-ensemble gives a subset Y the probability det(L_Y) / det(I + L) (Kulesza and Taskar 2012, section 2.2). Its
+low-rank part is L = Z X Zᵀ, as in Han et al. (2022), section 2, where X need not be symmetric. These classes only check
+and hold arrays; computations take the `Parts` of `parts.py`.
+"""
 
 import copy
 import dataclasses
@@ -14,7 +19,7 @@ from jndpp.numerics.pytrees import exportable
 
 Class = TypeVar("Class", bound=type["Frozen"])
 
-# Above this many features, an identity X is not stored.
+# Above this many features, an identity X is not stored. It is a round choice, at which X takes 64 MiB in float32.
 WIDEST_STORED = 4096
 
 
@@ -28,7 +33,10 @@ class Frozen:
 
     @classmethod
     def _unchecked(cls, *values: Any) -> Self:
-        """For fields that are valid by construction, and for JAX, which fills pytrees with arbitrary leaves."""
+        """Return an instance with these `values` in the order of its fields, without the constructor's checks.
+
+        It is for fields that are valid by construction, and for JAX, which fills pytrees with arbitrary leaves.
+        """
         instance = object.__new__(cls)
         vars(instance).update(zip(cls.__match_args__, values, strict=False))
         return instance
@@ -43,6 +51,7 @@ class Frozen:
 
 
 def pytree(cls: Class) -> Class:
+    """Register a `Frozen` class as a pytree whose children are its fields, and make it serialisable by `jax.export`."""
     keys = [jax.tree_util.GetAttrKey(name) for name in cls.__match_args__]
 
     def children(instance: Frozen) -> list[tuple[Any, Any]]:
@@ -76,6 +85,8 @@ class _Inner:
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class _LowRank(Frozen):
+    """The fields of a matrix diag(diagonal) + features · inner · featuresᵀ, which both kernel types share."""
+
     features: jax.Array
     inner: _Inner = _Inner()
     diagonal: jax.Array | None = None
@@ -151,7 +162,10 @@ def is_plain(kernel: Kernel) -> bool:
 
 
 def entry_error_of(kernel: Frozen) -> tuple[float, str]:
-    """The rounding error of the dense matrix behind a kernel and its dtype, or 0 if that leaves the rank clear."""
+    """Return the rounding error of the dense matrix behind a kernel, and the name of its dtype.
+
+    They are (0, "") if there was no such matrix, or if its rounding error leaves the rank clear.
+    """
     return getattr(kernel, "_blur", None) or (0.0, "")
 
 
@@ -161,7 +175,10 @@ def omits_inner(kernel: _LowRank) -> bool:
 
 
 def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None]:
-    """Whether X is known to be the block-diagonal matrix of an identity and C; and C, or None if it is empty."""
+    """Return whether a constructor built X as the block-diagonal matrix of an identity and a block C, and C.
+
+    C is None if it is empty, or if X is not known to have that form, as after a caller has replaced it.
+    """
     if omits_inner(kernel):
         return True, None
     inner, skew_block = getattr(kernel, "_built", None) or (None, None)
@@ -169,6 +186,7 @@ def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None
 
 
 def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
+    """Raise unless `kernel` is one `Kernel` and not a batch. With `allow_marginal`, a `MarginalKernel` passes too."""
     if hasattr(kernel, "log_weights"):
         raise TypeError(
             "kernel is a Mixture, for which this has no meaning, since it has no single L; "

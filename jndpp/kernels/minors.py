@@ -1,6 +1,7 @@
 """Principal minors det S_Y of the similarity S = diag(δ) + Z X Zᵀ.
 
 With Z_Y = T B for orthonormal rows B, det S_Y = det(T)² det(B X Bᵀ), in which no condition number is squared.
+For X = I this is the squared volume that the rows span (Kulesza and Taskar 2012, section 2.2.1).
 """
 
 from typing import NamedTuple
@@ -29,7 +30,7 @@ class RowBasis(NamedTuple):
 
 
 def row_basis(rows: jax.Array, present: jax.Array) -> RowBasis:
-    """The basis of `rows` `[width, d]`, which are zero where they are not `present`."""
+    """Return an orthonormal basis of `rows` `[width, d]`, which must be zero outside the mask `present` `[width]`."""
     rows = lax.stop_gradient(rows)
     lengths = linalg.positive_or_one(linalg.row_norms(rows))
     # Each padding row gets an axis of its own, which adds nothing to the volume.
@@ -38,7 +39,11 @@ def row_basis(rows: jax.Array, present: jax.Array) -> RowBasis:
     usable = (jnp.abs(mixing) * jnp.finfo(rows.dtype).eps < 0.5).all()
     condition = jnp.where(usable, jnp.abs(mixing).max(), jnp.inf)
     mixing = jnp.where(usable, mixing, linalg.identity_like(mixing)) / lengths
-    return RowBasis(mixing * present[:, None], -jnp.log(jnp.abs(linalg.diagonal_of(mixing))).sum(), condition)
+    return RowBasis(
+        mixing=mixing * present[:, None],
+        log_volume=-jnp.log(jnp.abs(linalg.diagonal_of(mixing))).sum(),
+        condition=condition,
+    )
 
 
 def with_unit_padding(matrix: jax.Array, present: jax.Array) -> jax.Array:
@@ -47,7 +52,7 @@ def with_unit_padding(matrix: jax.Array, present: jax.Array) -> jax.Array:
 
 
 def bilinear(rows: jax.Array, inner: jax.Array) -> jax.Array:
-    """rows · inner · rowsᵀ, in two parts, so that the rounding error of a skew part cannot pose as a symmetric one."""
+    """Return rows · inner · rowsᵀ, in two parts, so that a skew part's rounding error cannot pose as symmetric."""
     symmetric = rows @ linalg.symmetric_part(inner) @ rows.T
     return symmetric + linalg.skew_part(rows @ linalg.skew_part(inner) @ rows.T)
 
@@ -59,7 +64,7 @@ class Block(NamedTuple):
         items: `[width]`, the subset with its padding last.
         basis: `[width, d]`, in the coordinates of the equilibrated X.
         added: `[width, width]`, δ in that basis, or None.
-        inverse: `[width, width]`, that of S in that basis.
+        inverse: `[width, width]`, the inverse of S in that basis.
         log_det: log det S over the subset; −inf for a repeated item, too many items, or a determinant ≤ 0.
         condition: the factor by which rounding error grows in the determinant.
         sensitivity: about the norm of the inverse of S once it has a unit diagonal.
@@ -79,25 +84,38 @@ class Block(NamedTuple):
 
 
 def block_of(parts: Parts, subset: jax.Array) -> Block:
-    """Its `log_det` is NaN if an item is out of range."""
+    """Return the `Block` of S over `subset` `[width]`. Its `log_det` is NaN if an item is out of range."""
     items = compact(subset, min(len(subset), parts.largest))
-    own, present = parts.take(items).equilibrated(), items >= 0
-    rows = own.features if own.diagonal is None else _with_own_axes(own.features, own.diagonal)
+    minor, present = parts.take(items).equilibrated(), items >= 0
+
+    # Find B and log |det T|.
+    rows = minor.features if minor.diagonal is None else _with_own_axes(minor.features, minor.diagonal)
     mixing, log_volume, row_condition = row_basis(rows, present)
-    basis = mixing @ own.features
-    matrix = linalg.gram(basis) if own.inner is None else bilinear(basis, own.inner)
-    added = None if own.diagonal is None else (mixing * own.diagonal) @ mixing.T
+    basis = mixing @ minor.features
+
+    # Factorise S in that basis.
+    matrix = linalg.gram(basis) if minor.inner is None else bilinear(basis, minor.inner)
+    added = None if minor.diagonal is None else (mixing * minor.diagonal) @ mixing.T
     matrix = matrix if added is None else matrix + added
     log_det, inverse = linalg.log_det_and_inverse(with_unit_padding(matrix, present))
 
     growth = jnp.abs(lax.stop_gradient(inverse)).max()
-    if own.inner is None:  # The matrix is then the identity, and is factorised only for a derivative.
+    if minor.inner is None:  # The matrix is then the identity, and is factorised only for a derivative.
         log_det, growth = linalg.with_tangent(0 * lax.stop_gradient(log_volume), log_det), jnp.ones_like(growth)
 
+    # Put the two together, unless the subset is impossible or invalid.
     possible = (row_condition != jnp.inf) & ~has_repeat(subset) & (size_of(subset) <= parts.largest)
     log_det = jnp.where(possible | jnp.isnan(log_det), 2 * log_volume + log_det, -jnp.inf)
     log_det = jnp.where(in_range(subset, parts.num_items), log_det, jnp.nan)
-    return Block(items, basis, added, inverse, log_det, jnp.maximum(row_condition, growth), row_condition**2 * growth)
+    return Block(
+        items=items,
+        basis=basis,
+        added=added,
+        inverse=inverse,
+        log_det=log_det,
+        condition=jnp.maximum(row_condition, growth),
+        sensitivity=row_condition**2 * growth,
+    )
 
 
 def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = None) -> jax.Array:
@@ -107,24 +125,26 @@ def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = No
     which takes a pass over all items. Otherwise any that the features could describe does.
     """
     items = compact(subset, min(len(subset), parts.largest))
-    own = parts.take(items).equilibrated()
-    rows = own.features
-    if own.inner is not None:
-        rows = rows @ own.inner
+    minor = parts.take(items).equilibrated()
+    rows = minor.features
+    if minor.inner is not None:
+        rows = rows @ minor.inner
         if partners is not None:
             rows = rows @ (parts.balanced().rows * partners[:, None]).T
-        rows *= (linalg.row_norms(rows) > linalg.noise_level(rows) * linalg.row_norms(own.features))[:, None]
-    condition = row_basis(rows if own.diagonal is None else _with_own_axes(rows, own.diagonal), items >= 0).condition
+        rows *= (linalg.row_norms(rows) > linalg.noise_level(rows) * linalg.row_norms(minor.features))[:, None]
+    condition = row_basis(
+        rows if minor.diagonal is None else _with_own_axes(rows, minor.diagonal), items >= 0
+    ).condition
     valid = is_subset(subset, parts.num_items) & (size_of(subset) <= parts.largest)
-    return valid & (condition * linalg.noise_level(rows) < 1) & (own.qualities() > -jnp.inf).all()
+    return valid & (condition * linalg.noise_level(rows) < 1) & (minor.qualities() > -jnp.inf).all()
 
 
 def block_elements(parts: Parts, width: int) -> int:
-    """About how many array elements `block_of` needs."""
+    """Return about how many array elements `block_of` needs for a subset of this `width`."""
     width = min(width, parts.largest)
     return 8 * width * (parts.features.shape[1] + (0 if parts.diagonal is None else width))
 
 
 def _with_own_axes(rows: jax.Array, diagonal: jax.Array) -> jax.Array:
-    """A diagonal is one more feature for each item."""
+    """Return `rows` `[n, d]` with n more columns diag(√δ), which add the `diagonal` δ to their Gram matrix."""
     return jnp.concatenate([rows, jnp.diag(jnp.sqrt(lax.stop_gradient(diagonal)))], axis=1)

@@ -1,4 +1,8 @@
-"""The mixture type."""
+"""The `Mixture` type, and the functions that take any kind of kernel apart.
+
+A mixture has P(Y) = Σ_c π_c det((L_c)_Y) / det(I + L_c), where the components L_c = Q_c^½ L Q_c^½ share one L and
+differ in their diagonal matrices of qualities Q_c.
+"""
 
 import dataclasses
 from typing import Any, TypeAlias, TypeVar
@@ -76,12 +80,14 @@ class Mixture(Frozen):
 
 
 def nothing_but_empty() -> ValueError:
+    """Return the error for an `empty_prob` below 1 in a mixture that can draw only the empty set."""
     return ValueError(
         "empty_prob leaves some probability to other subsets, but this mixture can draw only the empty set"
     )
 
 
 def _checked_empty_prob(empty_prob: Any, dtype: Any) -> jax.Array:
+    """Return `empty_prob` as a scalar in `dtype`. Outside [0, 1] it raises, or is NaN if it is traced."""
     prob = as_numeric("empty_prob", empty_prob, 0)
     if is_traced(prob):
         return jnp.where((prob >= 0) & (prob <= 1), prob.astype(dtype), jnp.nan)
@@ -109,7 +115,7 @@ AnyKernel: TypeAlias = Kernel | SimilarityKernel | Mixture
 
 
 def shared_kernel(kernel: Any) -> Any:
-    """A kernel itself, or the one that a mixture's components share. Raises for anything else."""
+    """Return `kernel` itself, or the one that a mixture's components share. Raise for a batch or any other type."""
     if isinstance(kernel, Mixture) and kernel.log_quality.ndim != 2:
         raise ValueError(f"kernel is a batch of mixtures, of shape {kernel.log_quality.shape}; map over it with vmap")
     shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
@@ -121,13 +127,13 @@ def shared_kernel(kernel: Any) -> Any:
 
 
 def table_of(kernel: Kernel | SimilarityKernel) -> tuple[jax.Array, Any]:
-    """An array `[..., M, n]` whose leading axes are those of a batch of kernels, and the dtype of L."""
+    """Return a kernel's main array `[..., M, n]`, whose leading axes are those of a batch, and the dtype of L."""
     if isinstance(kernel, SimilarityKernel):
         return pairwise_of(kernel).source.table, pairwise_of(kernel).dtype
     return kernel.features, kernel.features.dtype
 
 
 def structure_of(kernel: Any) -> Parts | Pairwise:
-    """What gives the diagonal, rows and minors of a kernel, or of the one that a mixture shares."""
+    """Return the `Parts` or `Pairwise` that the array code computes on, of a kernel or of a mixture's shared one."""
     shared = shared_kernel(kernel)
     return pairwise_of(shared) if isinstance(shared, SimilarityKernel) else parts_of(shared)

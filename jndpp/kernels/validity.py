@@ -13,14 +13,16 @@ from jndpp.numerics.devices import compiled
 from jndpp.numerics.placement import constant, is_traced, light_work, summary
 from jndpp.numerics.warning import warn
 
-# The estimated relative error in a probability above which the caller is warned.
+# The estimated relative error in a probability above which the caller is warned. It is a round choice between needless
+# warnings and errors that go unnoticed.
 ALARMING_ERROR = 5e-3
-# Log-qualities this far below the largest are not checked for rounding, since they may stand for bans.
-_OUT_OF_THE_RUNNING = 1e4
+# Log-qualities this far below the largest are not checked for rounding, since they may stand for bans. It is a round
+# choice: a smaller one would overlook more of the items whose order rounding changes.
+_BAN_GAP = 1e4
 
 
 def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> jax.Array | None:
-    """A scalar or `[M]` as `[M]`, by default in the dtype of `features`."""
+    """Return δ, a scalar or `[M]` and not negative, as `[M]` in `dtype` or that of `features`. None stays None."""
     if diagonal is None:
         return None
     diagonal = as_numeric("diagonal", diagonal, None)
@@ -29,11 +31,12 @@ def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> j
     diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
     dtype = dtype or features.dtype
     if is_traced(features):  # Staged along with them, the broadcast of a scalar takes no memory until it is run.
-        return _like_a_column(diagonal, features, dtype=dtype)
+        return _broadcast_to_items(diagonal, features, dtype=dtype)
     return light_work(lambda xp, values: xp.broadcast_to(values.astype(dtype), features.shape[:1]), diagonal)
 
 
 def checked_log_quality(log_quality: Any, num_items: int, dtype: Any, ndim: int = 1) -> jax.Array:
+    """Return `log_quality` in `dtype`, once it is seen to have `ndim` axes, the last of length `num_items`."""
     log_quality = as_numeric("log_quality", log_quality, ndim)
     if log_quality.shape[-1] != num_items:
         raise ValueError(f"log_quality must have {num_items} entries, one an item; got shape {log_quality.shape}")
@@ -47,7 +50,7 @@ def _warn_of_an_offset(log_quality: np.ndarray, dtype: Any) -> None:
     """Warn if rounding to `dtype` changes the differences between the heaviest items, as a large offset makes it."""
     if not np.isfinite(top := log_quality.max()) or abs(float(top)) * np.finfo(dtype).eps <= ALARMING_ERROR:
         return
-    heaviest = log_quality[log_quality.astype(float) > float(top) - _OUT_OF_THE_RUNNING]
+    heaviest = log_quality[log_quality.astype(float) > float(top) - _BAN_GAP]
     errors = heaviest.astype(dtype).astype(float) - heaviest.astype(float)
     if (error := np.ptp(errors)) > 2 * ALARMING_ERROR:
         warn(
@@ -57,7 +60,7 @@ def _warn_of_an_offset(log_quality: np.ndarray, dtype: Any) -> None:
 
 
 def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
-    """Logarithms, among which −inf is allowed."""
+    """Return the logarithms `logs` in `dtype`. −inf is allowed, and NaN and +inf are faults."""
     if is_traced(logs):
         logs = logs.astype(dtype)
         return jnp.where(logs < jnp.inf, logs, jnp.nan)
@@ -69,7 +72,7 @@ def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
 
 
 def summed_logs(first: jax.Array | None, second: jax.Array) -> jax.Array:
-    """The sum of two arrays of log-qualities, where None stands for zero."""
+    """Return the sum of two arrays of log-qualities, where a `first` of None stands for zero."""
     return second if first is None else light_work(lambda _, *logs: logs[0] + logs[1], first, second)
 
 
@@ -89,16 +92,22 @@ def checked_inner(name: str, inner: jax.Array) -> jax.Array:
 
 
 def tolerance(dtype: Any) -> float:
-    """How negative an eigenvalue may be, relative to the matrix norm, and still count as rounding error."""
+    """Return how negative an eigenvalue may be, relative to the matrix norm, and still count as rounding error.
+
+    The values are round choices: larger ones accept matrices that were rounded more coarsely, and miss more that are
+    truly indefinite.
+    """
     return 1e-5 if dtype == np.float64 else max(1e-4, float(jnp.finfo(dtype).eps))
 
 
 def indefiniteness(matrix: np.ndarray) -> float:
+    """Return minus the lowest eigenvalue of the symmetric part over the norm of `matrix`, or 0 if none is negative."""
     lowest = np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
     return 0.0 if lowest >= 0 else float(-lowest / np.linalg.norm(matrix, 2))
 
 
 def require_semidefinite(name: str, matrix: np.ndarray, dtype: Any, advice: str = "") -> None:
+    """Raise if `matrix` is more indefinite than rounding to `dtype` explains. `advice` ends the message."""
     if (excess := indefiniteness(matrix)) > tolerance(dtype):
         raise ValueError(
             f"the symmetric part of {name} must be positive semidefinite, but it is indefinite: "
@@ -112,6 +121,7 @@ def _nan_if_indefinite(inner: jax.Array) -> jax.Array:
 
 
 def checked_factors(features: Any, inner: Any, features_name: str, inner_name: str) -> tuple[jax.Array, jax.Array]:
+    """Return Z `[M, d]` and X `[d, d]` as finite arrays of one dtype. Messages call them by the two names."""
     features, inner = as_real(features_name, features, 2), as_real(inner_name, inner, 2)
     require_usable_shape(features_name, features)
     num_items, width = features.shape
@@ -133,11 +143,12 @@ def require_usable_shape(name: str, features: jax.Array) -> None:
 
 
 @compiled
-def _like_a_column(values: jax.Array, features: jax.Array, *, dtype: Any) -> jax.Array:
+def _broadcast_to_items(values: jax.Array, features: jax.Array, *, dtype: Any) -> jax.Array:
     return jnp.broadcast_to(values.astype(dtype), features.shape[:1])
 
 
 def precision_remedy(dtype: Any) -> str:
+    """Return the sentence that tells a user how to get more digits than `dtype` gave."""
     if dtype == jnp.float32:
         return 'Call jax.config.update("jax_enable_x64", True) and build the kernel from float64 arrays.'
     return "Remove nearly dependent features, or build the kernel with diagonal=."

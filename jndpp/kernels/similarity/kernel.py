@@ -1,4 +1,8 @@
-"""The kernel type that `from_similarity` and `from_points` return, and how the array code sees it."""
+"""The kernel type that `from_similarity` and `from_points` return, and how the array code sees it.
+
+It is L = Q^½ (S + diag(δ)) Q^½, the decomposition into quality and similarity of Kulesza and Taskar (2012), section
+3.1, for a symmetric S whose entries are computed on demand.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -32,7 +36,13 @@ class UnitScale(NamedTuple):
 
 @frozen_pytree
 class Pairwise:
-    """L = Q^½ (S + diag(δ)) Q^½, where `source` gives entries of S. The counterpart of `Parts`, which has features."""
+    """L = Q^½ (S + diag(δ)) Q^½, known entry by entry. It is the counterpart of `Parts`, which has features.
+
+    Attributes:
+        source: gives the entries of S.
+        diagonal: δ, `[M]`, or None for zero.
+        log_quality: the log of the diagonal of Q, `[M]`, or None for zero.
+    """
 
     symmetric = True
 
@@ -50,13 +60,15 @@ class Pairwise:
 
     @property
     def largest(self) -> int:
+        """An upper bound on the size of a sample, from the shapes alone."""
         return self.num_items
 
     def qualities(self) -> jax.Array:
+        """Return the log-qualities `[M]`, which are zeros if the kernel has none."""
         return jnp.zeros(self.num_items, self.dtype) if self.log_quality is None else self.log_quality
 
     def unit_scale(self, items: jax.Array | None) -> UnitScale:
-        """Of a subset, or of all items."""
+        """Return the scaling to a unit diagonal of the subset `items` `[n]`, or of all M items if it is None."""
         present, numbers = (True, None) if items is None else (items >= 0, jnp.maximum(items, 0))
         own, magnitudes = self.source.diagonal(numbers), lax.stop_gradient(self.source.magnitudes(numbers))
         added = jnp.zeros_like(own) if self.diagonal is None else self.diagonal[... if items is None else numbers]
@@ -64,10 +76,12 @@ class Pairwise:
         if (jitter := self.source.jitter(numbers)) is not None:
             own, added = own - jitter, added + jitter
         shrink = lax.rsqrt(linalg.positive_or_one(total)) * present
+        # A diagonal entry may be negative by rounding. The limit is a round choice between allowing that and hiding a
+        # matrix that is no kernel.
         own, valid = own * shrink * shrink, jnp.isfinite(total) & (magnitudes >= -1e-3 * magnitudes.max(initial=0))
         own = jnp.where(own <= linalg.noise_level(own) * magnitudes * shrink * shrink, 0, own)
         log_scale = jnp.where(present, jnp.where(valid, jnp.log(total), jnp.nan), 0)
-        return UnitScale(shrink, own, added * shrink * shrink, log_scale)
+        return UnitScale(shrink=shrink, own=own, added=added * shrink * shrink, log_scale=log_scale)
 
 
 @pytree
