@@ -1,4 +1,7 @@
-"""Argument checks. They raise on concrete values and let traced ones through."""
+"""Argument checks. A bad shape or type always raises, and a bad value only if it is concrete.
+
+Throughout, `name` is what a message calls the argument.
+"""
 
 import operator
 from collections.abc import Collection
@@ -115,7 +118,10 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def positions(name: str, flagged: np.ndarray) -> str:
-    """Where in a batch something went wrong, to follow a mention of the first such entry."""
+    """Return text such as " (at name[2], name[7])" for the entries of a batch that the mask `flagged` marks.
+
+    It lists the first five and counts the rest. It is empty if `flagged` is a scalar.
+    """
     if not flagged.ndim:
         return ""
     shown = ", ".join(f"{name}{index.tolist()}" for index in np.argwhere(flagged)[:5])

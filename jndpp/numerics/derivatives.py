@@ -1,8 +1,12 @@
-"""Derivatives through eigendecompositions, and refusing those of an order that would be wrong."""
+"""Derivatives through eigendecompositions, and errors in place of derivatives of an order that would be wrong.
+
+To first order a simple eigenvalue of a symmetric matrix A moves by dλ = vᵀ dA v. The eigenvectors have no derivative
+where eigenvalues repeat, so `of_eigenvalues` holds them fixed and adds the second-order term itself.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +18,20 @@ from jndpp.numerics.placement import is_traced
 
 Tree = TypeVar("Tree")
 
-# A second derivative holds an n×n array for each result. Beyond this many elements, it is refused.
+# A second derivative holds an n×n array for each result. Beyond this many elements in all, it is refused. It is a round
+# choice, 32 MiB in float32, between memory and the sizes that have a second derivative.
 _MAX_CURVATURE = 2**23
 
 
 def differentiable_once(what: str, results: Tree) -> Tree:
-    """`results`, whose second derivative raises an error that names `what` they are."""
+    """Return `results` unchanged, but with a second derivative that raises an error naming `what` they are."""
     message = f"{what} has only a first derivative; take finite differences of its gradient"
     return jax.tree.map(lambda leaf: _once(message, leaf) if is_traced(leaf) else leaf, results)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _once(message: str, value: jax.Array) -> jax.Array:
+    """Return `value`, whose second derivative raises `message`."""
     return value
 
 
@@ -45,10 +51,20 @@ def _refusing_one_jvp(message: str, *_: Any) -> Any:
     raise NotImplementedError(message)
 
 
+class _Function(NamedTuple):
+    """The static arguments of `of_eigenvalues`, and its number of results J."""
+
+    function: Callable[..., jax.Array]
+    in_logs: bool
+    num_results: int
+
+
 def of_eigenvalues(
     function: Callable[..., jax.Array], matrix: jax.Array, eigenpairs: Any, *extras: Any, in_logs: bool
 ) -> jax.Array:
-    """`function(λ, *extras)` `[J]` of a symmetric matrix with these constant eigenpairs, differentiable twice.
+    """Return `function(λ, *extras)` `[J]` of the eigenvalues λ of a symmetric `matrix`, differentiable twice.
+
+    `eigenpairs` are its eigenvalues `[n]` and eigenvectors `[n, n]`, which are taken as constants.
 
     Each result f, or with `in_logs` its exponential, must be symmetric in the λ and of degree one in each. In the
     eigenbasis the matrix is H, and f(H) = f(diag H) − ½ Σ H_ab H_ba ∂²f/∂λ_a∂λ_b up to third order. Unlike the
@@ -58,29 +74,36 @@ def of_eigenvalues(
     results = function(linalg.with_tangent(values, ((matrix @ vectors) * vectors).sum(axis=0)), *extras)
     if len(results) * matrix.size > _MAX_CURVATURE:
         return differentiable_once("the probability of a size, for a kernel and sizes this large,", results)
-    return results + _off_diagonal((function, in_logs, len(results)), matrix, (values, vectors, extras))
+    return results + _off_diagonal(
+        _Function(function=function, in_logs=in_logs, num_results=len(results)), matrix, (values, vectors, extras)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _off_diagonal(fixed: Any, matrix: jax.Array, constants: Any) -> jax.Array:
-    """The second term. It and its slope are zero, so nothing is computed before a second derivative is."""
-    return jnp.zeros(fixed[2], matrix.dtype)
+def _off_diagonal(fixed: _Function, matrix: jax.Array, constants: Any) -> jax.Array:
+    """Return the term −½ Σ H_ab H_ba ∂²f/∂λ_a∂λ_b of `of_eigenvalues`, `[J]`.
+
+    It and its gradient are zero at `matrix`, so nothing is computed before a second derivative is. `constants` are the
+    eigenvalues, the eigenvectors and the extra arguments.
+    """
+    return jnp.zeros(fixed.num_results, matrix.dtype)
 
 
 @_off_diagonal.defjvp
 @full_precision
-def _off_diagonal_jvp(fixed: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _off_diagonal_jvp(fixed: _Function, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return _off_diagonal(fixed, *primals), (_slope(fixed, *primals) * tangents[0]).sum(axis=(1, 2))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slope(fixed: Any, matrix: jax.Array, constants: Any) -> jax.Array:
-    return jnp.zeros((fixed[2], *matrix.shape), matrix.dtype)
+def _slope(fixed: _Function, matrix: jax.Array, constants: Any) -> jax.Array:
+    """Return the gradient `[J, n, n]` of `_off_diagonal`, which is zero but has a derivative."""
+    return jnp.zeros((fixed.num_results, *matrix.shape), matrix.dtype)
 
 
 @_slope.defjvp
 @full_precision
-def _slope_jvp(fixed: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _slope_jvp(fixed: _Function, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (function, in_logs, _), (matrix, (values, vectors, extras)) = fixed, primals
     curvature = jax.hessian(function)(values, *extras)
     if in_logs:

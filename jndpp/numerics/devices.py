@@ -16,8 +16,11 @@ from jndpp.numerics.placement import is_traced, platform_of
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NUM_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# A constant of more elements than this may be hidden from XLA's constant folding; see `_large_constants`. It is a round
+# choice between the time to compile and the time of each call.
 _MAX_FOLDED = 2**14
-# A direct call on up to this many array elements spends its time on compiling, and next to none on running.
+# A direct call on up to this many array elements spends its time on compiling, and next to none on running. It is a
+# round choice: a higher one gives more calls a quick start and a slower program.
 _SMALL = 2**18
 # With less optimisation, these halve the time that XLA's CPU compiler takes. Other versions reject the first, or have
 # not been measured.
@@ -46,7 +49,9 @@ def full_precision(function: Function) -> Function:
 
 
 def compiled(function: Function, optimization: int | None = 1) -> Function:
-    """`jax.jit` at full precision, for any sharding. Positional arguments are arrays and keywords are static.
+    """Return `function` under `jax.jit`, at full precision and for any sharding.
+
+    Its positional arguments are arrays, and its keywords are static.
 
     Concrete arguments give a concrete result even inside a caller's `jit`, so that it can still be checked. If they
     are small, it is compiled for a quick first call, at XLA's `optimization` level. Level 0 compiles in a third of the
@@ -94,7 +99,7 @@ def _large_constants(arrays: tuple[Any, ...]) -> tuple[int, ...]:
 
 
 def executable(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[..., Any]:
-    """The program of a `compiled` function for arrays like these. Unlike the function, it reads no JAX setting."""
+    """Return the program of a `compiled` function for arrays like these. Unlike the function, it reads no setting."""
     with jax.core.eval_context(), _PLATFORM(platform_of(arrays)):
         program = vars(function)["jitted"].lower((tuple(static.items()), ()), arrays).compile()
     return lambda *arrays: program(arrays)

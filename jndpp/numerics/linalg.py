@@ -1,4 +1,8 @@
-"""Factorisations of small matrices that are safe under any `vmap`. All traced LAPACK calls go through here."""
+"""Factorisations of small matrices that are safe under any `vmap`, and arithmetic that is safe at zero and −inf.
+
+All traced LAPACK calls go through here, since batched ones can deadlock on a CPU (see `in_turn_on_cpu`). The
+derivatives are written out, from d log det A = tr(A⁻¹ dA) and d(A⁻¹) = −A⁻¹ dA A⁻¹.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +14,10 @@ from jndpp.numerics.devices import full_precision, in_turn_on_cpu
 
 
 def noise_level(array: jax.Array | np.ndarray) -> float:
-    """The relative size below which a computed quantity is taken for rounding error."""
+    """Return the relative size below which a quantity in the dtype of `array` is taken for rounding error.
+
+    The factor 16 is a round choice: a larger one drops more true small values, and a smaller one keeps more noise.
+    """
     return 16 * float(jnp.finfo(array.dtype).eps)
 
 
@@ -27,8 +34,8 @@ def identity_like(matrix: jax.Array) -> jax.Array:
 
 
 def diagonal_of(matrix: jax.Array) -> jax.Array:
-    """As a strided slice, which XLA fuses into its user. `jnp.diagonal` is a gather that is compiled apart."""
-    if len(matrix) > 2**15:
+    """Return the diagonal as a strided slice, which XLA fuses into its user. `jnp.diagonal` is compiled apart."""
+    if len(matrix) > 2**15:  # The largest power of two whose square fits in an int32.
         return jnp.diagonal(matrix)
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
@@ -41,29 +48,32 @@ def after_identity(block: jax.Array, size: int) -> jax.Array:
 
 
 def positive_or_one(values: jax.Array) -> jax.Array:
-    """Replace zeros by ones, to divide by."""
+    """Return `values` with ones in place of all that are not positive, so that they can be divided by."""
     return jnp.where(values > 0, values, 1)
 
 
 def safe_log(values: jax.Array) -> jax.Array:
-    """−inf for values that are not positive, with a derivative of zero there. NaN stays."""
+    """Return log(values), or −inf with a derivative of zero where they are not positive. NaN stays."""
     return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values)))
 
 
 def log_sum_exp(logs: jax.Array, axis: int = -1) -> jax.Array:
-    """With a derivative of zero, not NaN, where all are −inf."""
+    """Return log Σ exp(logs) along `axis`, with a derivative of zero, not NaN, where all are −inf."""
     top = jnp.nan_to_num(lax.stop_gradient(logs).max(axis=axis, keepdims=True), neginf=0)
     return safe_log(jnp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
 
 def row_norms(rows: jax.Array) -> jax.Array:
-    """Also of rows whose squares would underflow or overflow."""
+    """Return the lengths `[...]` of `rows` `[..., d]`, even where their squares would underflow or overflow."""
     shrink = 1 / jnp.maximum(jnp.abs(rows).max(axis=-1), jnp.finfo(rows.dtype).tiny)
     return jnp.sqrt(((rows * shrink[..., None]) ** 2).sum(axis=-1)) / shrink
 
 
 def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
-    """values · exp(logs), where exact zeros may meet factors that overflow. Such zeros get no derivative."""
+    """Return values · exp(logs), in which an exact zero stays zero even if its factor overflows.
+
+    A zero whose factor is above 1 / √eps gets no derivative.
+    """
     idle = (values == 0) & (logs > -jnp.log(jnp.finfo(values.dtype).eps) / 2)
     return jnp.where(idle, 0, values * jnp.exp(jnp.where(idle, 0, logs)))
 
@@ -78,7 +88,10 @@ def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.custom_jvp
 def with_tangent(value: jax.Array, carrier: jax.Array) -> jax.Array:
-    """`value`, differentiated as if it were `carrier`. The two must be equal up to rounding."""
+    """Return `value`, differentiated as if it were `carrier`. The two must be equal up to rounding.
+
+    This lets a value come from a careful computation that has no derivative, and its derivative from the plain formula.
+    """
     return value
 
 
@@ -104,7 +117,10 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 @jax.custom_jvp
 @in_turn_on_cpu
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Both from one LU factorisation. For a real matrix, the logarithm is −inf if the determinant is ≤ 0."""
+    """Return log det and the inverse of `matrix` `[n, n]`, from one LU factorisation.
+
+    For a real matrix, the logarithm is −inf if the determinant is ≤ 0.
+    """
     lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK reads by column, so the transposes save two copies.
     diagonal, num_swaps = diagonal_of(lu), (pivots != jnp.arange(len(matrix))).sum()
     inverse = lu_solve((lu, pivots), identity_like(matrix)).T
@@ -149,6 +165,7 @@ def inverse_cholesky(matrix: jax.Array) -> jax.Array:
 @inverse_cholesky.defjvp
 @full_precision
 def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """For F = C⁻¹ and A = C Cᵀ, dF = −Φ(F dA Fᵀ) F, where Φ keeps the lower triangle and halves the diagonal."""
     factor = inverse_cholesky(*primals)
     whitened = factor @ symmetric_part(tangents[0]) @ factor.T
     lower_half = jnp.tri(len(factor), dtype=factor.dtype) - identity_like(factor) / 2
@@ -165,14 +182,14 @@ def is_positive_definite(matrix: jax.Array) -> jax.Array:
 
 @in_turn_on_cpu
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Eigenvalues in descending order, and eigenvectors."""
+    """Return the eigenvalues `[n]` of a Hermitian matrix in descending order, and its eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 
 @in_turn_on_cpu
 def left_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Singular values in descending order, and left singular vectors."""
+    """Return the singular values in descending order, NaN unless `matrix` is finite, and the left singular vectors."""
     finite = jnp.isfinite(matrix).all()  # LAPACK's SVD may never return from an infinity.
     vectors, values, _ = jnp.linalg.svd(jnp.where(finite, matrix, 0))
     return jnp.where(finite, values, jnp.nan), vectors
@@ -188,6 +205,6 @@ def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @in_turn_on_cpu
 def row_orthonormalizer(rows: jax.Array) -> jax.Array:
-    """The lower triangular matrix that turns `rows` into orthonormal rows."""
+    """Return the lower triangular T `[n, n]` for which T · rows has orthonormal rows, for `rows` `[n, d]`, n ≤ d."""
     r = jnp.linalg.qr(rows.T, mode="r")
     return solve_triangular(r, identity_like(r)).T

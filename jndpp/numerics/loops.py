@@ -1,4 +1,8 @@
-"""Loops and branches that work under `vmap` and inside a caller's `shard_map`."""
+"""Loops and branches that work under `vmap` and inside a caller's `shard_map`.
+
+`while_loop`, `cond` and `scan` are those of `jax.lax`, with their states marked as `shard_map` requires. A "lane" is
+one element of a batch under `vmap`.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,7 +17,8 @@ from jndpp.numerics.placement import is_traced
 
 State = TypeVar("State")
 
-# The working memory that one chunk of a batch may take, in array elements.
+# The working memory that one chunk of a batch may take, in array elements: 256 MiB in float32. It is a round choice
+# between memory and the number of chunks, which run one after another.
 CHUNK_ELEMENTS = 2**26
 
 
@@ -44,12 +49,15 @@ def while_loop(running: Callable[[State], Any], step: Callable[[State], State], 
 
 
 def while_any_lane(running: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
-    """For a `step` that leaves a finished state as it is. Under `vmap`, that spares a copy of the state at each one."""
+    """Run a `while_loop` that under `vmap` steps every lane until all have finished.
+
+    `step` must leave a finished state as it is. That spares the copy of the state that `vmap` would make at each step.
+    """
     return while_loop(lambda state: _in_any_lane(running(state)), step, state)
 
 
 def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if it is needed. Unlike `cond`, this costs nothing under `vmap` when no lane needs it.
+    """Return `change(state)` if `needed`, and else `state`. Under `vmap` it costs nothing when no lane needs it.
 
     Where `needed` is concrete, `change` is not even compiled unless it is. A loop that runs once or never would not
     do, since XLA moves work out of loops and then always does it.
@@ -64,7 +72,7 @@ def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -
 
 
 def rarely(needed: jax.Array, rare: Callable[[Any], State], usual: Callable[[Any], State], operand: Any) -> State:
-    """`rare(operand)` if it is needed, and otherwise `usual(operand)`, at the costs of `only_if`.
+    """Return `rare(operand)` if `needed`, and otherwise `usual(operand)`. `rare` is skipped as in `only_if`.
 
     Where `rare` is needed, `usual` may give NaN. That does not reach the derivative.
     """
@@ -80,6 +88,7 @@ def rarely(needed: jax.Array, rare: Callable[[Any], State], usual: Callable[[Any
 
 @custom_vmap
 def _in_any_lane(flag: jax.Array) -> jax.Array:
+    """Return `flag`, or under `vmap` one unbatched flag that says whether it is set in any lane."""
     return flag
 
 
@@ -94,7 +103,7 @@ def cond(choice: jax.Array, if_true: Callable[[], State], if_false: Callable[[],
 
 
 def zeros_like_result(function: Callable[..., State], *args: Any) -> State:
-    """A placeholder for `function(*args)`, to start a loop from."""
+    """Return zeros in the shapes and dtypes of `function(*args)`, without running it."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args))
 
 

@@ -8,24 +8,31 @@ from jax.sharding import Mesh
 
 from jndpp.numerics.placement import is_traced
 
+# Fewer bytes than this, 256 MiB, are taken to fit on any device. It is a round choice that spares small calls the query
+# of their devices.
+_ALWAYS_FITS = 2**28
+
 
 def require_host_memory(what: str, num_bytes: float) -> None:
+    """Raise if `num_bytes` exceed the host's physical memory. `what` is the subject of the message."""
     _require(what, num_bytes, _host_bytes())
 
 
 def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | None = None, advice: str = "") -> None:
-    """For a result on the devices of `mesh` and of `inputs`, or else on the default device.
+    """Raise if `num_bytes` cannot fit on the devices of `mesh` and of `inputs`, or else on the default device.
+
+    `what` is the subject of the message, and `advice` ends it.
 
     Traced inputs are never refused: the program may be run anywhere, or only for its shapes.
     """
-    if num_bytes < 2**28 or is_traced(inputs):
+    if num_bytes < _ALWAYS_FITS or is_traced(inputs):
         return
     _require(what, num_bytes, _capacity_for(inputs, mesh), advice)
 
 
 def fits_in_memory(num_bytes: float) -> bool:
     """Whether the default device could hold that much."""
-    return num_bytes < 2**28 or num_bytes <= _capacity_for((), None)
+    return num_bytes < _ALWAYS_FITS or num_bytes <= _capacity_for((), None)
 
 
 def _capacity_for(inputs: Any, mesh: Mesh | None) -> float:
@@ -39,7 +46,10 @@ def _capacity_for(inputs: Any, mesh: Mesh | None) -> float:
 
 
 def capacity_of(devices: set[Any]) -> float:
-    """Other processes' devices are taken to be like ours. An accelerator that does not tell has no limit."""
+    """Return the bytes of memory that `devices` have together, in use or not.
+
+    Other processes' devices are taken to be like ours. An accelerator that does not report its memory has no limit.
+    """
     hosts = {device.process_index for device in devices if device.platform == "cpu"}
     accelerators = [device for device in devices if device.platform != "cpu"]
     local = [device for device in accelerators if device.process_index == jax.process_index()]

@@ -19,7 +19,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The platforms whose arrays NumPy can read in place.
 _HOST_PLATFORMS: tuple[str, ...] = ("cpu",)
-# Arrays are padded up to this many elements. Beyond it, a copy costs more than it is likely to save.
+# Arrays are padded up to this many elements. It is a round choice between the cost of the copy and the compilations
+# that padding saves.
 MAX_PADDED_ELEMENTS = 2**22
 # The NumPy arrays that small arrays on an accelerator were made from, by the `id` of the latter.
 _HOST_COPIES: dict[int, np.ndarray] = {}
@@ -66,14 +67,17 @@ def constant(value: Any, dtype: Any = None, near: Any = ()) -> jax.Array:
 
 
 def light_work(function: Callable[..., Any], *arrays: Any) -> Any:
-    """The array `function(xp, *arrays)`, where `xp` is `numpy` or `jax.numpy`. NumPy arrays give a NumPy array."""
-    result = _in_place(function, arrays)
+    """Return the array `function(xp, *arrays)`, where `xp` is `numpy` if it can read them, and else `jax.numpy`.
+
+    The result is a JAX array if any argument is one, and otherwise a NumPy array.
+    """
+    result = _where_they_lie(function, arrays)
     return constant(result, near=arrays) if not _is_jax(result) and any(map(_is_jax, arrays)) else result
 
 
 def summary(function: Callable[..., Any], *arrays: Any) -> Any:
-    """A few numbers `function(xp, *arrays)` about concrete arrays, on the host."""
-    return jax.tree.map(np.asarray, _in_place(function, arrays))
+    """Return `function(xp, *arrays)` as NumPy arrays. As `light_work`, but for a few numbers about concrete arrays."""
+    return jax.tree.map(np.asarray, _where_they_lie(function, arrays))
 
 
 def resized(array: Any, lengths: Mapping[int, int], fill: float | None = 0) -> Any:
@@ -128,7 +132,8 @@ def _committed(result: Any, device: Any) -> Any:
     return jax.tree.map(commit, result, is_leaf=lambda node: not isinstance(node, tuple))
 
 
-def _in_place(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
+def _where_they_lie(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
+    """Return `function(xp, *arrays)`, by NumPy if reading the arrays moves nothing, and otherwise by JAX."""
     views = [host_view(array) for array in arrays]
     if all(view is not None for view in views):
         with np.errstate(over="ignore", invalid="ignore"):

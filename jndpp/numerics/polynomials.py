@@ -11,7 +11,10 @@ from jndpp.numerics.loops import scan
 
 
 def ratios(values: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
-    """r_k = e_k / e_{k−1} for k = 1..most: `[most]` of all `values` ≥ 0, and `[n, most]` of those before each one.
+    """Return the ratios r_k = e_k / e_{k−1} for k = 1..most, of the `values` λ ≥ 0 `[n]`.
+
+    The first result `[most]` is over all the values. Row i of the second, `[n, most]`, is over those before number i. A
+    `most` of 0 counts as 1.
 
     One more λ makes e_k ← e_k + λ e_{k−1} (their Algorithm 7), and so r_k ← (r_k + λ) r_{k−1} / (r_{k−1} + λ). The
     ratios stay within the range of the values, where the polynomials would overflow and their logs lose digits.
@@ -25,5 +28,5 @@ def ratios(values: jax.Array, most: int) -> tuple[jax.Array, jax.Array]:
 
 
 def log_elementary(values: jax.Array, most: int) -> jax.Array:
-    """log e_k for k = 0..most."""
+    """Return log e_k of the `values` `[n]` for k = 0..most, `[most + 1]`."""
     return jnp.pad(jnp.cumsum(linalg.safe_log(ratios(values, most)[0][:most])), (1, 0))

@@ -11,12 +11,16 @@ Class = TypeVar("Class", bound=type)
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def frozen_pytree(cls: Class) -> Class:
+    """Make `cls` a frozen dataclass and an exportable pytree. Fields marked static in their metadata are no leaves."""
     dataclasses.dataclass(frozen=True, eq=False)(cls)
     return exportable(jax.tree_util.register_dataclass(cls))
 
 
 def exportable(cls: Class) -> Class:
-    """For a named tuple, or a registered pytree whose static data is made of tuples, numbers and strings."""
+    """Register `cls` with `jax.export` under the name `jndpp.<class>`, and return it.
+
+    It must be a named tuple, or a registered pytree whose static data is made of tuples, numbers and strings.
+    """
     name = f"jndpp.{cls.__name__}"
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)

@@ -1,8 +1,12 @@
-"""Round sizes. Direct calls pad their arrays to these, so that similar requests share a compiled program."""
+"""Round sizes. Direct calls pad their arrays to these, so that similar requests share a compiled program.
+
+Except where a comment gives a reason, the steps are choices: coarser ones compile fewer programs, and waste more work
+on padding.
+"""
 
 
 def round_up(value: int, digits: int) -> int:
-    """The next number with at most this many significant binary digits."""
+    """Return the smallest number from `value` on that has at most `digits` significant binary digits."""
     step = 2 ** max(0, (value - 1).bit_length() - digits)
     return -(-value // step) * step
 
