@@ -274,3 +274,15 @@ def test_sharded_features_take_a_diagonal(build):
     sharded, whole = build(jax.device_put(z, by_row), diagonal=0.1), build(z, diagonal=0.1)
     for question in ("log_normalizer", "next_item_scores"):
         assert_allclose(QUESTIONS[question](sharded), QUESTIONS[question](whole), rtol=1e-4)
+
+
+@SLOW
+def test_sharded_arguments_are_checked_where_they_lie():
+    z, by_row = normal(12, 4), jax.NamedSharding(jax.make_mesh((2,), ("x",)), jax.P("x"))
+
+    def use(place):
+        kernel = jndpp.from_factors(place(z[:, :2]), z[:, 2:], np.float32([[0, 1], [0, 0]]), diagonal=0.1)
+        given = jndpp.condition(jndpp.reweight(kernel, place(z[:, 0])), include=place(np.arange(12) == 3))
+        return jndpp.log_det(given, [0, 1]), jndpp.log_det(jndpp.from_similarity(place(z @ z.T)), [0, 1])
+
+    assert_allclose(use(lambda array: jax.device_put(array, by_row)), use(jnp.asarray), rtol=1e-4)

@@ -120,10 +120,6 @@ def _assembled(source: Source, diagonal: Any) -> SimilarityKernel:
 
 
 def _rbf(points: Any, length_scale: Any) -> Rbf:
-    if isinstance(points, np.ndarray) and points.dtype.itemsize > 4:
-        # Only differences count, and map coordinates would lose theirs on the way to float32.
-        with np.errstate(invalid="ignore"):
-            points = points - np.median(points[:: len(points) // 1000 + 1], axis=0)
     original, points = points, as_real("points", points, 2)
     if isinstance(length_scale, str):
         require_choice("length_scale, unless it is a number,", length_scale, ("median",))

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jndpp.numerics.placement import is_traced, platform_of
+from jndpp.numerics.sharding import with_inferred_sharding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -63,7 +64,7 @@ def compiled(function: Function, optimization: int | None = 1) -> Function:
         (static, hidden), (leaves, tree) = fixed, jax.tree.flatten(arrays)
         leaves = [lax.optimization_barrier(leaf) if at in hidden else leaf for at, leaf in enumerate(leaves)]
         arrays = jax.tree.unflatten(tree, leaves)
-        return _with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
+        return with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
 
     jitted = quick = jax.jit(traced, static_argnums=0)
     if optimization is not None and _CAN_COMPILE_QUICKLY:
@@ -105,28 +106,6 @@ def executable(function: Callable[..., Any], *arrays: Any, **static: Any) -> Cal
     return lambda *arrays: program(arrays)
 
 
-def _with_inferred_sharding(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
-    """Call `function`, leaving the sharding of its intermediates to the compiler.
-
-    A mesh with explicit axes (the default of `jax.make_mesh`) would otherwise want an annotation on every gather and
-    contraction. An output axis as long as a sharded input axis is sharded like it.
-    """
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
-    mesh = next((each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes), None)
-    if mesh is None:
-        return function(*arrays)
-    sharded = {size: axis for each in types for size, axis in zip(each.shape, each.sharding.spec, strict=False) if axis}
-
-    def sharding_of(output: jax.ShapeDtypeStruct) -> NamedSharding:
-        first = next((position for position, size in enumerate(output.shape) if size in sharded), None)
-        spec = [] if first is None else [None] * first + [sharded[output.shape[first]]]
-        return NamedSharding(mesh, PartitionSpec(*spec))
-
-    with jax.sharding.use_abstract_mesh(mesh):
-        outputs = jax.eval_shape(jax.sharding.auto_axes(function, out_sharding=PartitionSpec()), *arrays)
-        return jax.sharding.auto_axes(function, out_sharding=jax.tree.map(sharding_of, outputs))(*arrays)
-
-
 def require_mesh(mesh: Any) -> None:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
@@ -164,7 +143,7 @@ def in_turn_on_cpu(function: Function) -> Function:
             in_turn, side_by_side = jax.vmap(sequential_vmap(function), axes), jax.vmap(function, axes)
             return by_platform(*args, cpu=in_turn, accelerator=side_by_side)
 
-        outputs = _with_inferred_sharding(all_lanes, args)
+        outputs = with_inferred_sharding(all_lanes, args)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return cast(Function, wrapped)

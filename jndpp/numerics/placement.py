@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jndpp.numerics.sharding import with_inferred_sharding
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The platforms whose arrays NumPy can read in place.
@@ -138,12 +140,16 @@ def _where_they_lie(function: Callable[..., Any], arrays: tuple[Any, ...]) -> An
     if all(view is not None for view in views):
         with np.errstate(over="ignore", invalid="ignore"):
             return function(np, *views)
+
+    def by_jax(*arrays: Any) -> Any:
+        return with_inferred_sharding(functools.partial(function, jnp), arrays)
+
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         if is_traced(arrays):
-            return function(jnp, *arrays)
+            return by_jax(*arrays)
         # Without the first context, JAX would stage the work into a caller's `jit` instead of doing it.
         with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
-            return function(jnp, *arrays)
+            return (by_jax if is_local(arrays) else jax.jit(by_jax))(*arrays)
 
 
 def _is_jax(value: Any) -> bool:

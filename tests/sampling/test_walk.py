@@ -112,7 +112,7 @@ def test_a_smooth_kernel_falls_back_on_its_features(key):
     kernel = jndpp.from_points(points, length_scale=0.3)
     direct = jndpp.sample(key, kernel, size=30)
     traced = jax.jit(lambda points: jndpp.sample(key, jndpp.from_points(points, length_scale=0.3), size=30))(points)
-    assert direct.ok and traced.ok and len(set(direct.items.tolist())) == 30
+    assert direct.ok and traced.items.tolist() == direct.items.tolist()
     with pytest.raises(ValueError, match=r"walk could not reach size 90.*diagonal="):
         jndpp.sample(key, jndpp.prepare(kernel, "walk"), size=90)
     with pytest.raises(ValueError, match=r"size 900 has probability zero"):

@@ -5,7 +5,7 @@ gains. So a set that it has chosen has a finite determinant here too. Where S is
 entries and the residuals in float64, which makes the result right.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import lax
 from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.similarity.sources import Source
 from jndpp.numerics import devices, linalg
+from jndpp.numerics.devices import in_turn_on_cpu
 from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import scan
 
@@ -46,10 +47,12 @@ def careful_log_det(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.
         return _by_pivots(lax.stop_gradient(minor), fixed.added + ~present, noise / 2)
 
     def in_float64() -> tuple[jax.Array, jax.Array]:
+        return widened(lax.stop_gradient(source), fixed.shrink, fixed.added + ~present)
+
+    @in_turn_on_cpu  # A caller's `vmap` would otherwise redo these operations where float64 is switched off.
+    def widened(*arrays: Any) -> tuple[jax.Array, jax.Array]:
         with jax.enable_x64(True):
-            wide, shrink, added = jax.tree.map(
-                lambda each: each.astype(jnp.float64), (lax.stop_gradient(source), fixed.shrink, fixed.added + ~present)
-            )
+            wide, shrink, added = jax.tree.map(lambda each: each.astype(jnp.float64), arrays)
             # Points that agree to float32's last digit are copies.
             value, error = _by_pivots(unit_minor(wide, shrink), added, noise**2)
             return value.astype(minor.dtype), error.astype(minor.dtype)
