@@ -1,4 +1,9 @@
-"""A mixture's components as the array code sees them."""
+"""The normalisers, posteriors and hurdle of a mixture of C L-ensembles that differ only in their qualities.
+
+Component c has the weight w_c and qualities q_c, so P(c, Y) = w_c · Π_{i ∈ Y} q_ci · det(L_Y) / det(I + L_c), where
+L is the shared kernel. With an `empty_prob`, P(∅) is set to that and the other subsets are rescaled: this is the
+hurdle.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +25,7 @@ from jndpp.numerics.pytrees import exportable
 # While an item's log-qualities lie within this of each other, their mean under any posterior cannot underflow.
 _MAX_QUALITY_RANGE = 60
 # Below this, det(I + L) − 1 has lost digits, and the subsets of up to this many items make up all but 1e-6 of it.
-_FAINT, _FAINT_SIZES = 0.03, 6
+_SMALL_NONEMPTY_MASS, _SERIES_TERMS = 0.03, 6
 
 
 @exportable
@@ -33,7 +38,7 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, parts: Parts, log_quality: jax.Array, log_weights: jax.Array) -> "Components":
-        """From weights that need not sum to one."""
+        """Return the components, with `log_weights` normalised so that the weights sum to one."""
         return cls(parts, log_quality, _normalized(log_weights))
 
     def map(self, function: Callable[..., Any], *extras: jax.Array) -> Any:
@@ -50,8 +55,8 @@ class Components(NamedTuple):
 
     def log_nonempty(self, log_normalizers: jax.Array) -> jax.Array:
         """log P(Y ≠ ∅ given c), `[C]`, with as many digits as matter beside their weighted sum."""
-        values, faint = _log_nonempty(self.log_weights, log_normalizers)
-        return only_if(faint, lambda _: self._careful_log_nonempty(log_normalizers), values)
+        values, is_small = _log_nonempty(self.log_weights, log_normalizers)
+        return only_if(is_small, lambda _: self._careful_log_nonempty(log_normalizers), values)
 
     @compiled
     def _careful_log_normalizers(self) -> jax.Array:
@@ -69,10 +74,10 @@ class Components(NamedTuple):
 
 def log_nonempty_mass(parts: Parts, log_normalizer: jax.Array) -> jax.Array:
     """log(det(I + L) − 1), the sum over all subsets but the empty one, however small it is."""
-    wanted = jnp.arange(min(_FAINT_SIZES, parts.largest) + 1) > 0
+    wanted = jnp.arange(min(_SERIES_TERMS, parts.largest) + 1) > 0
     series = linalg.log_sum_exp(size_normalizers(parts, wanted, len(wanted)).logs()[1:])
-    faint = log_normalizer < _FAINT
-    return jnp.where(faint, series, log_normalizer + jnp.log(-jnp.expm1(-jnp.where(faint, 1, log_normalizer))))
+    is_small = log_normalizer < _SMALL_NONEMPTY_MASS
+    return jnp.where(is_small, series, log_normalizer + jnp.log(-jnp.expm1(-jnp.where(is_small, 1, log_normalizer))))
 
 
 @exportable
@@ -116,19 +121,19 @@ class ComponentFactors(NamedTuple):
 
     @classmethod
     def of(cls, components: Components, empty_prob: jax.Array | None, log_odds: jax.Array | None) -> "ComponentFactors":
-        """In O(CMd²). `log_odds` are those of `empty_prob`, where the mixture has kept them."""
+        """Return the factors of `components`, in O(CMd²). `log_odds` are those of `empty_prob`, if they were kept."""
         log_normalizers, hurdle = components.log_normalizers(), None
         if empty_prob is not None:
             hurdle = _hurdle(empty_prob, log_odds, components.log_weights, components.log_nonempty(log_normalizers))
         return cls(components.log_quality, _difference(components.log_weights, log_normalizers), hurdle)
 
     def log_joint(self, items: jax.Array) -> jax.Array:
-        """`[C]` for one subset, less the determinant that all components share."""
+        """Return log P(c, Y) − log det L_Y, `[C]`, for one subset `items` `[width]`, ignoring any hurdle."""
         own = self.log_quality.at[:, items].get(mode="clip", wrap_negative_indices=False)
         return self.offsets + jnp.where(items >= 0, own, 0).sum(axis=1)
 
     def log_total(self, items: jax.Array) -> jax.Array:
-        """That summed over the components."""
+        """Return log P(Y) − log det L_Y for one subset `items` `[width]`, ignoring any hurdle."""
         return linalg.log_sum_exp(self.log_joint(items))
 
     def log_posterior(self, items: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -145,7 +150,10 @@ class ComponentFactors(NamedTuple):
         return (log_factor > -jnp.inf) & ~jnp.isnan(self.hurdle.log_gain)
 
     def with_hurdle(self, log_gain: jax.Array, items: jax.Array) -> jax.Array:
-        """The log of P(items + more) / P(items), from that without the hurdle, which only the empty set can cross."""
+        """Return log(P(items + more) / P(items)), given `log_gain`, the same ratio without the hurdle.
+
+        The two differ only where `items` is empty.
+        """
         if self.hurdle is None:
             return log_gain
         step = self.hurdle.log_gain + linalg.log_sum_exp(self.offsets) - self.hurdle.log_empty
@@ -183,7 +191,7 @@ def _difference(first: jax.Array, second: jax.Array) -> jax.Array:
 @compiled
 def _log_nonempty(log_weights: jax.Array, log_normalizers: jax.Array) -> tuple[jax.Array, jax.Array]:
     probs = -jnp.expm1(-log_normalizers)
-    return linalg.safe_log(probs), jnp.exp(log_weights) @ probs < _FAINT
+    return linalg.safe_log(probs), jnp.exp(log_weights) @ probs < _SMALL_NONEMPTY_MASS
 
 
 @compiled
@@ -195,4 +203,6 @@ def _hurdle(prob: jax.Array, log_odds: jax.Array | None, log_weights: jax.Array,
         log_empty, log_rest = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
     total = linalg.log_sum_exp(log_weights + log_nonempty)
     log_gain = jnp.where(log_rest == -jnp.inf, -jnp.inf, jnp.where(total > -jnp.inf, log_rest - total, jnp.nan))
-    return Hurdle(jnp.where(jnp.isnan(log_gain), jnp.nan, log_empty), log_gain, log_nonempty)
+    return Hurdle(
+        log_empty=jnp.where(jnp.isnan(log_gain), jnp.nan, log_empty), log_gain=log_gain, log_nonempty=log_nonempty
+    )

@@ -1,4 +1,8 @@
-"""Conditioning a kernel on items that are in, and on items that are out."""
+"""Conditioning a kernel on items that are in, and on items that are out.
+
+Given that A is in, the other items form an L-ensemble whose kernel is the Schur complement L − L_{·A} L_A⁻¹ L_{A·}.
+An item that is out loses its row and column. A mixture's weights change by Bayes' rule.
+"""
 
 from typing import Any
 
@@ -21,9 +25,11 @@ from jndpp.numerics.loops import map_in_chunks
 def conditioned_on(
     whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, crossed: bool
 ) -> tuple[Any, jax.Array, jax.Array]:
-    """The conditioned kernels; whether each exists; and the first item that is both in and out, or else padding.
+    """Return the conditioned kernels, whether each exists, and the first item both in and out, or else padding.
 
-    `whole` is the shared kernel, and what a mixture adds to it. `crossed` says that every `include` holds an item.
+    `whole` is the kernel, and the factors that a mixture adds to it or None. `include` and `exclude` are subsets
+    `[..., width]` whose leading axes broadcast. `crossed` says that every `include` holds an item, so that the
+    result cannot be empty and needs no `empty_prob`.
     """
     (kernel, factors), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
 
@@ -34,24 +40,24 @@ def conditioned_on(
         conditioned, exists = way_for(structure_of(kernel)).conditioned(kernel, named[0], included | excluded, sound)
         if factors is None:
             return conditioned, exists, in_both
-        # A component's weight is now that of the included items alone, times all the ways to go on from them.
-        log_posterior, held = factors.log_posterior(named[0])
+        # A component's weight is now its posterior given Y = include, times its conditioned normaliser.
+        log_posterior, possible = factors.log_posterior(named[0])
         structure = structure_of(conditioned)
         parts = as_parts(structure) if isinstance(structure, Pairwise) else structure
-        ways = Components(parts, factors.log_quality, log_posterior).log_normalizers()
-        total, hurdle = linalg.log_sum_exp(log_posterior + ways), factors.hurdle
-        fields = [conditioned, factors.log_quality, log_posterior + ways - total]
+        log_normalizers = Components(parts, factors.log_quality, log_posterior).log_normalizers()
+        total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
+        fields = [conditioned, factors.log_quality, log_posterior + log_normalizers - total]
         if hurdle is not None:
             empty = size_of(named[0]) == 0
-            held &= empty | factors.is_allowed(named[0])
+            possible &= empty | factors.is_allowed(named[0])
             if not crossed:
-                nonempty = linalg.log_sum_exp(fields[2] + Components(parts, *fields[1:]).log_nonempty(ways))
+                nonempty = linalg.log_sum_exp(fields[2] + Components(parts, *fields[1:]).log_nonempty(log_normalizers))
                 # These are the odds without the hurdle, and from the empty set the hurdle divides them.
                 log_odds = -factors.with_hurdle(total + nonempty, named[0])
-                held &= ~jnp.isnan(log_odds) & ~(empty & (hurdle.log_empty == -jnp.inf) & (nonempty == -jnp.inf))
+                possible &= ~jnp.isnan(log_odds) & ~(empty & (hurdle.log_empty == -jnp.inf) & (nonempty == -jnp.inf))
                 fields += [jax.nn.sigmoid(log_odds), log_odds]
-        fields[2] = jnp.where(held, fields[2], jnp.nan)
-        return Mixture._unchecked(*fields), exists & held, in_both
+        fields[2] = jnp.where(possible, fields[2], jnp.nan)
+        return Mixture._unchecked(*fields), exists & possible, in_both
 
     named = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
     return map_in_chunks(condition_one, named, shape, table_of(kernel)[0].size)

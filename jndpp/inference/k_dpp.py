@@ -40,7 +40,10 @@ class SizeNormalizers(NamedTuple):
 
 
 def size_normalizers(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
-    """For the sizes where the mask `wanted` is true, of which there are `at_most`."""
+    """Return log e_k for the sizes k where the mask `wanted` is true. The other entries are not to be used.
+
+    `at_most` is a static bound on how many sizes are wanted.
+    """
     if not has_spectrum(parts):
         return _scale_by_scale(parts, wanted, at_most)
     spectrum = spectrum_of(parts, jnp.where(wanted, jnp.arange(len(wanted)), 0).max())
@@ -48,7 +51,7 @@ def size_normalizers(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNorma
     def by_eigenvalues(operand: tuple[Parts, jax.Array]) -> SizeNormalizers:
         log_e = functools.partial(polynomials.log_elementary, most=len(wanted) - 1)
         values = of_eigenvalues(log_e, operand[1], (spectrum.values, spectrum.vectors), in_logs=True)
-        return SizeNormalizers(jnp.full(len(wanted), spectrum.log_c), values)
+        return SizeNormalizers(log_c=jnp.full(len(wanted), spectrum.log_c), values=values)
 
     def by_transform(operand: tuple[Parts, jax.Array]) -> SizeNormalizers:
         return _scale_by_scale(operand[0], wanted, at_most)
@@ -66,8 +69,8 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
     """Find a scale for the smallest size still missing, keep every size that is likely there, and repeat."""
     most, sizes = len(wanted) - 1, jnp.arange(len(wanted), dtype=jnp.int32)
     form = form_of(parts, most)
-    widest = min(2 * most + 2, parts.largest / 2)  # The variance is largest where items come in pairs.
-    nearby = jnp.arange(1 if at_most == 1 else min(len(wanted), math.ceil(3 * widest**0.5) + 2), dtype=jnp.int32)
+    max_variance = min(2 * most + 2, parts.largest / 2)  # The variance is largest where items come in pairs.
+    nearby = jnp.arange(1 if at_most == 1 else min(len(wanted), math.ceil(3 * max_variance**0.5) + 2), dtype=jnp.int32)
 
     @(jax.checkpoint if at_most > 1 else lambda function: function)
     def fill(known: SizeNormalizers, missing: jax.Array) -> tuple[SizeNormalizers, jax.Array]:
@@ -75,7 +78,7 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
         scale = scale_near(form, size, most)
         marginal = marginal_at(form, scale.value)
         variance = lax.stop_gradient(jnp.maximum(scale.marginal.size_moments()[1], 0))
-        probs, _ = _size_probs(marginal, size + nearby, variance, widest, parts)
+        probs, _ = _size_probs(marginal, size + nearby, variance, max_variance, parts)
         probs = jnp.where(scale.found & (probs > 4 * linalg.noise_level(probs)), probs, 0)
         probs = jnp.zeros(len(wanted), probs.dtype).at[size + nearby].set(probs, mode="drop")
         # A size that cannot be reached is above the rank, and so are all after it.
@@ -94,11 +97,11 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
 
 def rough_size_probs(parts: Parts) -> jax.Array:
     """P(size = 0..largest) from one transform, and so only to within about 1e-6."""
-    marginal, widest = form_of(parts).at(0.0), parts.largest / 2
+    marginal, max_variance = form_of(parts).at(0.0), parts.largest / 2
     mean, variance = lax.stop_gradient(marginal.size_moments())
-    reach = math.ceil(6 * widest**0.5) + 14
+    reach = math.ceil(6 * max_variance**0.5) + 14
     sizes = jnp.round(mean).astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)
-    probs, period = _size_probs(marginal, sizes, 2 * jnp.maximum(variance, 0), widest, parts)
+    probs, period = _size_probs(marginal, sizes, 2 * jnp.maximum(variance, 0), max_variance, parts)
     nearest = (sizes >= 0) & ((period > parts.largest) | (2 * jnp.abs(sizes - jnp.round(mean)) < period))
     probs = jnp.where(nearest, jnp.maximum(probs, 0), 0)
     whole = jnp.zeros(parts.largest + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
@@ -106,9 +109,13 @@ def rough_size_probs(parts: Parts) -> jax.Array:
 
 
 def _size_probs(
-    marginal: Marginal, sizes: jax.Array, variance: jax.Array, widest: float, parts: Parts
+    marginal: Marginal, sizes: jax.Array, variance: jax.Array, max_variance: float, parts: Parts
 ) -> tuple[jax.Array, jax.Array]:
-    """P(size) for `sizes`, and the period with which other sizes are mixed in."""
+    """Return P(|Y| = k) for k in `sizes`, by an inverse discrete Fourier transform, and its number of points n.
+
+    Sizes that differ by a multiple of n are added together. n grows with `variance`, that of the size, and `widest`
+    is a static bound on that variance.
+    """
     digits = -math.log(jnp.finfo(variance.dtype).eps)
 
     def num_pairs(variance: Any, xp: Any) -> Any:
@@ -117,7 +124,7 @@ def _size_probs(
         return xp.ceil(xp.minimum(reach, parts.largest) / 2)
 
     # The points are 1 and conjugate pairs. An odd number avoids −1, where a probability of ½ would divide by zero.
-    most_pairs = int(num_pairs(widest, np))
+    most_pairs = int(num_pairs(max_variance, np))
     count = 2 * jnp.minimum(num_pairs(variance, jnp), most_pairs).astype(jnp.int32) + 1
     indices, spectrum = jnp.arange(1, most_pairs + 1, dtype=jnp.int32), marginal.spectrum
     if parts.symmetric and marginal.bernoulli is None:
@@ -138,8 +145,10 @@ def _term(
     log_generating: Callable[..., jax.Array], index: jax.Array, sizes: jax.Array, count: jax.Array, dtype: Any
 ) -> jax.Array:
     """Re(z^−size · E z^|Y|) at z = exp(2πi · index / count)."""
-    turn = 2j * jnp.pi / count.astype(dtype)
-    return jnp.exp(log_generating(jnp.exp(turn * index)) - turn * (index * (sizes % count) % count)).real
+    imaginary_step = 2j * jnp.pi / count.astype(dtype)
+    return jnp.exp(
+        log_generating(jnp.exp(imaginary_step * index)) - imaginary_step * (index * (sizes % count) % count)
+    ).real
 
 
 def _from_eigenvalues(probs: jax.Array, indices: jax.Array, sizes: jax.Array, count: jax.Array) -> jax.Array:

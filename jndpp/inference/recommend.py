@@ -1,4 +1,4 @@
-"""The best next items, among those that a shop can offer."""
+"""The k items with the highest next-item scores P(A + i) / P(A) for a cart A, among those that may be offered."""
 
 from typing import Any, NamedTuple
 
@@ -24,6 +24,11 @@ class Best(NamedTuple):
 
 @compiled
 def best_items(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, *, k: int) -> Best:
+    """Return the `k` best items to add to each cart in `items` `[..., width]`, best first, and then padding.
+
+    `candidates` are the items that may be offered, and `exclude` those that may not. Each is None, item numbers
+    `[..., n]` or a mask `[..., M]`, and all leading axes broadcast. Listed candidates are the only items scored.
+    """
     num_items, listed = scorer.parts.num_items, candidates is not None and candidates.dtype != bool
     shape = np.broadcast_shapes(*(each.shape[:-1] for each in (items, candidates, exclude) if each is not None))
 
@@ -54,7 +59,7 @@ def best_items(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
         none_can_join = not listed and (size_of(cart) > 0) & (scores.unit == 0).all()
         full = (size_of(cart) >= scorer.parts.largest) | none_can_join
         chosen = jnp.pad(jnp.where(found, numbers[slots], PADDING), spare, constant_values=PADDING)
-        return Best(chosen, values, exists, full)
+        return Best(items=chosen, scores=values, exists=exists, full=full)
 
     own = tuple(
         None if each is None or (position and each.ndim == 1) else jnp.broadcast_to(each, (*shape, each.shape[-1]))

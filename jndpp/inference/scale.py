@@ -15,6 +15,7 @@ from jndpp.kernels.marginal import Form, Marginal, marginal_at
 from jndpp.numerics.loops import while_loop, zeros_like_result
 from jndpp.numerics.shapes import round_items
 
+# A round limit, which bounds the time spent on a search that does not converge.
 _MAX_STEPS = 80
 
 
@@ -38,12 +39,18 @@ class _Search(NamedTuple):
 
 
 def scale_near(form: Form, size: jax.Array, most: int, deviations: float = 0.5) -> Scale:
-    """A scale at which a size of at most `most` is likely. Among the samples of one size, every scale is exact."""
+    """Return a scale at which `size` is likely: the mean is within 0.3 + `deviations` standard deviations of it.
+
+    `most` is a static bound on `size`. The scale need not be precise, since P(Y given |Y|) does not depend on it.
+    """
     return find_scale(form, size, most, lambda variance: 0.3 + deviations * jnp.sqrt(variance))
 
 
 def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.Array], jax.Array]) -> Scale:
-    """Newton's method, kept within a bracket, until the mean is within `tolerance(variance)` of `size`."""
+    """Return a scale at which the mean size is within `tolerance(variance)` of `size`, or else the last one tried.
+
+    The search is Newton's method in log c, kept within a bracket. `most` is a static bound on `size`.
+    """
     form = lax.stop_gradient(form)
     weights = form.kernel.log_weights()
     size, eps = lax.stop_gradient(size).astype(weights.dtype), float(jnp.finfo(weights.dtype).eps)
@@ -64,15 +71,24 @@ def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.
         # A scale so far too high that rounding has spoilt the mean leaves no slope to follow.
         halfway = jnp.maximum((low + high) / 2, value - search.reach)
         following = jnp.where((low < newton) & (newton < high), newton, halfway)
-        return _Search(Scale(value, marginal, found), following, low, high, 2 * search.reach, search.steps + 1)
+        return _Search(
+            last=Scale(value=value, marginal=marginal, found=found),
+            next_value=following,
+            low=low,
+            high=high,
+            reach=2 * search.reach,
+            steps=search.steps + 1,
+        )
 
     def running(search: _Search) -> jax.Array:
-        hopeful = form.kernel.valid & (search.low < ceiling) & jnp.isfinite(search.next_value)
-        return (search.steps == 0) | (hopeful & ~search.last.found & (search.steps < _MAX_STEPS))
+        may_be_reachable = form.kernel.valid & (search.low < ceiling) & jnp.isfinite(search.next_value)
+        return (search.steps == 0) | (may_be_reachable & ~search.last.found & (search.steps < _MAX_STEPS))
 
     guess, infinity = _as_if_independent(weights + form.log_shares(), size, most), jnp.array(jnp.inf, weights.dtype)
-    nothing = Scale(guess, zeros_like_result(marginal_at, form, guess), jnp.array(False))
-    start = _Search(nothing, guess, -infinity, infinity, jnp.full_like(guess, 2), jnp.int32(0))
+    untried = Scale(value=guess, marginal=zeros_like_result(marginal_at, form, guess), found=jnp.array(False))
+    start = _Search(
+        last=untried, next_value=guess, low=-infinity, high=infinity, reach=jnp.full_like(guess, 2), steps=jnp.int32(0)
+    )
     return while_loop(running, step, start).last
 
 

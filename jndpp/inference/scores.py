@@ -1,4 +1,8 @@
-"""Next-item scores: how much likelier a subset becomes with each other item."""
+"""Next-item scores: P(A + i) / P(A) for a subset A and each other item i.
+
+For one kernel this is det L_{A+i} / det L_A: the item's quality times its diagonal entry in the Schur complement of
+`schur/`. A mixture multiplies it by the item's mean quality under the posterior over the components.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -48,7 +52,7 @@ class Scorer(NamedTuple):
     alone: Any = None
 
     def with_shared_work(self) -> "Scorer":
-        """With the work that all subsets share done: the kernel's diagonal, and a mixture's qualities."""
+        """Return this scorer with the kernel's diagonal and a mixture's qualities computed once, for all subsets."""
         alone, qualities = _shared_work(self.parts, None if self.factors is None else self.factors.log_quality)
         factors = None if self.factors is None else self.factors._replace(qualities=qualities)
         return self._replace(factors=factors, alone=alone)
@@ -58,12 +62,12 @@ class Scorer(NamedTuple):
         """For each subset, whether some sample holds it. That takes a pass over the items, for the bans."""
 
         def possible(subset: jax.Array) -> jax.Array:
-            allowed, is_held = self.parts.qualities() > -jnp.inf, jnp.array(True)
+            allowed, has_probability = self.parts.qualities() > -jnp.inf, jnp.array(True)
             if self.factors is not None:
-                log_posterior, is_held = self.factors.log_posterior(subset)
+                log_posterior, has_probability = self.factors.log_posterior(subset)
                 allowed &= (log_posterior[:, None] + self.factors.log_quality > -jnp.inf).any(axis=0)
-                is_held &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
-            return is_held & way_for(self.parts).can_occur(self.parts, subset, allowed)
+                has_probability &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
+            return has_probability & way_for(self.parts).can_occur(self.parts, subset, allowed)
 
         return map_in_chunks(possible, items, items.shape[:-1], self.elements(items.shape[-1], self.parts.num_items))
 
@@ -84,9 +88,9 @@ class Scorer(NamedTuple):
             (scores, exists), own = unit_scores(subset), log_scale
             scores = jnp.where(is_among(numbers, subset, candidates is None), 0 * lax.stop_gradient(scores), scores)
             if self.factors is not None and log_mean is not None:
-                log_posterior, held = self.factors.log_posterior(subset)
+                log_posterior, has_posterior = self.factors.log_posterior(subset)
                 own = self.factors.with_hurdle(own + log_mean(log_posterior), subset)
-                exists &= held & self.factors.is_allowed(subset)
+                exists &= has_posterior & self.factors.is_allowed(subset)
             return Scores(jnp.where(exists, scores, jnp.nan), own), exists
 
         return scores_after
@@ -105,7 +109,7 @@ class Scorer(NamedTuple):
 
 @compiled
 def _shared_work(parts: Parts | Pairwise, log_quality: jax.Array | None) -> tuple[Any, Qualities | None]:
-    return way_for(parts).alone(parts), None if log_quality is None else Qualities.of(log_quality)
+    return way_for(parts).scaled_diagonal(parts), None if log_quality is None else Qualities.of(log_quality)
 
 
 def is_among(numbers: jax.Array, subset: jax.Array, is_range: bool) -> jax.Array:
@@ -125,8 +129,12 @@ def posteriors(scorer: Scorer, items: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def posterior(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
         assert scorer.factors is not None
-        log_posterior, held = scorer.factors.log_posterior(subset)
-        exists = held & scorer.factors.is_allowed(subset) & scorer._replace(factors=None).among(subset[:1])(subset)[1]
+        log_posterior, has_posterior = scorer.factors.log_posterior(subset)
+        exists = (
+            has_posterior
+            & scorer.factors.is_allowed(subset)
+            & scorer._replace(factors=None).among(subset[:1])(subset)[1]
+        )
         return jnp.where(exists, jnp.exp(log_posterior), jnp.nan), exists
 
     return map_in_chunks(posterior, items, items.shape[:-1], scorer.elements(items.shape[-1], 1))

@@ -33,6 +33,7 @@ class _Minor(NamedTuple):
 
 
 def elements(parts: Pairwise, width: int, num_scored: int) -> int:
+    """Return about how many array elements it takes to score `num_scored` items after one subset of this `width`."""
     return 8 * (num_scored + width) * (width + 1) + width * parts.source.table.shape[1] * (num_scored > 1)
 
 
@@ -57,16 +58,22 @@ def log_minor(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.Array]
 
 
 def can_occur(parts: Pairwise, subset: jax.Array, allowed: jax.Array) -> jax.Array:
+    """Return whether the subset has a positive minor, and holds only items in the mask `allowed` `[M]`."""
     return jnp.isfinite(_minor(parts, subset).log_det) & (allowed[subset] | (subset < 0)).all()
 
 
-def alone(parts: Pairwise) -> None:
+def scaled_diagonal(parts: Pairwise) -> None:
     """The diagonal is cheap, so nothing is kept."""
 
 
 def scores_among(
     parts: Pairwise, candidates: jax.Array | None, known: None, longest: Any
 ) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array, jax.Array]]]:
+    """Return a log-scale for each candidate, and a function from a subset to their scores and whether those exist.
+
+    The scores are in units of that scale. `candidates` is `[n]`, or None for all items. `known` and `longest` are
+    used only by `features.py`.
+    """
     pool = parts.unit_scale(candidates)
 
     def scores_after(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -79,6 +86,10 @@ def scores_among(
 def conditioned(
     kernel: SimilarityKernel, subset: jax.Array, named: jax.Array, sound: jax.Array
 ) -> tuple[SimilarityKernel, jax.Array]:
+    """Return the kernel given `subset`, without the items in the mask `named` `[M]`, and whether it exists.
+
+    The kernel holds NaN unless it exists and `sound`, the caller's check of the request, is true.
+    """
     parts = pairwise_of(kernel)
     pool = parts.unit_scale(None)
     factors, rest, exists = _factors(parts, subset, None, pool)

@@ -1,4 +1,7 @@
-"""Minors and Schur complements of S = diag(δ) + Z X Zᵀ, in which conditioning changes only X."""
+"""Minors and Schur complements of S = diag(δ) + Z X Zᵀ, in which conditioning changes only X.
+
+Given a subset A, the inner matrix becomes X − X Z_Aᵀ S_A⁻¹ Z_A X, where S_A = diag(δ_A) + Z_A X Z_Aᵀ.
+"""
 
 import functools
 from collections.abc import Callable
@@ -39,6 +42,7 @@ class Schur(NamedTuple):
 
 
 def schur_of(parts: Parts, subset: jax.Array) -> Schur:
+    """Return the change X Z_Aᵀ S_A⁻¹ Z_A X to the inner matrix, as two factors, for the `subset` A `[width]`."""
     block = block_of(parts, subset)
     exists = block.is_regular() & (lax.stop_gradient(parts.take(subset).qualities()) > -jnp.inf).all()
     inverse = jnp.where(exists, block.inverse, 0)
@@ -74,8 +78,11 @@ def can_occur(parts: Parts, subset: jax.Array, allowed: jax.Array) -> jax.Array:
     return can_contain(parts, subset, allowed)
 
 
-def alone(parts: Parts) -> Alone:
-    """In O(Md²), which is most of the cost of scoring one subset."""
+def scaled_diagonal(parts: Parts) -> Alone:
+    """Return the diagonal of Z X Zᵀ with each row scaled to order one, and those scales, both `[M]`.
+
+    This takes O(Md²), which is most of the cost of scoring one subset.
+    """
     largest = jnp.abs(parts.features).max(axis=1)
     largest = largest if parts.diagonal is None else jnp.maximum(largest, jnp.sqrt(parts.diagonal))
     shrink = lax.stop_gradient(1 / linalg.positive_or_one(largest))
@@ -88,10 +95,13 @@ def scores_among(
 ) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array, jax.Array]]]:
     """A log-scale for each candidate, and a function from a subset to their scores in it and whether those exist.
 
-    `known` is `alone(parts)`, if that was kept, and `longest` the size of the longest subset, if the host knows it.
+    `known` is `scaled_diagonal(parts)`, if that was kept, and `longest` the size of the longest subset, if the host knows it.
     """
     pool = parts if candidates is None else parts.take(candidates)
-    features, (shrink, own) = pool.features, known if known is not None and candidates is None else alone(pool)
+    features, (shrink, own) = (
+        pool.features,
+        known if known is not None and candidates is None else scaled_diagonal(pool),
+    )
     floor = 0 if pool.diagonal is None else pool.diagonal * shrink * shrink
 
     def drop_of(width: int, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -110,9 +120,9 @@ def scores_among(
         branches = [functools.partial(drop_of, width) for width in (*narrower, len(right))]
         drop, magnitude = lax.switch(sum(longest > width for width in narrower), branches, left, right)
         # What is within the rounding error of the subtraction is zero, as when the subset has used up the rank.
-        real = own - drop + floor > linalg.noise_level(features) * jnp.maximum(own, magnitude)
-        real &= (subset >= 0).sum() < parts.largest
-        return jnp.where(real, own - drop, 0 * lax.stop_gradient(own)) + floor, exists
+        above_noise = own - drop + floor > linalg.noise_level(features) * jnp.maximum(own, magnitude)
+        above_noise &= (subset >= 0).sum() < parts.largest
+        return jnp.where(above_noise, own - drop, 0 * lax.stop_gradient(own)) + floor, exists
 
     return -2 * jnp.log(shrink), scores_after
 
@@ -128,7 +138,10 @@ def conditioned(kernel: Kernel, subset: jax.Array, named: jax.Array, sound: jax.
 
 
 def _terms(features: jax.Array, shrink: jax.Array, matrix: jax.Array | None) -> jax.Array:
-    """Those of z · matrix · zᵀ for the shrunk rows. Scaling after the product spares a copy of the features."""
+    """Return the terms `[M, d]` that sum to z · matrix · zᵀ for each row z of `features`, scaled by `shrink` `[M]`.
+
+    A `matrix` of None is the identity. Scaling after the product spares a copy of the features.
+    """
     return ((features if matrix is None else features @ matrix) * shrink[:, None]) * (features * shrink[:, None])
 
 
@@ -167,8 +180,10 @@ def _conditional_inner(inner: jax.Array, schur: Schur) -> jax.Array:
         clean = bilinear(oblique - basis.T @ (basis @ oblique), unit)
     else:
         clean = bilinear(oblique, unit) + linalg.symmetric_part(left @ added @ left.T)
-    real = jnp.maximum(jnp.abs(clean).max(axis=0), jnp.abs(clean).max(axis=1)) > linalg.noise_level(unit)
-    return linalg.with_tangent(clean * (real * scales)[:, None] * (real * scales), inner - schur.left @ schur.right)
+    above_noise = jnp.maximum(jnp.abs(clean).max(axis=0), jnp.abs(clean).max(axis=1)) > linalg.noise_level(unit)
+    return linalg.with_tangent(
+        clean * (above_noise * scales)[:, None] * (above_noise * scales), inner - schur.left @ schur.right
+    )
 
 
 def _with_stored_inner(kernel: Kernel) -> Kernel:

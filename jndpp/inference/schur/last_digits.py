@@ -23,10 +23,10 @@ _GOOD_PIVOT = 100
 
 
 class _Elimination(NamedTuple):
-    """Loop state: the Schur complement `rest` of S, and the rounding error `doubts` of its diagonal."""
+    """Loop state: the Schur complement `rest` of S, and the rounding error `residual_errors` of its diagonal."""
 
     rest: jax.Array
-    doubts: jax.Array
+    residual_errors: jax.Array
 
 
 def careful_log_det(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -66,21 +66,24 @@ def careful_log_det(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.
 
 
 def _by_pivots(minor: jax.Array, added: jax.Array, least: float) -> tuple[jax.Array, jax.Array]:
-    """log det(minor + diag(added)) and its error. A residual within its doubt of `least` counts as zero."""
+    """Return log det(minor + diag(added)) as the sum of the log-pivots, and an estimate of its error.
+
+    A residual counts as zero unless it exceeds `least` by more than its own rounding error.
+    """
     noise, positions = linalg.noise_level(minor), jnp.arange(len(minor))
 
     def eliminate(state: _Elimination, slot: jax.Array) -> tuple[_Elimination, tuple[jax.Array, jax.Array]]:
         residuals = jnp.maximum(linalg.diagonal_of(state.rest), 0)
-        own, doubt = entry(residuals, slot), entry(state.doubts, slot)
-        pivot = jnp.where(own - doubt > least, own, 0) + entry(added, slot)
+        own, residual_error = entry(residuals, slot), entry(state.residual_errors, slot)
+        pivot = jnp.where(own - residual_error > least, own, 0) + entry(added, slot)
         divisor, limits = linalg.positive_or_one(pivot), jnp.sqrt(residuals)
         # No item may lose more than it has, which keeps rounding errors from growing.
         factor = jnp.clip(entry(state.rest, slot) * lax.rsqrt(divisor), -limits, limits) * (positions > slot)
-        doubts = state.doubts + factor**2 * noise / 4 / divisor
-        return _Elimination(state.rest - jnp.outer(factor, factor), doubts), (pivot, doubt)
+        residual_errors = state.residual_errors + factor**2 * noise / 4 / divisor
+        return _Elimination(state.rest - jnp.outer(factor, factor), residual_errors), (pivot, residual_error)
 
-    pivots, doubts = scan(eliminate, _Elimination(minor, jnp.zeros_like(added)), positions)[1]
-    error = ((doubts + noise / 4) / linalg.positive_or_one(pivots)).sum()
+    pivots, residual_errors = scan(eliminate, _Elimination(minor, jnp.zeros_like(added)), positions)[1]
+    error = ((residual_errors + noise / 4) / linalg.positive_or_one(pivots)).sum()
     # Zero is a sure answer where there is a copy, or where the residuals fall to it from well above their error.
     own = linalg.diagonal_of(minor) + added
     has_copy = jnp.triu(minor**2 >= jnp.outer(own, own) - least, 1).any()

@@ -1,4 +1,7 @@
-"""One L-ensemble. Every answer comes from its marginal kernel K = L (I + L)⁻¹ and its normaliser det(I + L)."""
+"""Probabilities under one L-ensemble, P(Y) = det(L_Y) / det(I + L) (Kulesza and Taskar 2012, section 2.2).
+
+The marginal kernel K = L (I + L)⁻¹ gives P(A ⊆ Y) = det(K_A). A k-DPP has the normaliser e_k of `k_dpp.py`.
+"""
 
 import functools
 import math
@@ -58,7 +61,10 @@ class Ensemble(NamedTuple):
     orthonormal: Orthonormal | None = None
 
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
-        """log det L_Y − log det(I + L), or for a k-DPP log det L_Y − log e_k."""
+        """Return log det L_Y − log det(I + L) for each subset Y in `items` `[..., width]`.
+
+        If `fixed_size`, return the k-DPP's log det L_Y − log e_k, where k is the subset's own size.
+        """
         score = _log_prob_of_one if items.ndim == 1 else _log_prob_of_many
         return score(self, items, fixed_size=fixed_size)
 
@@ -75,30 +81,34 @@ class Ensemble(NamedTuple):
 
     @_question
     def log_marginal(self, items: jax.Array) -> jax.Array:
-        """log det K_Y where that is accurate, and otherwise a ratio of normalisers, at the cost of one a subset."""
+        """Return log P(A ⊆ Y), `[...]`, for each subset A in `items` `[..., width]`.
+
+        It is log det K_A where that is accurate, and otherwise a ratio of normalisers, which costs one more
+        normaliser for each such subset.
+        """
         marginal, flat = self._marginal(), items.reshape(-1, items.shape[-1])
         features = marginal.features()
         if self.orthonormal is not None:
             minors = self._log_minors(Parts(features, marginal.inner, None, None, None), items)
             return _nan_with(marginal, minors.values)
 
-        def quickly(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def by_minor(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
             possible = can_contain(lax.stop_gradient(self.parts), subset)
             value, accurate = _log_minor(marginal, features, compact(subset, min(len(subset), self.parts.largest)))
             return jnp.where(possible, value, -jnp.inf), accurate | ~possible
 
         @jax.checkpoint
-        def surely(subset: jax.Array) -> jax.Array:
+        def by_ratio_of_normalizers(subset: jax.Array) -> jax.Array:
             certain, added = self.parts.with_certain(subset)
             view = Ensemble(certain)
-            held = (entries_of(view.inclusion_probs(), subset) > 0.99) | (subset < 0)
-            return jnp.where(held.all(), view.log_normalizer() - added - marginal.log_normalizer, -jnp.inf)
+            all_included = (entries_of(view.inclusion_probs(), subset) > 0.99) | (subset < 0)
+            return jnp.where(all_included.all(), view.log_normalizer() - added - marginal.log_normalizer, -jnp.inf)
 
         def choose(entry: tuple[jax.Array, ...]) -> jax.Array:
             subset, value, accurate = entry
-            return cond(accurate, lambda: value, lambda: surely(subset))
+            return cond(accurate, lambda: value, lambda: by_ratio_of_normalizers(subset))
 
-        estimates = map_in_chunks(quickly, flat, flat.shape[:1], block_elements(self.parts, items.shape[-1]))
+        estimates = map_in_chunks(by_minor, flat, flat.shape[:1], block_elements(self.parts, items.shape[-1]))
         values = lax.map(choose, (flat, *estimates)).reshape(items.shape[:-1])
         return jnp.where(in_range(items, self.parts.num_items) & ~jnp.isnan(marginal.log_normalizer), values, jnp.nan)
 
@@ -123,7 +133,10 @@ class Ensemble(NamedTuple):
 
     @compiled
     def inclusion_probs_at(self, size: Any, *, most: int) -> tuple[jax.Array, jax.Array]:
-        """log e_k, and its gradient in the log-qualities, which is P(i ∈ Y given |Y| = k)."""
+        """Return log e_k for k = `size`, and P(i ∈ Y given |Y| = k) `[M]`, its gradient in the log-qualities.
+
+        `most` is a static bound on `size`.
+        """
 
         def log_e(log_quality: jax.Array) -> jax.Array:
             return log_size_normalizer(self.parts.with_quality(log_quality), size, most)
@@ -134,7 +147,7 @@ class Ensemble(NamedTuple):
 
     @_question
     def size_probs(self) -> jax.Array:
-        """e_k / det(I + L)."""
+        """Return P(|Y| = k) = e_k / det(I + L) for each size k."""
 
         def by_eigenvalues(view: Ensemble) -> jax.Array:
             return jnp.exp(eigenvalues.log_size_weights(view._core(), normalized=True))
@@ -148,7 +161,7 @@ class Ensemble(NamedTuple):
 
     @compiled
     def scaled_size_probs(self, log_factor: Any) -> jax.Array:
-        """Times a factor, which may make up for probabilities that would underflow."""
+        """Return P(|Y| = k) · exp(`log_factor`), `[num_sizes]`. The factor is applied in logs, before underflow."""
         marginal, parts = self._marginal(), self.parts
         mean, variance = lax.stop_gradient(marginal.size_moments())
         # By Bernstein's bound, the probabilities of the other sizes underflow.
@@ -207,6 +220,7 @@ _log_prob_of_one, _log_prob_of_many = _question(Ensemble._log_prob, optimization
 
 
 def _nan_with(marginal: Marginal, values: jax.Array) -> jax.Array:
+    """Return `values`, or NaN if the normaliser of `marginal` is NaN."""
     return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, values)
 
 
