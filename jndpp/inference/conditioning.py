@@ -29,7 +29,7 @@ def conditioned_on(
 
     `whole` is the kernel, and the factors that a mixture adds to it or None. `include` and `exclude` are subsets
     `[..., width]` whose leading axes broadcast. `crossed` says that every `include` holds an item, so that the
-    result cannot be empty and needs no `empty_prob`.
+    hurdle no longer applies and the conditioned mixture has no `empty_prob`.
     """
     (kernel, factors), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
 
@@ -40,24 +40,34 @@ def conditioned_on(
         conditioned, exists = way_for(structure_of(kernel)).conditioned(kernel, named[0], included | excluded, sound)
         if factors is None:
             return conditioned, exists, in_both
-        # A component's weight is now its posterior given Y = include, times its conditioned normaliser.
-        log_posterior, possible = factors.log_posterior(named[0])
-        structure = structure_of(conditioned)
-        parts = as_parts(structure) if isinstance(structure, Pairwise) else structure
-        log_normalizers = Components(parts, factors.log_quality, log_posterior).log_normalizers()
-        total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
-        fields = [conditioned, factors.log_quality, log_posterior + log_normalizers - total]
-        if hurdle is not None:
-            empty = size_of(named[0]) == 0
-            possible &= empty | factors.is_allowed(named[0])
-            if not crossed:
-                nonempty = linalg.log_sum_exp(fields[2] + Components(parts, *fields[1:]).log_nonempty(log_normalizers))
-                # These are the odds without the hurdle, and from the empty set the hurdle divides them.
-                log_odds = -factors.with_hurdle(total + nonempty, named[0])
-                possible &= ~jnp.isnan(log_odds) & ~(empty & (hurdle.log_empty == -jnp.inf) & (nonempty == -jnp.inf))
-                fields += [jax.nn.sigmoid(log_odds), log_odds]
-        fields[2] = jnp.where(possible, fields[2], jnp.nan)
-        return Mixture._unchecked(*fields), exists & possible, in_both
+        mixture, possible = _conditioned_mixture(conditioned, factors, named[0], crossed)
+        return mixture, exists & possible, in_both
 
     named = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
     return map_in_chunks(condition_one, named, shape, table_of(kernel)[0].size)
+
+
+def _conditioned_mixture(
+    conditioned: Any, factors: ComponentFactors, include: jax.Array, crossed: bool
+) -> tuple[Mixture, jax.Array]:
+    """Return the mixture around the `conditioned` shared kernel, and whether its weights allow `include` `[width]`."""
+    # A component's weight is now its posterior given Y = include, times its conditioned normaliser.
+    log_posterior, possible = factors.log_posterior(include)
+    structure = structure_of(conditioned)
+    parts = as_parts(structure) if isinstance(structure, Pairwise) else structure
+    log_normalizers = Components(parts, factors.log_quality, log_posterior).log_normalizers()
+    total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
+    log_weights = log_posterior + log_normalizers - total
+    hurdle_fields = []
+    if hurdle is not None:
+        empty = size_of(include) == 0
+        possible &= empty | factors.is_allowed(include)
+        if not crossed:
+            components = Components(parts=parts, log_quality=factors.log_quality, log_weights=log_weights)
+            nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
+            # These are the odds without the hurdle, and from the empty set the hurdle divides them.
+            log_odds = -factors.with_hurdle(total + nonempty, include)
+            possible &= ~jnp.isnan(log_odds) & ~(empty & (hurdle.log_empty == -jnp.inf) & (nonempty == -jnp.inf))
+            hurdle_fields = [jax.nn.sigmoid(log_odds), log_odds]
+    log_weights = jnp.where(possible, log_weights, jnp.nan)
+    return Mixture._unchecked(conditioned, factors.log_quality, log_weights, *hurdle_fields), possible

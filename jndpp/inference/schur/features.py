@@ -93,15 +93,14 @@ def scaled_diagonal(parts: Parts) -> Alone:
 def scores_among(
     parts: Parts, candidates: jax.Array | None, known: Alone | None, longest: Any
 ) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array, jax.Array]]]:
-    """A log-scale for each candidate, and a function from a subset to their scores in it and whether those exist.
+    """Return a log-scale for each candidate, and a function from a subset to their scores and whether those exist.
 
-    `known` is `scaled_diagonal(parts)`, if that was kept, and `longest` the size of the longest subset, if the host knows it.
+    The scores are in units of that scale. `candidates` is `[n]`, or None for all items. `known` is
+    `scaled_diagonal(parts)`, if that was kept, and `longest` the size of the longest subset, if the host knows it.
     """
     pool = parts if candidates is None else parts.take(candidates)
-    features, (shrink, own) = (
-        pool.features,
-        known if known is not None and candidates is None else scaled_diagonal(pool),
-    )
+    features = pool.features
+    shrink, own = known if known is not None and candidates is None else scaled_diagonal(pool)
     floor = 0 if pool.diagonal is None else pool.diagonal * shrink * shrink
 
     def drop_of(width: int, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:

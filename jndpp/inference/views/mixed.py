@@ -118,31 +118,7 @@ class Mixed(NamedTuple):
         if hurdle is None:
             return log_c[:, None]
 
-        def moments(parts: Parts, log_c: jax.Array) -> jax.Array:
-            marginal = form_of(parts.times(log_c)).at(0.0)
-            mean, variance = marginal.size_moments()
-            log_empty = -marginal.log_normalizer
-            return jnp.stack([mean, variance, -jnp.expm1(log_empty), mean * jnp.exp(log_empty)])
-
-        def newton_step(components: Components, log_c: jax.Array, size: jax.Array) -> jax.Array:
-            mean, variance, nonempty, nonempty_slope = jnp.exp(components.log_weights) @ components.map(moments, log_c)
-            return (size - mean / nonempty) / lax.stop_gradient(
-                (variance - mean * nonempty_slope / nonempty) / nonempty
-            )
-
-        fixed, start, target = lax.stop_gradient((self.components, log_c, size))
-
-        def advance(last: _Newton) -> _Newton:
-            step = jnp.clip(newton_step(fixed, start + last.shift, target), -1, 1)
-            return _Newton(shift=last.shift + step, step=step, number=last.number + 1)
-
-        def running(last: _Newton) -> jax.Array:
-            return (jnp.abs(last.step) > 1e-3) & (last.number < _MAX_NEWTON_STEPS)
-
-        first = _Newton(shift=jnp.zeros((), log_c.dtype), step=jnp.ones((), log_c.dtype), number=jnp.int32(0))
-        shift, step, _ = while_loop(running, advance, first)
-        log_c += shift + newton_step(self.components, log_c + shift, size)  # This step carries the derivative.
-        return jnp.where((size > 1) & (jnp.abs(step) <= 1e-3), log_c, jnp.nan)[:, None]
+        return _shift_to_nonempty_mean(self.components, log_c, size)[:, None]
 
     def _log_gain(self) -> Any:
         return 0.0 if self.factors.hurdle is None else self.factors.hurdle.log_gain
@@ -195,3 +171,31 @@ class Mixed(NamedTuple):
 @compiled
 def _exceeds(value: jax.Array, bound: float) -> jax.Array:
     return value > bound
+
+
+def _shift_to_nonempty_mean(components: Components, log_c: jax.Array, size: jax.Array) -> jax.Array:
+    """Return `log_c` `[C]` plus the one shift at which E[|Y| given Y ≠ ∅] is `size`, or NaN if none is found."""
+
+    def moments(parts: Parts, log_c: jax.Array) -> jax.Array:
+        marginal = form_of(parts.times(log_c)).at(0.0)
+        mean, variance = marginal.size_moments()
+        log_empty = -marginal.log_normalizer
+        return jnp.stack([mean, variance, -jnp.expm1(log_empty), mean * jnp.exp(log_empty)])
+
+    def newton_step(components: Components, log_c: jax.Array, size: jax.Array) -> jax.Array:
+        mean, variance, nonempty, nonempty_slope = jnp.exp(components.log_weights) @ components.map(moments, log_c)
+        return (size - mean / nonempty) / lax.stop_gradient((variance - mean * nonempty_slope / nonempty) / nonempty)
+
+    fixed, start, target = lax.stop_gradient((components, log_c, size))
+
+    def advance(last: _Newton) -> _Newton:
+        step = jnp.clip(newton_step(fixed, start + last.shift, target), -1, 1)
+        return _Newton(shift=last.shift + step, step=step, number=last.number + 1)
+
+    def running(last: _Newton) -> jax.Array:
+        return (jnp.abs(last.step) > 1e-3) & (last.number < _MAX_NEWTON_STEPS)
+
+    first = _Newton(shift=jnp.zeros((), log_c.dtype), step=jnp.ones((), log_c.dtype), number=jnp.int32(0))
+    shift, step, _ = while_loop(running, advance, first)
+    log_c += shift + newton_step(components, log_c + shift, size)  # This step carries the derivative.
+    return jnp.where((size > 1) & (jnp.abs(step) <= 1e-3), log_c, jnp.nan)
