@@ -107,6 +107,7 @@ DRAWS = {
     "equal eigenvalues": (lambda: jndpp.from_features(np.linalg.qr(normal(21, 21))[0] @ np.eye(21, 30)), {"size": 4}),
     "a diagonal, given": (lambda: jndpp.from_features(normal(70, 4), diagonal=0.02), {"given": [3]}),
     "a diagonal, a size": (lambda: jndpp.from_features(normal(70, 4), diagonal=0.02), {"size": 6}),
+    "a faint diagonal": (lambda: jndpp.from_points(normal(300, 8), "cosine", diagonal=0.01), {"size": 6}),
     "tall and symmetric": (lambda: jndpp.from_features(normal(2100, 5) / 30), {}),
     "tall and nonsymmetric": (lambda: jndpp.from_factors(*normal(2, 5000, 3) / 50, normal(3, 3)), {}),
     "smooth, a size": (lambda: smooth(90), {"size": 5, "given": [7]}),

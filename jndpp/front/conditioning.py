@@ -13,7 +13,7 @@ from jndpp.front.padding import for_catalogue, in_round_shapes, with_items, with
 from jndpp.front.structure import scorer_of
 from jndpp.front.verdicts import require_exists
 from jndpp.inference.conditioning import conditioned_on
-from jndpp.inference.schur import way_for
+from jndpp.inference.schur import schur_module_for
 from jndpp.kernels.mixture import Mixture, Process, shared_kernel, structure_of
 from jndpp.kernels.similarity.kernel import SimilarityKernel
 from jndpp.kernels.subsets import PADDING
@@ -38,7 +38,7 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
     """
     parts = structure_of(kernel)
     named = as_selection("include", [] if include is None else include, kernel.num_items)
-    include = numbers_of(named, way_for(parts).most_included(parts))
+    include = numbers_of(named, schur_module_for(parts).most_included(parts))
     include = np.asarray(include) if is_local(include) else include
     exclude = as_selection("exclude", [] if exclude is None else exclude, kernel.num_items)
     try:
@@ -53,8 +53,10 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
     padded = with_round_catalogue(kernel, include, exclude)
     scorer, exclude = scorer_of(padded), for_catalogue(exclude, kernel.num_items, padded.num_items)
     # Once an item is in, the hurdle has been crossed, and the rest may be empty like any other subset.
-    crossed = isinstance(kernel, Mixture) and not is_traced(include) and bool((include >= 0).any(axis=-1).all())
-    run = functools.partial(conditioned_on, crossed=crossed)
+    includes_an_item = (
+        isinstance(kernel, Mixture) and not is_traced(include) and bool((include >= 0).any(axis=-1).all())
+    )
+    run = functools.partial(conditioned_on, includes_an_item=includes_an_item)
     conditioned, exists, in_both = in_round_shapes(run, (shared_kernel(padded), scorer.factors), include, exclude)
     if not is_traced(in_both) and (item := np.asarray(in_both).max(initial=PADDING)) >= 0:
         raise ValueError(f"include and exclude name the same item, {item}, which has probability zero")

@@ -29,7 +29,7 @@ from jndpp.sampling.plans.ladder import ladder_of
 from jndpp.sampling.plans.mixture import mixture_sampler
 from jndpp.sampling.plans.prepared import likely_bound, prepare_kernel, prepare_marginal
 from jndpp.sampling.plans.sampler import Limits, Sampler, limits_of
-from jndpp.sampling.plans.table import Case, Way, choose_way
+from jndpp.sampling.plans.table import Case, Strategy, choose_strategy
 from jndpp.sampling.plans.walking import walk_sampler
 from jndpp.sampling.steps.algorithm import Drawer, Request
 
@@ -112,7 +112,10 @@ def bare_walk(kernel: Any, key: jax.Array, request: Request) -> Sampler | None:
     """The sampler that walks, if the table says to try that for this request."""
     if not isinstance(kernel, SimilarityKernel) or pairwise_of(kernel).source.has_features:
         return None
-    if choose_way(Case("entries", *request.kind, num_items=round_items(kernel.num_items))) is not Way.WALK_IF_QUICK:
+    if (
+        choose_strategy(Case("entries", *request.kind, num_items=round_items(kernel.num_items)))
+        is not Strategy.WALK_IF_QUICK
+    ):
         return None
     return _for_catalogue(walk_sampler(_walk_for(with_round_catalogue(kernel, key, request)), None), kernel, None)
 

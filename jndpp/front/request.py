@@ -49,9 +49,9 @@ def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool
     A direct call rounds it, so that similar requests share a program.
     """
     limits, size = limits_of(sampler), known_size(request)
-    narrows = algorithm_for(sampler, request.kind).narrows
-    needed = size if narrows and size is not None else width
-    if is_direct and (narrows or width != limits.max_size):
+    narrows_to_size = algorithm_for(sampler, request.kind).narrows_to_size
+    needed = size if narrows_to_size and size is not None else width
+    if is_direct and (narrows_to_size or width != limits.max_size):
         needed = limits.padded_largest if needed >= limits.largest else round_size(needed)
     return max(1, min(needed, limits.padded_largest))
 

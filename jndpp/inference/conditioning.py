@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.inference.components import ComponentFactors, Components
-from jndpp.inference.schur import way_for
+from jndpp.inference.schur import schur_module_for
 from jndpp.kernels.mixture import Mixture, structure_of, table_of
 from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.similarity.low_rank import as_parts
-from jndpp.kernels.subsets import PADDING, is_sound, mask_of, size_of
+from jndpp.kernels.subsets import PADDING, is_valid_selection, mask_of, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
@@ -23,12 +23,12 @@ from jndpp.numerics.loops import map_in_chunks
 
 @compiled
 def conditioned_on(
-    whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, crossed: bool
+    whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, includes_an_item: bool
 ) -> tuple[Any, jax.Array, jax.Array]:
     """Return the conditioned kernels, whether each exists, and the first item both in and out, or else padding.
 
     `whole` is the kernel, and the factors that a mixture adds to it or None. `include` and `exclude` are subsets
-    `[..., width]` whose leading axes broadcast. `crossed` says that every `include` holds an item, so that the
+    `[..., width]` whose leading axes broadcast. `includes_an_item` says that every `include` holds an item, so that the
     hurdle no longer applies and the conditioned mixture has no `empty_prob`.
     """
     (kernel, factors), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
@@ -36,11 +36,13 @@ def conditioned_on(
     def condition_one(named: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
         included, excluded = (mask_of(subset, kernel.num_items) for subset in named)
         in_both = jnp.where((included & excluded).any(), jnp.argmax(included & excluded), PADDING)
-        sound = (in_both == PADDING) & is_sound(named[1], kernel.num_items)
-        conditioned, exists = way_for(structure_of(kernel)).conditioned(kernel, named[0], included | excluded, sound)
+        sound = (in_both == PADDING) & is_valid_selection(named[1], kernel.num_items)
+        conditioned, exists = schur_module_for(structure_of(kernel)).conditioned(
+            kernel, named[0], included | excluded, sound
+        )
         if factors is None:
             return conditioned, exists, in_both
-        mixture, possible = _conditioned_mixture(conditioned, factors, named[0], crossed)
+        mixture, possible = _conditioned_mixture(conditioned, factors, named[0], includes_an_item)
         return mixture, exists & possible, in_both
 
     named = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
@@ -48,7 +50,7 @@ def conditioned_on(
 
 
 def _conditioned_mixture(
-    conditioned: Any, factors: ComponentFactors, include: jax.Array, crossed: bool
+    conditioned: Any, factors: ComponentFactors, include: jax.Array, includes_an_item: bool
 ) -> tuple[Mixture, jax.Array]:
     """Return the mixture around the `conditioned` shared kernel, and whether its weights allow `include` `[width]`."""
     # A component's weight is now its posterior given Y = include, times its conditioned normaliser.
@@ -62,7 +64,7 @@ def _conditioned_mixture(
     if hurdle is not None:
         empty = size_of(include) == 0
         possible &= empty | factors.is_allowed(include)
-        if not crossed:
+        if not includes_an_item:
             components = Components(parts=parts, log_quality=factors.log_quality, log_weights=log_weights)
             nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
             # These are the odds without the hurdle, and from the empty set the hurdle divides them.

@@ -126,10 +126,10 @@ def _size_probs(
     # The points are 1 and conjugate pairs. An odd number avoids −1, where a probability of ½ would divide by zero.
     most_pairs = int(num_pairs(max_variance, np))
     count = 2 * jnp.minimum(num_pairs(variance, jnp), most_pairs).astype(jnp.int32) + 1
-    indices, spectrum = jnp.arange(1, most_pairs + 1, dtype=jnp.int32), marginal.spectrum
+    indices, matrix = jnp.arange(1, most_pairs + 1, dtype=jnp.int32), marginal.dual_marginal
     if parts.symmetric and marginal.bernoulli is None:
-        eigenpairs = linalg.eigh(lax.stop_gradient(spectrum))
-        return of_eigenvalues(_from_eigenvalues, spectrum, eigenpairs, indices, sizes, count, in_logs=False), count
+        eigenpairs = linalg.eigh(lax.stop_gradient(matrix))
+        return of_eigenvalues(_from_eigenvalues, matrix, eigenpairs, indices, sizes, count, in_logs=False), count
 
     @jax.checkpoint
     def term(index: jax.Array) -> jax.Array:
@@ -162,9 +162,9 @@ def _from_eigenvalues(probs: jax.Array, indices: jax.Array, sizes: jax.Array, co
 
 def _log_generating(marginal: Marginal, z: jax.Array) -> jax.Array:
     """log E z^|Y| = log det(I + (z − 1) K)."""
-    identity = linalg.identity_like(marginal.spectrum)
+    identity = linalg.identity_like(marginal.dual_marginal)
     if marginal.bernoulli is None:
-        return linalg.log_det(identity + (z - 1) * marginal.spectrum)
+        return linalg.log_det(identity + (z - 1) * marginal.dual_marginal)
     (p, not_p), features = marginal.bernoulli, marginal.features()
     ratio = (z - 1) / (not_p + z * p)
     real, imag = (marginal.times_inner((features.T * part) @ features) for part in (ratio.real, ratio.imag))

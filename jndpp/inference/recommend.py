@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jndpp.inference.scores import Scorer, is_among
-from jndpp.kernels.subsets import PADDING, distinct, is_sound, size_of
+from jndpp.kernels.subsets import PADDING, distinct, is_valid_selection, size_of
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
 
@@ -49,7 +49,7 @@ def best_items(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, 
         logs = lax.stop_gradient(scores.logs())
         for selection, keep in ((allowed, True), (banned, False)):
             if selection is not None:
-                exists &= is_sound(selection, num_items)
+                exists &= is_valid_selection(selection, num_items)
                 if not (keep and listed):
                     named = selection[numbers] if selection.dtype == bool else is_among(numbers, selection, not listed)
                     logs = jnp.where(named == keep, logs, -jnp.inf)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.marginal import Form, Marginal, marginal_at
+from jndpp.kernels.marginal import Marginal, PrimalOrDual, marginal_at
 from jndpp.numerics.loops import while_loop, zeros_like_result
 from jndpp.numerics.shapes import round_items
 
@@ -38,7 +38,7 @@ class _Search(NamedTuple):
     steps: jax.Array
 
 
-def scale_near(form: Form, size: jax.Array, most: int, deviations: float = 0.5) -> Scale:
+def scale_near(form: PrimalOrDual, size: jax.Array, most: int, deviations: float = 0.5) -> Scale:
     """Return a scale at which `size` is likely: the mean is within 0.3 + `deviations` standard deviations of it.
 
     `most` is a static bound on `size`. The scale need not be precise, since P(Y given |Y|) does not depend on it.
@@ -46,7 +46,7 @@ def scale_near(form: Form, size: jax.Array, most: int, deviations: float = 0.5) 
     return find_scale(form, size, most, lambda variance: 0.3 + deviations * jnp.sqrt(variance))
 
 
-def find_scale(form: Form, size: jax.Array, most: int, tolerance: Callable[[jax.Array], jax.Array]) -> Scale:
+def find_scale(form: PrimalOrDual, size: jax.Array, most: int, tolerance: Callable[[jax.Array], jax.Array]) -> Scale:
     """Return a scale at which the mean size is within `tolerance(variance)` of `size`, or else the last one tried.
 
     The search is Newton's method in log c, kept within a bracket. `most` is a static bound on `size`.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.inference.components import ComponentFactors, Qualities
-from jndpp.inference.schur import way_for
+from jndpp.inference.schur import schur_module_for
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.similarity.kernel import Pairwise
 from jndpp.kernels.subsets import entries_of, membership, size_of
@@ -43,19 +43,21 @@ class Scorer(NamedTuple):
         parts: the kernel, or the one that a mixture shares.
         factors: what a mixture adds to that.
         longest: the size of the longest subset to score, where the front door has padded the subsets.
-        alone: the kernel's diagonal, where `prepare` has kept it.
+        scaled_diagonal: the kernel's diagonal, where `prepare` has kept it.
     """
 
     parts: Parts | Pairwise
     factors: ComponentFactors | None
     longest: Any = None
-    alone: Any = None
+    scaled_diagonal: Any = None
 
     def with_shared_work(self) -> "Scorer":
         """Return this scorer with the kernel's diagonal and a mixture's qualities computed once, for all subsets."""
-        alone, qualities = _shared_work(self.parts, None if self.factors is None else self.factors.log_quality)
+        scaled_diagonal, qualities = _shared_work(
+            self.parts, None if self.factors is None else self.factors.log_quality
+        )
         factors = None if self.factors is None else self.factors._replace(qualities=qualities)
-        return self._replace(factors=factors, alone=alone)
+        return self._replace(factors=factors, scaled_diagonal=scaled_diagonal)
 
     @compiled
     def can_occur(self, items: jax.Array) -> jax.Array:
@@ -67,18 +69,20 @@ class Scorer(NamedTuple):
                 log_posterior, has_probability = self.factors.log_posterior(subset)
                 allowed &= (log_posterior[:, None] + self.factors.log_quality > -jnp.inf).any(axis=0)
                 has_probability &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
-            return has_probability & way_for(self.parts).can_occur(self.parts, subset, allowed)
+            return has_probability & schur_module_for(self.parts).can_occur(self.parts, subset, allowed)
 
         return map_in_chunks(possible, items, items.shape[:-1], self.elements(items.shape[-1], self.parts.num_items))
 
     def elements(self, width: int, num_scored: int) -> int:
         """About how many array elements one subset needs."""
         own = 0 if self.factors is None else len(self.factors.offsets)
-        return way_for(self.parts).elements(self.parts, width, num_scored) + width * own
+        return schur_module_for(self.parts).elements(self.parts, width, num_scored) + width * own
 
     def among(self, candidates: jax.Array | None) -> Callable[[jax.Array], tuple[Scores, jax.Array]]:
         """A function from a subset to the scores of the `candidates` or of all items, and whether they exist."""
-        log_scale, unit_scores = way_for(self.parts).scores_among(self.parts, candidates, self.alone, self.longest)
+        log_scale, unit_scores = schur_module_for(self.parts).scores_among(
+            self.parts, candidates, self.scaled_diagonal, self.longest
+        )
         numbers = jnp.arange(self.parts.num_items) if candidates is None else candidates
         if (log_quality := self.parts.log_quality) is not None:
             log_scale += log_quality if candidates is None else entries_of(log_quality, candidates)
@@ -109,7 +113,7 @@ class Scorer(NamedTuple):
 
 @compiled
 def _shared_work(parts: Parts | Pairwise, log_quality: jax.Array | None) -> tuple[Any, Qualities | None]:
-    return way_for(parts).scaled_diagonal(parts), None if log_quality is None else Qualities.of(log_quality)
+    return schur_module_for(parts).scaled_diagonal(parts), None if log_quality is None else Qualities.of(log_quality)
 
 
 def is_among(numbers: jax.Array, subset: jax.Array, is_range: bool) -> jax.Array:

@@ -87,9 +87,9 @@ def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
     return Marginal(
         log_normalizer=log_normalizer,
         columns=features,
-        turn=None,
+        transform=None,
         inner=inverse @ inner,  # W
-        spectrum=inverse @ product,  # W ZᵀZ
+        dual_marginal=inverse @ product,  # W ZᵀZ
         bernoulli=None,
         core=None,
     )

@@ -64,7 +64,7 @@ def mask_of(selection: jax.Array, num_items: int) -> jax.Array:
     return selection if selection.dtype == bool else membership(selection, num_items)
 
 
-def is_sound(selection: jax.Array, num_items: int) -> jax.Array:
+def is_valid_selection(selection: jax.Array, num_items: int) -> jax.Array:
     """Whether a selection is a mask, or a subset with no item out of range."""
     return jnp.array(True) if selection.dtype == bool else in_range(selection, num_items)
 

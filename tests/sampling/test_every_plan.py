@@ -8,9 +8,9 @@ import jndpp
 from jndpp.kernels.parts import Parts
 from jndpp.numerics import devices
 from jndpp.numerics.loops import CHUNK_ELEMENTS
-from jndpp.sampling.algorithms.cholesky import Cholesky
+from jndpp.sampling.algorithms.cholesky import sample_cholesky
 from jndpp.sampling.plans.direct import Direct
-from jndpp.sampling.plans.table import Case, Way, choose_way
+from jndpp.sampling.plans.table import Case, Strategy, choose_strategy
 from tests import reference
 from tests.cases import KINDS, SIMILARITIES, general, hurdles, mixtures, slow_except
 
@@ -63,7 +63,7 @@ def test_the_plans_for_accelerators_are_exact(key, monkeypatch, name, size):
 
 def test_an_accelerator_gets_no_long_scan():
     tall = Case("bare", num_items=1024, rank=100)
-    assert choose_way(tall) is Way.CHOLESKY and choose_way(tall._replace(cpu=False)) is Way.THINNING
+    assert choose_strategy(tall) is Strategy.CHOLESKY and choose_strategy(tall._replace(cpu=False)) is Strategy.THINNING
 
 
 @pytest.mark.slow
@@ -72,7 +72,7 @@ def test_a_program_for_an_accelerator_holds_only_its_own_plan(key):
         return jndpp.sample(key, jndpp.from_factors(V, B, D), size=10)
 
     traced = jax.jit(draw).trace(*np.ones((2, 1000, 50), np.float32), np.ones((50, 50), np.float32))
-    scan = Cholesky._visit.__name__
+    scan = sample_cholesky.__name__
     on_cpu, on_gpu = (traced.lower(lowering_platforms=(name,)).as_text(debug_info=True) for name in ("cpu", "cuda"))
     assert scan in on_cpu and scan not in on_gpu
 

@@ -110,8 +110,8 @@ def test_steep_qualities_among_many_unlike_items(key):
 def test_a_smooth_kernel_falls_back_on_its_features(key):
     points = np.float32(np.random.default_rng(0).random((3000, 2)))
     kernel = jndpp.from_points(points, length_scale=0.3)
-    direct = jndpp.sample(key, kernel, size=30)
-    traced = jax.jit(lambda points: jndpp.sample(key, jndpp.from_points(points, length_scale=0.3), size=30))(points)
+    direct = jndpp.sample(key, kernel, size=40)
+    traced = jax.jit(lambda points: jndpp.sample(key, jndpp.from_points(points, length_scale=0.3), size=40))(points)
     assert direct.ok and traced.items.tolist() == direct.items.tolist()
     with pytest.raises(ValueError, match=r"walk could not reach size 90.*diagonal="):
         jndpp.sample(key, jndpp.prepare(kernel, "walk"), size=90)

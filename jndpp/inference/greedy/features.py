@@ -138,8 +138,8 @@ class FeatureResiduals(NamedTuple):
         if self.oblique is None or kernel.inner is None:
             return self._replace(squares=squares, floors=_half_the_digits(squares))
         shared, drops = rest[:, :width], (rest @ self.oblique.left.T) * (rest @ self.oblique.right.T)
-        alone = ((shared @ linalg.symmetric_part(kernel.inner)) * shared).sum(axis=1)
-        scores = alone + (rest[:, width:] ** 2).sum(axis=1) + own - drops.sum(axis=1)
+        unconditioned = ((shared @ linalg.symmetric_part(kernel.inner)) * shared).sum(axis=1)
+        scores = unconditioned + (rest[:, width:] ** 2).sum(axis=1) + own - drops.sum(axis=1)
         oblique = self.oblique._replace(scores=scores, magnitudes=squares + jnp.abs(drops).sum(axis=1))
         return self._replace(squares=squares, floors=_half_the_digits(squares), oblique=oblique)
 

@@ -46,7 +46,7 @@ class Selection(NamedTuple):
     culprit: jax.Array | None
 
 
-def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, can_grow: bool) -> jax.Array:
+def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_valid_selection: Any, can_grow: bool) -> jax.Array:
     """The last of the failures below that holds, or `DONE`."""
     parts, factors = scorer.parts, scorer.factors
     is_valid &= ~jnp.isnan(end.best_gain)
@@ -59,7 +59,7 @@ def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_sound: Any, c
     outcomes = {
         Status.IMPOSSIBLE_GIVEN: end.pending is not None and end.pending.any(),
         Status.FULL: is_full,
-        Status.BAD_REQUEST: is_sound is not True and ~is_sound,
+        Status.BAD_REQUEST: is_valid_selection is not True and ~is_valid_selection,
         Status.BAD_KERNEL: ~is_valid,
     }
     status = jnp.int32(Status.DONE)

@@ -88,9 +88,9 @@ def select(
     def one(own: dict[str, jax.Array]) -> Selection:
         lane = request._replace(**own)
         goal = Goal(capacity, capacity if lane.k is None else jnp.minimum(lane.k, capacity), threshold)
-        rules, is_sound = rules_of(lane, attributes, scorer.parts.num_items)
+        rules, is_valid_selection = rules_of(lane, attributes, scorer.parts.num_items)
         end, is_valid = _search(scorer, rules, lane.given, goal, window)
-        failure = failure_of(scorer, end, is_valid, is_sound, can_grow)
+        failure = failure_of(scorer, end, is_valid, is_valid_selection, can_grow)
         return selection_of(scorer, end, lane.given, failure, window, gains)
 
     return map_in_chunks(one, batched, shape, working_elements(scorer, capacity, window))

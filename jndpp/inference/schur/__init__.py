@@ -13,6 +13,6 @@ from jndpp.kernels.parts import Parts
 from jndpp.kernels.similarity.kernel import Pairwise
 
 
-def way_for(parts: Parts | Pairwise) -> ModuleType:
+def schur_module_for(parts: Parts | Pairwise) -> ModuleType:
     """Return the module that computes the minors and Schur complements of this kind of kernel."""
     return entries if isinstance(parts, Pairwise) else features

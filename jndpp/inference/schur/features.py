@@ -25,7 +25,7 @@ _BLOCK = 128
 
 
 @exportable
-class Alone(NamedTuple):
+class ScaledDiagonal(NamedTuple):
     """For each item, a constant factor `shrink` that brings its row to order one, and z X zᵀ after that."""
 
     shrink: jax.Array
@@ -78,7 +78,7 @@ def can_occur(parts: Parts, subset: jax.Array, allowed: jax.Array) -> jax.Array:
     return can_contain(parts, subset, allowed)
 
 
-def scaled_diagonal(parts: Parts) -> Alone:
+def scaled_diagonal(parts: Parts) -> ScaledDiagonal:
     """Return the diagonal of Z X Zᵀ with each row scaled to order one, and those scales, both `[M]`.
 
     This takes O(Md²), which is most of the cost of scoring one subset.
@@ -87,11 +87,11 @@ def scaled_diagonal(parts: Parts) -> Alone:
     largest = largest if parts.diagonal is None else jnp.maximum(largest, jnp.sqrt(parts.diagonal))
     shrink = lax.stop_gradient(1 / linalg.positive_or_one(largest))
     inner = None if parts.inner is None else linalg.symmetric_part(parts.inner)
-    return Alone(shrink, _terms(parts.features, shrink, inner).sum(axis=1))
+    return ScaledDiagonal(shrink, _terms(parts.features, shrink, inner).sum(axis=1))
 
 
 def scores_among(
-    parts: Parts, candidates: jax.Array | None, known: Alone | None, longest: Any
+    parts: Parts, candidates: jax.Array | None, known: ScaledDiagonal | None, longest: Any
 ) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array, jax.Array]]]:
     """Return a log-scale for each candidate, and a function from a subset to their scores and whether those exist.
 

@@ -119,7 +119,7 @@ class Ensemble(NamedTuple):
     @_question
     def marginal(self) -> MarginalKernel:
         marginal = self._marginal()
-        inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.spectrum)))
+        inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.dual_marginal)))
         spare = self.parts.features.shape[1] - len(inner)  # The result has as many features as the kernel, if it can.
         spare *= self.parts.features.shape[1] <= WIDEST_STORED
         features = jnp.pad(marginal.features(), ((0, 0), (0, spare)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jndpp.inference.schur import way_for
+from jndpp.inference.schur import schur_module_for
 from jndpp.kernels.minors import block_elements, block_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.similarity.kernel import Pairwise
@@ -59,7 +59,7 @@ def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | f
 @compiled
 def log_dets(parts: Parts | Pairwise, items: jax.Array) -> tuple[jax.Array, jax.Array]:
     """log det L over each subset, qualities included, and an estimate of its error."""
-    schur = way_for(parts)
+    schur = schur_module_for(parts)
     elements = schur.elements(parts, items.shape[-1], 1)
     minors, errors = map_in_chunks(lambda subset: schur.log_minor(parts, subset), items, items.shape[:-1], elements)
     if parts.log_quality is None:

@@ -23,12 +23,12 @@ from jndpp.kernels.marginal.primal import Primal
 from jndpp.kernels.parts import Parts
 from jndpp.numerics.devices import compiled
 
-__all__ = ["Form", "Marginal", "form_of", "marginal_at"]
+__all__ = ["Marginal", "PrimalOrDual", "form_of", "marginal_at"]
 
-Form = Primal | Dual
+PrimalOrDual = Primal | Dual
 
 
-def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = False) -> Form:
+def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = False) -> PrimalOrDual:
     """Return the primal or the dual form of a kernel, whose method `at(log_c)` gives the marginal kernel of cL.
 
     It serves every scale at which samples have up to `most` items, or by default c = 1. It is on the smaller side,
@@ -40,6 +40,6 @@ def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = Fa
 
 
 @compiled
-def marginal_at(form: Form, log_c: jax.Array) -> Marginal:
+def marginal_at(form: PrimalOrDual, log_c: jax.Array) -> Marginal:
     """Return `form.at(log_c)`, which is traced only once however often a program needs it."""
     return form.at(log_c)

@@ -65,7 +65,7 @@ class Dual(NamedTuple):
             return jnp.zeros((), self.kernel.rows.dtype)
         return jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), 0.2))
 
-    def lacks(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    def is_negligible(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Return whether `part` of X, which is `symmetric_part` or `skew_part`, is only rounding error."""
         assert self.kernel.inner is not None
         return (jnp.abs(part(self.kernel.inner)) <= linalg.noise_level(self.kernel.inner)).all()
@@ -269,9 +269,9 @@ def _marginal_for_identity(columns: jax.Array, log_scales: jax.Array, inverse_ch
     return Marginal(
         log_normalizer=log_normalizer,
         columns=columns,
-        turn=transform,
+        transform=transform,
         inner=None,
-        spectrum=transform.T @ gram @ transform,
+        dual_marginal=transform.T @ gram @ transform,
         bernoulli=None,
         core=None,
     )
@@ -301,9 +301,9 @@ def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Ar
     return Marginal(
         log_normalizer=log_normalizer,
         columns=columns,
-        turn=factor.T,
+        transform=factor.T,
         inner=marginal,
-        spectrum=rough,
+        dual_marginal=rough,
         bernoulli=None,
         core=factored,
     )

@@ -25,20 +25,20 @@ class Marginal(NamedTuple):
 
     Attributes:
         log_normalizer: log det(I + L); NaN for an invalid kernel.
-        columns: `[M, n]`; F is `columns @ turn`, left unmultiplied so that a further rotation costs nothing.
+        columns: `[M, n]`; F is `columns @ transform`, left unmultiplied so that a further rotation costs nothing.
             Both are None in the primal form, where F is the identity and n is M.
-        turn: `[n, n]`, or None for the identity.
+        transform: `[n, n]`, or None for the identity.
         inner: W, `[n, n]`, accurate also in its small entries; None for the identity.
-        spectrum: `[n, n]`, the matrix W Fᵀ F up to rounding, which has the nonzero eigenvalues of F W Fᵀ.
+        dual_marginal: `[n, n]`, the matrix W Fᵀ F up to rounding, which has the nonzero eigenvalues of F W Fᵀ.
         bernoulli: None where there is no diagonal, or W includes it.
         core: the matrix whose `solve` gave W, and gives it at lower scales too; None if W was found otherwise.
     """
 
     log_normalizer: jax.Array
     columns: jax.Array | None
-    turn: jax.Array | None
+    transform: jax.Array | None
     inner: jax.Array | None
-    spectrum: jax.Array
+    dual_marginal: jax.Array
     bernoulli: Bernoulli | None
     core: ScaledMatrix | None
 
@@ -49,8 +49,8 @@ class Marginal(NamedTuple):
     def basis(self) -> jax.Array:
         """Return F, `[M, n]`."""
         if self.columns is None:
-            return linalg.identity_like(self.spectrum)
-        return self.columns if self.turn is None else self.columns @ self.turn
+            return linalg.identity_like(self.dual_marginal)
+        return self.columns if self.transform is None else self.columns @ self.transform
 
     def features(self) -> jax.Array:
         """Return G `[M, n]`, such that the whole marginal kernel is diag(p) + G W Gᵀ."""
@@ -75,9 +75,9 @@ class Marginal(NamedTuple):
         """Return the mean and the variance of a sample's size: tr K, and tr K − tr K²."""
         if self.bernoulli is None:
             # Clipping keeps rounding error from hiding certain items, should a search overshoot.
-            probs = linalg.diagonal_of(self.spectrum)
+            probs = linalg.diagonal_of(self.dual_marginal)
             mean = linalg.with_tangent(jnp.clip(probs, 0, 1).sum(), probs.sum())
-            return mean, mean - (self.spectrum * self.spectrum.T).sum()
+            return mean, mean - (self.dual_marginal * self.dual_marginal.T).sum()
         (p, not_p), features = self.bernoulli, self.features()
         mixed = self.times_inner(features)
         probs, small = (mixed * features).sum(axis=1), mixed.T @ features

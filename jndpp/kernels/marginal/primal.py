@@ -78,9 +78,9 @@ class Primal(NamedTuple):
         return Marginal(
             log_normalizer=log_normalizer,
             columns=None,
-            turn=None,
+            transform=None,
             inner=marginal,
-            spectrum=rough,
+            dual_marginal=rough,
             bernoulli=None,
             core=factored,
         )
@@ -101,7 +101,7 @@ class Primal(NamedTuple):
         """
         return jnp.log(jnp.maximum(linalg.diagonal_of(self.similarity), 0.2))
 
-    def lacks(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    def is_negligible(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """Return whether `part` of L, which is `symmetric_part` or `skew_part`, is only rounding error."""
         floor = linalg.noise_level(self.similarity) * jnp.outer(self.noise, self.noise)
         return (jnp.abs(part(self.similarity)) <= floor).all()

@@ -162,7 +162,7 @@ class Walk(Drawer):
     """
 
     name = "walk"
-    narrows = True
+    narrows_to_size = True
 
     kernel: UnitKernel
     copies: Copies | None

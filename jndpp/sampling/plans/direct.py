@@ -30,7 +30,7 @@ from jndpp.numerics.shapes import round_items
 from jndpp.sampling.algorithms.cholesky import Cholesky
 from jndpp.sampling.algorithms.spectral import Eigenvectors
 from jndpp.sampling.algorithms.thinning import Thinning
-from jndpp.sampling.plans.table import Case, Way, choose_way
+from jndpp.sampling.plans.table import Case, Strategy, choose_strategy
 from jndpp.sampling.steps import projection
 from jndpp.sampling.steps.algorithm import Drawer, Request
 from jndpp.sampling.steps.projection import with_settled_ties
@@ -62,7 +62,7 @@ _AtScale = tuple[Marginal, jax.Array]
 class Direct(Drawer):
     """Draws from the kernel `parts` for every kind of request. `specialize` takes O(Md · min(M, d)) for each."""
 
-    narrows = True
+    narrows_to_size = True
 
     parts: Parts
 
@@ -84,7 +84,7 @@ class Direct(Drawer):
 class Plan(Drawer):
     """Draws from a kernel in which the given items are certain. `possible` is False if that kernel is not valid."""
 
-    narrows = True
+    narrows_to_size = True
 
     drawer: Drawer
     possible: jax.Array | None
@@ -123,15 +123,15 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
 
     `possible` is False if its draws are known to be invalid. Only `Eigenvectors` reads that, so the caller must too.
     """
-    rank, dense = len(marginal.spectrum), marginal.columns is None or parts.was_square
+    rank, dense = len(marginal.dual_marginal), marginal.columns is None or parts.was_square
 
-    def ways_on(cpu: bool) -> tuple[Way, Way]:
+    def strategies_on(cpu: bool) -> tuple[Strategy, Strategy]:
         """Return the table's way for a symmetric kernel, and its way for any other."""
         case = Case("bare", dense=dense, num_items=round_items(parts.num_items), rank=rank, cpu=cpu)
-        return choose_way(case._replace(symmetric=True)), choose_way(case)
+        return choose_strategy(case._replace(symmetric=True)), choose_strategy(case)
 
-    def build(way: Way) -> Drawer:
-        if way is Way.EIGENVECTORS:
+    def build(strategy: Strategy) -> Drawer:
+        if strategy is Strategy.EIGENVECTORS:
             basis, eigenvalues = _eigenpairs(marginal)
             return Eigenvectors(
                 basis=with_settled_ties(basis, eigenvalues),
@@ -141,27 +141,27 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
                 keep_probs=None,
                 possible=possible,
             )
-        if way is Way.THINNING:
+        if strategy is Strategy.THINNING:
             assert marginal.core is not None
             return Thinning.of_any_range(marginal.basis(), marginal.core)
-        inner = marginal.times_inner(linalg.identity_like(marginal.spectrum))
+        inner = marginal.times_inner(linalg.identity_like(marginal.dual_marginal))
         return Cholesky(
             features=None if marginal.columns is None else marginal.basis(), inner=inner, rank=jnp.int32(rank)
         )
 
     def drawer_on(cpu: bool) -> Drawer:
-        if_symmetric, otherwise = ways_on(cpu)
+        if_symmetric, otherwise = strategies_on(cpu)
         if if_symmetric is otherwise:
             return build(otherwise)
         return _by_symmetry(parts, lambda known: build(if_symmetric if known.symmetric else otherwise))
 
     if parts.was_square and marginal.bernoulli is not None:
         # One scan decides each item as it would in the primal form.
-        inner = marginal.times_inner(linalg.identity_like(marginal.spectrum))
+        inner = marginal.times_inner(linalg.identity_like(marginal.dual_marginal))
         return Cholesky(
             features=marginal.features(), inner=inner, rank=jnp.int32(parts.num_items), diagonal=marginal.bernoulli.p
         )
-    low_rank = drawer_on(True) if ways_on(True) == ways_on(False) else ByPlatform.of(drawer_on)
+    low_rank = drawer_on(True) if strategies_on(True) == strategies_on(False) else ByPlatform.of(drawer_on)
     if marginal.bernoulli is None:
         return low_rank
     return WithBernoulli(low_rank=low_rank, bernoulli=BernoulliTable.one_by_one(marginal.bernoulli.p), rank=rank)
@@ -176,12 +176,14 @@ def _sized_drawer(parts: Parts, size: jax.Array, width: int) -> Drawer:
     def drawer_for(parts: Parts) -> Drawer:
         symmetric = bool(parts.symmetric)
         bernoulli = parts.diagonal is not None and not _is_primal(parts, symmetric)
-        if choose_way(Case("bare", size=True, symmetric=symmetric, bernoulli=bernoulli)) is Way.EIGENVECTORS:
+        if choose_strategy(Case("bare", size=True, symmetric=symmetric, bernoulli=bernoulli)) is Strategy.EIGENVECTORS:
             basis, eigenvalues, possible = _eigenpairs_at_size(parts, size, width, shared)
             table = None if parts.num_items <= _MAX_EXHAUSTIVE or parts.was_square else leverage_table(basis)
             keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(eigenvalues)))
+            # An even diagonal gives many equal eigenvalues, so small that only a second look shows them to be equal.
+            for_ties = eigenvalues if parts.diagonal is None else _rayleigh_quotients(parts, basis)
             return Eigenvectors(
-                basis=with_settled_ties(basis, eigenvalues),
+                basis=with_settled_ties(basis, for_ties),
                 rotation=None,
                 eigenvalues=eigenvalues,
                 table=table,
@@ -227,7 +229,9 @@ def _at_size(parts: Parts, size: jax.Array, width: int, deviations: float) -> _A
     if parts.inner is not None:
         possible &= primal_or_dual.is_semidefinite()
     if not parts.symmetric:  # The minors of odd size of a skew kernel are zero.
-        comes_in_pairs = primal_or_dual.lacks(linalg.symmetric_part) & (parts.diagonal is None or ~parts.diagonal.any())
+        comes_in_pairs = primal_or_dual.is_negligible(linalg.symmetric_part) & (
+            parts.diagonal is None or ~parts.diagonal.any()
+        )
         possible &= ~comes_in_pairs | (size % 2 == 0)
     return marginal, possible
 
@@ -263,10 +267,24 @@ def _eigenpairs(marginal: Marginal) -> tuple[jax.Array, jax.Array]:
 
     An eigenvalue p of K gives p / (1 − p). Vectors and values are zero beyond the rank.
     """
-    probs, basis = linalg.eigh(marginal.spectrum)
+    probs, basis = linalg.eigh(marginal.dual_marginal)
     nonzero = probs > linalg.noise_level(probs) * probs[0]
     # Where W is the identity, F has the eigenvalues as its squared singular values.
     basis *= nonzero * (jax.lax.rsqrt(linalg.positive_or_one(probs)) if marginal.inner is None else 1)
-    if marginal.columns is not None and marginal.turn is not None:
-        basis = marginal.columns @ (marginal.turn @ basis)
+    if marginal.columns is not None and marginal.transform is not None:
+        basis = marginal.columns @ (marginal.transform @ basis)
     return basis, nonzero * probs / jnp.maximum(1 - probs, jnp.finfo(probs.dtype).eps ** 2)
+
+
+def _rayleigh_quotients(parts: Parts, basis: jax.Array) -> jax.Array:
+    """Return vᵀ L v for each column v of `basis`, up to a common factor. L must have a diagonal.
+
+    These are the eigenvalues again, each with its own digits, where those of K share the rounding error of the largest.
+    """
+    kernel = parts.balanced()
+    assert kernel.diagonal is not None
+    log_weights = kernel.log_weights()
+    weighted = basis * jnp.exp((log_weights - log_weights.max()) / 2)[:, None]
+    along = weighted.T @ kernel.rows
+    mixed = along if kernel.inner is None else along @ kernel.inner
+    return (mixed * along).sum(axis=1) + kernel.diagonal @ weighted**2

@@ -67,7 +67,7 @@ class MixtureDrawer(Drawer):
             request, at t = 1.
     """
 
-    narrows = True
+    narrows_to_size = True
 
     components: Components
     hurdle: Hurdle | None

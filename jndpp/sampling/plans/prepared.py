@@ -20,7 +20,7 @@ from jndpp.sampling.plans.canonical import canonical_form
 from jndpp.sampling.plans.direct import Direct
 from jndpp.sampling.plans.given_bernoulli import GivenWithBernoulli
 from jndpp.sampling.plans.sampler import Limits, Sampler
-from jndpp.sampling.plans.table import Case, Way, choose_way
+from jndpp.sampling.plans.table import Case, Strategy, choose_strategy
 from jndpp.sampling.steps.algorithm import KINDS, Drawer, Kind
 from jndpp.sampling.steps.form import Workload
 from jndpp.sampling.steps.rejection import MAX_EXPECTED, Rejection
@@ -61,14 +61,14 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
 
     def route(kind: Kind) -> tuple[str, Drawer]:
         """Return the name and the drawer for one kind of request."""
-        way = choose_way(case._replace(given=kind.given, size=kind.size))
-        if way is Way.BARE:
+        strategy = choose_strategy(case._replace(given=kind.given, size=kind.size))
+        if strategy is Strategy.BARE:
             return "direct", Direct(parts)
         name = _cheapest(form.work, kind) if method == "auto" else method
         if bernoulli is None:
             return name, algorithm(name)
         union = WithBernoulli(low_rank=algorithm(name), bernoulli=bernoulli, rank=len(form.core))
-        if way is Way.PREPARED:
+        if strategy is Strategy.PREPARED:
             return name, union
         assert bernoulli_probs is not None
         return "given", GivenWithBernoulli(
@@ -132,9 +132,9 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
     free = Cholesky(features=marginal.features, inner=marginal.inner, rank=rank, diagonal=marginal.diagonal)
     # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection has its own at once.
     sized = UntilSize(free=free, fewest=constant(fewest, np.int32), most=constant(most, np.int32))
-    drawers = {Way.CHOLESKY: (name, free), Way.RETRIES: ("sized", sized)}
-    ways = {kind: choose_way(Case("marginal", *kind)) for kind in KINDS}
-    routes = {kind: drawers[way] for kind, way in ways.items() if way is not Way.REFUSED}
+    drawers = {Strategy.CHOLESKY: (name, free), Strategy.RETRIES: ("sized", sized)}
+    strategies = {kind: choose_strategy(Case("marginal", *kind)) for kind in KINDS}
+    routes = {kind: drawers[strategy] for kind, strategy in strategies.items() if strategy is not Strategy.REFUSED}
     return Sampler._of(
         routes, rank, Limits(num_items=marginal.num_items, max_size=max_size or largest, largest=largest)
     )

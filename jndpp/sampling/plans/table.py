@@ -17,7 +17,7 @@ _SHORT_SCAN, _SHORT_SCAN_ON_ACCELERATORS = 1024, 128
 _QUICKLY_FACTORIZED = 1024
 
 
-class Way(enum.Enum):
+class Strategy(enum.Enum):
     """The ways to draw that the table chooses among."""
 
     REFUSED = enum.auto()  # The request is an error.
@@ -41,7 +41,7 @@ class Case(NamedTuple):
         size: whether it has a size.
         bernoulli: whether a diagonal is split off as independent items, which join each draw.
         traced_auto: whether `"auto"` must choose for a traced kernel, which may turn out to be symmetric.
-        symmetric: whether L is. Where only values can tell, the table is asked both ways and they choose.
+        symmetric: whether L is. Where only values can tell, the table is asked both strategies and they choose.
         dense: whether the marginal kernel is an M×M matrix.
         num_items: M, rounded, so that padding changes nothing.
         rank: the width of the marginal kernel's features.
@@ -77,31 +77,31 @@ class Case(NamedTuple):
 
 
 # The first row whose conditions all hold decides. Given items of a bare kernel are made certain, and need no row.
-_TABLE: tuple[tuple[str, dict[str, bool], Way], ...] = (
-    ("marginal", {"given": True}, Way.REFUSED),
-    ("marginal", {"size": True}, Way.RETRIES),
-    ("marginal", {}, Way.CHOLESKY),
-    ("prepared", {"bernoulli": True, "size": True}, Way.BARE),
-    ("prepared", {"traced_auto": True, "size": True}, Way.BARE),
-    ("prepared", {"bernoulli": True, "given": True}, Way.PREPARED_AROUND_GIVEN),
-    ("prepared", {}, Way.PREPARED),
-    ("capped", {"given": False, "size": False}, Way.PREPARED),
-    ("capped", {}, Way.BARE),
-    ("entries", {"size": True, "many_items": True}, Way.WALK_IF_QUICK),
-    ("entries", {}, Way.BARE),
-    ("bare", {"size": True, "symmetric": True, "bernoulli": False}, Way.EIGENVECTORS),
-    ("bare", {"size": True}, Way.RETRIES),
-    ("bare", {"short_scan": True}, Way.CHOLESKY),
-    ("bare", {"symmetric": True}, Way.EIGENVECTORS),
-    ("bare", {"scan_beats_thinning": True}, Way.CHOLESKY),
-    ("bare", {}, Way.THINNING),
+_TABLE: tuple[tuple[str, dict[str, bool], Strategy], ...] = (
+    ("marginal", {"given": True}, Strategy.REFUSED),
+    ("marginal", {"size": True}, Strategy.RETRIES),
+    ("marginal", {}, Strategy.CHOLESKY),
+    ("prepared", {"bernoulli": True, "size": True}, Strategy.BARE),
+    ("prepared", {"traced_auto": True, "size": True}, Strategy.BARE),
+    ("prepared", {"bernoulli": True, "given": True}, Strategy.PREPARED_AROUND_GIVEN),
+    ("prepared", {}, Strategy.PREPARED),
+    ("capped", {"given": False, "size": False}, Strategy.PREPARED),
+    ("capped", {}, Strategy.BARE),
+    ("entries", {"size": True, "many_items": True}, Strategy.WALK_IF_QUICK),
+    ("entries", {}, Strategy.BARE),
+    ("bare", {"size": True, "symmetric": True, "bernoulli": False}, Strategy.EIGENVECTORS),
+    ("bare", {"size": True}, Strategy.RETRIES),
+    ("bare", {"short_scan": True}, Strategy.CHOLESKY),
+    ("bare", {"symmetric": True}, Strategy.EIGENVECTORS),
+    ("bare", {"scan_beats_thinning": True}, Strategy.CHOLESKY),
+    ("bare", {}, Strategy.THINNING),
 )
 
 
-def choose_way(case: Case) -> Way:
+def choose_strategy(case: Case) -> Strategy:
     """Return the way of the first row of the table that `case` matches."""
     return next(
-        way
-        for kernel, conditions, way in _TABLE
+        strategy
+        for kernel, conditions, strategy in _TABLE
         if kernel == case.kernel and all(getattr(case, name) == value for name, value in conditions.items())
     )

@@ -40,7 +40,7 @@ class Drawer(abc.ABC):
     """Something that draws one sample from a key. A subclass is a `@frozen_pytree` of the arrays that it needs."""
 
     # Whether to draw in a buffer no wider than a known size, which is faster. A buffer's width never changes a draw.
-    narrows: ClassVar[bool] = False
+    narrows_to_size: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:

@@ -98,14 +98,16 @@ def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array) -> jax.Array:
     """Return the eigenvectors `basis` `[M, r]`, rotated so that those of equal eigenvalues do not depend on rounding.
 
     Any basis of an eigenspace gives the same distribution, but not the same draw from one key. So take the one that
-    diagonalises a fixed diagonal matrix there. `eigenvalues` are in descending order.
+    diagonalises a fixed diagonal matrix there. `eigenvalues` are in descending order, up to rounding.
     """
-    floors = eigenvalues * (1 - _TIE * linalg.noise_level(basis))
-    ties_previous = eigenvalues > lax.pad(floors, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
+    tolerances = _TIE * linalg.noise_level(basis) * eigenvalues
+    previous = lax.pad(eigenvalues, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
+    ties_previous = jnp.abs(previous - eigenvalues) < tolerances
 
     def settled(basis: jax.Array) -> jax.Array:
         # A long run of close eigenvalues is no tie, so each is compared with the first of its run.
-        groups = jnp.cumsum((eigenvalues <= lax.cummin(jnp.where(ties_previous, jnp.inf, floors))) | ~ties_previous)
+        firsts = eigenvalues.at[lax.cummax(jnp.arange(len(eigenvalues)) * ~ties_previous)].get(mode="clip")
+        groups = jnp.cumsum(~ties_previous | (jnp.abs(firsts - eigenvalues) >= tolerances))
         hashes = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
         within = jnp.where(groups[:, None] == groups, (basis.T * hashes) @ basis, 0)
         # The shift keeps the groups apart and in order.

@@ -49,7 +49,7 @@ class _Proposal(NamedTuple):
     size: jax.Array
     complete: jax.Array
 
-    def is_sound(self, log_p: jax.Array) -> jax.Array:
+    def is_valid_selection(self, log_p: jax.Array) -> jax.Array:
         """Return whether the proposal is whole, and its log acceptance ratio `log_p` obeys Theorem 1."""
         return self.complete & (self.size == size_of(self.eigenvectors)) & (log_p <= _SLACK)
 
@@ -124,7 +124,7 @@ class Rejection(Algorithm):
             u = uniform(accept_key, (), expected.dtype)
             accepted = jnp.log(u) <= log_p
             return _Attempt(
-                items=Y.items, num_proposals=last.num_proposals + 1, accepted=accepted, ok=Y.is_sound(log_p)
+                items=Y.items, num_proposals=last.num_proposals + 1, accepted=accepted, ok=Y.is_valid_selection(log_p)
             )
 
         def running(last: _Attempt) -> jax.Array:
