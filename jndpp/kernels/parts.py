@@ -77,7 +77,9 @@ class Parts:
         """Return whether X is symmetric: a Python boolean if that was declared, and else a test of its values."""
         if self.symmetric is not None:
             return self.symmetric
-        return is_symmetric(lax.stop_gradient(self.inner if self.skew_block is None else self.skew_block))
+        if self.skew_block is not None and len(self.skew_block) < self.features.shape[1]:
+            return ~self.skew_block.any()  # It is D − Dᵀ from `from_factors`, and this spares a transpose.
+        return is_symmetric(lax.stop_gradient(self.inner))
 
     def inner_or_identity(self) -> jax.Array:
         return jnp.eye(self.features.shape[1], dtype=self.dtype) if self.inner is None else self.inner
