@@ -109,7 +109,7 @@ def _require_possible_size(request: Request, rank: int) -> None:
         return
     if size.max(initial=0) > rank:
         raise ValueError(
-            f"size {size.max()} has probability zero: it is above the kernel's rank, {rank}. {PAST_THE_RANK}"
+            f"size {size.max()} has probability zero: it is above the kernel's rank, {rank} at most. {PAST_THE_RANK}"
         )
     if given is not None:
         size, counts = np.broadcast_arrays(size, (given >= 0).sum(axis=-1))
