@@ -80,6 +80,22 @@ def test_each_constructor(kind):
     assert_one_answer(lambda z: dense(BUILDS[kind](z)), normal(9, 4))
 
 
+def fixed_size_log_prob(kernel):
+    return jndpp.log_prob(kernel, SUBSETS, fixed_size=True)
+
+
+@pytest.mark.parametrize("kind", slow_except(["features", "factors", "points"], "factors"))
+@pytest.mark.parametrize("question", [QUESTIONS["log_prob"], pytest.param(fixed_size_log_prob, marks=SLOW)])
+def test_a_gradient_through_vmap_is_that_of_each_lane(kind, question):
+    def score(z):
+        return question(BUILDS[kind](z)).sum()
+
+    lanes = normal(3, 9, 4)
+    together = jax.jit(jax.grad(lambda lanes: jax.vmap(jax.jit(score))(lanes).sum()))(lanes)
+    one_lane = jax.jit(jax.grad(score))
+    assert_allclose(together, [one_lane(z) for z in lanes], rtol=1e-3, atol=1e-3)
+
+
 def test_youla_and_the_loss():
     assert_one_answer(lambda z: jndpp.youla(z, np.triu(np.ones((4, 4), np.float32)))[0], normal(9, 4))
     leaves, tree = jax.tree.flatten(jndpp.init_params(KEY, 9, 4, model="symmetric"))

@@ -104,7 +104,7 @@ def marginal_kernel(kernel: Kernel | SimilarityKernel) -> MarginalKernel:
     Its features `[M, d]` are those of `kernel` in a well conditioned basis, since in float32 the originals would lose
     accuracy. It may have a `diagonal` if `kernel` has one.
 
-    >>> jndpp.to_dense(jndpp.marginal_kernel(jndpp.from_features([[1.0]]))).tolist()
+    >>> jndpp.to_dense(jndpp.marginal_kernel(jndpp.from_features([[1.0]]))).round(3).tolist()
     [[0.5]]
     """
     marginal = ensemble_of(padded := with_round_catalogue(kernel)).marginal()
@@ -128,7 +128,7 @@ def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
     With a `size` k it is P(i ∈ Y given |Y| = k), the inclusion probabilities of the k-DPP, to within about 1e-5. A size
     of probability zero raises, or gives NaN if traced.
 
-    >>> jndpp.inclusion_probs(jndpp.from_features([[1.0], [0.0]])).tolist()
+    >>> jndpp.inclusion_probs(jndpp.from_features([[1.0], [0.0]])).round(3).tolist()
     [0.5, 0.0]
     >>> [round(prob, 3) for prob in jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).tolist()]
     [0.75, 0.75, 0.75, 0.75]

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jndpp.numerics import devices, linalg
-from jndpp.numerics.devices import full_precision, in_turn_on_cpu
-from jndpp.numerics.loops import scan
+from jndpp.numerics.devices import in_turn_on_cpu
+from jndpp.numerics.loops import cond, scan
 
 Result = TypeVar("Result")
 
@@ -21,12 +21,24 @@ Result = TypeVar("Result")
 def where_available(by_eigenvalues: Callable[..., Result], general: Callable[..., Result], *arrays: Any) -> Result:
     """One of two functions that agree: the first on a CPU, and the second elsewhere and under any derivative."""
 
-    @jax.custom_jvp
-    def either(*arrays: Any) -> Result:
-        return devices.by_platform(*arrays, cpu=by_eigenvalues, accelerator=general)
+    def on_cpu(*arrays: Any) -> Result:
+        fixed = jax.lax.stop_gradient(arrays)
+        return cond(_is_differentiated(arrays) > 0, lambda: general(*arrays), lambda: by_eigenvalues(*fixed))
 
-    either.defjvp(lambda primals, tangents: jax.jvp(full_precision(general), primals, tangents))
-    return either(*arrays)
+    return devices.by_platform(*arrays, cpu=on_cpu, accelerator=general)
+
+
+@jax.custom_jvp
+def _is_differentiated(arrays: Any) -> jax.Array:
+    """Return the constant 0, or 1 where a derivative of `arrays` is taken. XLA then drops the other branch.
+
+    A derivative rule that ran the general function itself would not do: JAX cannot transpose a `cond` that `vmap` has
+    batched after it was differentiated.
+    """
+    return jnp.zeros((), jnp.float32)
+
+
+_is_differentiated.defjvp(lambda primals, tangents: (jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)))
 
 
 def log_size_weights(core: jax.Array, normalized: bool) -> jax.Array:

@@ -78,9 +78,12 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
         scale = scale_near(form, size, most)
         marginal = marginal_at(form, scale.value)
         variance = lax.stop_gradient(jnp.maximum(scale.marginal.size_moments()[1], 0))
-        probs, _ = _size_probs(marginal, size + nearby, variance, max_variance, parts)
-        probs = jnp.where(scale.found & (probs > 4 * linalg.noise_level(probs)), probs, 0)
+        probs, period = _size_probs(marginal, size + nearby, variance, max_variance, parts)
+        # A size more than half a period away would be given the probability of a likelier one.
+        unaliased = (period > parts.largest) | (2 * nearby < period)
+        probs = jnp.where(scale.found & unaliased & (probs > 4 * linalg.noise_level(probs)), probs, 0)
         probs = jnp.zeros(len(wanted), probs.dtype).at[size + nearby].set(probs, mode="drop")
+        # The last test keeps sizes within about two standard deviations, where P · σ is above a Gaussian's 0.08.
         # A size that cannot be reached is above the rank, and so are all after it.
         served = missing & ((sizes == size) | ~scale.found | (probs * jnp.sqrt(variance + 0.2) > 0.08))
         values = jnp.where(probs > 0, marginal.log_normalizer + linalg.safe_log(probs), -jnp.inf)
@@ -113,8 +116,8 @@ def _size_probs(
 ) -> tuple[jax.Array, jax.Array]:
     """Return P(|Y| = k) for k in `sizes`, by an inverse discrete Fourier transform, and its number of points n.
 
-    Sizes that differ by a multiple of n are added together. n grows with `variance`, that of the size, and `widest`
-    is a static bound on that variance.
+    Sizes that differ by a multiple of n are added together. n grows with `variance`, that of the size, and
+    `max_variance` is a static bound on that variance.
     """
     digits = -math.log(jnp.finfo(variance.dtype).eps)
 

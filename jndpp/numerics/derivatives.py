@@ -86,7 +86,7 @@ def _off_diagonal(fixed: _Function, matrix: jax.Array, constants: Any) -> jax.Ar
     It and its gradient are zero at `matrix`, so nothing is computed before a second derivative is. `constants` are the
     eigenvalues, the eigenvectors and the extra arguments.
     """
-    return jnp.zeros(fixed.num_results, matrix.dtype)
+    return _zeros_batched_like((matrix, constants), (fixed.num_results,), matrix.dtype)
 
 
 @_off_diagonal.defjvp
@@ -98,7 +98,7 @@ def _off_diagonal_jvp(fixed: _Function, primals: Any, tangents: Any) -> tuple[ja
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slope(fixed: _Function, matrix: jax.Array, constants: Any) -> jax.Array:
     """Return the gradient `[J, n, n]` of `_off_diagonal`, which is zero but has a derivative."""
-    return jnp.zeros((fixed.num_results, *matrix.shape), matrix.dtype)
+    return _zeros_batched_like((matrix, constants), (fixed.num_results, *matrix.shape), matrix.dtype)
 
 
 @_slope.defjvp
@@ -117,3 +117,9 @@ def _slope_jvp(fixed: _Function, primals: Any, tangents: Any) -> tuple[jax.Array
 def as_constants(tree: Tree) -> Tree:
     """`lax.stop_gradient`, which leaves a concrete array concrete inside a caller's `jit`."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _zeros_batched_like(arguments: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Return zeros that `vmap` batches if it batches any of `arguments`, as it does the derivative that they carry."""
+    seen = sum(jnp.ravel(leaf)[:1].sum().astype(dtype) for leaf in jax.tree.leaves(arguments))
+    return jnp.where(True, jnp.zeros(shape, dtype), seen)

@@ -92,7 +92,8 @@ def with_tangent(value: jax.Array, carrier: jax.Array) -> jax.Array:
 
     This lets a value come from a careful computation that has no derivative, and its derivative from the plain formula.
     """
-    return value
+    # `vmap` fixes whether the result is batched before any derivative is taken, so it must see both arguments.
+    return jnp.where(True, value, jnp.asarray(carrier, value.dtype))
 
 
 @with_tangent.defjvp

@@ -78,3 +78,15 @@ def test_a_second_derivative_that_would_be_wrong_is_refused(function):
     kernel = general()
     with pytest.raises(NotImplementedError, match="only a first derivative"):
         jax.eval_shape(jax.hessian(lambda t: function(jndpp.Kernel(t * kernel.features, kernel.inner))), 1.0)
+
+
+@SLOW
+def test_many_sizes_in_one_call_are_not_confused():
+    rng = np.random.default_rng(0)
+    features, log_quality = np.float32(rng.normal(size=(260, 200)) / 16), np.float32(rng.normal(size=260))
+    kernel = jndpp.reweight(jndpp.from_features(features, diagonal=0.05), log_quality)
+    roots = np.exp(np.float64(log_quality) / 2)
+    dense = (np.float64(features) @ features.T + 0.05 * np.eye(260)) * np.outer(roots, roots)
+    items = np.where(np.arange(200) < np.arange(1, 41)[:, None], np.arange(200), -1)
+    found = jndpp.log_det(kernel, items) - jndpp.log_prob(kernel, items, fixed_size=True)
+    assert_allclose(found, reference.log_size_weights(np.linalg.eigvalsh(dense))[1:41], atol=1e-3)

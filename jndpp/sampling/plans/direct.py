@@ -126,7 +126,7 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
     rank, dense = len(marginal.dual_marginal), marginal.columns is None or parts.was_square
 
     def strategies_on(cpu: bool) -> tuple[Strategy, Strategy]:
-        """Return the table's way for a symmetric kernel, and its way for any other."""
+        """Return the table's strategy for a symmetric kernel, and that for any other."""
         case = Case("bare", dense=dense, num_items=round_items(parts.num_items), rank=rank, cpu=cpu)
         return choose_strategy(case._replace(symmetric=True)), choose_strategy(case)
 
@@ -181,9 +181,9 @@ def _sized_drawer(parts: Parts, size: jax.Array, width: int) -> Drawer:
             table = None if parts.num_items <= _MAX_EXHAUSTIVE or parts.was_square else leverage_table(basis)
             keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(eigenvalues)))
             # An even diagonal gives many equal eigenvalues, so small that only a second look shows them to be equal.
-            for_ties = eigenvalues if parts.diagonal is None else _rayleigh_quotients(parts, basis)
+            refined = None if parts.diagonal is None else _rayleigh_quotients(parts, basis)
             return Eigenvectors(
-                basis=with_settled_ties(basis, for_ties),
+                basis=with_settled_ties(basis, eigenvalues, refined),
                 rotation=None,
                 eigenvalues=eigenvalues,
                 table=table,

@@ -36,12 +36,12 @@ class Case(NamedTuple):
 
     Attributes:
         kernel: "marginal"; "entries", for a matrix or a function; "bare", for features; "prepared"; or "capped" if
-            preparing has held its heaviest directions down, which serves plain draws only.
+            preparing has clipped its largest eigenvalues, which serves plain draws only.
         given: whether the request has given items.
         size: whether it has a size.
         bernoulli: whether a diagonal is split off as independent items, which join each draw.
         traced_auto: whether `"auto"` must choose for a traced kernel, which may turn out to be symmetric.
-        symmetric: whether L is. Where only values can tell, the table is asked both strategies and they choose.
+        symmetric: whether L is. Where only values can tell, the table is asked for both answers.
         dense: whether the marginal kernel is an M×M matrix.
         num_items: M, rounded, so that padding changes nothing.
         rank: the width of the marginal kernel's features.
@@ -99,7 +99,7 @@ _TABLE: tuple[tuple[str, dict[str, bool], Strategy], ...] = (
 
 
 def choose_strategy(case: Case) -> Strategy:
-    """Return the way of the first row of the table that `case` matches."""
+    """Return the strategy of the first row of the table that `case` matches."""
     return next(
         strategy
         for kernel, conditions, strategy in _TABLE

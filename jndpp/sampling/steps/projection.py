@@ -94,20 +94,30 @@ def choose_eigenvectors(
     return compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), width), mask.sum(dtype=jnp.int32)
 
 
-def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array) -> jax.Array:
+def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array, refined: jax.Array | None = None) -> jax.Array:
     """Return the eigenvectors `basis` `[M, r]`, rotated so that those of equal eigenvalues do not depend on rounding.
 
     Any basis of an eigenspace gives the same distribution, but not the same draw from one key. So take the one that
-    diagonalises a fixed diagonal matrix there. `eigenvalues` are in descending order, up to rounding.
+    diagonalises a fixed diagonal matrix there. `eigenvalues` are those of L, in descending order up to rounding.
+
+    `refined` are Rayleigh quotients of the same vectors, up to a common factor, and decide where they can be trusted.
+    Far below the largest they hold only what rounding has leaked from it, and can be equal by accident.
     """
-    tolerances = _TIE * linalg.noise_level(basis) * eigenvalues
-    previous = lax.pad(eigenvalues, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
-    ties_previous = jnp.abs(previous - eigenvalues) < tolerances
+    noise, index = linalg.noise_level(basis), jnp.arange(len(eigenvalues))
+
+    def tie_with(others: jax.Array) -> jax.Array:
+        def equal_in(values: jax.Array) -> jax.Array:
+            return jnp.abs(values[others] - values) < _TIE * noise * values
+
+        if refined is None:
+            return equal_in(eigenvalues)
+        return jnp.where(refined > noise * refined.max(), equal_in(refined), equal_in(eigenvalues))
+
+    ties_previous = (index > 0) & tie_with(jnp.maximum(index - 1, 0))
 
     def settled(basis: jax.Array) -> jax.Array:
         # A long run of close eigenvalues is no tie, so each is compared with the first of its run.
-        firsts = eigenvalues.at[lax.cummax(jnp.arange(len(eigenvalues)) * ~ties_previous)].get(mode="clip")
-        groups = jnp.cumsum(~ties_previous | (jnp.abs(firsts - eigenvalues) >= tolerances))
+        groups = jnp.cumsum(~ties_previous | ~tie_with(lax.cummax(index * ~ties_previous)))
         hashes = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
         within = jnp.where(groups[:, None] == groups, (basis.T * hashes) @ basis, 0)
         # The shift keeps the groups apart and in order.
