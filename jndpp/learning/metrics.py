@@ -1,4 +1,12 @@
-"""`evaluate`: the paper's three measures of predictive quality (its appendix B), and recall and NDCG at k."""
+"""`evaluate`: how well a model predicts baskets that it was not trained on.
+
+MPR, AUC and log-likelihood are the measures of Han et al. (2022, appendix B), and recall and NDCG at k are added. The
+ranking measures hide one item of a basket, and count the other candidates that score ahead of it, tied and behind:
+
+    percentile rank = 100 · (behind + tied / 2) / (ahead + tied + behind)
+
+The paper counts ties, and the hidden item itself, as behind. Here a model that scores all items alike gets 50.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -19,13 +27,22 @@ from jndpp.numerics.checks import as_count, as_key, seed_from
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.linalg import noise_level
 
+# The bootstrap's resamples, of which 25 lie beyond each end of a 95% interval. It is a round choice: more gives
+# steadier ends, and takes longer.
 _NUM_RESAMPLES = 1000
-# Each width compiles its own program, so groups are few and wide.
+# Each group of baskets is about this many times as wide as the last. It is a round choice: each width compiles its own
+# program, so groups are few and wide, at the cost of more padding.
 _WIDTH_GROWTH = 4
+# For the AUC, log-probabilities within this relative difference are ties. It is a round choice of about eight times
+# float32's epsilon: less lets rounding decide between equally likely baskets, and more hides real differences.
+_AUC_TIE_TOLERANCE = 1e-6
+# The attributes of `Metrics` that are not part of its tuple.
 _AT_K = ("recall", "ndcg", "recall_interval", "ndcg_interval")
 
 
-class _Seven(NamedTuple):
+class _MetricsTuple(NamedTuple):
+    """The values that a `Metrics` unpacks into."""
+
     mpr: float
     auc: float
     log_likelihood: float
@@ -35,7 +52,7 @@ class _Seven(NamedTuple):
     dropped: Dropped
 
 
-class Metrics(_Seven):
+class Metrics(_MetricsTuple):
     """The result of `evaluate`. Each interval is a bootstrap 95% interval over the baskets, as (low, high).
 
     Attributes:
@@ -127,6 +144,7 @@ def evaluate(
 
 
 def log_probs(view: Any, baskets: Baskets) -> np.ndarray:
+    """Return the exact log-probability of each basket, `[n]`. `view` is a kernel or mixture as `view_of` gives it."""
     values = np.empty(len(baskets))
     for positions, subsets in baskets.by_size(_WIDTH_GROWTH):
         values[positions] = view.log_prob(subsets, fixed_size=False).values
@@ -141,37 +159,82 @@ def measure(
     standings: Callable[[np.ndarray, np.ndarray], Any],
     k: int = 10,
 ) -> Metrics:
-    """The metrics of any model that can score baskets and rank a hidden item."""
-    decoys = [rng.choice(num_items, size, replace=False) for size in observed.sizes]
-    real, random = log_probs_of(observed), log_probs_of(Baskets(np.concatenate(decoys), observed.sizes))
+    """Return the metrics of any model that can score baskets and rank a hidden item. `dropped` is left at zero.
 
+    Args:
+        rng: draws the random baskets, the items to hide and the bootstrap's resamples.
+        observed: the n baskets to score the model on.
+        num_items: M.
+        log_probs_of: maps n baskets to their log-probabilities, `[n]`.
+        standings: maps padded baskets that each lack one item, `[baskets, width]`, and those hidden items,
+            `[baskets]`, to the `standing` of each hidden item, `[baskets, 3]`.
+        k: the length of the list for recall and NDCG.
+    """
+    random_baskets = [rng.choice(num_items, size, replace=False) for size in observed.sizes]
+    real = log_probs_of(observed)
+    random = log_probs_of(Baskets(items=np.concatenate(random_baskets), sizes=observed.sizes))
+
+    ahead, tied, behind = _hide_and_rank(rng, observed, standings).T
+    percentiles = 50 + 50 * (behind - ahead) / np.maximum(ahead + tied + behind, 1)
+    positions = np.arange(min(k, num_items))
+    hits = _expected_gains(np.ones(len(positions)), ahead, tied)
+    discounted_hits = _expected_gains(1 / np.log2(positions + 2), ahead, tied)
+
+    def mean_log_prob(counts: np.ndarray) -> float:
+        # Baskets that were not drawn are skipped, since 0 · −inf is NaN.
+        return counts[counts > 0] @ real[counts > 0] / len(real)
+
+    mpr, mpr_interval = _bootstrap_mean(rng, percentiles)
+    auc, auc_interval = _bootstrap(rng, len(real), _auc_statistic(real, random))
+    log_likelihood, log_likelihood_interval = _bootstrap(rng, len(real), mean_log_prob)
+    recall, recall_interval = _bootstrap_mean(rng, hits)
+    ndcg, ndcg_interval = _bootstrap_mean(rng, discounted_hits)
+    return Metrics(
+        mpr=mpr,
+        auc=auc,
+        log_likelihood=log_likelihood,
+        mpr_interval=mpr_interval,
+        auc_interval=auc_interval,
+        log_likelihood_interval=log_likelihood_interval,
+        dropped=Dropped(),
+        recall=recall,
+        ndcg=ndcg,
+        recall_interval=recall_interval,
+        ndcg_interval=ndcg_interval,
+    )
+
+
+def _hide_and_rank(
+    rng: np.random.Generator, observed: Baskets, standings: Callable[[np.ndarray, np.ndarray], Any]
+) -> np.ndarray:
+    """Hide one random item of each basket of two or more, and return the `standing` of each, `[such baskets, 3]`."""
     groups = [np.zeros((0, 3), int)]
     for _, subsets in observed.select(observed.sizes >= 2).by_size(_WIDTH_GROWTH):
         slots = np.arange(len(subsets)), rng.integers((subsets >= 0).sum(axis=1))
-        hidden, subsets[slots] = subsets[slots], PADDING
+        hidden = subsets[slots]
+        subsets[slots] = PADDING
         groups.append(np.asarray(standings(subsets, hidden)))
-    ahead, tied, behind = np.concatenate(groups).T
-    ranks = 50 + 50 * (behind - ahead) / np.maximum(ahead + tied + behind, 1)
+    return np.concatenate(groups)
 
-    def gain_at_k(gains: np.ndarray) -> tuple[float, tuple[float, float]]:
-        """Of the hidden item, averaged over the positions that it shares with its ties."""
-        running = np.concatenate([[0], np.cumsum(gains)])
-        each = (running[np.minimum(ahead + tied + 1, len(gains))] - running[np.minimum(ahead, len(gains))]) / (tied + 1)
-        return _bootstrap(rng, len(each), lambda counts: counts @ each / len(each))
 
-    mpr, mpr_interval = _bootstrap(rng, len(ranks), lambda counts: counts @ ranks / len(ranks))
-    auc, auc_interval = _bootstrap(rng, len(real), _auc_statistic(real, random))
-    mean, interval = _bootstrap(rng, len(real), lambda counts: counts[counts > 0] @ real[counts > 0] / len(real))
-    positions = np.arange(min(k, num_items))
-    (recall, recall_interval), (ndcg, ndcg_interval) = map(
-        gain_at_k, (np.ones(len(positions)), 1 / np.log2(positions + 2))
-    )
-    at_k = dict(zip(_AT_K, (recall, ndcg, recall_interval, ndcg_interval), strict=True))
-    return Metrics(mpr, auc, mean, mpr_interval, auc_interval, interval, Dropped(), **at_k)
+def _expected_gains(gains: np.ndarray, ahead: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """Return each hidden item's gain `[baskets]`, averaged over the positions that it shares with its ties.
+
+    `gains` `[k]` is the gain at each of the top positions, and it is 0 beyond them. `ahead` and `tied` `[baskets]`
+    count the items that score above each hidden item, and the same as it.
+    """
+    running = np.concatenate([[0], np.cumsum(gains)])
+    return (running[np.minimum(ahead + tied + 1, len(gains))] - running[np.minimum(ahead, len(gains))]) / (tied + 1)
 
 
 def standing(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> jax.Array:
-    """How many items not in `rest` are ahead of `hidden`, tied with it and behind it. `scores` are logs; NaNs tie."""
+    """Return how many other candidates score ahead of the hidden item, tie with it and score behind it, `[3]`.
+
+    Args:
+        scores: `[M]`, the log of each item's score as the next one. A NaN counts as a tie.
+        rest: `[width]`, the padded basket without the hidden item. Its items are not candidates.
+        hidden: the number of the hidden item, a scalar.
+    """
     rivals = ~membership(jnp.append(rest, hidden), len(scores))
     # Scores that differ by rounding alone are ties.
     margin = noise_level(scores) * (1 + jnp.nan_to_num(jnp.abs(scores[hidden]), posinf=0))
@@ -184,13 +247,18 @@ def standing(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> jax.Array
 
 @compiled
 def _standings(scorer: Scorer, rest: Any, hidden: Any) -> jax.Array:
+    """Return the `standing` `[baskets, 3]` of each item of `hidden`, by the next-item scores given its `rest`."""
     return scorer.map(lambda scores, *pair: standing(scores.logs(), *pair), rest, hidden)[0]
 
 
 def _auc_statistic(real: np.ndarray, random: np.ndarray) -> Callable[[np.ndarray], float]:
-    """The AUC as a function of how often each basket, with its random twin, is counted. It sorts only once."""
+    """Return the AUC as a function of `counts` `[n]`, how often each basket and its random twin are in a resample.
+
+    `real` and `random` `[n]` are their log-probabilities. The AUC is the share of all (real, random) pairs in which the
+    real basket is likelier, and ties count half. The sorting is done once, so each resample costs O(n).
+    """
     order = np.argsort(random)
-    margin = np.where(np.isfinite(real), 1e-6 * np.abs(real), 0)
+    margin = np.where(np.isfinite(real), _AUC_TIE_TOLERANCE * np.abs(real), 0)
     below = np.searchsorted(random[order], real - margin, side="left")
     not_above = np.searchsorted(random[order], real + margin, side="right")
 
@@ -204,10 +272,17 @@ def _auc_statistic(real: np.ndarray, random: np.ndarray) -> Callable[[np.ndarray
 def _bootstrap(
     rng: np.random.Generator, size: int, statistic: Callable[[np.ndarray], float]
 ) -> tuple[float, tuple[float, float]]:
-    """A statistic of how often each of `size` baskets is counted, and its 95% interval."""
+    """Return a statistic of `size` baskets and its 95% percentile bootstrap interval, or NaNs if there are none.
+
+    `statistic` takes `[size]`, how often each basket is counted: once each for the value, or as drawn in a resample.
+    """
     if not size:
         return np.nan, (np.nan, np.nan)
     resampled = [statistic(np.bincount(rng.integers(size, size=size), minlength=size)) for _ in range(_NUM_RESAMPLES)]
     # Interpolating between order statistics would turn −inf into NaN.
     low, high = np.sort(resampled)[[_NUM_RESAMPLES // 40, -1 - _NUM_RESAMPLES // 40]]
     return float(statistic(np.ones(size, np.int64))), (float(low), float(high))
+
+
+def _bootstrap_mean(rng: np.random.Generator, values: np.ndarray) -> tuple[float, tuple[float, float]]:
+    return _bootstrap(rng, len(values), lambda counts: counts @ values / len(values))
