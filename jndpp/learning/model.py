@@ -1,4 +1,8 @@
-"""The one shape that every model has. `fit` and its trainer know nothing else about them."""
+"""`Model`, the interface through which `fit`, `loss` and the trainer use every model, and the settings that it takes.
+
+A model is a family of distributions over baskets, such as the ONDPPs, and parameters pick one of them. The models are
+in `models/`. In this package `model` is the name of one, and `family` is its `Model` object.
+"""
 
 import abc
 import dataclasses
@@ -15,11 +19,14 @@ from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.learning.batching import Group
 
-# Added to every item's count, so that an item never seen keeps a probability that is not zero.
+# Added to every item's count, so that an item never seen keeps a probability that is not zero. A half is a round
+# choice: more takes probability from the items that were seen, and less makes an unseen one cost more when it comes.
 PSEUDO_COUNT = 0.5
 
 
 class Penalties(NamedTuple):
+    """The scalars α, β, γ and the jitter, as the public `loss` describes them."""
+
     alpha: Any
     beta: Any
     gamma: Any
@@ -27,7 +34,11 @@ class Penalties(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """What a model chooses unless the caller does. Where one does not apply, it is 0 or None."""
+    """The settings of a fit: a model's defaults, or those with the caller's choices in their place.
+
+    `fit` and `loss` describe them. `learning_rate` is where the default optimiser starts. A setting that does not apply
+    to the model is 0 or None.
+    """
 
     rank: int
     components: int | None
@@ -41,7 +52,10 @@ class Settings(NamedTuple):
 
 
 class DefaultInt(int):
-    """A default in a signature: the value for the paper's models, marked so that another model can choose its own."""
+    """An `int` whose type shows that it is the default in a signature, and was not passed by the caller.
+
+    The signature can then show the value for the paper's models, while another model chooses its own.
+    """
 
 
 class DefaultFloat(float):
@@ -53,13 +67,11 @@ class DefaultStr(str):
 
 
 def with_counted(params: Any, counted: Mapping[str, Any]) -> Any:
-    """The trained parameters, together with those of `Model.counted`."""
+    """Return `params` with the fields in `counted`, the result of `Model.counted`, set in their dtype."""
     dtype = jax.tree.leaves(params)[0].dtype
-    return (
-        dataclasses.replace(params, **{name: jnp.asarray(value, dtype) for name, value in counted.items()})
-        if counted
-        else params
-    )
+    if not counted:
+        return params
+    return dataclasses.replace(params, **{name: jnp.asarray(value, dtype) for name, value in counted.items()})
 
 
 class Model(abc.ABC):
@@ -72,61 +84,82 @@ class Model(abc.ABC):
     params_type: ClassVar[Any]
     # The settings that a caller may choose.
     accepts: ClassVar[tuple[str, ...]]
-    # The parameters that have a row for each item.
+    # The fields of the parameters that have a row for each item.
     by_item: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
     def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
-        """For data of this size, or for a loop of the caller's own if the number of baskets is None."""
+        """Return the default settings for data of this size. `num_baskets` is None for `init_params` and `loss`."""
 
     @abc.abstractmethod
     def capacity(self, num_items: int, rank: int) -> int:
-        """The size of the largest basket that can have a positive probability."""
+        """Return the size of the largest basket that can have a positive probability."""
 
     @abc.abstractmethod
     def num_bytes(self, num_items: int, settings: Settings) -> int:
-        """About the memory of the parameters, or of what they stand for if that is more."""
+        """Return about the memory of the parameters, or of the arrays computed from them if that is more."""
 
     @abc.abstractmethod
     def start(self, key: jax.Array, settings: Settings, counts: jax.Array, sizes: np.ndarray | None) -> Any:
-        """Parameters to train from, given how many baskets hold each item, and their sizes if those are known."""
+        """Return random parameters to train from.
+
+        `counts` `[M]` says how many baskets hold each item. `sizes` `[n]` holds the size of each training basket, or is
+        None if those are not known.
+        """
 
     @abc.abstractmethod
     def to_kernel(self, params: Any) -> Kernel | Mixture:
-        """What the parameters stand for."""
+        """Return the kernel or mixture that the parameters stand for."""
 
     @abc.abstractmethod
     def objective(
         self, params: Any, groups: Sequence[Group], counts: jax.Array, penalties: Penalties, mesh: Mesh | None
     ) -> tuple[jax.Array, jax.Array]:
-        """The loss over groups of baskets whose weights sum to one, and the log-odds of one sighting of every item."""
+        """Return two scalars: the loss on a batch, and Σᵢ log Lᵢᵢ.
+
+        The loss is the weighted mean negative log-likelihood plus the penalties. Lᵢᵢ is the odds of the basket {i}
+        against the empty one, and `train_step` uses that sum to keep unseen items possible.
+
+        Args:
+            params: the parameters.
+            groups: the baskets of the batch, whose weights sum to one over all groups.
+            counts: μ `[M]`, how many training baskets hold each item.
+            penalties: the weights of the penalties, and the jitter.
+            mesh: the devices that the baskets are split across, or None.
+        """
 
     @abc.abstractmethod
     def validate(self, params: Any, baskets: Baskets) -> tuple[float, float]:
-        """The exact mean log-likelihood, and the log of the expected proposals or NaN."""
+        """Return the exact mean log-likelihood of `baskets`, and the log of the expected proposals or else NaN."""
 
     def counted(self, sizes: np.ndarray) -> dict[str, Any]:
-        """The parameters that follow from the sizes of the baskets. No optimiser sees them."""
+        """Return, by field name, the parameters that are counted from the baskets' `sizes` `[n]` and not trained.
+
+        No optimiser sees them: `with_counted` adds them wherever the parameters are used.
+        """
         return {}
 
     def before_counting(self) -> "Model":
-        """The model that resumes a checkpoint with nothing `counted`, so that an earlier run ends as it began."""
+        """Return the model as it was before it had `counted` parameters, so that an old checkpoint ends as it began."""
         return self
 
     def has_attraction(self, params: Any) -> bool:
-        """Whether rejection can need more than one proposal, so that `max_proposals` has something to limit."""
+        """Return whether L has a skew part σ for `max_proposals` to limit."""
         return False
 
     def within_budget(self, params: Any, log_budget: float) -> Any:
-        """The nearest parameters whose kernel needs at most that many proposals."""
+        """Return the parameters, changed if need be so that their kernel expects at most exp(log_budget) proposals."""
         return params
 
     def validation_interval(self, max_steps: int) -> int:
-        """The steps from one validation to the next."""
+        """Return the number of steps from one validation to the next.
+
+        20 is a round choice: fewer spends more time on validation, and more finds the best parameters less closely.
+        """
         return 20
 
     def chosen(self, **given: Any) -> Mapping[str, Any]:
-        """The settings that the caller did choose. One that does not apply to this model is an error."""
+        """Return the settings in `given` that are neither None nor a default. Raise if one does not apply."""
         chosen = {
             name: value for name, value in given.items() if not isinstance(value, DefaultInt | DefaultFloat | None)
         }

@@ -1,4 +1,8 @@
-"""What the trainer must know about an Optax optimiser: what to pass it, which iterate to score, and who it is."""
+"""One interface to Optax optimisers: what to pass one, which parameters to score, and how to tell it from another.
+
+An Optax optimiser is a pair of functions, with no name, learning rate or list of arguments to read. So this file finds
+out what it needs by trying it on a small problem, `_probe`.
+"""
 
 import dataclasses
 import functools
@@ -13,23 +17,31 @@ from optax.contrib import SAMState, ScheduleFreeState, schedule_free_eval_params
 
 from jndpp.numerics.devices import compiled
 
-# The extra arguments that optimisers take. Some refuse those they do not know, so the first set that works is used.
+# The keyword arguments that `update` can be given: the loss, its gradient, and functions that compute them.
 _OFFERED = ("value", "grad", "value_fn", "obj_fn", "grad_fn")
-_EXTRAS = (_OFFERED[:3], _OFFERED, ("grad_fn",), ("obj_fn",), ("value",), ())
+_LINE_SEARCH_EXTRAS = ("value", "grad", "value_fn")
+# Some optimisers refuse arguments that they do not know, so the first of these sets that works is used.
+_EXTRAS_TO_TRY = (_LINE_SEARCH_EXTRAS, _OFFERED, ("grad_fn",), ("obj_fn",), ("value",), ())
+# A signature covers at most this many steps. It is a round choice: more takes longer, and tells apart schedules that
+# differ only later.
 _MAX_PROBE_STEPS = 10_000
 
 
 @functools.lru_cache(maxsize=8)
 def default_optimizer(learning_rate: float, max_steps: int) -> optax.GradientTransformation:
-    """Cached, so that a second `fit` with the same settings finds its step compiled."""
+    """Return Adam with cosine decay. It is cached, so a second `fit` with these settings finds its step compiled."""
     return optax.adam(optax.cosine_decay_schedule(learning_rate, max_steps))
 
 
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
-    """An Optax optimiser, the `extras` that it takes, and whether it keeps slow parameters beside the fast ones.
+    """An Optax optimiser, and how it must be called.
 
-    Slow parameters are kept with its state, so that the trainer sees only one set.
+    Attributes:
+        inner: the Optax optimiser.
+        extras: the names of the keyword arguments that its `update` is given.
+        looks_ahead: whether it keeps slow parameters beside the fast ones, as `optax.lookahead` does. The state is then
+            the pair (slow parameters, state of `inner`), so that the trainer sees only the fast ones.
     """
 
     inner: Any
@@ -38,10 +50,11 @@ class Optimizer:
 
     @classmethod
     def of(cls, inner: Any, params: Any) -> "Optimizer":
-        """Tries it on the shapes of `params`, and raises at once if it cannot train them."""
+        """Return `inner` with the first way of calling it that traces on the shapes of `params`, or raise."""
         errors = []
-        for extras, looks_ahead in [*((each, False) for each in _EXTRAS), ((), True), (_EXTRAS[0], True)]:
-            optimizer = cls(inner, extras, looks_ahead)
+        plain = [cls(inner=inner, extras=extras) for extras in _EXTRAS_TO_TRY]
+        lookahead = [cls(inner=inner, extras=extras, looks_ahead=True) for extras in ((), _LINE_SEARCH_EXTRAS)]
+        for optimizer in plain + lookahead:
             try:
                 jax.eval_shape(functools.partial(_probe, optimizer=optimizer, steps=1), params)
             except (TypeError, ValueError, AttributeError, AssertionError, KeyError, IndexError) as error:
@@ -59,14 +72,18 @@ class Optimizer:
         return params, self.inner.init(optax.LookaheadParams.init_synced(params))
 
     def updates(
-        self, params: Any, state: Any, value: jax.Array, gradient: Any, value_of: Callable[[Any], jax.Array]
+        self, params: Any, state: Any, value: jax.Array, gradient: Any, loss_of: Callable[[Any], jax.Array]
     ) -> tuple[Any, Any]:
+        """Return the updates to add to `params`, and the new state.
+
+        `loss_of` maps parameters to the loss on this batch. `value` and `gradient` are its own at `params`.
+        """
         offered = {
             "value": value,
             "grad": gradient,
-            "value_fn": value_of,
-            "obj_fn": value_of,
-            "grad_fn": lambda params, _: jax.grad(value_of)(params),
+            "value_fn": loss_of,
+            "obj_fn": loss_of,
+            "grad_fn": lambda params, _: jax.grad(loss_of)(params),
         }
         extras = {name: offered[name] for name in self.extras}
         if not self.looks_ahead:
@@ -76,7 +93,11 @@ class Optimizer:
         return updates.fast, (optax.apply_updates(slow, updates.slow), inner_state)
 
     def result(self, params: Any, state: Any) -> Any:
-        """The parameters to score and return, which for some optimisers are not those that take the gradient."""
+        """Return the parameters to score and keep, which for some optimisers are not those that take the gradient.
+
+        They are the slow ones for lookahead, the averaged ones for a schedule-free optimiser, and for SAM in the middle
+        of its adversarial steps the ones that it set out from.
+        """
         if self.looks_ahead:
             return state[0]
         special = SAMState, ScheduleFreeState
@@ -88,7 +109,10 @@ class Optimizer:
         return params
 
     def signature(self, params: Any, max_steps: int) -> list[float]:
-        """How it responds to a fixed run of gradients. An optimiser is two closures, with no name or rate to read."""
+        """Return four numbers by which a checkpoint recognises this optimiser, or none if they cannot be computed.
+
+        They come from `_probe`, on parameters of the same structure that are at most 3 long on each axis and all 8.
+        """
         small = jax.tree.map(lambda leaf: jnp.full([min(length, 3) for length in leaf.shape], 8, leaf.dtype), params)
         try:
             return jax.device_get(_probe(small, optimizer=self, steps=min(max_steps, _MAX_PROBE_STEPS))).tolist()
@@ -101,17 +125,24 @@ _schedule_free = compiled(schedule_free_eval_params)
 
 @compiled
 def _probe(params: Any, *, optimizer: Optimizer, steps: int) -> jax.Array:
-    """Sums of the moves on a wandering quadratic. Each starts from `params`, so rounding cannot build up."""
+    """Run the optimiser on a quadratic whose minimum and scale change at each step, and return how far it moves, `[4]`.
+
+    A move is the sum of the absolute updates of one step. The results are the first move, the sum of the next 20, the
+    sum of all but the first, and that sum weighted by the step number, which shows the shape of a schedule. Only the
+    state is carried on: each step starts from `params`, so rounding cannot build up in them.
+
+    The constants are arbitrary, but checkpoints hold the results, so they must not change.
+    """
     dtype = jax.tree.leaves(params)[0].dtype
 
     def step(state: Any, number: jax.Array) -> tuple[Any, jax.Array]:
-        def value_of(params: Any) -> jax.Array:
+        def loss_of(params: Any) -> jax.Array:
             target = 7 + 2 * jnp.sin(number)
             squares = jnp.array([((leaf - target) ** 2).sum() for leaf in jax.tree.leaves(params)])
             return squares.sum() * (1 + jnp.cos(number / 3) ** 2)
 
-        value, gradient = jax.value_and_grad(value_of)(params)
-        updates, state = optimizer.updates(params, state, value, gradient, value_of)
+        value, gradient = jax.value_and_grad(loss_of)(params)
+        updates, state = optimizer.updates(params, state, value, gradient, loss_of)
         return state, jnp.array([jnp.abs(leaf).sum() for leaf in jax.tree.leaves(updates)], dtype).sum()
 
     state, first = step(optimizer.init(params), jnp.zeros((), dtype))

@@ -1,4 +1,8 @@
-"""The parameters of the paper's three models."""
+"""The parameters of the three models of Han et al. (2022), whose kernel is L = V Vᵀ + B (D − Dᵀ) Bᵀ.
+
+They are unconstrained, so that any optimiser can train them. `FactorModel.factors` turns them into V, B and the weights
+σ in D, which meet the model's constraints.
+"""
 
 import dataclasses
 from typing import Any
@@ -15,11 +19,13 @@ class Params:
     """An opaque pytree of floating-point arrays, any value of which is valid.
 
     Attributes:
-        log_lengths: `[M]`, a scale for each item, which lets an optimiser move rare and common items at one pace.
-        symmetric: `[M, K]`, the directions of the rows of V.
-        skew: `[M, J]`, the directions of the rows of B; None for the symmetric model.
-        log_sigma: `[J // 2]`, or None. No leaf is empty, since Orbax and some optimisers refuse that.
-        model: its name.
+        log_lengths: `[M]`, the log of a factor on each item's row of `symmetric` and `skew`. It lets an optimiser move
+            rare and common items at one pace.
+        symmetric: `[M, K]`, V before that scaling and before any projection away from B.
+        skew: `[M, J]`, B before that scaling and before it is made orthonormal. J is K unless the catalogue is small.
+            It is None where there is no B, and never an empty array, which Orbax and some optimisers refuse.
+        log_sigma: `[J // 2]`, log σ for each pair of columns of B, or None if there is no pair.
+        model: the name of the model.
     """
 
     log_lengths: jax.Array
@@ -29,14 +35,14 @@ class Params:
     model: str = dataclasses.field(metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release pickled empty arrays."""
+        """Restore a pickle. The first release pickled empty arrays where there is now None."""
         vars(self).update({name: none_if_empty(value) for name, value in state.items()})
 
     @property
     def num_items(self) -> int:
         return len(self.log_lengths)
 
-    components = None
+    components = None  # Only a mixture has any.
 
     @property
     def rank(self) -> int:

@@ -1,4 +1,4 @@
-"""The models, one a file. To add one, give it the shape of `Model` and list it here."""
+"""The models, by the names that `fit` takes. To add one, subclass `Model` in a file of its own and list it here."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from jndpp.learning.models import mixture, ndpp, ondpp, symmetric
 from jndpp.numerics.checks import require_choice
 
 MODELS: dict[str, Model] = {
-    model.name: model
-    for model in (
+    family.name: family
+    for family in (
         ondpp.Ondpp(),
         ndpp.Ndpp(),
         symmetric.Symmetric(),

@@ -6,4 +6,4 @@ from jndpp.learning.models.factors import FactorModel
 class Symmetric(FactorModel):
     name = "symmetric"
     attracts = False
-    orthogonal = True
+    orthogonal = True  # With no B this holds trivially, and selects the cheaper normaliser.
