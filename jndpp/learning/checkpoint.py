@@ -1,4 +1,8 @@
-"""The state of a training run, and keeping it in a file."""
+"""The state of a training run, and keeping it in a file so that the same call of `fit` can resume it.
+
+The file holds the arrays of a `Run` as `state.0`, `state.1` and so on, and the rest of it as metadata. It holds no tree
+structure: that comes from the run that `fit` would otherwise start. An `Identity` guards against resuming another run.
+"""
 
 import hashlib
 from pathlib import Path
@@ -11,8 +15,12 @@ import numpy as np
 from jndpp.data import archive
 from jndpp.learning.params import Params
 
+# Two signatures of an optimiser match within this relative difference. It is a round choice: a smaller one could
+# refuse the same optimiser over float32 rounding, and a larger one would miss a small change of learning rate.
+_SIGNATURE_TOLERANCE = 2e-5
 
-class Row(NamedTuple):
+
+class HistoryRow(NamedTuple):
     """One validation, as `Fit.history` describes it."""
 
     step: float
@@ -39,18 +47,23 @@ class Run(NamedTuple):
     best: Params
     step: int
     recent: tuple[Any, ...]
-    history: tuple[Row, ...]
+    history: tuple[HistoryRow, ...]
 
 
 class Identity(NamedTuple):
-    """What a checkpoint must match: a digest of the run, and the signature of the caller's optimiser, if any."""
+    """What a checkpoint must match to be resumed.
+
+    Attributes:
+        run: the `fingerprint` of the data and settings.
+        optimizer: the `Optimizer.signature` of the caller's optimiser; empty for the default one.
+    """
 
     run: str
     optimizer: list[float]
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of the data and settings of a run."""
+    """Return the SHA-256 digest of the shapes and bytes of all leaves of the pytrees `parts`, in order."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(parts):
         array = np.asarray(str(leaf) if isinstance(leaf, int) else leaf)
@@ -59,7 +72,10 @@ def fingerprint(*parts: Any) -> str:
 
 
 def predates_counted(path: archive.PathLike | None) -> bool:
-    """Whether a checkpoint exists, and holds nothing from `Model.counted`."""
+    """Return whether there is a checkpoint at `path` that holds no parameters from `Model.counted`.
+
+    For a mixture, this means that it was written before format 4. The other models never have such parameters.
+    """
     if path is None or not Path(path).exists():
         return False
     with archive.read(path) as (metadata, _):
@@ -67,6 +83,7 @@ def predates_counted(path: archive.PathLike | None) -> bool:
 
 
 def write(path: archive.PathLike, run: Run, identity: Identity, counted: dict[str, Any]) -> None:
+    """Write the run to `path`, from the first process only. `counted` is the result of `Model.counted`."""
     if jax.process_index() == 0:
         metadata = {
             "kind": "checkpoint",
@@ -78,49 +95,67 @@ def write(path: archive.PathLike, run: Run, identity: Identity, counted: dict[st
         }
         metadata |= {"counted": counted} if counted else {}
         leaves = jax.tree.leaves((run.params, run.optimizer_state, run.best))
-        arrays = {f"state.{number}": _plain(leaf) for number, leaf in enumerate(leaves)}
+        arrays = {f"state.{number}": _to_stored(leaf) for number, leaf in enumerate(leaves)}
+        # Only a run with counted parameters needs format 4.
         archive.write(path, metadata, arrays, version=4 if counted else 1)
 
 
 def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:
-    """The run kept at `path`, or `fresh` if there is none yet."""
+    """Return the run kept at `path`, or `fresh` if there is no such file. Raise if the file is of another run.
+
+    `fresh` is the run at step 0, whose tree structure and dtypes the stored arrays are given.
+    """
     if not Path(path).exists():
         return fresh
     with archive.read(path) as (metadata, arrays):
         if metadata["kind"] != "checkpoint":
             raise ValueError(f"it holds a saved {metadata['kind']} and not a checkpoint; choose another path")
         templates, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
-        # The first release wrote empty arrays for the parts that a model lacks, and no signature.
+        # The first release wrote empty arrays for the parts that a model lacks. So empty leaves are skipped on both
+        # sides, and then taken from the templates.
         stored = [arrays[name] for name in arrays if name.startswith("state.") and arrays[name].size]
-        signature, advice = metadata.get("optimizer", identity.optimizer), "delete it or choose another path"
-        if metadata["run"] != identity.run:
-            raise ValueError(f"it is the checkpoint of a run with another key, data, settings or optimiser; {advice}")
-        same_state = [leaf.shape for leaf in stored] == [_plain(leaf).shape for leaf in templates if np.size(leaf)]
-        same_moves = len(signature) == len(identity.optimizer) and np.allclose(
-            signature, identity.optimizer, 2e-5, 0, True
-        )
-        if not (same_state and same_moves):
-            raise ValueError(
-                f"it was written with another optimizer, or another learning rate for this optimiser; {advice}"
-            )
+        _check_same_run(metadata, stored, identity, templates)
         remaining = iter(stored)
-        stored = [next(remaining) if np.size(leaf) else leaf for leaf in templates]
-        params, optimizer_state, best = jax.tree.unflatten(structure, map(_like, stored, templates))
-        recent, history = tuple(map(tuple, metadata["recent"])), tuple(Row(*row) for row in metadata["history"])
-        return Run(params, optimizer_state, best, int(metadata["step"]), recent, history)
+        leaves = [next(remaining) if np.size(leaf) else leaf for leaf in templates]
+        params, optimizer_state, best = jax.tree.unflatten(structure, map(_from_stored, leaves, templates))
+        return Run(
+            params=params,
+            optimizer_state=optimizer_state,
+            best=best,
+            step=int(metadata["step"]),
+            recent=tuple(map(tuple, metadata["recent"])),
+            history=tuple(HistoryRow(*row) for row in metadata["history"]),
+        )
+
+
+def _check_same_run(metadata: Any, stored: list[np.ndarray], identity: Identity, templates: list[Any]) -> None:
+    """Raise unless a file's `metadata` matches `identity`, and its arrays the shapes of the non-empty `templates`."""
+    advice = "delete it or choose another path"
+    if metadata["run"] != identity.run:
+        raise ValueError(f"it is the checkpoint of a run with another key, data, settings or optimiser; {advice}")
+    same_shapes = [leaf.shape for leaf in stored] == [_to_stored(leaf).shape for leaf in templates if np.size(leaf)]
+    signature = metadata.get("optimizer", identity.optimizer)  # The first release wrote none.
+    same_signature = len(signature) == len(identity.optimizer) and np.allclose(
+        signature, identity.optimizer, rtol=_SIGNATURE_TOLERANCE, atol=0, equal_nan=True
+    )
+    if not (same_shapes and same_signature):
+        raise ValueError(
+            f"it was written with another optimizer, or another learning rate for this optimiser; {advice}"
+        )
 
 
 def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf) if np.isscalar(leaf) else leaf.dtype, jax.dtypes.prng_key)
 
 
-def _plain(leaf: Any) -> np.ndarray:
-    """An optimiser's state may hold PRNG keys or bfloat16, which an `.npy` file cannot."""
+def _to_stored(leaf: Any) -> np.ndarray:
+    """Return the leaf as an array that `.npy` can hold: a PRNG key as its integers, and bfloat16 as float32."""
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
     return array.astype(np.float32) if array.dtype.kind == "V" else array
 
 
-def _like(stored: np.ndarray, template: Any) -> Any:
+def _from_stored(stored: np.ndarray, template: Any) -> Any:
+    """Undo `_to_stored`: return the array with the dtype, or as the kind of PRNG key, that `template` has."""
     if _is_key(template):
         return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(template))
     return jnp.asarray(stored, jnp.result_type(template))

@@ -1,4 +1,10 @@
-"""`fit`: the training loop, on the host."""
+"""`fit`: learning a kernel, or a mixture of kernels, from baskets Y₁ … Yₙ by penalised maximum likelihood.
+
+    minimise  −(1/n) Σᵢ log P(Yᵢ)  +  penalties,    where for one kernel P(Y) = det L_Y / det(L + I)
+
+This is Eq. 14 of Han et al. (2022). Each model in `models/` states its own P and penalties. This file checks the
+arguments and sets the run up, and `trainer.py` runs it.
+"""
 
 import math
 from typing import Any
@@ -9,14 +15,15 @@ import optax
 from jax.sharding import Mesh
 
 from jndpp.data.archive import PathLike
-from jndpp.data.catalog import Catalog, without_oversized
+from jndpp.data.baskets import Baskets
+from jndpp.data.catalog import Catalog
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning import warm
 from jndpp.learning.batching import Batches
-from jndpp.learning.checkpoint import Row, Run
-from jndpp.learning.data import hold_out, read_data
-from jndpp.learning.loss import as_item_counts, penalties_of, settled, to_kernel
-from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr, with_counted
+from jndpp.learning.checkpoint import HistoryRow, Run
+from jndpp.learning.data import Split, read_data, split_baskets
+from jndpp.learning.loss import as_item_counts, penalties_of, to_kernel, with_chosen
+from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr, Model, Settings, with_counted
 from jndpp.learning.models import model_named
 from jndpp.learning.optimizers import Optimizer, default_optimizer
 from jndpp.learning.result import Fit
@@ -27,6 +34,7 @@ from jndpp.numerics.devices import require_mesh
 from jndpp.numerics.memory import require_memory
 
 # Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.
+# It is a round estimate. A larger one refuses fits that would have had room, and a smaller lets memory run out.
 _PARAMETER_COPIES = 10
 
 
@@ -77,12 +85,13 @@ def fit(
         optimizer: an Optax optimiser that works from mean gradients; by default Adam with cosine decay, from 0.1
             or for a mixture 0.05.
         max_proposals: raise γ as far as needed for `expected_proposals` to be at most this.
-        alpha: as in `loss`; for a mixture by default 5 / (the number of baskets), and less below 400 items.
-        beta: as in `loss`; for a mixture by default 5 / (the number of baskets).
+        alpha: as in `loss`. For a mixture the default is that of `beta`, and less below 400 items.
+        beta: as in `loss`. For a mixture the default is 5 / (the number of training baskets), and at most 0.005.
         gamma: as in `loss`. The default improves held-out likelihood even where rejection is never used. Any excess
             over it asks for fewer proposals, and so also counts in choosing the best validation.
         batch_size: about how many baskets a step sees.
-        max_steps: by default ten passes over the data, and between 200 and 2,000; for a mixture four, from 400.
+        max_steps: by default ten passes over the data, but between 200 and 2,000 steps. For a mixture it is four
+            passes, but between 400 and 2,000 steps, or 200 steps for fewer than 1,000 baskets.
         patience: stop after this many validations without a new best. There is one every 20 steps, or for a
             mixture about 20 in all.
         min_count: cut the labels that are in fewer baskets.
@@ -99,23 +108,17 @@ def fit(
     >>> fit.kernel.features.shape
     (4, 4)
     """
+    # 1. Check the arguments that do not depend on the data.
     batch_factor = warm.batch_factor(init, batch_size)
     params_key, data_key = jax.random.split(as_key(key))
-    seed, batch_size, patience = (
-        seed_from(data_key),
-        as_count("batch_size", batch_size, 1),
-        as_count("patience", patience, 1),
-    )
-    if mesh is not None:
-        require_mesh(mesh)
-        mesh = Mesh(mesh.devices.reshape(-1), "baskets")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
-    if max_proposals is not None and float(as_real("max_proposals", max_proposals, 0)) < 1:
-        raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
-
+    seed = seed_from(data_key)
+    batch_size = as_count("batch_size", batch_size, 1)
+    patience = as_count("patience", patience, 1)
+    mesh = _with_one_axis(mesh)
+    _check_optimizer(optimizer)
+    _check_max_proposals(max_proposals)
     model = warm.model_name(init, model)
-    family = model_named(model).before_counting() if checkpoints.predates_counted(checkpoint) else model_named(model)
+    family = _family_for(model, checkpoint)
     chosen = family.chosen(
         rank=rank,
         components=components,
@@ -125,52 +128,131 @@ def fit(
         max_proposals=max_proposals,
         max_steps=max_steps,
     )
-    data = read_data(baskets, validation, num_items, catalog, min_count, errors, init)
-    settings = settled(
-        warm.continued(family.defaults(data.num_items, len(data.training), batch_size), init, chosen), chosen
-    )
-    capacity = family.capacity(data.num_items, settings.rank)
-    needed = _PARAMETER_COPIES * family.num_bytes(data.num_items, settings)
-    require_memory(f"fitting num_items={data.num_items:,} at rank={settings.rank:,}", needed)
-    training, oversized = without_oversized("baskets", data.training, capacity)
-    if data.validation is None:
-        rest, held_out = hold_out(training, seed)
-        # An earlier fit has seen most of them, so holding them out would only make it forget.
-        training = rest if init is None else training
-    else:
-        held_out, more = without_oversized("validation", data.validation, capacity)
-        oversized += more
 
-    counts = np.bincount(training.items, minlength=data.num_items).astype(float)
-    defaults = warm.continued(family.defaults(data.num_items, len(training), batch_size), init, chosen)
-    settings = settled(defaults, chosen)
-    params = family.start(params_key, settings, as_item_counts(counts, data.num_items), training.sizes)
-    params = params if init is None else warm.overlaid(params, init.params)
-    default = Optimizer(default_optimizer(settings.learning_rate, settings.max_steps))
-    stepper = default if optimizer is None else Optimizer.of(optimizer, params)
-    signature = [] if optimizer is None or checkpoint is None else stepper.signature(params, settings.max_steps)
-    log_budget = None if max_proposals is None or not family.has_attraction(params) else math.log(max_proposals)
+    # 2. Read the baskets and split them. The rank decides which are too large, so it is needed before the split.
+    data = read_data(baskets, validation, num_items, catalog, min_count, errors, init)
+
+    def defaults_for(training: Baskets) -> Settings:
+        return warm.defaults(family.defaults(data.num_items, len(training), batch_size), init, chosen)
+
+    provisional = with_chosen(defaults_for(data.training), chosen)
+    capacity = family.capacity(data.num_items, provisional.rank)
+    needed = _PARAMETER_COPIES * family.num_bytes(data.num_items, provisional)
+    require_memory(f"fitting num_items={data.num_items:,} at rank={provisional.rank:,}", needed)
+    split = split_baskets(data, capacity, seed, warm_start=init is not None)
+
+    # 3. Choose the settings for the baskets that are left to train on, and make the starting parameters.
+    defaults = defaults_for(split.training)
+    settings = with_chosen(defaults, chosen)
+    counts = np.bincount(split.training.items, minlength=data.num_items).astype(float)
+    params = family.start(params_key, settings, as_item_counts(counts, data.num_items), split.training.sizes)
+    if init is not None:
+        params = warm.overlaid(params, init.params)
+
+    # 4. Set up the optimiser and the problem that it solves.
+    wrapped = _wrap_optimizer(optimizer, params, settings)
+    signature = [] if optimizer is None or checkpoint is None else wrapped.signature(params, settings.max_steps)
     problem = Problem(
-        counts, float(len(training)), penalties_of(settings), log_budget, family.counted(data.training.sizes)
+        counts=counts,
+        num_baskets=float(len(split.training)),
+        penalties=penalties_of(settings),
+        log_budget=math.log(max_proposals) if max_proposals is not None and family.has_attraction(params) else None,
+        counted=family.counted(data.training.sizes),
     )
-    shape = settings.rank, settings.components, batch_factor * batch_size, settings.max_steps
-    run_parts = vars(training), vars(held_out), problem, seed, model, *shape, optimizer is None, init and init.params
+    baskets_per_step = batch_factor * batch_size
+    digest = _run_digest(split, problem, seed, model, settings, baskets_per_step, optimizer is None, init)
+
+    # 5. Train, and return the parameters of the best validation.
     trainer = Trainer(
-        model=family,
+        family=family,
         problem=problem,
-        optimizer=stepper,
-        batches=Batches(training, batch_factor * batch_size, seed, multiple_of=1 if mesh is None else mesh.size),
-        validation=held_out,
+        optimizer=wrapped,
+        batches=Batches(split.training, baskets_per_step, seed, multiple_of=1 if mesh is None else mesh.size),
+        validation=split.validation,
         max_steps=settings.max_steps,
         patience=patience,
         proposal_cost=max(0.0, settings.gamma - defaults.gamma),
         may_keep_start=init is None or data.validation is not None,
         mesh=mesh,
         checkpoint=checkpoint,
-        identity=checkpoints.Identity(checkpoints.fingerprint(*run_parts), signature),
+        identity=checkpoints.Identity(run=digest, optimizer=signature),
     )
-    run, stopped = trainer.train(Run(params, trainer.optimizer.init(params), params, 0, (), ()), progress)
-    history = dict(zip(Row._fields, np.array(run.history, float).reshape(-1, len(Row._fields)).T, strict=True))
-    history["step"] = history["step"].astype(np.int64)
+    start = Run(params=params, optimizer_state=wrapped.init(params), best=params, step=0, recent=(), history=())
+    run, stopped = trainer.train(start, progress)
     best = with_counted(run.best, problem.counted)
-    return Fit(to_kernel(best), best, history, data.catalog, stopped, data.dropped._replace(oversized=oversized))
+    return Fit(
+        kernel=to_kernel(best),
+        params=best,
+        history=_as_columns(run.history),
+        catalog=data.catalog,
+        stopped=stopped,
+        dropped=data.dropped._replace(oversized=split.num_oversized),
+    )
+
+
+def _with_one_axis(mesh: Mesh | None) -> Mesh | None:
+    """Return the same devices as a mesh with one axis, along which the baskets of a batch are split."""
+    if mesh is None:
+        return None
+    require_mesh(mesh)
+    return Mesh(mesh.devices.reshape(-1), "baskets")
+
+
+def _check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
+
+
+def _check_max_proposals(max_proposals: float | None) -> None:
+    if max_proposals is not None and float(as_real("max_proposals", max_proposals, 0)) < 1:
+        raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
+
+
+def _family_for(model: str, checkpoint: PathLike | None) -> Model:
+    """Return the `Model` of this name, in its earlier form if that is the one that wrote the checkpoint."""
+    if checkpoints.predates_counted(checkpoint):
+        return model_named(model).before_counting()
+    return model_named(model)
+
+
+def _wrap_optimizer(optimizer: optax.GradientTransformation | None, params: Any, settings: Settings) -> Optimizer:
+    if optimizer is None:
+        return Optimizer(default_optimizer(settings.learning_rate, settings.max_steps))
+    return Optimizer.of(optimizer, params)
+
+
+def _run_digest(
+    split: Split,
+    problem: Problem,
+    seed: int,
+    model: str,
+    settings: Settings,
+    baskets_per_step: int,
+    has_default_optimizer: bool,
+    init: Fit | None,
+) -> str:
+    """Return the digest by which a checkpoint is matched to its run.
+
+    Checkpoints on disk hold it, so adding, removing or reordering a part would make `fit` refuse them.
+    """
+    return checkpoints.fingerprint(
+        vars(split.training),
+        vars(split.validation),
+        problem,
+        seed,
+        model,
+        settings.rank,
+        settings.components,
+        baskets_per_step,
+        settings.max_steps,
+        has_default_optimizer,
+        init and init.params,
+    )
+
+
+def _as_columns(history: tuple[HistoryRow, ...]) -> dict[str, np.ndarray]:
+    """Return `Fit.history`: an array for each field of `HistoryRow`, with one entry a validation."""
+    table = np.array(history, float).reshape(-1, len(HistoryRow._fields))
+    columns = dict(zip(HistoryRow._fields, table.T, strict=True))
+    columns["step"] = columns["step"].astype(np.int64)
+    return columns

@@ -1,4 +1,8 @@
-"""What a training loop of one's own needs: `init_params`, `to_kernel` and `loss`."""
+"""What a training loop of one's own needs: `init_params`, `to_kernel` and `loss`.
+
+For the paper's models, `loss` is Eq. 14 of Han et al. (2022): the mean of −log(det L_Y / det(L + I)) over the baskets,
+plus penalties. The functions here check their arguments, and leave the mathematics to the models in `models/`.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -48,11 +52,10 @@ def init_params(
     """
     key, num_items, family = as_key(key), as_count("num_items", num_items, 1), model_named(model)
     key = jax.random.clone(key)  # Inside a trace this stages the work, so that `eval_shape` allocates nothing.
-    settings = settled(
-        family.defaults(num_items, None, 1), family.chosen(rank=as_count("rank", rank, 1), components=components)
-    )
+    defaults = family.defaults(num_items, num_baskets=None, batch_size=1)
+    settings = with_chosen(defaults, family.chosen(rank=as_count("rank", rank, 1), components=components))
     require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", family.num_bytes(num_items, settings), key)
-    return family.start(key, settings, as_item_counts(item_counts, num_items), None)
+    return family.start(key, settings, as_item_counts(item_counts, num_items), sizes=None)
 
 
 def to_kernel(params: Any) -> Any:
@@ -65,7 +68,7 @@ def to_kernel(params: Any) -> Any:
     >>> bool(jnp.abs(Z[:, :4].T @ Z[:, 4:]).max() < 1e-5)
     True
     """
-    model_of(params)
+    model_of(params)  # This raises a clear error for anything but parameters.
     return _to_kernel(params)
 
 
@@ -114,31 +117,43 @@ def loss(
             raise ValueError(f"weights must have shape {items.shape[:-1]}, one a basket; got {weights.shape}")
     counts = as_item_counts(item_counts, params.num_items)
     if is_local(params, items, weights):
-        shape = items.shape[:-1]
-        weights = np.ones(shape, np.float32) if weights is None else jax.device_get(weights)
-        items, weights = flattened(widened(items), shape), flattened(weights, shape, 0)
-        weights = weights * (np.arange(len(weights)) < np.prod(shape))
-    return _loss(
-        params, items, weights, counts, penalties_of(settled(family.defaults(params.num_items, None, 1), chosen))
-    )
+        items, weights = _padded_to_round_shape(items, weights)
+    settings = with_chosen(family.defaults(params.num_items, num_baskets=None, batch_size=1), chosen)
+    return _loss(params, items, weights, counts, penalties_of(settings))
 
 
-def settled(defaults: Settings, chosen: Mapping[str, Any]) -> Settings:
-    counts = {name: as_count(name, chosen[name], 1) for name in ("rank", "components", "max_steps") if name in chosen}
-    return defaults._replace(**{**chosen, **counts})
+def with_chosen(defaults: Settings, chosen: Mapping[str, Any]) -> Settings:
+    """Return `defaults` with the caller's `chosen` settings in their place. Those that are integers are checked."""
+    integers = {name: as_count(name, chosen[name], 1) for name in ("rank", "components", "max_steps") if name in chosen}
+    return defaults._replace(**{**chosen, **integers})
 
 
 def penalties_of(settings: Settings) -> Penalties:
-    return Penalties(*(non_negative(name, as_real(name, getattr(settings, name), 0)) for name in Penalties._fields))
+    """Return α, β, γ and the jitter of `settings`, each checked to be a scalar that is not negative."""
+    return Penalties(
+        **{name: non_negative(name, as_real(name, getattr(settings, name), 0)) for name in Penalties._fields}
+    )
 
 
 def as_item_counts(item_counts: Any, num_items: int) -> jax.Array:
+    """Return the checked counts `[M]`, or ones if there are none."""
     if item_counts is None:
         return jnp.ones(num_items)
     counts = as_real("item_counts", item_counts, 1)
     if counts.shape != (num_items,):
         raise ValueError(f"item_counts must have shape {(num_items,)}, one count an item; got {counts.shape}")
     return non_negative("item_counts", counts)
+
+
+def _padded_to_round_shape(items: Any, weights: Any) -> tuple[Any, Any]:
+    """Return `items` `[..., width]` and `weights` `[...]` with one batch axis, padded with baskets of weight zero.
+
+    The number of baskets and their width are rounded up, so that similar calls share a compiled program.
+    """
+    shape = items.shape[:-1]
+    weights = np.ones(shape, np.float32) if weights is None else jax.device_get(weights)
+    items, weights = flattened(widened(items), shape), flattened(weights, shape, 0)
+    return items, weights * (np.arange(len(weights)) < np.prod(shape))
 
 
 @compiled
@@ -148,13 +163,18 @@ def _to_kernel(params: Any) -> Kernel | Mixture:
 
 @compiled
 def _loss(params: Any, items: Any, weights: Any, counts: jax.Array, penalties: Penalties) -> jax.Array:
+    """Return the model's loss on the baskets `items` `[..., width]`, with `weights` `[...]` or None for equal ones.
+
+    Traced values cannot raise. So the result is NaN for an item out of range or a NaN weight, and +inf if a basket of
+    positive weight has probability zero because it repeats an item or, without jitter, is too large for the rank.
+    """
     items, dtype = items.reshape(-1, items.shape[-1]), jax.tree.leaves(params)[0].dtype
     weights = jnp.ones(len(items), dtype) if weights is None else weights.reshape(-1).astype(dtype)
     weights = weights / weights.sum()
     penalties = jax.tree.map(lambda value: value.astype(dtype), penalties)
-    model = model_of(params)
-    value, _ = model.objective(params, [Group(items, weights)], counts.astype(dtype), penalties, None)
-    capacity = model.capacity(params.num_items, params.rank)
+    family = model_of(params)
+    value, _ = family.objective(params, [Group(items=items, weights=weights)], counts.astype(dtype), penalties, None)
+    capacity = family.capacity(params.num_items, params.rank)
     impossible = has_repeat(items) | ((size_of(items) > capacity) & (penalties.jitter == 0))
     valid = in_range(items, params.num_items).all() & ~jnp.isnan(weights).any()
     return value + jnp.where(valid, jnp.where((impossible & (weights > 0)).any(), jnp.inf, 0), jnp.nan)

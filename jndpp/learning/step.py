@@ -1,4 +1,11 @@
-"""One training step, as a compiled function."""
+"""One training step, as a compiled function. On a batch of the n training baskets, it descends
+
+    the model's loss  −  (PSEUDO_COUNT / n) · Σᵢ log Lᵢᵢ
+
+For the paper's models the first term is Eq. 14 of Han et al. (2022). The second is not in the paper. Lᵢᵢ is the odds of
+the basket {i} against the empty one, so it acts as if every item had been seen alone half a time more, and none is
+driven to probability zero. With `max_proposals`, the step also keeps the model within that limit: see `budget.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +15,7 @@ import optax
 from jax.sharding import Mesh
 
 from jndpp.learning.batching import Group
-from jndpp.learning.budget import extra_penalty, within_budget
+from jndpp.learning.budget import extra_penalty, within_ondpp_budget
 from jndpp.learning.model import PSEUDO_COUNT, Penalties, with_counted
 from jndpp.learning.models import model_of
 from jndpp.learning.optimizers import Optimizer
@@ -17,7 +24,17 @@ from jndpp.numerics.devices import compiled
 
 
 class Problem(NamedTuple):
-    """What stays the same at every step. `log_budget` is None without `max_proposals`; see `Model.counted`."""
+    """The inputs of a step other than the parameters, the optimiser and the batch.
+
+    Its leaves are part of a checkpoint's digest, so the fields must keep their order.
+
+    Attributes:
+        counts: μ `[M]`, how many training baskets hold each item.
+        num_baskets: n, the number of training baskets, as a float.
+        penalties: the weights of the penalties, and the jitter.
+        log_budget: the log of `max_proposals`, which the trainer loosens for the first steps; or None for no limit.
+        counted: the parameters that are counted from the data and not trained, from `Model.counted`.
+    """
 
     counts: Any
     num_baskets: Any
@@ -26,7 +43,17 @@ class Problem(NamedTuple):
     counted: dict[str, Any]
 
 
-class Stepped(NamedTuple):
+class StepResult(NamedTuple):
+    """What a step returns.
+
+    Attributes:
+        params: the updated parameters.
+        optimizer_state: the updated state of the optimiser.
+        loss: the value that was descended, at the parameters before the update.
+        gamma: the γ of the gradient, with what was added to hold `max_proposals`.
+        finite: whether the loss and all the updated parameters are finite.
+    """
+
     params: Params
     optimizer_state: Any
     loss: jax.Array
@@ -43,22 +70,23 @@ def train_step(
     *,
     optimizer: Optimizer,
     mesh: Mesh | None,
-) -> Stepped:
-    def value_of(params: Params) -> jax.Array:
-        value, sightings = model_of(params).objective(
+) -> StepResult:
+    """Take one step of the optimiser on the batch `groups`, which is split across `mesh` if there is one."""
+
+    def loss_of(params: Params) -> jax.Array:
+        loss, singleton_log_odds = model_of(params).objective(
             with_counted(params, problem.counted), groups, problem.counts, problem.penalties, mesh
         )
-        # As if every item had been seen alone half a time more, so that none is driven to probability zero.
-        return value - PSEUDO_COUNT / problem.num_baskets * sightings
+        return loss - PSEUDO_COUNT / problem.num_baskets * singleton_log_odds
 
-    value, gradient = jax.value_and_grad(value_of)(params)
+    loss, gradient = jax.value_and_grad(loss_of)(params)
     gamma = problem.penalties.gamma
     if problem.log_budget is not None:
-        extra, gradient = extra_penalty(params, gradient, problem.log_budget)
-        gamma = gamma + extra
-    updates, optimizer_state = optimizer.updates(params, optimizer_state, value, gradient, value_of)
+        extra_gamma, gradient = extra_penalty(params, gradient, problem.log_budget)
+        gamma = gamma + extra_gamma
+    updates, optimizer_state = optimizer.updates(params, optimizer_state, loss, gradient, loss_of)
     params = optax.apply_updates(params, updates)
     if problem.log_budget is not None:
-        params = within_budget(params, problem.log_budget)
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((value, params))]).all()
-    return Stepped(params, optimizer_state, value, gamma, finite)
+        params = within_ondpp_budget(params, problem.log_budget)
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((loss, params))]).all()
+    return StepResult(params=params, optimizer_state=optimizer_state, loss=loss, gamma=gamma, finite=finite)
