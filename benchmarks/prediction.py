@@ -62,6 +62,8 @@ def main(argv: list[str] | None = None) -> None:
     if data.num_items <= MAX_EASE_ITEMS:
         metrics, penalty = rankers.ease(key, data)
         rows.append([f"EASE, penalty {penalty:,}", *cells(metrics), "", ""])
+        for rank, metrics in rankers.low_rank_ridge(key, data).items():
+            rows.append([f"ridge regression of rank {rank:,}", *cells(metrics), "", ""])
     for name in arguments.models:
         (title, settings), start = MODELS[name], time.perf_counter()
         fit = jndpp.fit(key, data.train, **shared | settings)

@@ -17,6 +17,7 @@ from jndpp.numerics.checks import seed_from
 # From a sparse matrix of carts to a dense one of scores.
 Ranker = Callable[[scipy.sparse.csr_array], np.ndarray]
 EASE_PENALTIES = (30, 100, 300, 1000, 3000, 10_000)
+RIDGE_RANKS = (48, 300, 1000)
 _standings = jax.jit(jax.vmap(standing))
 
 
@@ -81,3 +82,18 @@ def ease(key: jax.Array, data: Splits) -> tuple[jndpp.Metrics, int]:
 
     best = max(EASE_PENALTIES, key=lambda penalty: scored(penalty, data.validation).recall)
     return scored(best, data.test), best
+
+
+def low_rank_ridge(key: jax.Array, data: Splits) -> dict[int, jndpp.Metrics]:
+    """Ridge regression of baskets on themselves, cut to each of `RIDGE_RANKS`, with the penalty chosen as for EASE."""
+    values, vectors = np.linalg.eigh(cooccurrences(data).toarray())
+
+    def scored(rank: int, penalty: int, baskets: list[list[int]]) -> jndpp.Metrics:
+        top, shrink = vectors[:, -rank:], values[-rank:] / (values[-rank:] + penalty)
+        return score(key, lambda carts: ((carts @ top) * shrink) @ top.T, baskets, data.num_items)
+
+    def tuned(rank: int) -> jndpp.Metrics:
+        best = max(EASE_PENALTIES, key=lambda penalty: scored(rank, penalty, data.validation).recall)
+        return scored(rank, best, data.test)
+
+    return {rank: tuned(rank) for rank in RIDGE_RANKS if rank < data.num_items}

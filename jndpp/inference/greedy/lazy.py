@@ -98,7 +98,9 @@ class LazySearch:
         return gains if state.pending is None else jnp.where(state.pending, jnp.inf, gains)
 
     def tightened(self, state: State) -> _Sweep:
-        """The bounds, with enough of them made true that the best `POOL` are, and of any that tie the first.
+        """Return the bounds, with stale ones recomputed until the best `POOL` are exact gains.
+
+        Among equal best bounds the one of the lowest item is exact too, since a tie goes to that item.
 
         Each batch holds the best stale item, so there are at most M of them, and as a rule M / `batch_size`.
         """

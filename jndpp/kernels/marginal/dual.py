@@ -20,8 +20,8 @@ from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import cond
 
-# While no entry of Zᵀ Q Z reaches this, the determinant needs no pivots. It is a round choice: a higher one takes the
-# quick formula more often, and lets it lose more digits.
+# While no entry of the weighted Gram matrix reaches this, the determinant needs no pivots. It is a round choice: a
+# higher one takes the quick formula more often, and lets it lose more digits.
 _MAX_LIGHT = 100
 # `light_dual` declines log-weights from this round value on, and caps them there so that exp cannot overflow.
 _MAX_LIGHT_LOG_WEIGHT = 20

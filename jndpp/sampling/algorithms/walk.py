@@ -297,7 +297,8 @@ class Walk(Drawer):
         down = self._drop(state, in_slot, candidates, has_heavy=len(heavy) > 0)
         choice, accepted = _choose_by_gain(down.residuals, self.heavy_log_weights[: len(heavy)], log_tail, randomness)
 
-        # One step of Gram–Schmidt gives the new item the freed direction.
+        # One step of Gram–Schmidt gives the new item the freed direction: `change` replaces the whitener's component
+        # along it by the new item's row.
         root = jnp.sqrt(jnp.where(accepted, entry(down.residuals, choice), 1))
         change = in_slot / root - (entry(down.explained, choice, 1) / root + down.freed) @ state.whitener
 
@@ -327,6 +328,7 @@ class Walk(Drawer):
         is_copy = self.kernel.are_copies(kept, candidates, similarities).any(axis=0)
         if has_heavy:  # A heavy item must not win on rounding error, which grows with its coefficients in the set.
             noise *= 1 + ((state.whitener.T @ explained) ** 2).sum(axis=0) / 4
+        # A residual within its rounding error counts as zero, but a diagonal δ keeps it at δ or more.
         residuals = jnp.maximum(jnp.where(unclipped > noise, unclipped, 0), self.kernel.floors[candidates])
         return _Dropped(
             freed=freed, explained=explained, unclipped=unclipped, residuals=jnp.where(is_copy, 0, residuals)
@@ -342,6 +344,7 @@ class Walk(Drawer):
         minor = jnp.where(identity > 0, 1, linalg.symmetric_part(entries))
         has_drifted = ~(jnp.abs(state.whitener @ minor @ state.whitener.T - identity).max() <= 2 * noise)
         whitener = only_if(has_drifted, lambda _: linalg.inverse_cholesky(minor), state.whitener)
+        # A row's squared length is at least 1 / its Cholesky pivot, so this asks that each pivot stands out from noise.
         regular = (whitener**2).sum(axis=1).max() * noise < 4
         symmetric = jnp.abs(entries - entries.T).max() <= 2 * MAX_ASYMMETRY
         return state._replace(whitener=whitener, strain=0 * state.strain, ok=state.ok & regular & symmetric)
