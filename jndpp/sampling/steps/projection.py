@@ -103,21 +103,22 @@ def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array, refined: jax.Arr
     `refined` are Rayleigh quotients of the same vectors, up to a common factor, and decide where they can be trusted.
     Far below the largest they hold only what rounding has leaked from it, and can be equal by accident.
     """
-    noise, index = linalg.noise_level(basis), jnp.arange(len(eigenvalues))
+    noise = linalg.noise_level(basis)
 
-    def tie_with(others: jax.Array) -> jax.Array:
+    def tie_with(others_in: Callable[[jax.Array], jax.Array]) -> jax.Array:
         def equal_in(values: jax.Array) -> jax.Array:
-            return jnp.abs(values[others] - values) < _TIE * noise * values
+            return jnp.abs(others_in(values) - values) < _TIE * noise * values
 
         if refined is None:
             return equal_in(eigenvalues)
         return jnp.where(refined > noise * refined.max(), equal_in(refined), equal_in(eigenvalues))
 
-    ties_previous = (index > 0) & tie_with(jnp.maximum(index - 1, 0))
+    ties_previous = tie_with(lambda values: lax.pad(values, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)]))
 
     def settled(basis: jax.Array) -> jax.Array:
         # A long run of close eigenvalues is no tie, so each is compared with the first of its run.
-        groups = jnp.cumsum(~ties_previous | ~tie_with(lax.cummax(index * ~ties_previous)))
+        firsts = lax.cummax(jnp.arange(len(eigenvalues)) * ~ties_previous)
+        groups = jnp.cumsum(~(ties_previous & tie_with(lambda values: values.at[firsts].get(mode="clip"))))
         hashes = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
         within = jnp.where(groups[:, None] == groups, (basis.T * hashes) @ basis, 0)
         # The shift keeps the groups apart and in order.
