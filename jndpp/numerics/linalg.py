@@ -1,7 +1,13 @@
 """Factorisations of small matrices that are safe under any `vmap`, and arithmetic that is safe at zero and −inf.
 
-All traced LAPACK calls go through here, since batched ones can deadlock on a CPU (see `in_turn_on_cpu`). The
-derivatives are written out, from d log det A = tr(A⁻¹ dA) and d(A⁻¹) = −A⁻¹ dA A⁻¹.
+On a CPU, JAX factorises matrices with LAPACK, and two batched LAPACK calls that run at once can deadlock. So all
+factorisations in the package's JAX code go through this module, where the decorator `in_turn_on_cpu` makes `vmap` take
+the matrices of a batch one after another. JAX cannot differentiate such a function in reverse mode, so those that need
+a derivative have it written out as a `custom_jvp`. The decorator `full_precision` keeps GPUs and TPUs from rounding the
+inputs of a matrix product to fewer digits.
+
+A is the argument `matrix`, which is square, `[n, n]`, unless a docstring says otherwise, and dA is its tangent. eps is
+the machine epsilon of the dtype. A "constant" is an array that carries no derivative.
 """
 
 import jax
@@ -10,13 +16,18 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_solve, solve_triangular
 
+from jndpp.numerics.batching import batched_like
 from jndpp.numerics.devices import full_precision, in_turn_on_cpu
+
+# The largest power of two whose square fits in an int32. Up to this n, an int32 can index a flattened n×n matrix.
+_MAX_FLATTENED = 2**15
 
 
 def noise_level(array: jax.Array | np.ndarray) -> float:
-    """Return the relative size below which a quantity in the dtype of `array` is taken for rounding error.
+    """Return 16 eps for the dtype of `array`: the relative size below which a quantity is taken for rounding error.
 
-    The factor 16 is a round choice: a larger one drops more true small values, and a smaller one keeps more noise.
+    The values of `array` play no part. The factor 16 is a round choice: a larger one drops more true small values, and
+    a smaller one keeps more noise.
     """
     return 16 * float(jnp.finfo(array.dtype).eps)
 
@@ -34,14 +45,18 @@ def identity_like(matrix: jax.Array) -> jax.Array:
 
 
 def diagonal_of(matrix: jax.Array) -> jax.Array:
-    """Return the diagonal as a strided slice, which XLA fuses into its user. `jnp.diagonal` is compiled apart."""
-    if len(matrix) > 2**15:  # The largest power of two whose square fits in an int32.
+    """Return the diagonal `[n]` of a square matrix.
+
+    It is read as every (n + 1)th entry of the flattened matrix. XLA fuses such a slice into the operation that uses it,
+    whereas it compiles `jnp.diagonal` as a step of its own.
+    """
+    if len(matrix) > _MAX_FLATTENED:
         return jnp.diagonal(matrix)
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def after_identity(block: jax.Array, size: int) -> jax.Array:
-    """The block-diagonal matrix `[size, size]` of an identity and `block`."""
+    """Return the block-diagonal matrix `[size, size]` that has an identity first and the square `block` last."""
     if not (width := size - len(block)):
         return block
     return jnp.diag(jnp.arange(size) < width).astype(block.dtype) + jnp.pad(block, (width, 0))
@@ -53,7 +68,10 @@ def positive_or_one(values: jax.Array) -> jax.Array:
 
 
 def safe_log(values: jax.Array) -> jax.Array:
-    """Return log(values), or −inf with a derivative of zero where they are not positive. NaN stays."""
+    """Return log(values), but −inf with a derivative of zero where a value is not positive. A NaN stays NaN.
+
+    The inner `where` keeps such values out of the logarithm, whose infinite slope would make the gradient NaN.
+    """
     return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values)))
 
 
@@ -70,16 +88,22 @@ def row_norms(rows: jax.Array) -> jax.Array:
 
 
 def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
-    """Return values · exp(logs), in which an exact zero stays zero even if its factor overflows.
+    """Return values · exp(logs) elementwise, where a value of exactly zero gives zero even if exp(logs) overflows.
 
-    A zero whose factor is above 1 / √eps gets no derivative.
+    The plain product would be 0 · inf = NaN there. So where a value is zero and exp(logs) is above 1 / √eps, the result
+    is a constant zero. A zero with a smaller factor keeps its usual derivative, exp(logs).
     """
-    idle = (values == 0) & (logs > -jnp.log(jnp.finfo(values.dtype).eps) / 2)
-    return jnp.where(idle, 0, values * jnp.exp(jnp.where(idle, 0, logs)))
+    skipped = (values == 0) & (logs > -jnp.log(jnp.finfo(values.dtype).eps) / 2)
+    return jnp.where(skipped, 0, values * jnp.exp(jnp.where(skipped, 0, logs)))
 
 
 def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Split `matrix` into diag(scales) · unit · diag(scales), with constant scales and no entry of `unit` above 1."""
+    """Return constant `scales` `[n]` and a matrix U with no entry above 1, where A = diag(scales) U diag(scales).
+
+    Scale i is the square root of the largest magnitude in row i and column i. |A_ij| is at most the square of scale i
+    and at most that of scale j, and hence at most their product. Where the row and the column are all zero, the largest
+    of the other scales is used, or 1 if A is zero.
+    """
     magnitudes = jnp.abs(lax.stop_gradient(matrix))
     largest = jnp.maximum(magnitudes.max(axis=0), magnitudes.max(axis=1))
     scales = jnp.sqrt(jnp.where(largest > 0, largest, positive_or_one(largest.max())))
@@ -88,12 +112,12 @@ def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.custom_jvp
 def with_tangent(value: jax.Array, carrier: jax.Array) -> jax.Array:
-    """Return `value`, differentiated as if it were `carrier`. The two must be equal up to rounding.
+    """Return `value`, but with the derivatives of `carrier`, an array of the same shape and dtype.
 
-    This lets a value come from a careful computation that has no derivative, and its derivative from the plain formula.
+    This lets a value come from a careful computation that cannot be differentiated, and its derivatives from the plain
+    formula for the same quantity. The value of `carrier` is ignored, and so is any derivative of `value`.
     """
-    # `vmap` fixes whether the result is batched before any derivative is taken, so it must see both arguments.
-    return jnp.where(True, value, jnp.asarray(carrier, value.dtype))
+    return batched_like(value, carrier)
 
 
 @with_tangent.defjvp
@@ -104,7 +128,10 @@ def _with_tangent_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array,
 @jax.custom_jvp
 @full_precision
 def gram(rows: jax.Array) -> jax.Array:
-    """rows · rowsᵀ, with a derivative that takes one product instead of two."""
+    """Return the Gram matrix R Rᵀ `[..., n, n]` of the `rows` R `[..., n, d]`.
+
+    Its derivative is dR Rᵀ plus the transpose of that, which takes one matrix product where JAX's own rule takes two.
+    """
     return rows @ rows.mT
 
 
@@ -118,18 +145,24 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 @jax.custom_jvp
 @in_turn_on_cpu
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return log det and the inverse of `matrix` `[n, n]`, from one LU factorisation.
+    """Return log det A and the inverse of A, from one LU factorisation.
 
-    For a real matrix, the logarithm is −inf if the determinant is ≤ 0.
+    For a real A the logarithm is −inf if the determinant is zero or negative, since callers' determinants are
+    probabilities up to a factor, and negative only by rounding. For a complex A it is a complex logarithm, whose
+    imaginary part is right up to a multiple of 2π.
     """
-    lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK reads by column, so the transposes save two copies.
+    # LAPACK stores matrices by column, so factorising Aᵀ and transposing its inverse saves two copies.
+    lu, pivots, _ = lax.linalg.lu(matrix.T)
+    # The determinant is the product of this diagonal, with a change of sign for each swap of two rows.
     diagonal, num_swaps = diagonal_of(lu), (pivots != jnp.arange(len(matrix))).sum()
     inverse = lu_solve((lu, pivots), identity_like(matrix)).T
     if jnp.iscomplexobj(matrix):
         return jnp.log(diagonal).sum() + 1j * jnp.pi * (num_swaps % 2), inverse
-    value, negative = jnp.log(jnp.abs(diagonal)).sum(), (num_swaps + (diagonal < 0).sum()) % 2 == 1
-    impossible = (negative | (diagonal == 0).any() | jnp.isnan(value)) & jnp.isfinite(matrix).all()
-    return jnp.where(impossible, -jnp.inf, value), inverse
+    log_magnitude = jnp.log(jnp.abs(diagonal)).sum()
+    negative = (num_swaps + (diagonal < 0).sum()) % 2 == 1
+    # A NaN from a finite matrix is taken to mean that it is singular. A NaN in the matrix itself is passed on.
+    not_positive = (negative | (diagonal == 0).any() | jnp.isnan(log_magnitude)) & jnp.isfinite(matrix).all()
+    return jnp.where(not_positive, -jnp.inf, log_magnitude), inverse
 
 
 @log_det_and_inverse.defjvp
@@ -137,14 +170,17 @@ def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _log_det_and_inverse_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    """Apply d log det A = tr(A⁻¹ dA) and d(A⁻¹) = −A⁻¹ dA A⁻¹."""
     value, inverse = log_det_and_inverse(*primals)
-    # A singular matrix gets a zero derivative, so that one impossible subset cannot spoil the gradient of a batch.
+    # A logarithm of −inf gets a derivative of zero, and entries of the inverse that are not finite count as zero. One
+    # subset of probability zero then cannot make the gradient of a whole batch NaN.
     finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
     slope = jnp.where(value == -jnp.inf, 0, finite.T)
     return (value, inverse), ((slope * tangents[0]).sum(), -finite @ tangents[0] @ finite)
 
 
 def log_det(matrix: jax.Array) -> jax.Array:
+    """Return log det A, which for a real A is −inf unless the determinant is positive."""
     return log_det_and_inverse(matrix)[0]
 
 
@@ -153,31 +189,38 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:
+    """Return the lower Cholesky factor of a symmetric A, of which only the upper triangle is read."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column, so this saves a copy.
 
 
 @jax.custom_jvp
 @in_turn_on_cpu
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """The inverse of the lower Cholesky factor; NaN unless `matrix` is positive definite."""
+    """Return C⁻¹ for the lower triangular C with A = C Cᵀ. It holds NaN unless the symmetric A is positive definite."""
     return solve_triangular(_cholesky(matrix), identity_like(matrix), lower=True)
 
 
 @inverse_cholesky.defjvp
 @full_precision
 def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """For F = C⁻¹ and A = C Cᵀ, dF = −Φ(F dA Fᵀ) F, where Φ keeps the lower triangle and halves the diagonal."""
+    """Apply dF = −Φ(F dA Fᵀ) F for F = C⁻¹, where Φ keeps the lower triangle of a matrix and halves its diagonal.
+
+    Differentiating A = C Cᵀ gives F dA Fᵀ = F dC + (F dC)ᵀ. As F dC is lower triangular, it equals Φ(F dA Fᵀ), and the
+    derivative of the inverse is dF = −F dC F.
+    """
     factor = inverse_cholesky(*primals)
     whitened = factor @ symmetric_part(tangents[0]) @ factor.T
     lower_half = jnp.tri(len(factor), dtype=factor.dtype) - identity_like(factor) / 2
     return factor, -(lower_half * whitened) @ factor
 
 
-# The rest have no derivative, which would not exist at repeated eigenvalues. Callers pass constants.
+# The functions below have no rule for a derivative, so callers must pass them constants. The derivatives of
+# eigenvectors and singular vectors would not even exist where their values repeat.
 
 
 @in_turn_on_cpu
 def is_positive_definite(matrix: jax.Array) -> jax.Array:
+    """Return whether the symmetric A is positive definite, which is when its Cholesky factorisation succeeds."""
     return jnp.isfinite(diagonal_of(_cholesky(matrix))).all()
 
 
@@ -198,7 +241,7 @@ def left_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @in_turn_on_cpu
 def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The thin QR factorisation, with no negative entry on the diagonal of R."""
+    """Return Q and R of the thin QR factorisation of a matrix of any shape, with no negative entry on R's diagonal."""
     q, r = jnp.linalg.qr(matrix)
     signs = jnp.where(jnp.diagonal(r) < 0, -1, 1)
     return q * signs, r * signs[:, None]
@@ -206,6 +249,10 @@ def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @in_turn_on_cpu
 def row_orthonormalizer(rows: jax.Array) -> jax.Array:
-    """Return the lower triangular T `[n, n]` for which T · rows has orthonormal rows, for `rows` `[n, d]`, n ≤ d."""
+    """Return the lower triangular T `[n, n]` for which T · rows has orthonormal rows, for `rows` `[n, d]`, n ≤ d.
+
+    With the QR factorisation rowsᵀ = Q R, T is R⁻ᵀ and T · rows is Qᵀ. If the rows are dependent, T has entries that
+    are huge or not finite.
+    """
     r = jnp.linalg.qr(rows.T, mode="r")
     return solve_triangular(r, identity_like(r)).T

@@ -1,11 +1,39 @@
-"""Features for a `SimilarityKernel`, through which every question about its whole distribution is answered.
+"""Features for a similarity matrix that is known only by its entries: a factorisation S = D F Fᵀ D.
 
-They come from a pivoted Cholesky factorisation of S at a unit diagonal, which stops at the numerical rank and gives
-copies of an item equal rows. `factorize` forms the M×M matrix and takes any rank. `factorize_by_rows` computes only the
-r rows of its pivots, in O(Mr²), for a rank up to a given capacity.
+A `SimilarityKernel` is the L-ensemble L = Q^½ (S + diag(δ)) Q^½ over M items, with a symmetric positive semidefinite
+similarity S, a diagonal matrix of qualities Q, and an optional extra diagonal δ. The code for normalisers, inclusion
+probabilities and exact samples needs S as a product of features, and this module computes them. S arrives as a
+`Source`, which gives any block of its entries on demand. A `Pairwise` holds that source with δ and log Q.
+
+Scaling. D is the diagonal matrix of the √S_ii, and A = D⁻¹ S D⁻¹ is "the unit matrix" (`unit` in the code), which has
+ones on its diagonal. One threshold for rounding error then suits all items. A `UnitScale` holds the diagonal of D⁻¹ as
+`shrink`, and that of A as `own`. If S is a Schur complement, D is that of the matrix before conditioning, and the
+diagonal of A is at most one.
+
+Factorising. Pivoted Cholesky builds the features F, with A = F Fᵀ, one column at a time. The residual of item i is
+A_ii − ‖F_i‖², the part of its diagonal entry that the columns so far do not explain. Each step takes as its pivot the
+item p with the largest residual, and appends the column (A_{·p} − F F_pᵀ) / √(residual of p). The steps end when the
+largest residual is rounding error, and their number r is the numerical rank. Two copies of an item get equal rows of F.
+`factorize` forms the M×M matrix and allows any rank. `factorize_by_rows` reads only the r rows of A that belong to the
+pivots, and allows a rank up to a given capacity.
+
+Differentiating. The loops above run on constants, which are arrays that carry no derivative. F gets its derivative
+afterwards, from a smooth formula for the features of a nearby matrix A + Δ. Take a constant W `[M, r]` with Wᵀ F = I.
+The Nyström approximation of A + Δ from the columns of W is
+
+    (A + Δ) W · (Wᵀ (A + Δ) W)⁻¹ · Wᵀ (A + Δ).
+
+Since A W = F Fᵀ W = F, the left factor is F + Δ W, and the matrix in the middle is I + Wᵀ Δ W. If C is the lower
+Cholesky factor of that matrix, the approximation is therefore F(Δ) F(Δ)ᵀ for
+
+    F(Δ) = (F + Δ W) C⁻ᵀ, where C Cᵀ = I + Wᵀ Δ W.
+
+F(0) is F, and the approximation is exact as long as A + Δ still has rank r. So the derivatives of F(Δ) at Δ = 0, of any
+order, serve as those of F. They leave out only the part of a change that would raise the rank.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -22,27 +50,31 @@ from jndpp.numerics.devices import compiled, full_precision
 from jndpp.numerics.indexing import entry, with_entry
 from jndpp.numerics.loops import only_if, scan, while_loop
 
-# The pivots that share one update of the M×M matrix, and the first buffer of `factorize_by_rows`. It is a round choice:
-# a wider panel makes fewer updates, and more idle steps past the rank.
+# The number of columns in a panel, a group of Cholesky steps that share one update of the M×M matrix. It is also the
+# first size of the buffer of `factorize_by_rows`. It is a round choice: a wider panel makes fewer updates, and more
+# idle steps past the rank.
 _PANEL = 64
-# If Cholesky leaves a larger entry than this, S is indefinite, and its negative eigenvalues are clipped instead. It is
-# a round choice between the error left in S and how often an eigendecomposition is paid for.
+# If an entry of A − F Fᵀ is larger than this when Cholesky ends, A is taken to be indefinite. It is a round choice
+# between the error left in A and how often an eigendecomposition is paid for.
 _MAX_REMAINDER = 1e-4
-# The error in the entries of S that would explain its lowest eigenvalue: above these, it gets a warning and is refused.
+# Limits on `Factored.entry_error`. Above the first the user gets a warning, and above the second the kernel is refused.
 # They are round choices between accepting a coarsely rounded matrix and catching one that is no kernel.
 SUSPECT_ERROR, INDEFINITE_ERROR = 1e-3, 1e-2
 
 
 class Factored(NamedTuple):
-    """S = D · features · featuresᵀ · D, where 2 log D = `log_scale`.
+    """The factorisation S = D F Fᵀ D, and the findings from which a caller can explain a failure.
 
     Attributes:
-        features: `[M, capacity]`, with zeros after the rank; NaN unless the factorisation is sound and complete.
-        log_scale: `[M]`.
-        pivots: `[capacity]`, the largest square in each column, which is the residual of that column's pivot.
-        entry_error: the error in the entries of S that would explain its negative eigenvalues; NaN if S is not finite.
-        symmetric: whether the entries that were read are.
-        complete: whether the features leave only rounding error of S.
+        features: F, `[M, capacity]`, with columns of zeros after the rank. It is all NaN if S is not finite, not
+            symmetric or too indefinite, or if the factorisation is not `complete`.
+        log_scale: the log of the diagonal of D², `[M]`.
+        pivots: the largest squared entry of each column of F, `[capacity]`. For a column from Cholesky, that is the
+            residual that its pivot had when it was chosen.
+        entry_error: how large random errors in the entries of A would have to be to explain its lowest eigenvalue. It
+            is 0 if no eigenvalues were computed, and NaN if S is not finite.
+        symmetric: whether the entries of S that were read equal their mirror images, within a tolerance.
+        complete: False if `factorize_by_rows` left more of A than rounding error. `factorize` always sets it to True.
     """
 
     features: jax.Array
@@ -55,12 +87,17 @@ class Factored(NamedTuple):
 
 @compiled
 def as_parts(pairwise: Pairwise, factored: Factored | None = None) -> Parts:
-    """Return the same L with features: the source's own, or else those of `factored`, computed here if it is None."""
+    """Return the L of `pairwise` as `Parts`, the form Q^½ (diag(δ) + Z Zᵀ) Q^½ with explicit features Z.
+
+    A source that has features of its own, as the cosine similarity does, supplies Z. Otherwise Z comes from `factored`,
+    the factorisation of the source, which is computed here if it is None.
+    """
     source, diagonal, log_quality = pairwise.source, pairwise.diagonal, pairwise.log_quality
     if source.has_features:
         return Parts(features=source.features(), inner=None, diagonal=diagonal, log_quality=log_quality, symmetric=True)
     features, log_scale, *_ = factored or factorize(source)
-    if diagonal is not None:  # The scale of S then goes into the features, since δ does not share it.
+    # Without δ, Z is F, and D² joins the qualities, where it stays in logs. With δ that would scale δ too, so Z is D F.
+    if diagonal is not None:
         return Parts(
             features=features * jnp.exp(log_scale / 2)[:, None],
             inner=None,
@@ -75,19 +112,30 @@ def as_parts(pairwise: Pairwise, factored: Factored | None = None) -> Parts:
 
 @compiled
 def factorize(source: Source) -> Factored:
-    """Return features `[M, M]` for S, from its whole matrix, in O(M³).
+    """Return the factorisation of S with features `[M, M]`, computed from the whole matrix in O(M³).
 
-    It scales S to a unit diagonal and runs pivoted Cholesky. If that leaves too much, it clips the negative eigenvalues
-    instead. Any jitter on the diagonal of S is left out of both, and put back at the end.
+    Rounding can leave a matrix slightly indefinite, and Cholesky then leaves a large remainder A − F Fᵀ. In that case
+    the features are those of the nearest positive semidefinite matrix.
+
+    A jitter is a tiny constant that the user has added to the diagonal of S to make it invertible. If the source
+    reports one, Cholesky would take it for rounding error, so it is subtracted first and put back at the end.
     """
-    scale = Pairwise(source=source, diagonal=None, log_quality=None).unit_scale(None)
+    # Form A, and check it. As no δ is passed here, `scale.added` is the jitter alone.
+    scale = _unit_scale(source)
     unit = source.between(jnp.arange(len(scale.own)), None) * scale.shrink * scale.shrink[:, None]
-    symmetric = jnp.abs(unit - unit.T).max() <= 2 * MAX_ASYMMETRY
-    finite, unit = jnp.isfinite(unit).all() & ~jnp.isnan(scale.log_scale).any(), linalg.symmetric_part(unit)
-    constant = jnp.where(finite, lax.stop_gradient(unit) - jnp.diag(scale.added), 0)
-    features, remainder = _pivoted_cholesky(constant)
-    start = features, jnp.zeros_like(remainder)
-    features, entry_error = only_if(remainder > _MAX_REMAINDER, lambda _: _clipped(constant), start)
+    symmetric = _is_symmetric(unit)
+    finite = jnp.isfinite(unit).all() & ~jnp.isnan(scale.log_scale).any()
+    unit = linalg.symmetric_part(unit)
+
+    # Factorise A without its jitter, as a constant.
+    without_jitter = jnp.where(finite, lax.stop_gradient(unit) - jnp.diag(scale.added), 0)
+    features, remainder = _pivoted_cholesky(without_jitter)
+    no_error = jnp.zeros_like(remainder)
+    features, entry_error = only_if(
+        remainder > _MAX_REMAINDER, lambda _: _nearest_semidefinite(without_jitter), (features, no_error)
+    )
+
+    # Put the jitter back, and attach the derivatives.
     if source.jitter(None) is not None:
         features = only_if(scale.added.any(), lambda without: _with_jitter(without, scale.added), features)
     sound = finite & symmetric & (entry_error <= INDEFINITE_ERROR)
@@ -101,8 +149,25 @@ def factorize(source: Source) -> Factored:
     )
 
 
+def _unit_scale(source: Source) -> UnitScale:
+    """Return the scaling that turns S into A, for all M items."""
+    return Pairwise(source=source, diagonal=None, log_quality=None).unit_scale(None)
+
+
+def _is_symmetric(unit: jax.Array) -> jax.Array:
+    """Return whether `unit`, which is A or a principal block of it, is within `MAX_ASYMMETRY` of its symmetric part."""
+    return jnp.abs(unit - unit.T).max() <= 2 * MAX_ASYMMETRY
+
+
 class _Rows(NamedTuple):
-    """Loop state, after `rank` pivots: their `factors` `[capacity, M]` and `items`, and the `residuals` `[M]`."""
+    """The state of `_cholesky_by_rows` between two steps.
+
+    Attributes:
+        factors: Fᵀ, `[room, M]`, in a buffer that is zero from row `rank` on.
+        items: the pivots in the order in which they were chosen, `[capacity]`. Only the first `rank` are set.
+        residuals: the residual of each item, `[M]`.
+        rank: the number of steps taken.
+    """
 
     factors: jax.Array
     items: jax.Array
@@ -110,22 +175,24 @@ class _Rows(NamedTuple):
     rank: jax.Array
 
     def has_pivot(self) -> jax.Array:
+        """Return whether some item's residual is still more than rounding error."""
         return _is_above_rounding(self.residuals.max(), self.residuals)
 
 
 @functools.partial(compiled, optimization=None)
 def factorize_by_rows(source: Source, *, capacity: int) -> Factored:
-    """Return features `[M, capacity]` for S, with no M×M array.
+    """Return the factorisation of S with features `[M, capacity]`, in O(Mr²) and with no M×M array.
 
-    The result is not `complete` if the rank is above `capacity`, or if S shows itself indefinite.
+    The result is not `complete` if the rank is above `capacity`, or if a clearly negative residual shows that S is
+    indefinite. Symmetry is checked only among the pivots. Unlike `factorize`, this does not put a jitter back.
     """
-    scale, fixed = Pairwise(source=source, diagonal=None, log_quality=None).unit_scale(None), lax.stop_gradient(source)
-    end = _cholesky_by_rows(fixed, scale, capacity)
+    scale, constant_source = _unit_scale(source), lax.stop_gradient(source)
+    end = _cholesky_by_rows(constant_source, scale, capacity)
 
     used = jnp.arange(capacity) < end.rank
-    shrink = scale.shrink[end.items] * used
-    minor = fixed.between(end.items, end.items) * jnp.outer(shrink, shrink)
-    symmetric = jnp.abs(minor - minor.T).max() <= 2 * MAX_ASYMMETRY
+    pivot_shrink = scale.shrink[end.items] * used
+    among_pivots = constant_source.between(end.items, end.items) * jnp.outer(pivot_shrink, pivot_shrink)
+    symmetric = _is_symmetric(among_pivots)
     finite = ~jnp.isnan(end.residuals).any() & ~jnp.isnan(scale.log_scale).any()
     complete = ~end.has_pivot() & (end.residuals.min() > -_MAX_REMAINDER)
     features = _with_pivot_derivatives(source, scale.shrink, end.factors.T, jnp.where(used, end.items, PADDING))
@@ -140,18 +207,21 @@ def factorize_by_rows(source: Source, *, capacity: int) -> Factored:
 
 
 def _cholesky_by_rows(source: Source, scale: UnitScale, capacity: int) -> _Rows:
-    """Return the last state of pivoted Cholesky on a constant `source` at a unit diagonal, a row of S a step."""
+    """Run pivoted Cholesky on A for at most `capacity` steps, and return its last state.
+
+    Each step asks `source`, which must be constant, for one row of S, and turns it into a row of A with `scale`.
+    """
 
     def step(state: _Rows) -> _Rows:
-        best = jnp.argmax(state.residuals).astype(jnp.int32)
-        row = source.between(best[None], None)[0] * scale.shrink * entry(scale.shrink, best)
-        row -= entry(state.factors, best, 1) @ state.factors
-        factor = row * lax.rsqrt(entry(state.residuals, best))
-        factors, items = with_entry(state.factors, state.rank, factor), with_entry(state.items, state.rank, best)
+        pivot = jnp.argmax(state.residuals).astype(jnp.int32)
+        row = source.between(pivot[None], None)[0] * scale.shrink * entry(scale.shrink, pivot)
+        unexplained = row - entry(state.factors, pivot, axis=1) @ state.factors
+        column = unexplained * lax.rsqrt(entry(state.residuals, pivot))
         return _Rows(
-            factors=factors,
-            items=items,
-            residuals=with_entry(state.residuals - factor**2, best, 0 * factor[0]),
+            factors=with_entry(state.factors, state.rank, column),
+            items=with_entry(state.items, state.rank, pivot),
+            # The pivot's own residual becomes an exact zero, so that rounding cannot make it a pivot again.
+            residuals=with_entry(state.residuals - column**2, pivot, 0 * column[0]),
             rank=state.rank + 1,
         )
 
@@ -162,7 +232,9 @@ def _cholesky_by_rows(source: Source, scale: UnitScale, capacity: int) -> _Rows:
         residuals=own,
         rank=jnp.int32(0),
     )
-    while (room := len(end.factors)) < capacity:  # A step reads the whole buffer, so that grows in stages.
+    # A step multiplies by the whole buffer of factors, including its unused rows. So the buffer starts small and
+    # doubles, with one loop for each size. Once the rank is reached, the remaining loops take no step.
+    while (room := len(end.factors)) < capacity:
         room = min(capacity, max(2 * room, _PANEL))
         end = end._replace(factors=jnp.pad(end.factors, ((0, room - len(end.factors)), (0, 0))))
         end = while_loop(lambda state: state.has_pivot() & (state.rank < len(state.factors)), step, end)
@@ -170,28 +242,43 @@ def _cholesky_by_rows(source: Source, scale: UnitScale, capacity: int) -> _Rows:
 
 
 def _with_pivot_derivatives(source: Source, shrink: jax.Array, features: jax.Array, pivots: jax.Array) -> jax.Array:
-    """Return the constant `features` `[M, r]` with the derivatives of S_{·P} C⁻ᵀ, where S_PP = C Cᵀ.
+    """Return the constant `features` F `[M, capacity]` unchanged, but with the derivatives of F(Δ) attached.
 
-    P is the `pivots` `[r]`, padded with −1, and S is scaled to a unit diagonal by `shrink` `[M]`.
+    `pivots` `[capacity]` lists the pivots P in order, padded with −1, and `shrink` `[M]` is the diagonal of D⁻¹.
+
+    The rows F_P of the pivots form a lower triangular matrix. W is chosen to be F_P⁻ᵀ in the rows P and zero elsewhere.
+    Then Wᵀ F = I, and Δ W needs only the columns P of Δ, so that no M×M array is formed.
     """
     numbers, used = jnp.maximum(pivots, 0), pivots >= 0
-    triangle = with_unit_padding(jnp.tril(rows_of(features, pivots)), used)
-    columns = (source.between(numbers, None) * shrink * (shrink[numbers] * used)[:, None]).T
-    dual = linalg.inverse(triangle).T
-    change = (columns - lax.stop_gradient(columns)) @ dual
-    moved = (features + change) @ linalg.inverse_cholesky(
-        linalg.identity_like(dual) + dual.T @ rows_of(change, pivots)
-    ).T
-    return linalg.with_tangent(features, moved)
+    # Each unused slot gets a one on the diagonal, so that F_P can be inverted.
+    pivot_features = with_unit_padding(jnp.tril(rows_of(features, pivots)), used)
+    pivot_columns = (source.between(numbers, None) * shrink * (shrink[numbers] * used)[:, None]).T  # A_{·P}
+    w_at_pivots = linalg.inverse(pivot_features).T
+    # Δ is A less a constant copy of A: its value is zero, and its derivative is that of A.
+    delta_w = (pivot_columns - lax.stop_gradient(pivot_columns)) @ w_at_pivots
+    left = features + delta_w
+    middle = linalg.identity_like(w_at_pivots) + w_at_pivots.T @ rows_of(delta_w, pivots)
+    return linalg.with_tangent(features, left @ linalg.inverse_cholesky(middle).T)
 
 
-def _is_above_rounding(pivot: jax.Array, residuals: jax.Array) -> jax.Array:
-    """Return whether `pivot` is more than rounding error, whose size shows in any negative `residuals` `[M]`."""
-    return pivot > jnp.maximum(linalg.noise_level(residuals), -2 * residuals.min())
+def _is_above_rounding(largest: jax.Array, residuals: jax.Array) -> jax.Array:
+    """Return whether `largest`, the maximum of the `residuals` `[M]`, is more than rounding error.
+
+    It must exceed the noise level of the dtype. The entries of S may be coarser than their dtype, though. No exact
+    residual is negative, so the most negative one shows how large the errors are, and `largest` must be twice that too.
+    """
+    return largest > jnp.maximum(linalg.noise_level(residuals), -2 * residuals.min())
 
 
 class _Panels(NamedTuple):
-    """Loop state. `rest` is what the first `done` rows of `factors` leave of the matrix."""
+    """The state of `_pivoted_cholesky` between two panels.
+
+    Attributes:
+        rest: A − F Fᵀ for the columns of F so far, `[M, M]`.
+        factors: Fᵀ, in a buffer whose number of rows is M rounded up to whole panels.
+        done: the number of rows of `factors` that have been written.
+        within_rank: whether the last step still found a pivot above rounding error.
+    """
 
     rest: jax.Array
     factors: jax.Array
@@ -200,20 +287,24 @@ class _Panels(NamedTuple):
 
 
 def _pivoted_cholesky(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return F `[M, M]`, with zeros after the rank, and the largest magnitude in unit − F Fᵀ.
+    """Return F `[M, M]` for the unit matrix A, with zeros after the rank, and the largest magnitude in A − F Fᵀ.
 
-    `unit` is S at a unit diagonal. The work is done in panels, as in LAPACK's pstrf.
+    As in LAPACK's pstrf, the columns are computed a panel at a time. Within a panel, a step corrects only its pivot's
+    row for the panel's earlier columns. The whole matrix is then updated once, by a matrix product.
     """
     size = len(unit)
     width = min(_PANEL, size)
+    num_panels = math.ceil(size / width)
 
     def add_panel(state: _Panels) -> _Panels:
         def step(inner: tuple[jax.Array, jax.Array], slot: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
             panel, residuals = inner
-            pivot = entry(residuals, best := jnp.argmax(residuals))
-            kept = _is_above_rounding(pivot, residuals)
-            factor = (entry(state.rest, best) - entry(panel, best, 1) @ panel) * jnp.where(kept, lax.rsqrt(pivot), 0)
-            return (panel.at[slot].set(factor), residuals - factor**2), kept
+            pivot = jnp.argmax(residuals)
+            largest = entry(residuals, pivot)
+            kept = _is_above_rounding(largest, residuals)
+            unexplained = entry(state.rest, pivot) - entry(panel, pivot, axis=1) @ panel
+            column = unexplained * jnp.where(kept, lax.rsqrt(largest), 0)  # Past the rank, the columns are zero.
+            return (panel.at[slot].set(column), residuals - column**2), kept
 
         start = jnp.zeros((width, size), unit.dtype), linalg.diagonal_of(state.rest)
         (panel, _), kept = scan(step, start, jnp.arange(width))
@@ -224,7 +315,7 @@ def _pivoted_cholesky(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     start = _Panels(
         rest=unit,
-        factors=jnp.zeros((size + -size % width, size), unit.dtype),
+        factors=jnp.zeros((num_panels * width, size), unit.dtype),
         done=jnp.int32(0),
         within_rank=jnp.array(True),
     )
@@ -232,10 +323,12 @@ def _pivoted_cholesky(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
     return end.factors[:size].T, jnp.abs(end.rest).max()
 
 
-def _clipped(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return features `[M, M]` of the semidefinite matrix nearest to `unit`, and the `entry_error` that it implies.
+def _nearest_semidefinite(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return features `[M, M]` of the positive semidefinite matrix nearest to A, and `Factored.entry_error`.
 
-    Independent errors of size σ in the entries give eigenvalues down to about −2σ√M, the edge of Wigner's semicircle.
+    That matrix has the eigenvectors of A, with zero for each eigenvalue that is negative or is rounding error beside
+    the largest. Independent errors of size σ in the entries of a singular matrix give it eigenvalues down to about
+    −2σ√M, the edge of Wigner's semicircle. The second result is the σ for which that edge is the lowest eigenvalue.
     """
     values, vectors = linalg.eigh(unit)
     roots = jnp.sqrt(jnp.where(values > linalg.noise_level(unit) * values[0], values, 0))
@@ -243,13 +336,20 @@ def _clipped(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _with_jitter(features: jax.Array, jitter: jax.Array) -> jax.Array:
-    """Return features `[M, M]` for F Fᵀ + diag(jitter), by a QR factorisation, in which the jitter keeps its digits."""
+    """Return features `[M, M]` for F Fᵀ + diag(jitter), given the `features` F `[M, M]` and the `jitter` `[M]`.
+
+    That sum is Gᵀ G, where G is Fᵀ stacked on diag(√jitter). With the triangular factor R of a QR factorisation of G,
+    it is also Rᵀ R, so Rᵀ is the result. The sum is never formed, since that would round the jitter's digits away.
+    """
     return linalg.qr(jnp.concatenate([features.T, jnp.diag(jnp.sqrt(jitter))]))[1].T
 
 
 @jax.custom_jvp
 def _with_matrix_derivatives(unit: jax.Array, features: jax.Array) -> jax.Array:
-    """Return the constant `features` F, with derivatives of any order that keep F Fᵀ equal to `unit` at that rank."""
+    """Return the constant `features` F `[M, M]` unchanged, but with the derivatives of F(Δ) as `unit`, A, changes.
+
+    This is a `custom_jvp` so that W, which takes O(M³) to find, is computed only when a derivative is asked for.
+    """
     return features
 
 
@@ -258,29 +358,44 @@ def _with_matrix_derivatives(unit: jax.Array, features: jax.Array) -> jax.Array:
 def _with_matrix_derivatives_jvp(
     primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:
+    """Differentiate F(Δ) with W = F (Fᵀ F)⁻¹, which needs no pivots and so also suits features from eigenvectors."""
     unit, features = primals[0], lax.stop_gradient(primals[1])
+    # `mixing` is a matrix T for which T Fᵀ has orthonormal rows, so that (Fᵀ F)⁻¹ = Tᵀ T. The columns of F that are
+    # zero are left out, and are zero in W too.
     mixing = row_basis(features.T, features.any(axis=0)).mixing
-    dual, origin = (mixing @ features.T).T @ mixing, lax.stop_gradient(unit)
+    w = (mixing @ features.T).T @ mixing
+    origin = lax.stop_gradient(unit)
 
-    def nystrom(moved: jax.Array) -> jax.Array:
-        """With Cᵀ F = I and a change Δ, the features (F + Δ C) (I + Cᵀ Δ C)^−½."""
-        change = (moved - origin) @ dual
-        return (features + change) @ linalg.inverse_cholesky(linalg.identity_like(unit) + dual.T @ change).T
+    def nystrom(changed: jax.Array) -> jax.Array:
+        """Return F(Δ) for `changed` = A + Δ. As `origin` is constant, JAX can differentiate this to any order."""
+        delta_w = (changed - origin) @ w
+        left = features + delta_w
+        middle = linalg.identity_like(unit) + w.T @ delta_w
+        return left @ linalg.inverse_cholesky(middle).T
 
     return _with_matrix_derivatives(*primals), jax.jvp(nystrom, (unit,), tangents[:1])[1]
 
 
 @compiled
 def weights_in_doubt(pairwise: Pairwise, factored: Factored, clear_pivot: float) -> tuple[jax.Array, jax.Array]:
-    """The second largest and the sum of the weights of the items whose residuals rounding may have lost.
+    """Return the second largest and the sum of the weights of the items whose residuals may have been lost.
 
-    Those are all but the pivots above `clear_pivot` and their copies. One heavy item alone is simply certain. A
-    diagonal outweighs what was lost, so with one an item counts for no more than 1 / δ.
+    The factorisation drops the residuals that are below rounding error. An item's weight is the factor Q_ii D_ii² by
+    which L multiplies its diagonal entry of A, so a large weight can make a dropped residual matter. The caller
+    multiplies the two results by the rounding error, and warns if either product is large.
+
+    An item has lost nothing, and counts with a weight of zero, if it is a pivot whose residual was above `clear_pivot`,
+    or a copy of such a pivot. The largest weight is passed over, because one heavy item alone is in nearly every sample
+    whatever its residual. With a diagonal, a lost residual matters only in proportion to the item's δ on the scale of
+    A, so the weight is replaced by 1 / (1 / weight + δ), which is at most 1 / δ.
     """
     features, scale = factored.features, pairwise.unit_scale(None)
-    pivots = features[jnp.argmax(jnp.abs(features), axis=0)] * (
-        factored.pivots[: features.shape[1], None] > clear_pivot
-    )
-    is_clear = jnp.abs(features @ pivots.T).max(axis=1) >= 1 - linalg.noise_level(features)
-    weights = jnp.where(is_clear, 0, 1 / (jnp.exp(-pairwise.qualities() - scale.log_scale) + scale.added))
-    return lax.top_k(jnp.pad(weights, (0, 1)), 2)[0].min(), weights.sum()
+    # The pivot of a column is the item with the largest entry in it.
+    pivot_features = features[jnp.argmax(jnp.abs(features), axis=0)]
+    clear_pivot_features = pivot_features * (factored.pivots[: features.shape[1], None] > clear_pivot)
+    # An item is one of those pivots, or a copy of one, if its entry of A with that pivot is ±1.
+    is_clear = jnp.abs(features @ clear_pivot_features.T).max(axis=1) >= 1 - linalg.noise_level(features)
+    inverse_weights = jnp.exp(-pairwise.qualities() - scale.log_scale)
+    weights = jnp.where(is_clear, 0, 1 / (inverse_weights + scale.added))
+    two_largest, _ = lax.top_k(jnp.pad(weights, (0, 1)), 2)  # The padding gives a kernel of one item a second weight.
+    return two_largest.min(), weights.sum()
