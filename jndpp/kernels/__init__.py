@@ -1,1 +1,1 @@
-"""The kernel types, subsets, and the canonical and spectral forms that everything above computes on."""
+"""The kernel types, padded subsets, and the factorisations of a kernel on which inference and sampling compute."""

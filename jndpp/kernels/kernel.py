@@ -1,8 +1,11 @@
 """The low-rank kernel types: the L-ensemble `Kernel`, and its `MarginalKernel`.
 
-An L-ensemble gives a subset Y the probability det(L_Y) / det(I + L) (Kulesza and Taskar 2012, section 2.2). Its
-low-rank part is L = Z X Zᵀ, as in Han et al. (2022), section 2, where X need not be symmetric. These classes only check
-and hold arrays; computations take the `Parts` of `parts.py`.
+An L-ensemble over M items gives a subset Y the probability det(L_Y) / det(I + L) (Kulesza and Taskar 2012, section
+2.2). Here L = Q^½ (diag(δ) + Z X Zᵀ) Q^½. The low-rank part is as in Han et al. (2022), section 2: Z `[M, d]` holds d
+features for each item, and the inner matrix X `[d, d]` need not be symmetric. The extra diagonal δ and the diagonal
+matrix of qualities Q are optional.
+
+These classes only check and hold arrays. Computations take the same arrays as the `Parts` of `parts.py`.
 """
 
 import copy
@@ -19,16 +22,25 @@ from jndpp.numerics.pytrees import exportable
 
 Class = TypeVar("Class", bound=type["Frozen"])
 
-# Above this many features, an identity X is not stored. It is a round choice, at which X takes 64 MiB in float32.
+# A kernel with more features than this does not store X if X is the identity. It is a round choice, at which X takes 64
+# MiB in float32.
 WIDEST_STORED = 4096
+# Reading an identity that is not stored builds it as a JAX array up to this many features, where it takes 1 GiB in
+# float32. A wider one is returned as a NumPy view that takes O(d) memory.
+_WIDEST_BUILT = 4 * WIDEST_STORED
 
 
 class Frozen:
-    """A dataclass whose constructor checks its arguments, and whose fields are the children of a pytree."""
+    """The base of the kernel types and `Mixture`: frozen dataclasses whose constructors check their arguments.
+
+    The `pytree` decorator makes the fields the children of a pytree. JAX rebuilds pytrees around tracers and
+    placeholders that would fail the checks, so this class provides ways to build an instance without them.
+    """
 
     # The names of the fields, which `dataclass` fills in.
     __match_args__: ClassVar[tuple[str, ...]]
-    # The last fields, which are no children unless they are set. A checkpoint from before they existed then still fits.
+    # The names of trailing fields that are children of the pytree only in an instance that has set them. Other
+    # instances keep the tree structure of a class without these fields, and so match checkpoints that lack them.
     _optional: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
@@ -42,6 +54,7 @@ class Frozen:
         return instance
 
     def _replace(self, **changes: Any) -> Self:
+        """Return a copy with these attributes replaced, without the constructor's checks."""
         instance = copy.copy(self)
         vars(instance).update(changes)
         return instance
@@ -65,7 +78,11 @@ def pytree(cls: Class) -> Class:
 
 
 class _Inner:
-    """The field `inner`, which makes an identity that is not stored when it is read."""
+    """The descriptor behind the field `inner`, which lets a very wide kernel leave an identity X unstored.
+
+    Such a kernel holds None in its `__dict__`, and so has no pytree leaf for X. Reading `kernel.inner` still gives a
+    matrix, which is made at that moment. For any other kernel the descriptor returns what was stored.
+    """
 
     def __get__(self, kernel: Any, _: type | None = None) -> jax.Array:
         if kernel is None:
@@ -73,7 +90,8 @@ class _Inner:
         if not omits_inner(kernel):
             return vars(kernel)["inner"]
         *batch, _, width = kernel.features.shape
-        if width > 4 * WIDEST_STORED:  # A read-only view, whose rows are windows on one vector.
+        if width > _WIDEST_BUILT:
+            # Each row of the identity is a window of d entries on one vector of 2d − 1 zeros with a 1 in its middle.
             one_hot = (np.arange(1 - width, width) == 0).astype(kernel.features.dtype)
             identity: Any = np.lib.stride_tricks.sliding_window_view(one_hot, width)[::-1]
             return np.broadcast_to(identity, (*batch, width, width)) if batch else identity  # type: ignore[return-value]
@@ -120,10 +138,14 @@ class Kernel(_LowRank):
     """
 
     log_quality: jax.Array | None = None
-    # Set by `from_dense` where L's spectrum runs into its rounding error: that error, and the name of L's dtype.
-    # It is no part of the pytree, since it serves only the warnings that concrete calls give.
+    # The next two attributes are notes that some constructors set on an instance. They are declared `ClassVar` only to
+    # keep them out of the dataclass's fields and the pytree, so a kernel that JAX has rebuilt has lost them.
+    #
+    # `from_dense` sets this if the small eigenvalues of its matrix cannot be told from rounding error. It holds the
+    # relative error of the matrix's entries and the name of its dtype, for warnings. See `entry_error_of`.
     _blur: ClassVar[tuple[float, str] | None] = None
-    # Set by the constructors: the X that they built, and the skew block that follows its identity block, if any.
+    # A constructor that builds X as a block-diagonal matrix, an identity followed by a skew-symmetric block C, sets
+    # this to (X, C). C is None if X is just the identity. It lets computations skip work. See `built_inner`.
     _built: ClassVar[tuple[jax.Array, jax.Array | None] | None] = None
 
     def __init__(
@@ -157,27 +179,29 @@ class MarginalKernel(_LowRank):
 
 
 def is_plain(kernel: Kernel) -> bool:
-    """Whether L is just Z X Zᵀ."""
+    """Return whether L is just Z X Zᵀ, with no extra diagonal and no qualities."""
     return kernel.diagonal is None and kernel.log_quality is None
 
 
 def entry_error_of(kernel: Frozen) -> tuple[float, str]:
-    """Return the rounding error of the dense matrix behind a kernel, and the name of its dtype.
+    """Return the relative error of the entries of the matrix that `from_dense` was given, and the name of its dtype.
 
-    They are (0, "") if there was no such matrix, or if its rounding error leaves the rank clear.
+    The result is (0, "") if the kernel did not come from `from_dense`, or if the eigenvalues that were kept are all
+    well above that error, so that the matrix's rank was not in doubt.
     """
     return getattr(kernel, "_blur", None) or (0.0, "")
 
 
 def omits_inner(kernel: _LowRank) -> bool:
-    """Whether X is an identity that is too wide to store."""
+    """Return whether X is an identity that the kernel does not store, because d is above `WIDEST_STORED`."""
     return vars(kernel)["inner"] is None and getattr(kernel.features, "shape", (0,))[-1] > WIDEST_STORED
 
 
 def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None]:
-    """Return whether a constructor built X as the block-diagonal matrix of an identity and a block C, and C.
+    """Return whether X is known to be block-diagonal, an identity followed by a skew-symmetric block C, and that C.
 
-    C is None if it is empty, or if X is not known to have that form, as after a caller has replaced it.
+    The result is (True, None) if X is known to be the identity, and (False, None) if nothing is known. The note that a
+    constructor left counts only while X is the very array that the constructor built, as a caller may have replaced it.
     """
     if omits_inner(kernel):
         return True, None
@@ -187,7 +211,7 @@ def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None
 
 def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
     """Raise unless `kernel` is one `Kernel` and not a batch. With `allow_marginal`, a `MarginalKernel` passes too."""
-    if hasattr(kernel, "log_weights"):
+    if hasattr(kernel, "log_weights"):  # This recognises a `Mixture`, whose module imports this one.
         raise TypeError(
             "kernel is a Mixture, for which this has no meaning, since it has no single L; "
             "take a component with reweight(mixture.kernel, mixture.log_quality[c])"

@@ -1,7 +1,12 @@
 """The `Mixture` type, and the functions that take any kind of kernel apart.
 
-A mixture has P(Y) = Σ_c π_c det((L_c)_Y) / det(I + L_c), where the components L_c = Q_c^½ L Q_c^½ share one L and
-differ in their diagonal matrices of qualities Q_c.
+A mixture of C components over M items has P(Y) = Σ_c π_c det((L_c)_Y) / det(I + L_c), with weights π_c that sum to 1.
+The components L_c = Q_c^½ L Q_c^½ share one L-ensemble L, and differ in their diagonal matrices of qualities Q_c. An
+NDPP is a DPP whose L need not be symmetric. An item is "banned" where its log-quality is −inf.
+
+The shared L is a `Kernel`, given by features, or a `SimilarityKernel`, given entry by entry. Compiled code takes the
+arrays of the first as `Parts` and those of the second as `Pairwise`. A value is "traced" if it is a placeholder inside
+a JAX transformation such as `jit`. It cannot be checked then, so a bad one becomes NaN instead of raising.
 """
 
 import dataclasses
@@ -43,7 +48,8 @@ class Mixture(Frozen):
     log_quality: jax.Array
     log_weights: jax.Array
     empty_prob: jax.Array | None = None
-    # Set by `condition`, which can give a probability too near 0 or 1 for a float: its log-odds.
+    # The log-odds of `empty_prob`. Only `condition` sets this, because its `empty_prob` can be so near 0 or 1 that the
+    # probability itself rounds to one of them.
     _empty_log_odds: jax.Array | None = dataclasses.field(default=None, repr=False)
     _optional = ("empty_prob", "_empty_log_odds")
 
@@ -56,7 +62,7 @@ class Mixture(Frozen):
         empty_prob: ArrayLike | None = None,
     ) -> None:
         if isinstance(kernel, Mixture):
-            require_kernel(kernel)
+            require_kernel(kernel)  # This raises, since mixtures cannot be nested.
         dtype = table_of(shared_kernel(kernel))[1]
         qualities = checked_log_quality(log_quality, kernel.num_items, dtype, ndim=2)
         if not len(qualities):
@@ -97,19 +103,29 @@ def _checked_empty_prob(empty_prob: Any, dtype: Any) -> jax.Array:
 
 
 def _allows_an_item(mixture: Mixture) -> bool:
-    """Whether bans and rows of zeros leave any item. Other causes show when the normalisers are computed."""
+    """Return whether a concrete mixture has an item that is not plainly impossible in all of its components.
+
+    Such an item is not banned in the shared kernel, is not banned in some component of positive weight, and has a
+    nonzero feature or a positive diagonal. This is only a quick test. A mixture that passes it but can draw nothing is
+    found out when its normalisers are computed.
+    """
     parts = structure_of(mixture)
 
-    def allows(_: Any, own: Any, weights: Any, shared: Any, features: Any, diagonal: Any) -> Any:
-        allowed = ((own > -np.inf) & (weights[:, None] > -np.inf)).any(axis=0) & (shared > -np.inf)
-        return (allowed & (features.any(axis=1) | (diagonal > 0))).any()
+    def allows(
+        _: Any, component_quality: Any, log_weights: Any, shared_quality: Any, features: Any, diagonal: Any
+    ) -> Any:
+        in_a_component = ((component_quality > -np.inf) & (log_weights[:, None] > -np.inf)).any(axis=0)
+        not_banned = in_a_component & (shared_quality > -np.inf)
+        return (not_banned & (features.any(axis=1) | (diagonal > 0))).any()
 
+    # A `SimilarityKernel` has no features to look at, so a stand-in lets all its items pass that part of the test.
     features = parts.features if isinstance(parts, Parts) else np.ones((1, 1))
-    shared, diagonal = (0.0 if each is None else each for each in (parts.log_quality, parts.diagonal))
-    return bool(summary(allows, mixture.log_quality, mixture.log_weights, shared, features, diagonal))
+    shared_quality, diagonal = (0.0 if each is None else each for each in (parts.log_quality, parts.diagonal))
+    # `summary` calls `allows` on the arrays where they lie, with `numpy` or `jax.numpy` as an unused first argument.
+    return bool(summary(allows, mixture.log_quality, mixture.log_weights, shared_quality, features, diagonal))
 
 
-# For functions that return what they were given.
+# The type variable of a function that returns the same kind of kernel as it was given.
 Process = TypeVar("Process", Kernel, SimilarityKernel, Mixture)
 AnyKernel: TypeAlias = Kernel | SimilarityKernel | Mixture
 
@@ -127,13 +143,17 @@ def shared_kernel(kernel: Any) -> Any:
 
 
 def table_of(kernel: Kernel | SimilarityKernel) -> tuple[jax.Array, Any]:
-    """Return a kernel's main array `[..., M, n]`, whose leading axes are those of a batch, and the dtype of L."""
+    """Return the array in which a kernel has one row for each item, and the dtype of L.
+
+    The array is the features, the points or the similarity matrix. Its second axis from the end has length M, and any
+    axes before that are those of a batch of kernels. Its dtype can differ from that of L, as points may be integers.
+    """
     if isinstance(kernel, SimilarityKernel):
         return pairwise_of(kernel).source.table, pairwise_of(kernel).dtype
     return kernel.features, kernel.features.dtype
 
 
 def structure_of(kernel: Any) -> Parts | Pairwise:
-    """Return the `Parts` or `Pairwise` that the array code computes on, of a kernel or of a mixture's shared one."""
+    """Return the arrays of `kernel`, or of a mixture's shared kernel, in the form that compiled code takes."""
     shared = shared_kernel(kernel)
     return pairwise_of(shared) if isinstance(shared, SimilarityKernel) else parts_of(shared)

@@ -1,4 +1,16 @@
-"""Checks of the arrays that make up a kernel. A concrete fault raises, and a traced one turns into NaN."""
+"""Checks of the arrays that make up a kernel L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ over M items.
+
+The features Z `[M, d]` and the inner matrix X `[d, d]` must be finite. The symmetric part (X + Xᵀ) / 2 must be positive
+semidefinite, which makes every principal minor of L non-negative. The extra diagonal δ must not be negative. The
+log-qualities, the logs of the diagonal of Q, may be −inf, which "bans" an item, but not NaN or +inf.
+
+An array is "concrete" if its values can be read, and "traced" if it is a placeholder inside a JAX transformation such
+as `jit`. A bad concrete value raises an error. A traced one cannot, so it is turned into NaN, which then shows in the
+results. An argument `name` is what an error message calls the array.
+
+`light_work(f, *arrays)` and `summary(f, *arrays)` both call `f(xp, *arrays)`, where `xp` is `numpy` if the arrays can
+be read without a transfer, and otherwise `jax.numpy`. The first returns an array, and the second a few host numbers.
+"""
 
 from typing import Any
 
@@ -16,13 +28,17 @@ from jndpp.numerics.warning import warn
 # The estimated relative error in a probability above which the caller is warned. It is a round choice between needless
 # warnings and errors that go unnoticed.
 ALARMING_ERROR = 5e-3
-# Log-qualities this far below the largest are not checked for rounding, since they may stand for bans. It is a round
-# choice: a smaller one would overlook more of the items whose order rounding changes.
+# A log-quality more than this far below the largest is left out of the check for rounding, since users write numbers
+# such as −1e9 to ban an item. It is a round choice: a smaller one would overlook more of the items whose order rounding
+# changes.
 _BAN_GAP = 1e4
 
 
 def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> jax.Array | None:
-    """Return δ, a scalar or `[M]` and not negative, as `[M]` in `dtype` or that of `features`. None stays None."""
+    """Return δ as an array `[M]`, from a scalar or a vector that must not be negative. None stays None.
+
+    `features` is any array with one row for each item. It gives M, and the dtype of the result unless `dtype` is given.
+    """
     if diagonal is None:
         return None
     diagonal = as_numeric("diagonal", diagonal, None)
@@ -30,7 +46,8 @@ def checked_diagonal(diagonal: Any, features: jax.Array, dtype: Any = None) -> j
         raise ValueError(f"diagonal must be a scalar or have shape {features.shape[:1]}, got {diagonal.shape}")
     diagonal = non_negative("diagonal", as_real("diagonal", diagonal, diagonal.ndim))
     dtype = dtype or features.dtype
-    if is_traced(features):  # Staged along with them, the broadcast of a scalar takes no memory until it is run.
+    # If the features are traced, the broadcast becomes a part of their program, and takes no memory until that is run.
+    if is_traced(features):
         return _broadcast_to_items(diagonal, features, dtype=dtype)
     return light_work(lambda xp, values: xp.broadcast_to(values.astype(dtype), features.shape[:1]), diagonal)
 
@@ -47,7 +64,11 @@ def checked_log_quality(log_quality: Any, num_items: int, dtype: Any, ndim: int 
 
 
 def _warn_of_an_offset(log_quality: np.ndarray, dtype: Any) -> None:
-    """Warn if rounding to `dtype` changes the differences between the heaviest items, as a large offset makes it."""
+    """Warn if the log-qualities share so large an offset that rounding them to `dtype` changes their differences.
+
+    For example, float32 rounds 10⁸ + 1 and 10⁸ + 2 to the same number. An error in a difference of log-qualities is a
+    relative error in the odds of one item against another. Each of the two may be off by `ALARMING_ERROR`.
+    """
     if not np.isfinite(top := log_quality.max()) or abs(float(top)) * np.finfo(dtype).eps <= ALARMING_ERROR:
         return
     heaviest = log_quality[log_quality.astype(float) > float(top) - _BAN_GAP]
@@ -72,19 +93,23 @@ def checked_logs(name: str, logs: Any, dtype: Any) -> jax.Array:
 
 
 def summed_logs(first: jax.Array | None, second: jax.Array) -> jax.Array:
-    """Return the sum of two arrays of log-qualities, where a `first` of None stands for zero."""
+    """Return the sum of two arrays of log-qualities, which multiplies the qualities. A `first` of None counts as 0."""
     return second if first is None else light_work(lambda _, *logs: logs[0] + logs[1], first, second)
 
 
 def is_semidefinite(matrix: jax.Array) -> jax.Array:
-    """Whether the symmetric part of a traced matrix is positive semidefinite, up to rounding."""
+    """Return whether the symmetric part of `matrix` is positive semidefinite up to rounding, as a JAX boolean.
+
+    It works on traced arrays and needs no eigenvalues. It adds `tolerance` times the matrix's Frobenius norm to the
+    diagonal, and tests whether a Cholesky factorisation succeeds.
+    """
     unit = lax.stop_gradient(matrix / linalg.positive_or_one(jnp.abs(matrix).max()))
     shift = tolerance(matrix.dtype) * linalg.positive_or_one(jnp.linalg.norm(unit))
     return linalg.is_positive_definite(linalg.symmetric_part(unit) + shift * linalg.identity_like(unit))
 
 
 def checked_inner(name: str, inner: jax.Array) -> jax.Array:
-    """Raise if the symmetric part of `inner` is indefinite beyond rounding; if it is traced, turn it into NaN."""
+    """Return X, or raise if its symmetric part is indefinite beyond rounding. A traced X becomes NaN instead."""
     if is_traced(inner):
         return _nan_if_indefinite(inner)
     require_semidefinite(name, np.asarray(inner, np.float64), inner.dtype)
@@ -138,12 +163,14 @@ def checked_factors(features: Any, inner: Any, features_name: str, inner_name: s
 
 
 def require_usable_shape(name: str, features: jax.Array) -> None:
+    """Raise unless `features` has at least one row, and few enough rows for item numbers to fit in an int32."""
     if not 0 < len(features) < 2**31:
         raise ValueError(f"{name} must have between 1 and 2³¹ − 1 rows, one an item; got shape {features.shape}")
 
 
 @compiled
 def _broadcast_to_items(values: jax.Array, features: jax.Array, *, dtype: Any) -> jax.Array:
+    """Return `values`, a scalar or `[M]`, as `[M]` in `dtype`. The result is traced if `features` `[M, d]` is."""
     return jnp.broadcast_to(values.astype(dtype), features.shape[:1])
 
 
@@ -155,7 +182,13 @@ def precision_remedy(dtype: Any) -> str:
 
 
 def warn_if_ill_conditioned(orthonormal: Any) -> None:
-    """Warn if a concrete `Orthonormal` basis is too ill conditioned for its dtype."""
+    """Warn if the kernel's factors are too ill conditioned for the precision of their dtype.
+
+    `orthonormal` is the `Orthonormal` of `orthonormal.py`: the kernel rewritten in an orthonormal basis of its
+    features, with the condition number that was met on the way. That number times the machine epsilon estimates the
+    relative error of a probability. Nothing is said if the basis is traced. Nor is it if the basis may have missed very
+    short rows of the features (`may_miss_rows`), since callers then compute without it.
+    """
     if is_traced(orthonormal) or orthonormal.may_miss_rows:
         return
     dtype, condition = orthonormal.inner.dtype, float(orthonormal.condition)

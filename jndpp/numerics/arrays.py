@@ -1,4 +1,9 @@
-"""The arrays of other libraries as NumPy arrays. None of those libraries is imported."""
+"""Converting the arrays of other libraries to NumPy: PyTorch tensors, table columns, and SciPy's sparse matrices.
+
+PyTorch, pandas and Arrow are not dependencies and are never imported. Their objects are recognised by their attributes:
+`detach` marks a PyTorch tensor, `to_list` a column of a table such as pandas's, and `to_pylist` an Arrow array. An
+argument `name` is what a message calls the value.
+"""
 
 import sys
 from typing import Any
@@ -11,18 +16,27 @@ import scipy.sparse
 from jndpp.numerics.memory import require_host_memory
 from jndpp.numerics.warning import warn
 
+# The bytes for each element that are allowed for beyond a dense copy itself: two more float32 copies, which may be made
+# on the way to a device.
+_EXTRA_BYTES_PER_ELEMENT = 8
+
 
 def from_tensor(value: Any, name: str = "an argument") -> Any:
-    """A PyTorch tensor, or another array with a dtype of its own, as a NumPy array. Anything else stays as it is."""
+    """Return a PyTorch tensor, or another array whose dtype is not one of NumPy's, as a NumPy array.
+
+    Anything else is returned as it is, including NumPy and JAX arrays, lists, and the columns of tables.
+    """
     is_array = hasattr(value, "__array__") and hasattr(value, "dtype")
     if not is_array or isinstance(value, jax.Array | np.ndarray | np.generic):
         return value
-    if hasattr(value, "to_list") or isinstance(value.dtype, np.dtype):  # A column of a table, whose cells may be lists.
+    # The column of a table is left for the caller to convert, since its cells may be lists.
+    if hasattr(value, "to_list") or isinstance(value.dtype, np.dtype):
         return value
     return _from_torch(name, value) if hasattr(value, "detach") else np.asarray(value)
 
 
 def _from_torch(name: str, tensor: Any) -> np.ndarray:
+    """Return the values of a PyTorch tensor as a dense NumPy array, and warn if the tensor expects a gradient."""
     if getattr(tensor, "requires_grad", False) and sys.modules["torch"].is_grad_enabled():
         warn(
             f"{name} is a PyTorch tensor that needs a gradient, but none flows back through JAX. Pass tensor.detach(), "
@@ -32,7 +46,7 @@ def _from_torch(name: str, tensor: Any) -> np.ndarray:
         raise TypeError(f"{name} is a tensor on PyTorch's meta device, which holds no values")
     tensor = tensor.detach()
     tensor = tensor.cpu() if hasattr(tensor, "cpu") else tensor
-    if "strided" not in str(getattr(tensor, "layout", "strided")):
+    if "strided" not in str(getattr(tensor, "layout", "strided")):  # "Strided" is PyTorch's word for dense.
         _require_memory_to_densify(name, tuple(tensor.shape), tensor.element_size())
         tensor = tensor.to_dense()
     # NumPy has no such dtypes but JAX does, and keeping them lets later checks allow for their rounding.
@@ -42,13 +56,16 @@ def _from_torch(name: str, tensor: Any) -> np.ndarray:
 
 
 def _require_memory_to_densify(name: str, shape: tuple[int, ...], itemsize: int) -> None:
-    # This copy, and up to two more on the way to a device.
-    num_bytes = np.prod(shape, dtype=float) * (itemsize + 8)
+    """Raise if the host cannot hold a sparse matrix of this `shape`, with `itemsize` bytes an element, once dense."""
+    num_bytes = np.prod(shape, dtype=float) * (itemsize + _EXTRA_BYTES_PER_ELEMENT)
     require_host_memory(f"{name}, a sparse matrix of shape {shape} that is made dense,", num_bytes)
 
 
 def _without_tensors(name: str, value: Any) -> Any:
-    """A tensor, or nested lists of them, in terms of NumPy arrays."""
+    """Return `value` with NumPy arrays in place of tensors, whether it is one tensor or nested lists of them.
+
+    Only the first element of nested lists is looked at to decide, so that a long list of numbers is not walked through.
+    """
     first = value
     while isinstance(first, list | tuple) and first:
         first = first[0]
@@ -58,10 +75,14 @@ def _without_tensors(name: str, value: Any) -> Any:
 
 
 def to_numpy(name: str, value: Any) -> np.ndarray:
-    """Any rectangular host array, table or sparse matrix, made dense. Missing and masked entries are masked."""
+    """Return a rectangular array, nested list, table or sparse matrix as a dense NumPy array.
+
+    If entries are missing (None, pandas's NA or Arrow's null) or masked, the result is a masked array that marks them.
+    """
     if scipy.sparse.issparse(value):
         _require_memory_to_densify(name, value.shape, value.dtype.itemsize)
         return value.toarray()
+    # An Arrow array with nulls or with lists in its cells goes through Python lists, where a null is None.
     if hasattr(value, "null_count") and hasattr(value, "to_pylist") and (value.null_count or "list" in str(value.type)):
         value = value.to_pylist()
     array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(_without_tensors(name, value))
@@ -70,5 +91,6 @@ def to_numpy(name: str, value: Any) -> np.ndarray:
     if all(isinstance(cell, np.ndarray | list) for cell in array.flat):  # A column with a vector in each cell.
         return to_numpy(name, array.tolist())
     missing = np.array([cell is None or type(cell).__name__ == "NAType" for cell in array.flat]).reshape(array.shape)
+    # False stands in for each missing cell, as it does not widen the dtype that NumPy infers from the other cells.
     typed = np.array(np.where(missing, False, array).tolist())
     return np.ma.masked_array(typed, missing) if missing.any() else typed

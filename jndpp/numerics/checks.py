@@ -1,6 +1,11 @@
-"""Argument checks. A bad shape or type always raises, and a bad value only if it is concrete.
+"""Checks and conversions of the arguments of public functions.
 
-Throughout, `name` is what a message calls the argument.
+A bad shape or type always raises. A bad value raises only if it is concrete, which means that it can be read. A traced
+value, a placeholder inside a JAX transformation such as `jit`, cannot be read.
+
+Throughout, `name` is what a message calls the argument. `light_work(f, *arrays)` and `summary(f, *arrays)` both call
+`f(xp, *arrays)`, where `xp` is `numpy` if the arrays can be read without a transfer, and otherwise `jax.numpy`. The
+first returns an array, and the second a few host numbers.
 """
 
 import operator
@@ -15,9 +20,15 @@ from jndpp.numerics.arrays import to_numpy
 from jndpp.numerics.placement import constant, is_traced, light_work, summary
 from jndpp.numerics.warning import warn
 
+# The most positions in a batch that one message lists.
+_MAX_LISTED = 5
+
 
 def as_real(name: str, value: Any, ndim: int) -> jax.Array:
-    """Convert to a float32 or float64 array of `ndim` axes that holds no NaN or infinity."""
+    """Return `value` as a float32 or float64 JAX array of `ndim` axes. Raise if it is concrete and not finite.
+
+    The result is float64 only if JAX has 64-bit types switched on, and `value` is float64 or holds no floats at all.
+    """
     array = as_numeric(name, value, ndim)
     dtype = jnp.result_type(float) if not jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if dtype == np.float64 else np.float32)
@@ -34,11 +45,15 @@ def as_real(name: str, value: Any, ndim: int) -> jax.Array:
 
 
 def as_dtype(array: jax.Array, dtype: Any) -> jax.Array:
+    """Return `array` in `dtype`. A concrete array stays concrete, even inside a caller's `jit`."""
     return array if array.dtype == dtype else light_work(lambda _, values: values.astype(dtype), array)
 
 
 def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
-    """Convert to a NumPy or JAX array of real numbers with `ndim` axes, keeping its precision."""
+    """Return `value` as a NumPy or JAX array of real numbers or booleans, keeping its precision.
+
+    It must have `ndim` axes, unless that is None, and no missing entries.
+    """
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else to_numpy(name, value)
@@ -50,7 +65,7 @@ def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
                 f"{name} has a masked or missing entry at {first}; fill those in, or leave out their items"
             )
         value = value.data if isinstance(value, np.ma.MaskedArray) else value
-    if getattr(value.dtype, "kind", "") in ("m", "M"):
+    if getattr(value.dtype, "kind", "") in ("m", "M"):  # These are NumPy's durations and dates.
         value = _as_count_of_units(name, value)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
@@ -62,7 +77,10 @@ def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
 
 
 def _as_count_of_units(name: str, times: np.ndarray) -> np.ndarray:
-    """Durations as numbers, with a warning, since the same ones count differently in another unit. Dates raise."""
+    """Return NumPy durations as counts of their unit, and raise for dates.
+
+    It warns, because the same durations give other numbers if they are stored in another unit.
+    """
     if times.dtype.kind == "M":
         raise TypeError(
             f"{name} holds dates; pass ({name} - {name}.min()) / np.timedelta64(1, 's'), or in another unit"
@@ -76,7 +94,7 @@ def _as_count_of_units(name: str, times: np.ndarray) -> np.ndarray:
 
 
 def non_negative(name: str, values: jax.Array) -> jax.Array:
-    """Raise on a negative value, or turn it into NaN if it is traced."""
+    """Return `values`, or raise if one is negative. If they are traced, the negative ones become NaN instead."""
     if is_traced(values):
         return jnp.where(values >= 0, values, jnp.nan)
     if (lowest := summary(lambda _, each: each.min(initial=0), values)) < 0:
@@ -85,7 +103,7 @@ def non_negative(name: str, values: jax.Array) -> jax.Array:
 
 
 def as_count(name: str, value: Any, minimum: int = 0) -> int:
-    """Convert to a Python integer. Counts set array shapes, so they cannot be traced."""
+    """Return `value` as a Python integer of at least `minimum`. Counts set array shapes, so they cannot be traced."""
     if is_traced(value):
         raise TypeError(f"{name} sets an array's shape, so it must be a static integer and not a traced value")
     if isinstance(value, bool) or not hasattr(value, "__index__"):
@@ -97,7 +115,7 @@ def as_count(name: str, value: Any, minimum: int = 0) -> int:
 
 
 def as_key(key: Any) -> jax.Array:
-    """Convert either kind of PRNG key to a typed key."""
+    """Return one typed PRNG key, from a `jax.random.key` or from the raw uint32 array of a `jax.random.PRNGKey`."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
             key = jax.random.wrap_key_data(jnp.asarray(key))
@@ -108,11 +126,12 @@ def as_key(key: Any) -> jax.Array:
 
 
 def seed_from(key: jax.Array) -> int:
-    """A seed for NumPy's generator, for randomness on the host."""
+    """Return a 128-bit integer drawn with a concrete `key`, as the seed of a NumPy generator on the host."""
     return int.from_bytes(np.asarray(jax.random.bits(key, (4,), jnp.uint32)).astype("<u4").tobytes(), "little")
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Raise unless `value` is one of the strings in `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
@@ -120,9 +139,11 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def positions(name: str, flagged: np.ndarray) -> str:
     """Return text such as " (at name[2], name[7])" for the entries of a batch that the mask `flagged` marks.
 
-    It lists the first five and counts the rest. It is empty if `flagged` is a scalar.
+    It lists the first few and counts the rest. It is empty if `flagged` is a scalar.
     """
     if not flagged.ndim:
         return ""
-    shown = ", ".join(f"{name}{index.tolist()}" for index in np.argwhere(flagged)[:5])
-    return f" (at {shown}{f' and {flagged.sum() - 5:,} more' if flagged.sum() > 5 else ''})"
+    shown = ", ".join(f"{name}{index.tolist()}" for index in np.argwhere(flagged)[:_MAX_LISTED])
+    num_others = flagged.sum() - _MAX_LISTED
+    others = f" and {num_others:,} more" if num_others > 0 else ""
+    return f" (at {shown}{others})"

@@ -1,4 +1,10 @@
-"""How the package's array code is compiled and sharded."""
+"""How the package's JAX code is compiled, and how it adapts to the platform: a CPU, or an accelerator (GPU or TPU).
+
+The main entry is `compiled`, the package's replacement for `jax.jit`. An array is "concrete" if its values exist, and
+"traced" if it is a placeholder inside a caller's JAX transformation. A "direct call" is one whose arguments are all
+concrete. It runs at once, on a platform that is known. A call with traced arguments becomes a part of the caller's
+program, which may later be compiled for any platform. XLA is the compiler behind JAX.
+"""
 
 import functools
 import os
@@ -17,14 +23,15 @@ from jndpp.numerics.sharding import with_inferred_sharding
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NUM_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-# A constant of more elements than this may be hidden from XLA's constant folding; see `_large_constants`. It is a round
-# choice between the time to compile and the time of each call.
+# A concrete array with more elements than this may be hidden from XLA's constant folding; see `_large_constants`. It is
+# a round choice between the time to compile and the time of each call.
 _MAX_FOLDED = 2**14
-# A direct call on up to this many array elements spends its time on compiling, and next to none on running. It is a
-# round choice: a higher one gives more calls a quick start and a slower program.
-_SMALL = 2**18
-# With less optimisation, these halve the time that XLA's CPU compiler takes. Other versions reject the first, or have
-# not been measured.
+# A direct call on up to this many array elements spends its time on compiling, and next to none on running, so it is
+# compiled with less optimisation. It is a round choice: a higher one gives more calls a quick start and a slower
+# program.
+_MAX_QUICKLY_COMPILED = 2**18
+# Together with a lower optimisation level, these options halve the time that XLA's CPU compiler takes. They are used
+# only on JAX 0.10, since other versions reject the first option or have not been measured.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": min(32, NUM_CORES)}
 _CAN_COMPILE_QUICKLY = jax.__version__.startswith("0.10.")
 # The platform that the program being traced will run on, where that is known. It is part of `jit`'s cache key.
@@ -32,9 +39,11 @@ _PLATFORM = jax.make_user_context(default_value=None)
 
 
 def full_precision(function: Function) -> Function:
-    """Trace `function` with true float32 products, which GPUs and TPUs do not use by default.
+    """Return `function` wrapped so that its matrix products use all the digits of float32.
 
-    It also gets NumPy's rules for mixing ranks and dtypes: a caller's strict modes are there to check their own code.
+    By default, GPUs and TPUs round the inputs of a product to fewer digits. The wrapper also restores JAX's default
+    rules for mixing ranks and dtypes, since a caller who has switched on the strict rules wants to check their own
+    code.
     """
 
     @functools.wraps(function)
@@ -50,18 +59,21 @@ def full_precision(function: Function) -> Function:
 
 
 def compiled(function: Function, optimization: int | None = 1) -> Function:
-    """Return `function` under `jax.jit`, at full precision and for any sharding.
+    """Return `function` under `jax.jit`, with `full_precision`, and able to take arrays of any sharding.
 
-    Its positional arguments are arrays, and its keywords are static.
+    The result's positional arguments are pytrees of arrays. Its keyword arguments are static, and must be hashable.
 
-    Concrete arguments give a concrete result even inside a caller's `jit`, so that it can still be checked. If they
-    are small, it is compiled for a quick first call, at XLA's `optimization` level. Level 0 compiles in a third of the
-    time of level 1, and runs in up to twice the time. None is for a function that runs long even on small arguments.
+    A direct call gives a concrete result even inside a caller's `jit`, so that the result can still be checked. If its
+    arguments are small and on a CPU, it is compiled for a quick first call, at XLA's level `optimization`. Level 0
+    compiles in a third of the time of level 1, and runs in up to twice the time. None keeps XLA's defaults, and is for
+    a function that runs long even on small arguments.
     """
 
     @functools.wraps(function)
     def traced(fixed: tuple[tuple[tuple[str, Any], ...], tuple[int, ...]], arrays: tuple[Any, ...]) -> Any:
-        (static, hidden), (leaves, tree) = fixed, jax.tree.flatten(arrays)
+        """Call `function`. `fixed` holds its keywords as pairs, and the positions from `_large_constants`."""
+        static, hidden = fixed
+        leaves, tree = jax.tree.flatten(arrays)
         leaves = [lax.optimization_barrier(leaf) if at in hidden else leaf for at, leaf in enumerate(leaves)]
         arrays = jax.tree.unflatten(tree, leaves)
         return with_inferred_sharding(full_precision(functools.partial(function, **dict(static))), arrays)
@@ -77,30 +89,38 @@ def compiled(function: Function, optimization: int | None = 1) -> Function:
         if is_traced(leaves):
             return jitted((tuple(static.items()), _large_constants(arrays)), arrays)
         platform = platform_of(leaves)
-        small = platform == "cpu" and sum(getattr(leaf, "size", 1) for leaf in leaves) <= _SMALL
-        # Subsets, sizes and settings arrive as host values, and moving them is part of the call.
+        small = platform == "cpu" and sum(getattr(leaf, "size", 1) for leaf in leaves) <= _MAX_QUICKLY_COMPILED
+        # `eval_context` steps out of any `jit` that the caller is tracing, so that the program runs at once. Subsets,
+        # sizes and settings arrive as host values, so moving them is allowed even if the caller forbids transfers.
         with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"), _PLATFORM(platform):
             return (quick if small else jitted)((tuple(static.items()), ()), arrays)
 
-    vars(wrapped)["jitted"] = jitted
+    vars(wrapped)["jitted"] = jitted  # `executable` reads this.
     return cast(Function, wrapped)
 
 
 def _large_constants(arrays: tuple[Any, ...]) -> tuple[int, ...]:
-    """Positions of the leaves to hide from XLA, whose constant folding takes seconds for a million entries.
+    """Return the positions, among all the leaves of `arrays`, of the concrete leaves to hide from constant folding.
 
-    They are those of partly traced arguments. A wholly constant kernel repays the folding, by halving each call.
+    Inside a caller's `jit`, a concrete array is a constant of the program. XLA then evaluates whatever depends only on
+    constants while it compiles, which takes seconds for a million entries. That is worthwhile for an argument that is
+    wholly concrete, such as a fixed kernel, where it halves the time of each call. So a large concrete leaf is hidden
+    only if the same argument also has a traced leaf, as in a kernel with fixed features and traced qualities.
     """
-    mixed = [
-        partly and not is_traced(leaf) and np.size(leaf) > _MAX_FOLDED
-        for argument, partly in zip(arrays, map(is_traced, arrays), strict=True)
+    should_hide = [
+        has_traced_leaf and not is_traced(leaf) and np.size(leaf) > _MAX_FOLDED
+        for argument, has_traced_leaf in zip(arrays, map(is_traced, arrays), strict=True)
         for leaf in jax.tree.leaves(argument)
     ]
-    return tuple(position for position, hide in enumerate(mixed) if hide)
+    return tuple(position for position, hide in enumerate(should_hide) if hide)
 
 
 def executable(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[..., Any]:
-    """Return the program of a `compiled` function for arrays like these. Unlike the function, it reads no setting."""
+    """Compile `function`, a result of `compiled`, for arguments like `arrays`, and return the program.
+
+    The keywords `static` are fixed here. The program is called with arrays alone and never traces or compiles again, so
+    it can be run from other threads, which do not share this thread's JAX settings.
+    """
     with jax.core.eval_context(), _PLATFORM(platform_of(arrays)):
         program = vars(function)["jitted"].lower((tuple(static.items()), ()), arrays).compile()
     return lambda *arrays: program(arrays)
@@ -112,9 +132,10 @@ def require_mesh(mesh: Any) -> None:
 
 
 def by_platform(*arrays: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Run whichever function suits the platform that the program is lowered for.
+    """Return `cpu(*arrays)` if the program runs on a CPU, and otherwise `accelerator(*arrays)`.
 
-    Both are traced, unless the call came in with concrete arguments, whose platform is known.
+    Within a direct call the platform is known, and only its function is traced. Otherwise both are traced, and JAX
+    keeps one of them when it compiles the program. The two must return the same shapes and dtypes.
     """
     if (on_cpu := runs_on_cpu()) is not None:
         return (cpu if on_cpu else accelerator)(*arrays)
@@ -122,15 +143,16 @@ def by_platform(*arrays: Any, cpu: Callable[..., Any], accelerator: Callable[...
 
 
 def runs_on_cpu() -> bool | None:
-    """Whether the program being traced will run on a CPU, or None if it may be lowered for any platform."""
+    """Return whether the program being traced will run on a CPU, or None if that is unknown, outside a direct call."""
     return None if _PLATFORM.value is None else _PLATFORM.value == "cpu"
 
 
 def in_turn_on_cpu(function: Function) -> Function:
-    """Make `vmap` run the lanes of `function` one after another on CPU, and side by side elsewhere.
+    """Return `function` wrapped so that, on a CPU, `vmap` runs it on the elements of a batch one after another.
 
-    Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, so none may be emitted, however
-    deeply a caller nests `vmap`. The result cannot be differentiated in reverse: give it a `custom_jvp`.
+    On an accelerator `vmap` batches it as usual. This is for functions that call LAPACK. Two batched LAPACK calls that
+    run at once can deadlock XLA's CPU thread pool, so no program may hold one, however deeply a caller nests `vmap`.
+    The wrapped function cannot be differentiated in reverse mode, so give it a `custom_jvp` if it needs a derivative.
     """
     function = full_precision(function)
     wrapped = custom_vmap(function)

@@ -1,4 +1,8 @@
-"""Reading and writing at a traced index that is known to be in range. Python's indexing compiles checks for each."""
+"""Reading and writing an array at a scalar index that is computed inside a program and is known to be in range.
+
+`array[index]` and `array.at[index].set(value)` add operations that deal with a negative or out-of-range index. These
+functions leave those operations out, which makes programs shorter and quicker to compile.
+"""
 
 import jax
 from jax import lax

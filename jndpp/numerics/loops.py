@@ -1,7 +1,13 @@
-"""Loops and branches that work under `vmap` and inside a caller's `shard_map`.
+"""Loops and branches that work under a caller's `vmap` and inside a caller's `shard_map`.
 
-`while_loop`, `cond` and `scan` are those of `jax.lax`, with their states marked as `shard_map` requires. A "lane" is
-one element of a batch under `vmap`.
+A "lane" is one element of a batch under `vmap`. JAX turns a branch whose condition differs between lanes into code that
+always runs both sides. `only_if` and `rarely` avoid that for a side that is costly and seldom needed.
+
+Inside `shard_map`, the type of an array says along which mesh axes it varies from device to device. JAX requires a
+loop's state to keep its type, and the two sides of a branch to agree in theirs. `while_loop`, `cond` and `scan` behave
+like their namesakes in `jax.lax`, but first convert their states to a common type.
+
+A value is "traced" if it is a placeholder inside a JAX transformation, and "concrete" if it can be read.
 """
 
 import math
@@ -23,10 +29,13 @@ CHUNK_ELEMENTS = 2**26
 
 
 def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, ...], elements: int) -> Any:
-    """Map `function` over the leading axes `shape` of `arrays`, in bounded memory.
+    """Apply `function` to every element of a batch, as `vmap` would, but a chunk at a time so as to bound memory.
 
-    `elements` estimates the working memory of one call. The last chunk is filled up with repeats, since `lax.map`
-    would compile a second program for a remainder.
+    Args:
+        function: takes one element of the batch, as a pytree like `arrays`.
+        arrays: a pytree of arrays whose leading axes are `shape`. The results get the same leading axes.
+        shape: the shape of the batch, which is () for a single element.
+        elements: an estimate of the working memory of one call of `function`, in array elements.
     """
     if not shape:
         return function(arrays)
@@ -37,6 +46,7 @@ def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, .
         results = jax.vmap(function)(flat)
     else:
         length = math.ceil(count / num_chunks)
+        # Repeats of the last element fill up the last chunk, as `lax.map` would compile a second body for a remainder.
         lanes = jnp.minimum(jnp.arange(math.ceil(count / length) * length), count - 1)
         results = lax.map(function, jax.tree.map(lambda array: array[lanes], flat), batch_size=length)
         results = jax.tree.map(lambda array: array[:count], results)
@@ -44,23 +54,28 @@ def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, .
 
 
 def while_loop(running: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    """Apply `step` to `state` for as long as `running(state)` is true, and return the last state."""
     varying = _varying_like(lambda: (state, running(state), step(state)))
     return lax.while_loop(running, lambda state: varying(step(state)), varying(state))
 
 
 def while_any_lane(running: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
-    """Run a `while_loop` that under `vmap` steps every lane until all have finished.
+    """Run a `while_loop` that under `vmap` steps every lane until all lanes have finished.
 
-    `step` must leave a finished state as it is. That spares the copy of the state that `vmap` would make at each step.
+    `step` must leave a finished state as it is. For an ordinary loop, `vmap` protects the finished lanes by selecting
+    between the old and the new state at every step, which copies the whole state. This loop needs no such copy.
     """
     return while_loop(lambda state: _in_any_lane(running(state)), step, state)
 
 
 def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -> State:
-    """Return `change(state)` if `needed`, and else `state`. Under `vmap` it costs nothing when no lane needs it.
+    """Return `change(state)` if the scalar `needed` is true, and otherwise `state`.
 
-    Where `needed` is concrete, `change` is not even compiled unless it is. A loop that runs once or never would not
-    do, since XLA moves work out of loops and then always does it.
+    Under `vmap`, `change` is skipped if no lane needs it. If any does, it runs in all lanes, and the others discard its
+    result. If `needed` is concrete and false, `change` is not even traced.
+
+    This uses a branch and not a loop that runs once or never, because XLA moves work out of a loop's body and then does
+    that work whether or not the loop runs.
     """
     if not is_traced(needed):
         return change(state) if jax.device_get(needed) else state
@@ -72,17 +87,20 @@ def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -
 
 
 def rarely(needed: jax.Array, rare: Callable[[Any], State], usual: Callable[[Any], State], operand: Any) -> State:
-    """Return `rare(operand)` if `needed`, and otherwise `usual(operand)`. `rare` is skipped as in `only_if`.
+    """Return `rare(operand)` if the scalar `needed` is true, and otherwise `usual(operand)`.
 
-    Where `rare` is needed, `usual` may give NaN. That does not reach the derivative.
+    `rare` is skipped as in `only_if`, while `usual` always runs if `needed` is traced. Where `rare` is needed, `usual`
+    may give NaN, and that NaN reaches neither the result nor its derivative.
     """
     if not is_traced(needed):
         return (rare if jax.device_get(needed) else usual)(operand)
 
     def cut_off(leaf: jax.Array) -> jax.Array:
+        """Return `leaf`, through which no derivative of `usual` flows back if `needed` is true."""
         return jnp.where(needed, lax.stop_gradient(leaf), leaf) if is_traced(leaf) else leaf
 
-    # Without the checkpoint, a gradient would fill in the intermediate results of `rare` even when it is not taken.
+    # Without the checkpoint, a gradient would allocate and fill arrays for the intermediate results of `rare` even when
+    # that branch is not taken.
     return only_if(needed, lambda _: jax.checkpoint(rare)(operand), usual(jax.tree.map(cut_off, operand)))
 
 
@@ -94,10 +112,12 @@ def _in_any_lane(flag: jax.Array) -> jax.Array:
 
 @_in_any_lane.def_vmap
 def _over_lanes(_: int, __: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    """Reduce the lanes' flags to one that is not batched. Calling `_in_any_lane` again serves any outer `vmap`."""
     return _in_any_lane(flags.any()), False
 
 
 def cond(choice: jax.Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """Return `if_true()` if the scalar `choice` is true, and otherwise `if_false()`."""
     varying = _varying_like(lambda: (choice, if_true(), if_false()))
     return lax.cond(choice, lambda: varying(if_true()), lambda: varying(if_false()))
 
@@ -108,6 +128,7 @@ def zeros_like_result(function: Callable[..., State], *args: Any) -> State:
 
 
 def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any) -> tuple[State, Any]:
+    """Run `state, output = step(state, entry)` along the first axis of `inputs`; return the state and all outputs."""
     varying = _varying_like(lambda: (state, step(state, jax.tree.map(lambda array: array[0], inputs))))
 
     def varying_step(state: State, entry: Any) -> tuple[State, Any]:
@@ -120,7 +141,11 @@ def scan(step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: 
 def bisect(
     is_low: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array | float, steps: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Halve `steps` times the interval in which `is_low` turns from True to False, and return its two ends."""
+    """Find by bisection the point between `low` and `high` where `is_low` turns from true to false.
+
+    The result is the two ends of the interval that is left after `steps` halvings. `low` may be an array, for as many
+    independent searches.
+    """
 
     def halve(ends: tuple[jax.Array, jax.Array], _: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
         middle = (ends[0] + ends[1]) / 2
@@ -131,9 +156,11 @@ def bisect(
 
 
 def _varying_like(probe: Callable[[], Any]) -> Callable[[State], State]:
-    """A function that marks arrays as varying across the devices that the results of `probe` vary across.
+    """Return a function that marks every array of a pytree as varying along the mesh axes that a loop or branch uses.
 
-    Under `shard_map` that is part of an array's type, and a loop may not change it, even from a constant start.
+    `probe` returns all the values that the loop or branch involves, and is only traced, never run. The axes are those
+    along which any of these values varies. A state that starts as zeros, the same on every device, thereby gets from
+    the start the type that it will have after a step. Outside `shard_map` the returned function changes nothing.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree

@@ -1,4 +1,8 @@
-"""Refusing an allocation that cannot fit where it would live, before the system is left to find out."""
+"""Refusing a request that needs more memory than its devices have, with a clear error and before anything is allocated.
+
+The comparison is with all the memory that exists, not with what is free. So it catches only requests that cannot
+succeed, which would otherwise end in an allocator's error or in the system killing the process.
+"""
 
 import os
 from typing import Any
@@ -11,6 +15,8 @@ from jndpp.numerics.placement import is_traced
 # Fewer bytes than this, 256 MiB, are taken to fit on any device. It is a round choice that spares small calls the query
 # of their devices.
 _ALWAYS_FITS = 2**28
+# The memory that a host is taken to have if it cannot be asked. At 1 TiB, only absurd requests are refused.
+_UNKNOWN_HOST_BYTES = 2**40
 
 
 def require_host_memory(what: str, num_bytes: float) -> None:
@@ -19,11 +25,13 @@ def require_host_memory(what: str, num_bytes: float) -> None:
 
 
 def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | None = None, advice: str = "") -> None:
-    """Raise if `num_bytes` cannot fit on the devices of `mesh` and of `inputs`, or else on the default device.
+    """Raise if `num_bytes` exceed the total memory of the devices that a computation will use.
 
-    `what` is the subject of the message, and `advice` ends it.
+    Those are the devices of `mesh` and of the arrays in the pytree `inputs`, or the default device if there are none.
+    The message reads "<what> needs ... GB of memory, and there is ... GB", followed by `advice`.
 
-    Traced inputs are never refused: the program may be run anywhere, or only for its shapes.
+    Nothing is refused if `inputs` are traced by a JAX transformation, since that program may be run on another machine,
+    or be traced only for its shapes.
     """
     if num_bytes < _ALWAYS_FITS or is_traced(inputs):
         return
@@ -31,37 +39,43 @@ def require_memory(what: str, num_bytes: float, inputs: Any = (), mesh: Mesh | N
 
 
 def fits_in_memory(num_bytes: float) -> bool:
-    """Whether the default device could hold that much."""
+    """Return whether the default device has at least `num_bytes` of memory."""
     return num_bytes < _ALWAYS_FITS or num_bytes <= _capacity_for((), None)
 
 
 def _capacity_for(inputs: Any, mesh: Mesh | None) -> float:
+    """Return the total bytes of memory on the devices of `inputs` and `mesh`, or else on the default device."""
     devices = {
         device for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set
     }
     devices |= set(mesh.devices.flat) if isinstance(mesh, Mesh) else set()
+    # Placing a number shows which device is the default. The context makes that happen even inside a caller's `jit`.
     with jax.core.eval_context():
         devices = devices or jax.device_put(0).sharding.device_set
     return capacity_of(devices)
 
 
 def capacity_of(devices: set[Any]) -> float:
-    """Return the bytes of memory that `devices` have together, in use or not.
+    """Return the bytes of memory that `devices` have together, whether in use or not.
 
-    Other processes' devices are taken to be like ours. An accelerator that does not report its memory has no limit.
+    The CPU devices of one process share that host's memory, which counts once. In a job of several processes, the other
+    hosts are assumed to be like this one, and every accelerator like this process's first. If that accelerator does not
+    report its memory, the result is infinite.
     """
     hosts = {device.process_index for device in devices if device.platform == "cpu"}
     accelerators = [device for device in devices if device.platform != "cpu"]
     local = [device for device in accelerators if device.process_index == jax.process_index()]
-    each = ((local and local[0].memory_stats()) or {}).get("bytes_limit", float("inf"))
-    return len(hosts) * _host_bytes() + sum(each for _ in accelerators)
+    statistics = local[0].memory_stats() if local else None
+    accelerator_bytes = (statistics or {}).get("bytes_limit", float("inf"))
+    return len(hosts) * _host_bytes() + sum(accelerator_bytes for _ in accelerators)
 
 
 def _host_bytes() -> float:
+    """Return the bytes of physical memory of this machine."""
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows has no sysconf.
-        return 2**40
+        return _UNKNOWN_HOST_BYTES
 
 
 def _require(what: str, num_bytes: float, available: float, advice: str = "") -> None:

@@ -1,4 +1,8 @@
-"""Declaring pytrees, so that `jax.export` can serialise them too."""
+"""Class decorators that declare pytrees in such a way that `jax.export` can serialise them.
+
+An exported function records the tree structure of its arguments and results, so every custom class among them must be
+registered under a name.
+"""
 
 import dataclasses
 import json
@@ -11,7 +15,11 @@ Class = TypeVar("Class", bound=type)
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def frozen_pytree(cls: Class) -> Class:
-    """Make `cls` a frozen dataclass and an exportable pytree. Fields marked static in their metadata are no leaves."""
+    """Make `cls` a frozen dataclass and an exportable pytree.
+
+    Its fields are the pytree's children, except those declared with `metadata={"static": True}`, which are part of the
+    tree's structure. Instances compare and hash by identity, since arrays cannot be compared as a whole with `==`.
+    """
     dataclasses.dataclass(frozen=True, eq=False)(cls)
     return exportable(jax.tree_util.register_dataclass(cls))
 
@@ -35,4 +43,5 @@ def exportable(cls: Class) -> Class:
 
 
 def _as_tuples(value: Any) -> Any:
+    """Return `value` with its nested lists turned back into tuples, which JSON had stored as lists."""
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -8,7 +8,10 @@ from types import FrameType
 
 
 def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
+    """Issue a `UserWarning` that is attributed to the nearest caller outside this package.
+
+    A fixed `stacklevel` would not do, since the same warning can be reached at different depths of the package's calls.
+    """
     package = str(Path(__file__).parents[1]) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

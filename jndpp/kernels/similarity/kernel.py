@@ -1,7 +1,11 @@
-"""The kernel type that `from_similarity` and `from_points` return, and how the array code sees it.
+"""The kernel type that `from_similarity` and `from_points` return, and the form in which compiled code takes it.
 
-It is L = Q^½ (S + diag(δ)) Q^½, the decomposition into quality and similarity of Kulesza and Taskar (2012), section
-3.1, for a symmetric S whose entries are computed on demand.
+The kernel is the L-ensemble L = Q^½ (S + diag(δ)) Q^½ over M items. This is the decomposition into quality and
+similarity of Kulesza and Taskar (2012), section 3.1: Q is the diagonal matrix of the squares of their qualities, and S
+is a symmetric similarity. δ ≥ 0 is an optional extra diagonal. A `Source` computes entries of S on demand, so the M×M
+matrix need never exist.
+
+A subset is a vector `[n]` of item numbers in which −1 is padding. A "constant" is an array that carries no derivative.
 """
 
 import dataclasses
@@ -17,15 +21,25 @@ from jndpp.kernels.similarity.sources import Source
 from jndpp.numerics import linalg
 from jndpp.numerics.pytrees import frozen_pytree
 
+# A diagonal entry of S may be negative through rounding, by up to this share of the largest one. It is a round choice
+# between allowing that and hiding a matrix that is no kernel.
+_MAX_NEGATIVE_DIAGONAL = 1e-3
+
 
 class UnitScale(NamedTuple):
-    """For some items, the constant factors that give S + diag(δ) a unit diagonal. All are `[n]`.
+    """The scaling that gives S + diag(δ) a diagonal of ones, for n items. Every field is `[n]`.
+
+    At that scale one threshold for rounding error suits all items. Item i is scaled by its total t_i = m_i + δ_i, where
+    m_i is the source's `magnitudes`. Usually m_i is S_ii, so that `own + added` is 1. For a Schur complement m_i is
+    S_ii before conditioning, and the sum is at most 1.
 
     Attributes:
-        shrink: the factor for an item's row and column; 0 for padding.
-        own: S_ii after that, and 0 where it is rounding error.
-        added: δ_i after that, with any faint jitter of S itself, which `own` then leaves out.
-        log_scale: −2 log(shrink), or −inf for a row of zeros. NaN if the item's data is not valid.
+        shrink: 1 / √t_i, the constant factor for the item's row and column. It is 1 if t_i is zero, and 0 for padding.
+        own: S_ii / t_i, or 0 where that is rounding error. It leaves out any jitter that the source reports, which is a
+            tiny number that the user added along the diagonal of S.
+        added: δ_i / t_i, with that jitter counted as a part of δ_i.
+        log_scale: log t_i. It is −inf for a row of zeros, 0 for padding, and NaN if t_i is not finite or m_i is clearly
+            negative.
     """
 
     shrink: jax.Array
@@ -36,12 +50,15 @@ class UnitScale(NamedTuple):
 
 @frozen_pytree
 class Pairwise:
-    """L = Q^½ (S + diag(δ)) Q^½, known entry by entry. It is the counterpart of `Parts`, which has features.
+    """The arrays of L = Q^½ (S + diag(δ)) Q^½, as compiled code takes them, for an S that is known entry by entry.
+
+    `Parts` plays the same role for a kernel that is given by features, and the two share the members `symmetric`,
+    `num_items`, `dtype`, `largest` and `qualities`.
 
     Attributes:
-        source: gives the entries of S.
+        source: computes the entries of S.
         diagonal: δ, `[M]`, or None for zero.
-        log_quality: the log of the diagonal of Q, `[M]`, or None for zero.
+        log_quality: the log of the diagonal of Q, `[M]`, or None if Q is the identity.
     """
 
     symmetric = True
@@ -60,7 +77,7 @@ class Pairwise:
 
     @property
     def largest(self) -> int:
-        """An upper bound on the size of a sample, from the shapes alone."""
+        """An upper bound on the size of a sample. It is M, since the shapes say nothing about the rank of S."""
         return self.num_items
 
     def qualities(self) -> jax.Array:
@@ -70,16 +87,18 @@ class Pairwise:
     def unit_scale(self, items: jax.Array | None) -> UnitScale:
         """Return the scaling to a unit diagonal of the subset `items` `[n]`, or of all M items if it is None."""
         present, numbers = (True, None) if items is None else (items >= 0, jnp.maximum(items, 0))
-        own, magnitudes = self.source.diagonal(numbers), lax.stop_gradient(self.source.magnitudes(numbers))
+        own = self.source.diagonal(numbers)
+        magnitudes = lax.stop_gradient(self.source.magnitudes(numbers))
         added = jnp.zeros_like(own) if self.diagonal is None else self.diagonal[... if items is None else numbers]
         total = jnp.maximum(magnitudes, 0) + lax.stop_gradient(added)
         if (jitter := self.source.jitter(numbers)) is not None:
             own, added = own - jitter, added + jitter
+
         shrink = lax.rsqrt(linalg.positive_or_one(total)) * present
-        # A diagonal entry may be negative by rounding. The limit is a round choice between allowing that and hiding a
-        # matrix that is no kernel.
-        own, valid = own * shrink * shrink, jnp.isfinite(total) & (magnitudes >= -1e-3 * magnitudes.max(initial=0))
-        own = jnp.where(own <= linalg.noise_level(own) * magnitudes * shrink * shrink, 0, own)
+        own = own * shrink * shrink
+        valid = jnp.isfinite(total) & (magnitudes >= -_MAX_NEGATIVE_DIAGONAL * magnitudes.max(initial=0))
+        rounding_error = linalg.noise_level(own) * magnitudes * shrink * shrink
+        own = jnp.where(own <= rounding_error, 0, own)
         log_scale = jnp.where(present, jnp.where(valid, jnp.log(total), jnp.nan), 0)
         return UnitScale(shrink=shrink, own=own, added=added * shrink * shrink, log_scale=log_scale)
 
@@ -108,6 +127,7 @@ class SimilarityKernel(Frozen):
         return self._pairwise.num_items
 
     def _with(self, **changes: Any) -> Self:
+        """Return a kernel in which these fields of the `Pairwise` are replaced. Nothing is checked."""
         return self._unchecked(dataclasses.replace(self._pairwise, **changes))
 
     def __repr__(self) -> str:
@@ -115,4 +135,5 @@ class SimilarityKernel(Frozen):
 
 
 def pairwise_of(kernel: SimilarityKernel) -> Pairwise:
+    """Return the arrays of `kernel`, which are hidden from users but not from the rest of the package."""
     return kernel._pairwise

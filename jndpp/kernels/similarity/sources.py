@@ -30,8 +30,8 @@ from jndpp.numerics.devices import full_precision
 from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.pytrees import frozen_pytree
 
-# The tolerance of the checks that S is symmetric, as a share of √(S_ii S_jj). It is this wide because S_ij and S_ji can
-# differ once a matrix has been saved with few digits.
+# `from_similarity` lets S_ij and S_ji differ by this share of √(S_ii S_jj), as they can once a matrix has been saved
+# with few digits. The checks of symmetry in compiled code allow a small multiple of it.
 MAX_ASYMMETRY = 5e-3
 # `Rbf.toward` expands ‖u − v‖² / 2 into ‖u‖² / 2 + ‖v‖² / 2 − u · v only while the first two terms are below this. No
 # term is then above 16, which keeps the rounding error of the sum near 16 eps.
