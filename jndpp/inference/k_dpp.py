@@ -1,10 +1,24 @@
-"""The k-DPP normalisers e_k = Σ det(L_Y) over the subsets of size k (Kulesza and Taskar 2012, section 5.2).
+"""The normalisers of the k-DPPs, e_k = Σ det(L_Y) over the subsets Y of size k (Kulesza and Taskar 2012, section 5.2).
 
-They are polynomials in the eigenvalues of L, but those serve only a symmetric L with even weights: small ones are lost
-beside large ones, and an accelerator cannot solve a nonsymmetric eigenproblem.
+e_k is the k-th elementary symmetric polynomial of the eigenvalues of L. This module computes it that way where L is a
+Gram matrix and the eigenvalues that matter are not lost in the rounding error of the largest. Other kernels take a
+route that needs no eigenvalues of L, and so also runs on an accelerator, which has no nonsymmetric eigensolver:
 
-At a scale c where the size k is likely, e_k is P(size = k) · det(I + cL) / cᵏ. And E z^size = det(I + (z − 1) K),
-so a discrete Fourier transform over the unit circle gives P(size).
+1. For any scale c > 0, a sample Y of the L-ensemble cL has P(|Y| = k) = cᵏ e_k / det(I + cL). So
+   log e_k = log P(|Y| = k) + log det(I + cL) − k log c.
+2. The size has the generating function g(z) = E z^|Y| = det(I + zcL) / det(I + cL) = det(I + (z − 1) K), where K is the
+   marginal kernel of cL. The mean of z⁻ᵏ g(z) over the n-th roots of unity z, an inverse discrete Fourier transform, is
+   the total probability of the sizes k, k ± n, k ± 2n, ... These sizes are "aliases" of each other, and n is the
+   "period". The period is chosen so long that the aliases of a likely size have negligible probability.
+3. The transform has an absolute error of a few eps, the machine epsilon, so only a large probability has a small
+   relative error. Each e_k is therefore read at a scale c at which the size k is likely.
+
+The bounds on the size use that L's eigenvalues are real or come in conjugate pairs, with no negative real part. So g
+is a product of linear and quadratic polynomials with no negative coefficient, and |Y| is a sum of independent counts of
+0, 1 or 2. Its standard deviation is written σ.
+
+L arrives as `Parts`, the arrays of a kernel in low-rank form. `parts.largest` bounds the size of a sample by the shapes
+alone. A "static" number is one that is known when the program is compiled.
 """
 
 import functools
@@ -25,157 +39,271 @@ from jndpp.numerics import linalg, polynomials
 from jndpp.numerics.derivatives import of_eigenvalues
 from jndpp.numerics.loops import cond, rarely, scan
 
-# Each scale serves the sizes within about two standard deviations, so this many are enough for any range of sizes.
+# A round bound on the number of scales that one call visits. Each scale settles the sizes over about 2σ, and at least
+# one. A size that is still missing after the last scale gets NaN.
 _MAX_SCALES = 512
+# A size is likely at a scale if P(|Y| = k) · σ exceeds this. A Gaussian's density times σ falls to 0.08 at 1.8σ from
+# its mean. A lower value would visit fewer scales, and accept probabilities with a larger relative error.
+_MIN_LIKELY_DENSITY = 0.08
+# This is added to σ² in that test. Where the size is all but certain and σ is 0, the test is then P > 0.18.
+_VARIANCE_FLOOR = 0.2
+# A probability from the transform counts as zero up to this many times `linalg.noise_level`, which makes 64 eps. The
+# odd sizes of a skew-symmetric L, which are impossible, then get e_k = 0 and not rounding error.
+_NOISE_MULTIPLE = 4
+# The sizes read at one scale run from the size that it was found for to 3σ + 2 above. That covers the likely ones: the
+# mean is at most 0.5σ + 0.3 above that size (see `scale_near`), and the likely sizes end about 1.8σ above the mean.
+_WINDOW_DEVIATIONS, _WINDOW_MARGIN = 3, 2
+# `rough_size_probs` reads the sizes within 6σ + 14 of the mean. By the bound in `_size_probs`, each tail beyond
+# 5.3σ + 9.3 has a probability below 1e-6.
+_ROUGH_DEVIATIONS, _ROUGH_MARGIN = 6, 14
 
 
 class SizeNormalizers(NamedTuple):
-    """log e_k is `values[k]` − k · `log_c[k]`. Kept apart, large qualities cancel exactly."""
+    """The normalisers e_k of the sizes k = 0, 1, ..., each at a scale c of its own.
+
+    A caller that divides det(L_Y) by e_k can add log c to each log-quality in Y and then subtract `values[k]`. A large
+    offset in the log-qualities then cancels before it has cost any digits.
+
+    Attributes:
+        log_c: the log of the scale, for each size. It carries no derivative.
+        values: log(cᵏ e_k), the log-normaliser of the k-DPP of cL, for each size.
+    """
 
     log_c: jax.Array
     values: jax.Array
 
     def logs(self) -> jax.Array:
+        """Return log e_k of L itself, for each size."""
         return self.values - jnp.arange(len(self.values), dtype=self.values.dtype) * self.log_c
 
 
 def size_normalizers(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
-    """Return log e_k for the sizes k where the mask `wanted` is true. The other entries are not to be used.
+    """Return the normalisers of the sizes k at which the mask `wanted` is true, in arrays as long as `wanted`.
 
-    `at_most` is a static bound on how many sizes are wanted.
+    log e_k is −inf for an impossible size, and NaN for an invalid kernel. The entry of a size that is not wanted may be
+    −inf or inaccurate. `at_most` is a static bound on how many sizes are wanted.
     """
-    if not has_spectrum(parts):
+    if not has_spectrum(parts):  # The kernel's structure does not allow one symmetric eigendecomposition.
         return _scale_by_scale(parts, wanted, at_most)
-    spectrum = spectrum_of(parts, jnp.where(wanted, jnp.arange(len(wanted)), 0).max())
+    largest_wanted = jnp.where(wanted, jnp.arange(len(wanted)), 0).max()
+    # This holds the eigenpairs of `spectrum.gram`, a symmetric matrix with the nonzero eigenvalues of cL for one c.
+    spectrum = spectrum_of(parts, largest_wanted)
 
+    # `rarely` passes both routes the same operand, the kernel and that matrix, and derivatives flow through it.
     def by_eigenvalues(operand: tuple[Parts, jax.Array]) -> SizeNormalizers:
+        _, gram = operand
         log_e = functools.partial(polynomials.log_elementary, most=len(wanted) - 1)
-        values = of_eigenvalues(log_e, operand[1], (spectrum.values, spectrum.vectors), in_logs=True)
+        values = of_eigenvalues(log_e, gram, (spectrum.values, spectrum.vectors), in_logs=True)
         return SizeNormalizers(log_c=jnp.full(len(wanted), spectrum.log_c), values=values)
 
     def by_transform(operand: tuple[Parts, jax.Array]) -> SizeNormalizers:
-        return _scale_by_scale(operand[0], wanted, at_most)
+        kernel, _ = operand
+        return _scale_by_scale(kernel, wanted, at_most)
 
     return rarely(~spectrum.accurate, by_transform, by_eigenvalues, (parts, spectrum.gram))
 
 
 def log_size_normalizer(parts: Parts, size: jax.Array, most: int) -> jax.Array:
-    """log e_k for one size; −inf if that is not between 0 and `most`."""
+    """Return the scalar log e_k for k = `size`, or −inf if `size` is not between 0 and the static bound `most`."""
     logs = size_normalizers(parts, jnp.arange(most + 1) == size, 1).logs()
     return logs.at[size].get(mode="fill", fill_value=-jnp.inf, wrap_negative_indices=False)
 
 
-def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
-    """Find a scale for the smallest size still missing, keep every size that is likely there, and repeat."""
-    most, sizes = len(wanted) - 1, jnp.arange(len(wanted), dtype=jnp.int32)
-    form = form_of(parts, most)
-    max_variance = min(2 * most + 2, parts.largest / 2)  # The variance is largest where items come in pairs.
-    nearby = jnp.arange(1 if at_most == 1 else min(len(wanted), math.ceil(3 * max_variance**0.5) + 2), dtype=jnp.int32)
+class _Progress(NamedTuple):
+    """Loop state of `_scale_by_scale`: the normalisers `known` so far, and a mask of the sizes still `missing`."""
 
-    @(jax.checkpoint if at_most > 1 else lambda function: function)
-    def fill(known: SizeNormalizers, missing: jax.Array) -> tuple[SizeNormalizers, jax.Array]:
-        size = jnp.argmax(missing).astype(jnp.int32)
-        scale = scale_near(form, size, most)
+    known: SizeNormalizers
+    missing: jax.Array
+
+
+def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormalizers:
+    """Return what `size_normalizers` does, by the Fourier transform.
+
+    Each round takes the smallest size that is still missing, and finds a scale at which that size is likely. One
+    transform at that scale then settles that size, and every larger one that is likely there too.
+    """
+    most, sizes = len(wanted) - 1, jnp.arange(len(wanted), dtype=jnp.int32)
+    form = form_of(parts, most)  # The kernel, arranged so that `marginal_at` can give K at any scale.
+    # A count of 0, 1 or 2 has a variance of at most twice its mean, and the mean size will be near `most` or below.
+    # A count also has a variance of at most half its largest value.
+    max_variance = min(2 * most + 2, parts.largest / 2)
+    window = math.ceil(_WINDOW_DEVIATIONS * max_variance**0.5) + _WINDOW_MARGIN
+    offsets = jnp.arange(1 if at_most == 1 else min(len(wanted), window), dtype=jnp.int32)
+
+    def one_round(progress: _Progress) -> _Progress:
+        known, missing = progress
+
+        # Find the scale. The search carries no derivative, and needs none, since step 1 holds for every c. K is
+        # computed once more at that scale, with its derivative.
+        target = jnp.argmax(missing).astype(jnp.int32)
+        scale = scale_near(form, target, most)
         marginal = marginal_at(form, scale.value)
         variance = lax.stop_gradient(jnp.maximum(scale.marginal.size_moments()[1], 0))
-        probs, period = _size_probs(marginal, size + nearby, variance, max_variance, parts)
-        # A size more than half a period away would be given the probability of a likelier one.
-        unaliased = (period > parts.largest) | (2 * nearby < period)
-        probs = jnp.where(scale.found & unaliased & (probs > 4 * linalg.noise_level(probs)), probs, 0)
-        probs = jnp.zeros(len(wanted), probs.dtype).at[size + nearby].set(probs, mode="drop")
-        # The last test keeps sizes within about two standard deviations, where P · σ is above a Gaussian's 0.08.
-        # A size that cannot be reached is above the rank, and so are all after it.
-        served = missing & ((sizes == size) | ~scale.found | (probs * jnp.sqrt(variance + 0.2) > 0.08))
+
+        # Read P(|Y| = k) in the window from the target on, and leave zeros for all other sizes.
+        probs = _size_probs(parts, marginal, target + offsets, target, variance, max_variance)
+        probs = jnp.where(scale.found & (probs > _NOISE_MULTIPLE * linalg.noise_level(probs)), probs, 0)
+        probs = jnp.zeros(len(wanted), probs.dtype).at[target + offsets].set(probs, mode="drop")
+
+        # The target is settled even if its probability is zero, so that every round makes progress. If no scale was
+        # found, the target is above the rank. So are all the other missing sizes, which are settled with e_k = 0.
+        is_settled_anyway = (sizes == target) | ~scale.found
+        is_likely = probs * jnp.sqrt(variance + _VARIANCE_FLOOR) > _MIN_LIKELY_DENSITY
+        settled = missing & (is_settled_anyway | is_likely)
         values = jnp.where(probs > 0, marginal.log_normalizer + linalg.safe_log(probs), -jnp.inf)
-        filled = jnp.where(served, scale.value, known.log_c), jnp.where(served, values, known.values)
-        return SizeNormalizers(*filled), missing & ~served
+        known = SizeNormalizers(
+            log_c=jnp.where(settled, scale.value, known.log_c), values=jnp.where(settled, values, known.values)
+        )
+        return _Progress(known=known, missing=missing & ~settled)
 
-    def visit(state: tuple[SizeNormalizers, jax.Array], _: Any) -> tuple[tuple[SizeNormalizers, jax.Array], None]:
-        return cond(state[1].any(), lambda: fill(*state), lambda: state), None
+    # A gradient computes each round again, and so does not store the matrices of all the rounds.
+    recomputed_round = jax.checkpoint(one_round)
 
-    start = SizeNormalizers(jnp.zeros(len(wanted), parts.dtype), jnp.full(len(wanted), -jnp.inf, parts.dtype)), wanted
-    known, missing = fill(*start) if at_most == 1 else scan(visit, start, jnp.arange(min(at_most, _MAX_SCALES)))[0]
+    def round_if_needed(progress: _Progress, _: Any) -> tuple[_Progress, None]:
+        return cond(progress.missing.any(), lambda: recomputed_round(progress), lambda: progress), None
+
+    unknown = SizeNormalizers(
+        log_c=jnp.zeros(len(wanted), parts.dtype), values=jnp.full(len(wanted), -jnp.inf, parts.dtype)
+    )
+    start = _Progress(known=unknown, missing=wanted)
+    if at_most == 1:
+        known, missing = one_round(start)
+    else:  # The loop has a fixed length, since JAX cannot differentiate a `while_loop` in reverse.
+        (known, missing), _ = scan(round_if_needed, start, jnp.arange(min(at_most, _MAX_SCALES)))
     return known._replace(values=jnp.where(form.kernel.valid & ~missing, known.values, jnp.nan))
 
 
 def rough_size_probs(parts: Parts) -> jax.Array:
-    """P(size = 0..largest) from one transform, and so only to within about 1e-6."""
+    """Return P(|Y| = k) under L itself for k = 0..`parts.largest`, or NaN for an invalid kernel.
+
+    This takes one transform, at c = 1, and no search for a scale. The price is an absolute error of about 1e-6, so that
+    small probabilities have no correct digits.
+    """
     marginal, max_variance = form_of(parts).at(0.0), parts.largest / 2
     mean, variance = lax.stop_gradient(marginal.size_moments())
-    reach = math.ceil(6 * max_variance**0.5) + 14
-    sizes = jnp.round(mean).astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)
-    probs, period = _size_probs(marginal, sizes, 2 * jnp.maximum(variance, 0), max_variance, parts)
-    nearest = (sizes >= 0) & ((period > parts.largest) | (2 * jnp.abs(sizes - jnp.round(mean)) < period))
-    probs = jnp.where(nearest, jnp.maximum(probs, 0), 0)
+    reach, centre = math.ceil(_ROUGH_DEVIATIONS * max_variance**0.5) + _ROUGH_MARGIN, jnp.round(mean)
+    sizes = centre.astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)
+    # Twice the variance gives a longer period, and so more of both tails lies within half a period of the centre.
+    probs = jnp.maximum(_size_probs(parts, marginal, sizes, centre, 2 * jnp.maximum(variance, 0), max_variance), 0)
+    # Sizes below 0 or above `parts.largest` are dropped here.
     whole = jnp.zeros(parts.largest + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
     return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, whole)
 
 
 def _size_probs(
-    marginal: Marginal, sizes: jax.Array, variance: jax.Array, max_variance: float, parts: Parts
-) -> tuple[jax.Array, jax.Array]:
-    """Return P(|Y| = k) for k in `sizes`, by an inverse discrete Fourier transform, and its number of points n.
+    parts: Parts, marginal: Marginal, sizes: jax.Array, centre: jax.Array, variance: jax.Array, max_variance: float
+) -> jax.Array:
+    """Return P(|Y| = k) for each k in `sizes`, by the inverse Fourier transform of the generating function.
 
-    Sizes that differ by a multiple of n are added together. n grows with `variance`, that of the size, and
-    `max_variance` is a static bound on that variance.
+    A size that is half a period or more from `centre` gets 0, since the transform would give it the probability of a
+    likelier alias. That does not apply where the period exceeds `parts.largest`, so that no two sizes are aliases.
+
+    Args:
+        parts: the kernel, of which only the static structure is read.
+        marginal: its marginal kernel K at the scale in question.
+        sizes: a vector of integers.
+        centre: a whole number near the mean size.
+        variance: σ², which decides the period.
+        max_variance: a static bound on σ², which decides the longest period that the program allows for.
     """
-    digits = -math.log(jnp.finfo(variance.dtype).eps)
+    log_precision = -math.log(jnp.finfo(variance.dtype).eps)
 
     def num_pairs(variance: Any, xp: Any) -> Any:
-        """Sizes that differ by the number of points are confused, so by Bernstein's bound none that far is likely."""
-        reach = xp.sqrt(variance) * (math.sqrt(2 * digits) + 3) + 2 * digits / 3 + 2
-        return xp.ceil(xp.minimum(reach, parts.largest) / 2)
+        """Return how many conjugate pairs of roots the transform needs. `xp` is `jax.numpy`, or `numpy` if static.
 
-    # The points are 1 and conjugate pairs. An odd number avoids −1, where a probability of ½ would divide by zero.
+        By Bernstein's inequality for counts of at most 2, each tail of |Y| beyond σ √(2t) + 2t / 3 from its mean has a
+        probability below exp(−t). With t = −log eps that is rounding error. The period must exceed this distance by
+        the window of 3σ + 2, so that the aliases of every size in the window lie in those tails.
+        """
+        deviations = math.sqrt(2 * log_precision) + _WINDOW_DEVIATIONS
+        distance = xp.sqrt(variance) * deviations + 2 * log_precision / 3 + _WINDOW_MARGIN
+        return xp.ceil(xp.minimum(distance, parts.largest) / 2)
+
+    # An odd period leaves out z = −1, where I + (z − 1) K is singular if K has the eigenvalue ½.
     most_pairs = int(num_pairs(max_variance, np))
-    count = 2 * jnp.minimum(num_pairs(variance, jnp), most_pairs).astype(jnp.int32) + 1
+    period = 2 * jnp.minimum(num_pairs(variance, jnp), most_pairs).astype(jnp.int32) + 1
     indices, matrix = jnp.arange(1, most_pairs + 1, dtype=jnp.int32), marginal.dual_marginal
-    if parts.symmetric and marginal.bernoulli is None:
+    if parts.symmetric and marginal.bernoulli is None:  # `matrix` is symmetric, with all of K's nonzero eigenvalues.
         eigenpairs = linalg.eigh(lax.stop_gradient(matrix))
-        return of_eigenvalues(_from_eigenvalues, matrix, eigenpairs, indices, sizes, count, in_logs=False), count
+        probs = of_eigenvalues(_transform_of_eigenvalues, matrix, eigenpairs, indices, sizes, period, in_logs=False)
+    else:
+        probs = _transform_of_determinants(marginal, indices, sizes, period, variance.dtype)
+    is_likeliest_alias = (period > parts.largest) | (2 * jnp.abs(sizes - centre) < period)
+    return jnp.where(is_likeliest_alias, probs, 0)
+
+
+def _transform_of_determinants(
+    marginal: Marginal, indices: jax.Array, sizes: jax.Array, period: jax.Array, dtype: Any
+) -> jax.Array:
+    """Return the mean of z⁻ᵏ g(z) over the roots of unity z, for each k in `sizes`, with one determinant for each root.
+
+    The root z = 1 adds 1 to the sum, and each conjugate pair of roots adds twice the real part of one of its terms.
+    `indices` are 1, 2, ... up to a static bound, and those below `period` / 2 number the pairs. The rest are skipped.
+    """
 
     @jax.checkpoint
     def term(index: jax.Array) -> jax.Array:
-        return _term(functools.partial(_log_generating, marginal), index, sizes, count, variance.dtype)
+        return _term(functools.partial(_log_generating, marginal), index, sizes, period, dtype)
 
     def add(total: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-        return cond(2 * index < count, lambda: total + term(index), lambda: total), None
+        return cond(2 * index < period, lambda: total + term(index), lambda: total), None
 
-    return (1 + 2 * scan(add, jnp.zeros(len(sizes), variance.dtype), indices)[0]) / count, count
+    total, _ = scan(add, jnp.zeros(len(sizes), dtype), indices)
+    return (1 + 2 * total) / period
+
+
+def _transform_of_eigenvalues(
+    eigenvalues: jax.Array, indices: jax.Array, sizes: jax.Array, period: jax.Array
+) -> jax.Array:
+    """Return what `_transform_of_determinants` does, from the real `eigenvalues` λ of a symmetric K.
+
+    Here g(z) = Π (1 + (z − 1) λ), which is so cheap that all the roots are taken at once.
+    """
+
+    def term(index: jax.Array) -> jax.Array:
+        return _term(lambda z: _log1p((z - 1) * eigenvalues).sum(), index, sizes, period, eigenvalues.dtype)
+
+    total = jnp.where(2 * indices[:, None] < period, jax.vmap(term)(indices), 0).sum(axis=0)
+    return (1 + 2 * total) / period
 
 
 def _term(
-    log_generating: Callable[..., jax.Array], index: jax.Array, sizes: jax.Array, count: jax.Array, dtype: Any
+    log_generating: Callable[..., jax.Array], index: jax.Array, sizes: jax.Array, period: jax.Array, dtype: Any
 ) -> jax.Array:
-    """Re(z^−size · E z^|Y|) at z = exp(2πi · index / count)."""
-    imaginary_step = 2j * jnp.pi / count.astype(dtype)
-    return jnp.exp(
-        log_generating(jnp.exp(imaginary_step * index)) - imaginary_step * (index * (sizes % count) % count)
-    ).real
+    """Return Re(z⁻ᵏ g(z)) for each k in `sizes`, at the root z = exp(2πi · index / period).
 
-
-def _from_eigenvalues(probs: jax.Array, indices: jax.Array, sizes: jax.Array, count: jax.Array) -> jax.Array:
-    """For a symmetric K the determinant is a product, and all points can be taken at once."""
-
-    def term(index: jax.Array) -> jax.Array:
-        return _term(lambda z: _log1p((z - 1) * probs).sum(), index, sizes, count, probs.dtype)
-
-    return (1 + 2 * jnp.where(2 * indices[:, None] < count, jax.vmap(term)(indices), 0).sum(axis=0)) / count
+    `log_generating` is the function log g, and `dtype` is the real dtype to compute in.
+    """
+    imaginary_step = 2j * jnp.pi / period.astype(dtype)
+    log_g = log_generating(jnp.exp(imaginary_step * index))
+    # The angle of zᵏ is reduced to one turn in integers, where that loses no digits.
+    return jnp.exp(log_g - imaginary_step * (index * (sizes % period) % period)).real
 
 
 def _log_generating(marginal: Marginal, z: jax.Array) -> jax.Array:
-    """log E z^|Y| = log det(I + (z − 1) K)."""
+    """Return log g(z) = log det(I + (z − 1) K), for a complex scalar z.
+
+    `Marginal` holds K as diag(p) + G W Gᵀ, where G is `features()` and W is a small square matrix. Where p is absent,
+    `dual_marginal` is a small matrix with the nonzero eigenvalues of K, and can stand in for it. Otherwise p is in
+    `bernoulli`, and with D = diag(1 + (z − 1) p) the matrix determinant lemma gives
+    g(z) = det D · det(I + (z − 1) Gᵀ D⁻¹ G W).
+    """
     identity = linalg.identity_like(marginal.dual_marginal)
     if marginal.bernoulli is None:
         return linalg.log_det(identity + (z - 1) * marginal.dual_marginal)
     (p, not_p), features = marginal.bernoulli, marginal.features()
-    ratio = (z - 1) / (not_p + z * p)
+    ratio = (z - 1) / (not_p + z * p)  # The diagonal of (z − 1) D⁻¹.
+    # G is real, so the product over all the items is taken as two real ones.
     real, imag = (marginal.times_inner((features.T * part) @ features) for part in (ratio.real, ratio.imag))
     return _log1p(p * (z - 1)).sum() + linalg.log_det(lax.complex(identity + real, imag))
 
 
-def _log1p(z: jax.Array) -> jax.Array:
-    """Accurate for tiny z, of which there may be a million to add up."""
-    near = jnp.log1p(jnp.maximum(2 * z.real + z.real**2 + z.imag**2, -0.75)) / 2
-    modulus = jnp.where(jnp.abs(1 + z) > 0.5, near, jnp.log(jnp.abs(1 + z)))
-    return lax.complex(modulus, jnp.arctan2(z.imag, 1 + z.real))
+def _log1p(x: jax.Array) -> jax.Array:
+    """Return log(1 + x) for complex x. It is accurate for tiny x, since a sum may have one for each of a million items.
+
+    Its real part is ½ log1p(2 Re x + |x|²). That form cancels where 1 + x is near zero, so log |1 + x| takes over at
+    |1 + x| = ½. There the argument of log1p is −¾, and clipping it at that keeps the unused branch finite.
+    """
+    by_log1p = jnp.log1p(jnp.maximum(2 * x.real + x.real**2 + x.imag**2, -0.75)) / 2
+    log_modulus = jnp.where(jnp.abs(1 + x) > 0.5, by_log1p, jnp.log(jnp.abs(1 + x)))
+    return lax.complex(log_modulus, jnp.arctan2(x.imag, 1 + x.real))
