@@ -1,20 +1,37 @@
-"""The k items with the highest next-item scores P(A + i) / P(A) for a cart A, among those that may be offered."""
+"""The k items with the highest next-item scores for a cart, among the items that may be offered.
 
-from typing import Any, NamedTuple
+A cart is a subset A of the M items, and the next-item score of an item i is P(Y = A ∪ {i}) / P(Y = A). For one
+L-ensemble that is det L_{A ∪ {i}} / det L_A. A `Scorer` computes the scores, for a kernel or for a mixture of kernels.
+This module filters and ranks them.
+
+A subset is a vector of item numbers, in which `PADDING` (−1) fills the unused places. A "selection" is either a subset
+or a boolean mask `[M]`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.scores import Scorer, is_among
+from jndpp.inference.scores import Scorer, Scores, is_among
 from jndpp.kernels.subsets import PADDING, distinct, is_valid_selection, size_of
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
 
 
 class Best(NamedTuple):
-    """`items` and `scores` `[..., k]`, whether the cart `exists`, and whether it is `full`, with room for no item."""
+    """The recommendations for a batch of carts.
+
+    Attributes:
+        items: `[..., k]`, best first. They end in padding where fewer than k items may be offered and have a positive
+            score, and they are all padding where `exists` is false.
+        scores: `[..., k]`, the scores of those items. They are 0 for padding, and NaN where `exists` is false.
+        exists: `[...]`, whether the question has an answer: P(Y = cart) is positive, and no item is out of range.
+        full: `[...]`, whether the cart is known to have used up the rank of the kernel, so that no item can join it.
+    """
 
     items: jax.Array
     scores: jax.Array
@@ -22,50 +39,112 @@ class Best(NamedTuple):
     full: jax.Array
 
 
-@compiled
-def best_items(scorer: Scorer, items: jax.Array, candidates: Any, exclude: Any, *, k: int) -> Best:
-    """Return the `k` best items to add to each cart in `items` `[..., width]`, best first, and then padding.
+class _Request(NamedTuple):
+    """A `cart`, the selection of `candidates` that may be offered or None, and the selection to `exclude` or None."""
 
-    `candidates` are the items that may be offered, and `exclude` those that may not. Each is None, item numbers
-    `[..., n]` or a mask `[..., M]`, and all leading axes broadcast. Listed candidates are the only items scored.
+    cart: jax.Array
+    candidates: jax.Array | None
+    exclude: jax.Array | None
+
+
+class _Pool(NamedTuple):
+    """The items that get a score.
+
+    Attributes:
+        numbers: their item numbers, `[n]`.
+        scores_after: a function from a cart to their scores `[n]`, and whether the cart has a positive probability.
+        is_catalogue: whether they are all the M items, in order.
     """
-    num_items, listed = scorer.parts.num_items, candidates is not None and candidates.dtype != bool
-    shape = np.broadcast_shapes(*(each.shape[:-1] for each in (items, candidates, exclude) if each is not None))
 
-    def pool_of(candidates: Any) -> tuple[jax.Array, Any]:
-        if not listed:
-            return jnp.arange(num_items, dtype=jnp.int32), scorer.among(None)
-        numbers = distinct(candidates)
-        return numbers, scorer.among(numbers)
+    numbers: jax.Array
+    scores_after: Callable[[jax.Array], tuple[Scores, jax.Array]]
+    is_catalogue: bool
 
-    shared = None if listed and candidates.ndim > 1 else pool_of(candidates)
 
-    def best(own: tuple[Any, ...]) -> Best:
-        cart, allowed, banned = (
-            whole if part is None else part for part, whole in zip(own, (items, candidates, exclude), strict=True)
-        )
-        numbers, scores_after = shared or pool_of(allowed)
-        scores, exists = scores_after(cart)
-        logs = lax.stop_gradient(scores.logs())
-        for selection, keep in ((allowed, True), (banned, False)):
-            if selection is not None:
-                exists &= is_valid_selection(selection, num_items)
-                if not (keep and listed):
-                    named = selection[numbers] if selection.dtype == bool else is_among(numbers, selection, not listed)
-                    logs = jnp.where(named == keep, logs, -jnp.inf)
-        top, slots = lax.top_k(logs, min(k, len(logs)))
-        found, spare = exists & (top > -jnp.inf), (0, k - len(top))
-        values = jnp.where(exists, jnp.pad(jnp.where(found, scores.values()[slots], 0), spare), jnp.nan)
-        none_can_join = not listed and (size_of(cart) > 0) & (scores.unit == 0).all()
-        full = (size_of(cart) >= scorer.parts.largest) | none_can_join
-        chosen = jnp.pad(jnp.where(found, numbers[slots], PADDING), spare, constant_values=PADDING)
-        return Best(items=chosen, scores=values, exists=exists, full=full)
+@compiled
+def best_items(
+    scorer: Scorer, items: jax.Array, candidates: jax.Array | None, exclude: jax.Array | None, *, k: int
+) -> Best:
+    """Return the `k` best items to add to each of the carts `items` `[..., width]`.
 
-    own = tuple(
-        None if each is None or (position and each.ndim == 1) else jnp.broadcast_to(each, (*shape, each.shape[-1]))
-        for position, each in enumerate((items, candidates, exclude))
+    `candidates` are the only items that may be offered, and `exclude` are items that may not be. Each is None, subsets
+    `[..., n]` or masks `[..., M]`. The leading axes of the three arrays broadcast. Where the candidates are subsets,
+    no other item is scored, so that the cost follows n and not M.
+    """
+    batch_shape = np.broadcast_shapes(*(each.shape[:-1] for each in (items, candidates, exclude) if each is not None))
+    listed = None if candidates is None or candidates.dtype == bool else candidates
+    # Setting up a pool takes a pass over its items. That is done once, unless each cart has a list of its own.
+    has_own_pools = listed is not None and listed.ndim > 1
+    shared_pool = None if has_own_pools else _pool_of(scorer, listed)
+
+    def for_each_cart(array: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(array, (*batch_shape, array.shape[-1]))
+
+    # A selection with no leading axes serves all the carts. It is left out of the batch, and so is not copied.
+    batch = _Request(
+        cart=for_each_cart(items),
+        candidates=None if candidates is None or candidates.ndim == 1 else for_each_cart(candidates),
+        exclude=None if exclude is None or exclude.ndim == 1 else for_each_cart(exclude),
     )
-    elements = scorer.elements(items.shape[-1], candidates.shape[-1] if listed else num_items)
-    if shared is None:
-        elements += candidates.shape[-1] * scorer.elements(1, 0)
-    return map_in_chunks(best, own, shape, elements)
+
+    def answer(own: _Request) -> Best:
+        request = _Request(
+            cart=own.cart,
+            candidates=candidates if own.candidates is None else own.candidates,
+            exclude=exclude if own.exclude is None else own.exclude,
+        )
+        pool = _pool_of(scorer, request.candidates) if shared_pool is None else shared_pool
+        return _best_for_cart(scorer, pool, request, k)
+
+    # The working memory of one cart, in array elements, decides how many carts are answered at a time.
+    pool_size = scorer.parts.num_items if listed is None else listed.shape[-1]
+    elements = scorer.elements(items.shape[-1], pool_size)
+    if has_own_pools:  # Each cart also gathers the kernel's data for every one of its candidates.
+        elements += pool_size * scorer.elements(1, 0)
+    return map_in_chunks(answer, batch, batch_shape, elements)
+
+
+def _pool_of(scorer: Scorer, listed: jax.Array | None) -> _Pool:
+    """Return the pool of the items in the subset `listed`, each taken once, or of all the items if it is None."""
+    if listed is None:
+        numbers = jnp.arange(scorer.parts.num_items, dtype=jnp.int32)
+        return _Pool(numbers=numbers, scores_after=scorer.among(None), is_catalogue=True)
+    numbers = distinct(listed)
+    return _Pool(numbers=numbers, scores_after=scorer.among(numbers), is_catalogue=False)
+
+
+def _best_for_cart(scorer: Scorer, pool: _Pool, request: _Request, k: int) -> Best:
+    """Return the `k` best items of the `pool` for one request, with no leading axes."""
+    cart, candidates, exclude = request
+
+    # Items are ranked by the logs of their scores, which do not overflow. One that may not be offered gets −inf.
+    scores, exists = pool.scores_after(cart)
+    logs = lax.stop_gradient(scores.logs())
+    if candidates is not None:
+        exists &= is_valid_selection(candidates, scorer.parts.num_items)
+        if pool.is_catalogue:  # Any other pool holds only candidates.
+            logs = jnp.where(_is_selected(pool, candidates), logs, -jnp.inf)
+    if exclude is not None:
+        exists &= is_valid_selection(exclude, scorer.parts.num_items)
+        logs = jnp.where(_is_selected(pool, exclude), -jnp.inf, logs)
+
+    # Take the best. A pool of fewer than k items leaves places at the end to be padded.
+    top_logs, positions = lax.top_k(logs, min(k, len(logs)))
+    is_offered, pad_widths = exists & (top_logs > -jnp.inf), (0, k - len(top_logs))
+    top_scores = jnp.pad(jnp.where(is_offered, scores.values()[positions], 0), pad_widths)
+    top_scores = jnp.where(exists, top_scores, jnp.nan)
+
+    # `parts.largest` bounds the rank by the kernel's shapes. A lower rank shows where every item has the score zero
+    # even before its quality is applied, which is what `scores.unit` holds. Only the whole catalogue can show that.
+    none_can_join = (size_of(cart) > 0) & (scores.unit == 0).all() if pool.is_catalogue else False
+    full = (size_of(cart) >= scorer.parts.largest) | none_can_join
+
+    top_items = jnp.pad(jnp.where(is_offered, pool.numbers[positions], PADDING), pad_widths, constant_values=PADDING)
+    return Best(items=top_items, scores=top_scores, exists=exists, full=full)
+
+
+def _is_selected(pool: _Pool, selection: jax.Array) -> jax.Array:
+    """Return whether each item of the `pool` is in the `selection`, `[n]`."""
+    if selection.dtype == bool:
+        return selection[pool.numbers]
+    return is_among(pool.numbers, selection, pool.is_catalogue)
