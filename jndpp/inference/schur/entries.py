@@ -1,6 +1,20 @@
-"""Minors and Schur complements of a symmetric similarity, from its entries. The functions match `features.py`.
+"""Minors and Schur complements of a symmetric similarity S, from its entries. `features.py` has the same functions.
 
-With S_A = C Cᵀ for a lower triangular C, the Schur complement is S − Fᵀ F, where F = C⁻¹ S_{A·}.
+The kernel is a `Pairwise`: L = Q^½ S Q^½ over M items, with diagonal qualities Q and S = R + diag(δ). Its `source`
+computes entries of R on demand, and δ ≥ 0 is an optional `diagonal`. A subset A is a vector `[width]` of item numbers,
+with −1 as padding.
+
+Let S_A = C Cᵀ be the Cholesky factorisation, and F = C⁻¹ S_{A·}. Then log det S_A = 2 Σ log C_jj, and the Schur
+complement, which is the similarity of the other items given A, is S − Fᵀ F. Its diagonal entry for an item i is that
+item's "score", det S_{A ∪ {i}} / det S_A. The score less δ_i is the item's "residual".
+
+All work is done "at a unit diagonal": each item's row and column are multiplied by a factor `shrink`, about 1 / √S_ii.
+Every entry then has a rounding error of about eps, the machine epsilon, and `linalg.noise_level`, which is 16 eps,
+serves as one threshold for all items. `parts.unit_scale(items)` gives, for each item, `shrink`, the scaled R_ii as
+`own`, the scaled δ_i as `added`, and `log_scale` = −2 log(shrink), which undoes the scaling in a log-determinant.
+
+A "jitter" is a tiny constant that the user has added to the diagonal of R, so small that the thresholds would take it
+for rounding error. The source detects it, and `unit_scale` moves it from `own` to `added`, so that it counts as δ does.
 """
 
 from collections.abc import Callable
@@ -18,14 +32,26 @@ from jndpp.kernels.subsets import entries_of, has_repeat, in_range
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import only_if
 
-# Conditioning keeps a row of M numbers for every item that a traced mask could hold.
+# A conditioned kernel stores F, which has a row of M numbers for each place in the subset. Under `jit` the number of
+# items in a mask is unknown, so a mask gets this many places. It is a round choice between memory and the largest mask.
 _MOST_INCLUDED = 512
-# A log-determinant whose estimated error is larger is computed again, by `last_digits.py`.
+# A log-determinant with a larger estimated error, which is 1% of the determinant, is computed again by the slower
+# `careful_log_det`. It is a round choice.
 _MAX_QUICK_ERROR = 0.01
+# An entry at a unit diagonal is taken to be off by `linalg.noise_level` over this, which makes 4 eps.
+_ENTRY_ERRORS_IN_NOISE = 4
 
 
 class _Minor(NamedTuple):
-    """`whitener` is C⁻¹ at a unit diagonal, where each item has been scaled by `shrink`."""
+    """The Cholesky factorisation of S_A.
+
+    Attributes:
+        whitener: `[width, width]`, C⁻¹ at a unit diagonal. It is the identity at padding, and all over if S_A is
+            singular.
+        shrink: `[width]`, the factors that gave the unit diagonal, and 0 for padding.
+        log_det: log det S_A, with the scaling undone. It is −inf if S_A is singular to within rounding or an item is
+            repeated. It is NaN if an item is out of range, or the entries are not finite or not symmetric.
+    """
 
     whitener: jax.Array
     shrink: jax.Array
@@ -33,52 +59,66 @@ class _Minor(NamedTuple):
 
 
 def elements(parts: Pairwise, width: int, num_scored: int) -> int:
-    """Return about how many array elements it takes to score `num_scored` items after one subset of this `width`."""
+    """Return about how many array elements it takes to score `num_scored` items after one subset of this `width`.
+
+    Callers divide a batch into chunks by it. The first term allows for eight arrays of the size of F and C. The second
+    is for the subset's rows of the source's `table`, its matrix or its points.
+    """
     return 8 * (num_scored + width) * (width + 1) + width * parts.source.table.shape[1] * (num_scored > 1)
 
 
 def most_included(parts: Pairwise) -> int:
+    """Return the most items that `conditioned` can be given as a mask whose values are unknown at compile time."""
     return _MOST_INCLUDED
 
 
 def log_minor(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """log det S over the subset, and an estimate of its error."""
+    """Return log det S_A for the `subset` A, and an estimate of its absolute error. Both are scalars.
+
+    The value is −inf for a singular minor or a repeated item, and NaN for invalid input.
+    """
     whitener, _, log_det = _minor(parts, subset)
-    # An error in the entries reaches the logarithm through the inverse.
+    # An error E in the entries changes log det S_A by tr(S_A⁻¹ E). The estimate is eps · tr S_A⁻¹, and that trace is
+    # the sum of the squares of C⁻¹.
     error = jnp.finfo(whitener.dtype).eps * lax.stop_gradient((whitener**2 * (subset >= 0)).sum())
+    # A minor that seems singular is in doubt too, unless a repeated item makes it certain.
     in_doubt = ((error > _MAX_QUICK_ERROR) | (log_det == -jnp.inf)) & ~has_repeat(subset) & ~jnp.isnan(log_det)
 
     def carefully(parts: Pairwise) -> tuple[jax.Array, jax.Array]:
         value, error = careful_log_det(parts, subset)
         return value + parts.unit_scale(subset).log_scale.sum(), error
 
-    return only_if(
-        in_doubt, lambda _: jax.checkpoint(carefully)(parts), (log_det, jnp.where(has_repeat(subset), 0, error))
-    )
+    quick_result = log_det, jnp.where(has_repeat(subset), 0, error)
+    return only_if(in_doubt, lambda _: jax.checkpoint(carefully)(parts), quick_result)
 
 
 def can_occur(parts: Pairwise, subset: jax.Array, allowed: jax.Array) -> jax.Array:
-    """Return whether the subset has a positive minor, and holds only items in the mask `allowed` `[M]`."""
+    """Return whether some sample of the items in the mask `allowed` `[M]` holds the `subset` A.
+
+    For a symmetric S, a singular S_A makes the minor of every superset singular too, so it is enough to test A itself.
+    """
     return jnp.isfinite(_minor(parts, subset).log_det) & (allowed[subset] | (subset < 0)).all()
 
 
 def scaled_diagonal(parts: Pairwise) -> None:
-    """The diagonal is cheap, so nothing is kept."""
+    """Return None. `features.py` has work to keep between calls, but here the diagonal is cheap to compute again."""
 
 
 def scores_among(
     parts: Pairwise, candidates: jax.Array | None, known: None, longest: Any
 ) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array, jax.Array]]]:
-    """Return a log-scale for each candidate, and a function from a subset to their scores and whether those exist.
+    """Return a log-scale `[n]` for the candidates, and a function that scores them after a subset A.
 
-    The scores are in units of that scale. `candidates` is `[n]`, or None for all items. `known` and `longest` are
-    used only by `features.py`.
+    That function returns the scores `[n]`, each divided by the exponential of its log-scale, and whether det L_A > 0.
+    Without that, the scores mean nothing. Nor does the score of an item in A, which the caller must set to zero.
+
+    `candidates` are item numbers `[n]`, or None for all M items. `known` and `longest` are used only by `features.py`.
     """
     pool = parts.unit_scale(candidates)
 
     def scores_after(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        _, rest, exists = _factors(parts, subset, candidates, pool)
-        return rest + pool.added, exists
+        _, residuals, exists = _factors(parts, subset, candidates, pool)
+        return residuals + pool.added, exists
 
     return pool.log_scale, scores_after
 
@@ -86,50 +126,74 @@ def scores_among(
 def conditioned(
     kernel: SimilarityKernel, subset: jax.Array, named: jax.Array, sound: jax.Array
 ) -> tuple[SimilarityKernel, jax.Array]:
-    """Return the kernel given `subset`, without the items in the mask `named` `[M]`, and whether it exists.
+    """Return the kernel of the other items given that the `subset` A is in the sample, and whether det L_A > 0.
 
-    The kernel holds NaN unless it exists and `sound`, the caller's check of the request, is true.
+    The result still has M items. Those in the mask `named` `[M]`, which are the ones that the caller includes or
+    excludes, get rows and columns of zeros. The kernel holds NaN if det L_A is zero, or if `sound`, the caller's own
+    check of the request, is false.
     """
     parts = pairwise_of(kernel)
     pool = parts.unit_scale(None)
-    factors, rest, exists = _factors(parts, subset, None, pool)
+    factors, residuals, exists = _factors(parts, subset, None, pool)
+    # The new source gives R − Fᵀ F, with each row and column multiplied by `kept`. The row of an item with no residual
+    # would be all rounding error, so it is set to zero, unless it holds a jitter.
     jitter = parts.source.jitter(None)
-    has_rest = rest > 0 if jitter is None else (rest > 0) | (jitter > 0)
-    kept = jnp.where(exists & sound, ~named & has_rest, jnp.nan).astype(parts.dtype)
-    source = Conditioned(parts.source, factors / pool.shrink, kept)
+    has_residual = residuals > 0 if jitter is None else (residuals > 0) | (jitter > 0)
+    kept = jnp.where(exists & sound, ~named & has_residual, jnp.nan).astype(parts.dtype)
+    source = Conditioned(base=parts.source, factors=factors / pool.shrink, kept=kept)
     return kernel._with(source=source, diagonal=None if parts.diagonal is None else parts.diagonal * ~named), exists
 
 
 def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
-    """log det S_A = 2 Σ log C_ii. It is −inf if S_A is singular to within rounding, and NaN for bad input."""
+    """Return the Cholesky factorisation of S_A for the `subset` A, with its log-determinant."""
+    # Read R_A at a unit diagonal. Padding reads item 0, and its `shrink` of zero then clears that row and column.
     scale, numbers, present = parts.unit_scale(subset), jnp.maximum(subset, 0), subset >= 0
     unit = parts.source.between(numbers, numbers) * scale.shrink * scale.shrink[:, None]
+    # A kernel that was built under `jit` has not been checked for symmetry. The limit here is twice `MAX_ASYMMETRY`,
+    # which the constructor allows between an entry and its mirror image. A NaN among the entries fails this test too.
     valid = (jnp.abs(unit - unit.T) <= 2 * MAX_ASYMMETRY).all() & in_range(subset, parts.num_items)
+
+    # Add δ, and put ones on the diagonal at padding, which leaves the determinant as it is.
     added = scale.added
-    if (jitter := parts.source.jitter(numbers)) is not None:  # The entries hold it already.
+    if (jitter := parts.source.jitter(numbers)) is not None:  # Both `unit` and `added` hold it, and it counts once.
         added -= jitter * scale.shrink**2
     matrix = with_unit_padding(linalg.symmetric_part(unit) + jnp.diag(added), present)
+
+    # S_A is regular if it stays positive definite with the noise level taken off its diagonal. An item with δ > 0 is
+    # spared that, since δ is an exact floor under its score, however small.
     noise, has_floor = linalg.noise_level(unit), (scale.added > 0) | ~present
     regular = linalg.is_positive_definite(lax.stop_gradient(matrix) - jnp.diag(noise * ~has_floor))
-    # With δ > 0 the determinant is positive, even where δ is so small that rounding outweighs it.
+    # If every item has δ > 0, the determinant is positive even where rounding has made the matrix indefinite. Errors in
+    # the entries move an eigenvalue by about √width times their size, so adding that much lets Cholesky succeed.
     matrix += jnp.diag(jnp.where(present & ~regular, noise * len(subset) ** 0.5, 0).astype(unit.dtype))
     possible = (regular | has_floor.all()) & ~has_repeat(subset)
+
+    # The identity stands in for a singular matrix, whose NaN would otherwise reach the derivatives.
     whitener = linalg.inverse_cholesky(jnp.where(possible, matrix, linalg.identity_like(matrix)))
     log_det = (scale.log_scale - 2 * jnp.log(linalg.diagonal_of(whitener))).sum()
     log_det = jnp.where(possible & jnp.isfinite(log_det), log_det, -jnp.inf)
-    return _Minor(whitener, scale.shrink, jnp.where(valid & ~jnp.isnan(scale.log_scale).any(), log_det, jnp.nan))
+    log_det = jnp.where(valid & ~jnp.isnan(scale.log_scale).any(), log_det, jnp.nan)
+    return _Minor(whitener=whitener, shrink=scale.shrink, log_det=log_det)
 
 
 def _factors(
     parts: Pairwise, subset: jax.Array, columns: jax.Array | None, pool: UnitScale
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """At a unit diagonal: F `[width, columns]`, the diagonal of S − Fᵀ F, and whether the subset has a probability."""
+    """Return F `[width, n]` and the residuals `[n]`, both at a unit diagonal, and whether det L_A > 0.
+
+    `columns` are the item numbers `[n]` to compute them for, or None for all M items, and `pool` is
+    `parts.unit_scale(columns)`. A residual that is within its rounding error is returned as exactly zero.
+    """
     whitener, shrink, log_det = _minor(parts, subset)
     rows = parts.source.between(jnp.maximum(subset, 0), None if columns is None else jnp.maximum(columns, 0))
     factors = whitener @ (rows * shrink[:, None] * pool.shrink)
-    rest = pool.own - (factors**2).sum(axis=0)
-    # An error in the entries reaches a score through the coefficients that express the item by the subset.
-    growth = lax.stop_gradient(((whitener.T @ factors) ** 2).sum(axis=0))
-    rest = jnp.where(rest <= linalg.noise_level(rest) / 4 * (4 + growth), 0, rest)
-    allowed = (entries_of(lax.stop_gradient(parts.qualities()), subset) > -jnp.inf).all()
-    return factors, rest, jnp.isfinite(log_det) & allowed
+    residuals = pool.own - (factors**2).sum(axis=0)
+
+    # The coefficients β = S_A⁻¹ S_{Ai} = C⁻ᵀ F_{·i} express item i by the items of A. An error E in S_A changes the
+    # residual by βᵀ E β. So the threshold is the noise level, plus the error of one entry times ‖β‖².
+    squared_coefficients = lax.stop_gradient(((whitener.T @ factors) ** 2).sum(axis=0))
+    entry_error = linalg.noise_level(residuals) / _ENTRY_ERRORS_IN_NOISE
+    residuals = jnp.where(residuals <= entry_error * (_ENTRY_ERRORS_IN_NOISE + squared_coefficients), 0, residuals)
+
+    has_positive_qualities = (entries_of(lax.stop_gradient(parts.qualities()), subset) > -jnp.inf).all()
+    return factors, residuals, jnp.isfinite(log_det) & has_positive_qualities
