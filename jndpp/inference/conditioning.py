@@ -1,7 +1,16 @@
-"""Conditioning a kernel on items that are in, and on items that are out.
+"""Conditioning a kernel, or a mixture of kernels, on items that are in the sample Y and on items that are not.
 
-Given that A is in, the other items form an L-ensemble whose kernel is the Schur complement L − L_{·A} L_A⁻¹ L_{A·}.
-An item that is out loses its row and column. A mixture's weights change by Bayes' rule.
+Given A ⊆ Y, the other items form an L-ensemble whose kernel is the Schur complement L − L_{·A} L_A⁻¹ L_{A·}.
+Excluding an item deletes its row and column. The conditioned kernel L′ keeps all M items, with rows and columns of
+zeros for those included or excluded. `schur/` computes it.
+
+A mixture has C components L_c, which are one shared kernel with different qualities. Qualities pass through a Schur
+complement unchanged, so only the shared kernel is conditioned. The weights change by Bayes' rule. For a set R of the
+remaining items, P(c, Y = A ∪ R) = P(c, Y = A) · det (L′_c)_R. Summing over R shows that the new weight of component c
+is proportional to P(c given Y = A) · det(I + L′_c).
+
+A mixture may also have a "hurdle": its P(Y = ∅) is set to `empty_prob`, and all other subsets are multiplied by one
+factor. A subset is a vector of item numbers, in which `PADDING` (−1) fills the unused places.
 """
 
 from typing import Any
@@ -25,51 +34,72 @@ from jndpp.numerics.loops import map_in_chunks
 def conditioned_on(
     whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, includes_an_item: bool
 ) -> tuple[Any, jax.Array, jax.Array]:
-    """Return the conditioned kernels, whether each exists, and the first item both in and out, or else padding.
+    """Condition on each of a batch of requests, and return three results with the batch's leading axes.
 
-    `whole` is the kernel, and the factors that a mixture adds to it or None. `include` and `exclude` are subsets
-    `[..., width]` whose leading axes broadcast. `includes_an_item` says that every `include` holds an item, so that the
-    hurdle no longer applies and the conditioned mixture has no `empty_prob`.
+    They are the conditioned kernels or mixtures, whether each exists, and the first item that is both included and
+    excluded, or else `PADDING`. A result exists if the subset `include` itself has a positive probability. One that
+    does not, or whose request is contradictory or out of range, holds NaN.
+
+    Args:
+        whole: the kernel and None, or a mixture's shared kernel and its `ComponentFactors`, which hold its qualities,
+            its weights over their normalisers, and its hurdle.
+        include: the subsets A, `[..., width]`.
+        exclude: subsets `[..., n]` or masks `[..., M]`. The leading axes of the two broadcast.
+        includes_an_item: whether every A is known to be nonempty. Y is then never empty, the hurdle's factor cancels,
+            and the conditioned mixture needs no `empty_prob`.
     """
     (kernel, factors), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
 
-    def condition_one(named: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
-        included, excluded = (mask_of(subset, kernel.num_items) for subset in named)
+    def condition_one(request: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
+        own_include, own_exclude = request
+        included, excluded = mask_of(own_include, kernel.num_items), mask_of(own_exclude, kernel.num_items)
         in_both = jnp.where((included & excluded).any(), jnp.argmax(included & excluded), PADDING)
-        sound = (in_both == PADDING) & is_valid_selection(named[1], kernel.num_items)
-        conditioned, exists = schur_module_for(structure_of(kernel)).conditioned(
-            kernel, named[0], included | excluded, sound
-        )
+        sound = (in_both == PADDING) & is_valid_selection(own_exclude, kernel.num_items)
+        schur = schur_module_for(structure_of(kernel))
+        conditioned, exists = schur.conditioned(kernel, own_include, included | excluded, sound)
         if factors is None:
             return conditioned, exists, in_both
-        mixture, possible = _conditioned_mixture(conditioned, factors, named[0], includes_an_item)
+        mixture, possible = _conditioned_mixture(conditioned, factors, own_include, includes_an_item)
         return mixture, exists & possible, in_both
 
-    named = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
-    return map_in_chunks(condition_one, named, shape, table_of(kernel)[0].size)
+    requests = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
+    # One request takes about as much memory as the kernel's main array, which holds its features, points or entries.
+    return map_in_chunks(condition_one, requests, shape, table_of(kernel)[0].size)
 
 
 def _conditioned_mixture(
     conditioned: Any, factors: ComponentFactors, include: jax.Array, includes_an_item: bool
 ) -> tuple[Mixture, jax.Array]:
-    """Return the mixture around the `conditioned` shared kernel, and whether its weights allow `include` `[width]`."""
-    # A component's weight is now its posterior given Y = include, times its conditioned normaliser.
+    """Return the conditioned mixture, and whether the original's qualities and hurdle allow A = `include` `[width]`.
+
+    `conditioned` is the shared kernel after conditioning, and `factors` are those of the original mixture.
+    """
+    # The new weights are the posterior given Y = A, times det(I + L′_c). A kernel that is known only by its entries is
+    # factorised first, since the normalisers need features.
     log_posterior, possible = factors.log_posterior(include)
     structure = structure_of(conditioned)
     parts = as_parts(structure) if isinstance(structure, Pairwise) else structure
-    log_normalizers = Components(parts, factors.log_quality, log_posterior).log_normalizers()
-    total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
-    log_weights = log_posterior + log_normalizers - total
-    hurdle_fields = []
+    components = Components(parts=parts, log_quality=factors.log_quality, log_weights=log_posterior)
+    log_normalizers = components.log_normalizers()
+    log_total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
+    log_weights = log_posterior + log_normalizers - log_total
+
+    hurdle_fields = []  # The new mixture's `empty_prob` and its log-odds, if it has a hurdle.
     if hurdle is not None:
-        empty = size_of(include) == 0
-        possible &= empty | factors.is_allowed(include)
+        # An empty A is no condition, so it is allowed even where P(Y = ∅) is zero.
+        includes_nothing = size_of(include) == 0
+        possible &= includes_nothing | factors.is_allowed(include)
         if not includes_an_item:
-            components = Components(parts=parts, log_quality=factors.log_quality, log_weights=log_weights)
-            nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
-            # These are the odds without the hurdle, and from the empty set the hurdle divides them.
-            log_odds = -factors.with_hurdle(total + nonempty, include)
-            possible &= ~jnp.isnan(log_odds) & ~(empty & (hurdle.log_empty == -jnp.inf) & (nonempty == -jnp.inf))
+            # The new `empty_prob` is the probability that R is empty. Without the hurdle, the odds against that are
+            # Σ_c P(c given Y = A) (det(I + L′_c) − 1), whose log is `log_total + log_nonempty`. `with_hurdle` corrects
+            # those odds where A is empty, and otherwise leaves them, so that the new hurdle changes nothing.
+            components = components._replace(log_weights=log_weights)
+            log_nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
+            log_odds = -factors.with_hurdle(log_total + log_nonempty, include)
+            # No sample is left if the hurdle forbids the empty set and the exclusions forbid every other.
+            has_odds = ~jnp.isnan(log_odds)
+            nothing_left = includes_nothing & (hurdle.log_empty == -jnp.inf) & (log_nonempty == -jnp.inf)
+            possible &= has_odds & ~nothing_left
             hurdle_fields = [jax.nn.sigmoid(log_odds), log_odds]
     log_weights = jnp.where(possible, log_weights, jnp.nan)
     return Mixture._unchecked(conditioned, factors.log_quality, log_weights, *hurdle_fields), possible

@@ -1,6 +1,19 @@
 """Probabilities under one L-ensemble, P(Y) = det(L_Y) / det(I + L) (Kulesza and Taskar 2012, section 2.2).
 
-The marginal kernel K = L (I + L)⁻¹ gives P(A ⊆ Y) = det(K_A). A k-DPP has the normaliser e_k of `k_dpp.py`.
+The marginal kernel K = L (I + L)⁻¹ gives P(A ⊆ Y) = det(K_A). The k-DPP, which is the L-ensemble given |Y| = k, has the
+normaliser e_k = Σ det(L_Y) over the subsets of size k.
+
+The kernel is a `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ over M items, with features Z `[M, d]`, an inner matrix X that
+need not be symmetric, and optional diagonal qualities Q and diagonal δ. `parts.largest` bounds the size of a sample by
+the shapes alone. Subsets are item numbers `[..., width]`, with −1 as padding.
+
+K and log det(I + L) come as a `Marginal`, which holds K = diag(p) + G W Gᵀ: p is `bernoulli_probs` or absent, G is
+`features()`, and W is `inner`. Its log-normaliser is NaN for an invalid kernel. There are two ways to compute it:
+
+- The general way, `form_of(parts).at(log_c)`, serves cL for any kernel and any scale c. It first eliminates the items
+  of large weight, one at a time and with a pass over all the items for each.
+- A kernel with no Q and no δ can be written L = U C Uᵀ, with orthonormal columns in U and a d×d "core" C. This
+  `Orthonormal` basis takes a few matrix products, and also gives the rank of L and, through C, its eigenvalues.
 """
 
 import functools
@@ -26,36 +39,54 @@ from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import cond, map_in_chunks, rarely
 
-# A minor of K whose inverse, at a unit diagonal, has larger entries than this has lost too many digits.
+# Rounding errors in K_A reach log det K_A multiplied by the entries of its inverse. `_log_marginal_minor` trusts a
+# minor while those are below this, which keeps each product near 4e-5 in float32. It is a round choice: a lower one
+# sends more subsets to the slower ratio of normalisers.
 _MAX_GROWTH = 300
+# An item whose quality was raised to make it certain must then have an inclusion probability above this round value.
+_CERTAIN = 0.99
+# `log_scale_for` shows that the rank exceeds a whole number n by finding a scale whose mean size is within this of
+# n + ½. Any value below ½ would show that.
+_RANK_TEST_TOLERANCE = 0.45
 
 
 def needs_basis(parts: Parts, even_for_the_identity: bool) -> bool:
-    """Whether to find K from an orthonormal basis, in a few products, and not by pivots, which take a pass each.
+    """Return whether an `Ensemble` of this kernel should be given an orthonormal basis.
 
-    The pivots of `kernels/marginal/` serve any kernel, and seldom take long unless there is an X.
+    The kernel must have no Q and no δ, and not so many more features than items that a d×d factorisation is wasteful.
+    Where X is the identity, the general way seldom takes long, so the basis is then used only if the caller asks for it
+    with `even_for_the_identity`.
     """
     return parts.is_plain and not is_wide(parts) and (parts.inner is not None or even_for_the_identity)
 
 
 def _question(method: Callable[..., Any], optimization: int = 1) -> Callable[..., Any]:
-    """Compile a method of `Ensemble`. It is asked again without the orthonormal basis where that may miss rows."""
+    """Return a method of `Ensemble` compiled at XLA's `optimization` level, with a fallback for an unreliable basis.
+
+    An orthonormal basis can mistake rows of Z that are far shorter than the others for rounding error, and its flag
+    `may_miss_rows` says when it may have. The method is then run on the same kernel without the basis.
+    """
     program = compiled(method, optimization)
 
     @functools.wraps(method)
     def ask(view: "Ensemble", *arrays: Any, **static: Any) -> Any:
-        def with_basis(view: Ensemble) -> Any:
+        def run(view: Ensemble) -> Any:
             return program(view, *arrays, **static)
 
         if view.orthonormal is None:
-            return with_basis(view)
-        return rarely(view.orthonormal.may_miss_rows, lambda view: with_basis(Ensemble(view.parts)), with_basis, view)
+            return run(view)
+        return rarely(view.orthonormal.may_miss_rows, lambda view: run(Ensemble(view.parts)), run, view)
 
     return ask
 
 
 class Ensemble(NamedTuple):
-    """A kernel, and its `orthonormal` basis if it `needs_basis`."""
+    """One L-ensemble, with a method for each question about its distribution.
+
+    Attributes:
+        parts: the kernel L.
+        orthonormal: its orthonormal basis, or None to compute in the general way. `needs_basis` says which to choose.
+    """
 
     parts: Parts
     orthonormal: Orthonormal | None = None
@@ -63,16 +94,20 @@ class Ensemble(NamedTuple):
     def log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
         """Return log det L_Y − log det(I + L) for each subset Y in `items` `[..., width]`.
 
-        If `fixed_size`, return the k-DPP's log det L_Y − log e_k, where k is the subset's own size.
+        If `fixed_size`, return the k-DPP's log det L_Y − log e_k, where k is the subset's own size. `Scored` holds
+        the values `[...]`, and figures for how many digits each may have lost.
         """
         score = _log_prob_of_one if items.ndim == 1 else _log_prob_of_many
         return score(self, items, fixed_size=fixed_size)
 
     def _log_prob(self, items: jax.Array, *, fixed_size: bool) -> Scored:
+        """Compute `log_prob`. This is compiled twice, below the class: for one subset and for a batch."""
         log_c: Any = 0.0
         if not fixed_size:
             normalizers = self._marginal().log_normalizer
-        else:  # Each size has its own scale c, and e_k is that of cL.
+        else:
+            # Each size's normaliser is that of cL, for a scale c of its own. The k-DPPs of L and cL are the same, so
+            # the determinant is taken of cL too.
             by_size = self._size_normalizers(*sizes_among(items, self.parts.largest))
             log_c, normalizers = (each.at[size_of(items)].get(mode="clip") for each in by_size)
         scored = self._log_minors(self.parts, items)
@@ -83,25 +118,34 @@ class Ensemble(NamedTuple):
     def log_marginal(self, items: jax.Array) -> jax.Array:
         """Return log P(A ⊆ Y), `[...]`, for each subset A in `items` `[..., width]`.
 
-        It is log det K_A where that is accurate, and otherwise a ratio of normalisers, which costs one more
-        normaliser for each such subset.
+        The value is log det K_A. Without an orthonormal basis, that determinant may lose its digits to cancellation or
+        underflow. Such a subset is computed as a ratio of normalisers instead, at the cost of one more normaliser.
         """
         marginal, flat = self._marginal(), items.reshape(-1, items.shape[-1])
         features = marginal.features()
         if self.orthonormal is not None:
-            minors = self._log_minors(Parts(features, marginal.inner, None, None, None), items)
-            return _nan_with(marginal, minors.values)
+            # K = G W Gᵀ has the form of a kernel, so the code for the minors of L serves it too.
+            as_kernel = Parts(features=features, inner=marginal.inner, diagonal=None, log_quality=None, symmetric=None)
+            return _nan_with(marginal, self._log_minors(as_kernel, items).values)
 
         def by_minor(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """Return log det K_A, and whether it is accurate. A subset that no sample can hold is exactly −inf."""
             possible = can_contain(lax.stop_gradient(self.parts), subset)
-            value, accurate = _log_minor(marginal, features, compact(subset, min(len(subset), self.parts.largest)))
+            without_gaps = compact(subset, min(len(subset), self.parts.largest))
+            value, accurate = _log_marginal_minor(marginal, features, without_gaps)
             return jnp.where(possible, value, -jnp.inf), accurate | ~possible
 
         @jax.checkpoint
         def by_ratio_of_normalizers(subset: jax.Array) -> jax.Array:
+            """Return log P(A ⊆ Y) = log Σ_{Y ⊇ A} det(L_Y) − log det(I + L).
+
+            `with_certain` multiplies the qualities of A by huge factors, whose product is exp(`added`). The subsets
+            that hold all of A then outweigh the others, so the new kernel's normaliser is exp(`added`) times the sum
+            wanted. If the items of A have not become certain even so, no sample holds them all.
+            """
             certain, added = self.parts.with_certain(subset)
             view = Ensemble(certain)
-            all_included = (entries_of(view.inclusion_probs(), subset) > 0.99) | (subset < 0)
+            all_included = (entries_of(view.inclusion_probs(), subset) > _CERTAIN) | (subset < 0)
             return jnp.where(all_included.all(), view.log_normalizer() - added - marginal.log_normalizer, -jnp.inf)
 
         def choose(entry: tuple[jax.Array, ...]) -> jax.Array:
@@ -109,33 +153,41 @@ class Ensemble(NamedTuple):
             return cond(accurate, lambda: value, lambda: by_ratio_of_normalizers(subset))
 
         estimates = map_in_chunks(by_minor, flat, flat.shape[:1], block_elements(self.parts, items.shape[-1]))
+        # A loop and not a `vmap`, which would run both branches for every subset.
         values = lax.map(choose, (flat, *estimates)).reshape(items.shape[:-1])
         return jnp.where(in_range(items, self.parts.num_items) & ~jnp.isnan(marginal.log_normalizer), values, jnp.nan)
 
     @_question
     def log_normalizer(self) -> jax.Array:
+        """Return the scalar log det(I + L)."""
         return self._marginal().log_normalizer
 
     @_question
     def marginal(self) -> MarginalKernel:
+        """Return K as the public `MarginalKernel`, with the features G, the inner matrix W and the diagonal p."""
         marginal = self._marginal()
         inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.dual_marginal)))
-        spare = self.parts.features.shape[1] - len(inner)  # The result has as many features as the kernel, if it can.
-        spare *= self.parts.features.shape[1] <= WIDEST_STORED
+        # G has only M columns where M < d. Zeros pad it to the kernel's own d, unless a d×d matrix is too large to
+        # store.
+        num_features = self.parts.features.shape[1]
+        spare = num_features - len(inner) if num_features <= WIDEST_STORED else 0
         features = jnp.pad(marginal.features(), ((0, 0), (0, spare)))
         return MarginalKernel._unchecked(features, jnp.pad(inner, (0, spare)), marginal.bernoulli_probs)
 
     @_question
     def inclusion_probs(self) -> jax.Array:
+        """Return P(i ∈ Y) = K_ii, `[M]`. The values are clipped to [0, 1], and their derivatives are not."""
         marginal = self._marginal()
         probs = marginal.diagonal()
         return _nan_with(marginal, linalg.with_tangent(jnp.clip(probs, 0, 1), probs))
 
     @compiled
     def inclusion_probs_at(self, size: Any, *, most: int) -> tuple[jax.Array, jax.Array]:
-        """Return log e_k for k = `size`, and P(i ∈ Y given |Y| = k) `[M]`, its gradient in the log-qualities.
+        """Return log e_k for k = `size`, and P(i ∈ Y given |Y| = k), `[M]`, which is NaN if e_k is zero.
 
-        `most` is a static bound on `size`.
+        det(L_Y) is proportional to Q_ii for each item i in Y. So the derivative of log e_k in log Q_ii is the share of
+        e_k that comes from the subsets that hold i, which is the probability wanted. `most` is a bound on `size` that
+        is known at compile time.
         """
 
         def log_e(log_quality: jax.Array) -> jax.Array:
@@ -147,7 +199,11 @@ class Ensemble(NamedTuple):
 
     @_question
     def size_probs(self) -> jax.Array:
-        """Return P(|Y| = k) = e_k / det(I + L) for each size k."""
+        """Return P(|Y| = k) = e_k / det(I + L) for the sizes k = 0, 1, ..., `[parts.num_sizes]`.
+
+        The eigenvalues of the core give all sizes at once, but only on a CPU and with no derivative. The Fourier
+        transform of `k_dpp.py` serves everywhere else.
+        """
 
         def by_eigenvalues(view: Ensemble) -> jax.Array:
             return jnp.exp(eigenvalues.log_size_weights(view._core(), normalized=True))
@@ -161,10 +217,16 @@ class Ensemble(NamedTuple):
 
     @compiled
     def scaled_size_probs(self, log_factor: Any) -> jax.Array:
-        """Return P(|Y| = k) · exp(`log_factor`), `[num_sizes]`. The factor is applied in logs, before underflow."""
+        """Return P(|Y| = k) · exp(`log_factor`) for each size k, `[parts.num_sizes]`, by `k_dpp.size_normalizers`.
+
+        A mixture passes a component's weight as the factor. It is applied in logs, so that a huge factor can make up
+        for a probability that would underflow. The results are capped at exp(1), since such a factor could overflow at
+        size 0.
+        """
         marginal, parts = self._marginal(), self.parts
         mean, variance = lax.stop_gradient(marginal.size_moments())
-        # By Bernstein's bound, the probabilities of the other sizes underflow.
+        # Only the sizes within `reach` of the mean are computed. The size is distributed as a sum of independent counts
+        # of at most 2, so by Bernstein's inequality any other has a probability below exp(−depth), which underflows.
         depth = -math.log(jnp.finfo(parts.dtype).tiny)
         reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
         wanted = jnp.abs(jnp.arange(parts.largest + 1) - mean) <= reach
@@ -174,26 +236,39 @@ class Ensemble(NamedTuple):
 
     @compiled
     def log_scale_for(self, size: jax.Array) -> jax.Array:
-        """log c, at which c·L has this mean size; NaN unless that lies strictly between 0 and the rank."""
+        """Return the scalar log c at which samples of cL have the mean size `size`.
+
+        It is NaN unless `size` lies strictly between 0 and the rank, which are the limits of the mean.
+        """
         parts, size = self.parts, size.astype(self.parts.dtype)
         form, eps = form_of(parts, parts.largest), float(jnp.finfo(parts.dtype).eps)
-        log_c = find_scale(form, size, parts.largest, lambda variance: eps**0.5 * variance + 4 * eps * size)
-        # Only the next size up shows that a whole number is below the rank.
-        beyond = find_scale(form, jnp.floor(size) + 0.5, parts.largest, lambda _: jnp.array(0.45))
-        # One Newton step polishes the root, and gives it the derivative of the implicit function.
-        mean, variance = marginal_at(form, log_c.value).size_moments()
+        # The derivative of the mean in log c is the variance. So this tolerance leaves an error of about √eps in log c,
+        # which the Newton step below squares. Its second term allows for the rounding error of the mean itself.
+        root = find_scale(form, size, parts.largest, lambda variance: eps**0.5 * variance + 4 * eps * size)
+        # A size equal to the rank passes that search, since the mean comes within any tolerance of it. So a second
+        # search checks that the mean can exceed ⌊size⌋.
+        beyond = find_scale(form, jnp.floor(size) + 0.5, parts.largest, lambda _: jnp.array(_RANK_TEST_TOLERANCE))
+        # The searches carry no derivative. This Newton step gives the root the derivative that the implicit function
+        # theorem prescribes, (d size − d mean) / variance.
+        mean, variance = marginal_at(form, root.value).size_moments()
         correction = (size - mean) / lax.stop_gradient(jnp.maximum(variance, eps**0.5))
-        return jnp.where((size > 0) & log_c.found & beyond.found, log_c.value + correction, jnp.nan)
+        return jnp.where((size > 0) & root.found & beyond.found, root.value + correction, jnp.nan)
 
     def _marginal(self) -> Marginal:
+        """Return K and log det(I + L), from the orthonormal basis if there is one."""
         if self.orthonormal is not None:
             return marginal_in_basis(self.parts, self.orthonormal)
         return form_of(self.parts).at(0.0)
 
     def _size_normalizers(self, wanted: jax.Array, at_most: int) -> SizeNormalizers:
+        """Return the normalisers e_k of the sizes in the mask `wanted`, which holds no more than `at_most` of them.
+
+        They come from the eigenvalues of the core where `size_probs` would use those, and otherwise from `k_dpp.py`.
+        """
+
         def by_eigenvalues(view: Ensemble, _: jax.Array) -> SizeNormalizers:
             log_e = eigenvalues.log_size_weights(view._core(), normalized=False)[: len(wanted)]
-            return SizeNormalizers(jnp.zeros_like(log_e), log_e)
+            return SizeNormalizers(log_c=jnp.zeros_like(log_e), values=log_e)
 
         def by_transform(view: Ensemble, wanted: jax.Array) -> SizeNormalizers:
             return size_normalizers(view.parts, wanted, at_most)
@@ -203,16 +278,23 @@ class Ensemble(NamedTuple):
         return eigenvalues.where_available(by_eigenvalues, by_transform, self, wanted)
 
     def _core(self) -> jax.Array:
+        """Return the core C `[d, d]`, which has the nonzero eigenvalues of L."""
         assert self.orthonormal is not None
         return self.orthonormal.core()
 
     def _log_minors(self, parts: Parts, items: jax.Array) -> Scored:
+        """Return the log-minors of `parts`, which is L or K, over the subsets `items`. Qualities are left out.
+
+        Without a basis, a determinant within rounding error of zero counts as zero. A basis knows the rank, so with one
+        a tiny determinant is kept, and a subset with more items than the rank gets −inf.
+        """
         if self.orthonormal is None:
             return log_minors(parts, items, strict=True)
         values, condition, sensitivity = log_minors(parts, items, strict=False)
         too_large = (size_of(items) > self.orthonormal.rank) & ~jnp.isnan(values)
-        # Finding the basis has given any warning about the condition number.
-        return Scored(jnp.where(too_large, -jnp.inf, values), jnp.zeros_like(condition), sensitivity)
+        values = jnp.where(too_large, -jnp.inf, values)
+        # A `condition` of zero asks for no warning. An ill-conditioned kernel got one when its basis was computed.
+        return Scored(values=values, condition=jnp.zeros_like(condition), sensitivity=sensitivity)
 
 
 # One subset of a small kernel takes milliseconds, so optimising its program would pay only after hundreds of calls.
@@ -220,15 +302,21 @@ _log_prob_of_one, _log_prob_of_many = _question(Ensemble._log_prob, optimization
 
 
 def _nan_with(marginal: Marginal, values: jax.Array) -> jax.Array:
-    """Return `values`, or NaN if the normaliser of `marginal` is NaN."""
+    """Return `values`, or NaN if the kernel is invalid, which the log-normaliser of `marginal` shows by being NaN."""
     return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, values)
 
 
-def _log_minor(marginal: Marginal, features: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """log det K over a subset, and whether it is accurate."""
+def _log_marginal_minor(marginal: Marginal, features: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return log det K_A for the subset A = `items` `[width]`, and whether that value is accurate.
+
+    `features` is G, `marginal.features()`, which the caller computes once for all its subsets.
+    """
     rows, probs = rows_of(features, items), marginal.bernoulli_probs
     bernoulli_probs = jnp.zeros(len(items), rows.dtype) if probs is None else entries_of(probs, items)
     minor = with_unit_padding(marginal.times_inner(rows) @ rows.T + jnp.diag(bernoulli_probs), items >= 0)
+
+    # Scale each item by the sum of the magnitudes of the terms in its K_ii, to which rounding error is proportional.
+    # The scaled entries then have errors of about eps. A sum whose square would underflow is too small to rely on.
     terms = jnp.abs(rows) if marginal.inner is None else jnp.abs(rows) @ jnp.abs(marginal.inner)
     magnitudes = lax.stop_gradient((terms * jnp.abs(rows)).sum(axis=1) + bernoulli_probs + (items < 0))
     usable = magnitudes > jnp.finfo(rows.dtype).tiny ** 0.5
