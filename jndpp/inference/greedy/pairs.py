@@ -26,17 +26,17 @@ class _Attempt(NamedTuple):
 
 
 def good_pair(
-    kernel: Balanced, residuals: FeatureResiduals, log_weights: jax.Array, rules: Rules, pending: jax.Array
+    kernel: Balanced, residuals: FeatureResiduals, log_weights: jax.Array, rules: Rules, given_left: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Two items that the `rules` allow together and that have a large |L_ij|, and the log of their gain, in O(Md).
 
     It starts from a strong row of L, and takes that row's best partner and then the partner's best. While any given
-    items are `pending`, the pair holds one of them, or two if it can.
+    items are `given_left`, the pair holds one of them, or two if it can.
     """
     assert residuals.oblique is not None
     rows, noise, roots = kernel.rows, linalg.noise_level(kernel.rows), jnp.sqrt(1 + residuals.oblique.magnitudes)
-    is_open = (rules.allowed | pending) & (residuals.floors > 0) & (log_weights > -jnp.inf)
-    eligible = is_open & (pending | ~pending.any())
+    is_open = (rules.allowed | given_left) & (residuals.floors > 0) & (log_weights > -jnp.inf)
+    eligible = is_open & (given_left | ~given_left.any())
 
     def skew_links(vectors: jax.Array) -> jax.Array:
         padded = jnp.pad(vectors, ((0, 0), (0, residuals.basis.shape[1] - rows.shape[1])))
@@ -50,8 +50,8 @@ def good_pair(
     def partner(item: jax.Array, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
         links = jnp.abs(skew_links(rows[item][None])[:, 0])
         allowed &= (links > noise * roots * roots[item]) & (jnp.arange(len(rows)) != item)
-        allowed &= rules.after(item, ~pending[item]).allowed | pending
-        return strongest(links, jnp.where((allowed & pending).any(), allowed & pending, allowed))
+        allowed &= rules.after(item, ~given_left[item]).allowed | given_left
+        return strongest(links, jnp.where((allowed & given_left).any(), allowed & given_left, allowed))
 
     # A few random combinations of the columns of L estimate the length of every row at once. They are drawn item by
     # item, so that padding the catalogue changes none of them.

@@ -39,19 +39,19 @@ class Attributes(NamedTuple):
 def rules_of(request: Request, attributes: Attributes, num_items: int) -> tuple[Rules, Any]:
     """The rules with the given items counted, and whether the request is sound."""
     available, quotas, budget = jnp.ones(num_items, bool), None, None
-    is_valid_selection: Any = True
+    is_valid_request: Any = True
     if (exclude := request.exclude) is not None:
         available = ~exclude if exclude.dtype == bool else ~membership(exclude, num_items)
-        is_valid_selection &= exclude.dtype == bool or in_range(exclude, num_items)
+        is_valid_request &= exclude.dtype == bool or in_range(exclude, num_items)
     if (groups := attributes.groups) is not None:
         quotas = Quotas(groups=groups.T, room=jnp.broadcast_to(attributes.quotas, groups.shape).T)
-        is_valid_selection &= (attributes.quotas >= 0).all()
+        is_valid_request &= (attributes.quotas >= 0).all()
     if attributes.costs is not None:
         budget = Budget.of(attributes.costs, request.budget)
-        is_valid_selection &= (attributes.costs >= 0).all() & (request.budget >= 0)
+        is_valid_request &= (attributes.costs >= 0).all() & (request.budget >= 0)
     if request.k is not None:
-        is_valid_selection &= request.k >= 0
+        is_valid_request &= request.k >= 0
     rules = Rules.of(available, quotas, budget)
     if request.given is None:
-        return rules, is_valid_selection
-    return rules.after_all(request.given), is_valid_selection & is_subset(request.given, num_items)
+        return rules, is_valid_request
+    return rules.after_all(request.given), is_valid_request & is_subset(request.given, num_items)

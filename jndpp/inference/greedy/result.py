@@ -46,7 +46,7 @@ class Selection(NamedTuple):
     culprit: jax.Array | None
 
 
-def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_valid_selection: Any, can_grow: bool) -> jax.Array:
+def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_valid_request: Any, can_grow: bool) -> jax.Array:
     """The last of the failures below that holds, or `DONE`."""
     parts, factors = scorer.parts, scorer.factors
     is_valid &= ~jnp.isnan(end.best_gain)
@@ -57,9 +57,9 @@ def failure_of(scorer: Scorer, end: State, is_valid: jax.Array, is_valid_selecti
     # One slot short counts as full too, since the next step might have been a pair.
     is_full = can_grow and end.size >= len(end.items) - 1
     outcomes = {
-        Status.IMPOSSIBLE_GIVEN: end.pending is not None and end.pending.any(),
+        Status.IMPOSSIBLE_GIVEN: end.given_left is not None and end.given_left.any(),
         Status.FULL: is_full,
-        Status.BAD_REQUEST: is_valid_selection is not True and ~is_valid_selection,
+        Status.BAD_REQUEST: is_valid_request is not True and ~is_valid_request,
         Status.BAD_KERNEL: ~is_valid,
     }
     status = jnp.int32(Status.DONE)
@@ -72,13 +72,15 @@ def selection_of(
     scorer: Scorer, end: State, given: jax.Array | None, failure: jax.Array, window: int | None, with_gains: bool
 ) -> Selection:
     items, gains, culprit = end.items, end.gains, None
-    if given is not None and end.pending is not None:  # The given items go first, in their own order.
-        is_given = membership(given, len(end.pending))[items]
+    if given is not None and end.given_left is not None:  # The given items go first, in their own order.
+        is_given = membership(given, len(end.given_left))[items]
         every = jnp.concatenate([given, jnp.where(is_given, PADDING, items)])
         order = jnp.argsort(every < 0, stable=True)[: len(items)]
         items, gains = every[order], jnp.pad(gains, (len(given), 0))[order]
         # A feed stops at the first given item that fails. Any other search has at least tried the lowest that is left.
-        culprit = jnp.argmax(end.pending) if window is None else given[jnp.argmax((given >= 0) & end.pending[given])]
+        culprit = (
+            jnp.argmax(end.given_left) if window is None else given[jnp.argmax((given >= 0) & end.given_left[given])]
+        )
     items = jnp.where(failure == Status.DONE, items, PADDING)
     any_allowed = (end.rules.allowed & (scorer.parts.qualities() > -jnp.inf)).any()
     status = jnp.maximum(failure, jnp.where(any_allowed, Status.DONE.value, Status.NOTHING_ALLOWED.value))

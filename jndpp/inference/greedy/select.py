@@ -88,9 +88,9 @@ def select(
     def one(own: dict[str, jax.Array]) -> Selection:
         lane = request._replace(**own)
         goal = Goal(capacity, capacity if lane.k is None else jnp.minimum(lane.k, capacity), threshold)
-        rules, is_valid_selection = rules_of(lane, attributes, scorer.parts.num_items)
+        rules, is_valid_request = rules_of(lane, attributes, scorer.parts.num_items)
         end, is_valid = _search(scorer, rules, lane.given, goal, window)
-        failure = failure_of(scorer, end, is_valid, is_valid_selection, can_grow)
+        failure = failure_of(scorer, end, is_valid, is_valid_request, can_grow)
         return selection_of(scorer, end, lane.given, failure, window, gains)
 
     return map_in_chunks(one, batched, shape, working_elements(scorer, capacity, window))
@@ -101,10 +101,10 @@ def _search(
 ) -> tuple[State, jax.Array]:
     """The state at the end of the search, and whether all that it read of the kernel was valid."""
     parts, factors = scorer.parts, scorer.factors
-    pending = None if given is None else membership(given, parts.num_items)
+    given_left = None if given is None else membership(given, parts.num_items)
 
     def start(residuals: Any) -> State:
-        return State.start(residuals, rules, pending, goal.capacity, parts.dtype)
+        return State.start(residuals, rules, given_left, goal.capacity, parts.dtype)
 
     if is_lazy(scorer, goal.capacity, window):
         chosen = (

@@ -1,7 +1,11 @@
-"""Greedy selection for a feed, in which only nearby items need to differ (Chen, Zhang and Zhou 2018, section 4).
+"""Greedy selection for a "feed": a long list, in which only items that are near each other need to differ.
 
-The gain of item i is det L_{W+i} / det L_W, where W holds the last `window` − 1 items. It is the search of `search.py`,
-with residuals that are computed afresh at each step.
+The reader of a feed sees `window` items at a time. So the next item is compared only with the set W of the last
+`window` − 1 items taken, and its gain is det L_{W+i} / det L_W (Chen, Zhang and Zhou 2018, section 4). That is the
+quality of item i times its "residual" r_i = S_ii − S_iW S_W⁻¹ S_Wi, where S is the similarity of the M items.
+
+The loop is the `Search` of `search.py`, which takes the allowed item with the largest gain and never takes one twice.
+This file gives it other residuals. An item leaves W at each step, so they are not updated but computed anew from W.
 """
 
 import dataclasses
@@ -20,12 +24,13 @@ from jndpp.numerics.loops import only_if, scan
 
 
 class WindowKernel(NamedTuple):
-    """A kernel as a feed reads it.
+    """A kernel in the form that the search for a feed reads.
 
     Attributes:
-        scores_after: a function from the items in view to the residuals of all items, `[M]`, at a unit scale.
-        log_quality: `[M]`.
-        log_scale: `[M]`.
+        scores_after: a function from W, as `[window − 1]` items that may include the padding −1, to the scaled
+            residuals r_i / exp(`log_scale[i]`) of all items, `[M]`.
+        log_quality: `[M]`, the log of each item's quality.
+        log_scale: `[M]`, the log of a scale for each item that brings its S_ii to order one; −inf for a row of zeros.
     """
 
     scores_after: Callable[[jax.Array], jax.Array]
@@ -34,42 +39,67 @@ class WindowKernel(NamedTuple):
 
     @classmethod
     def of(cls, parts: Parts | Pairwise, kernel: Any, empty: Any) -> "WindowKernel":
-        """`kernel` is `parts` as a search without a window reads it, and `empty` its residuals before any step."""
+        """Return the kernel `parts` in this form.
+
+        Args:
+            parts: the kernel's arrays, as features (`Parts`) or as a source of entries (`Pairwise`).
+            kernel: the same kernel as a search without a window reads it: a `Balanced` or a `UnitRows`.
+            empty: the residuals of such a search before its first step, with room for `window` − 1 items.
+        """
+        # A function from W to the residuals of all items, by a factorisation of S_W, and to whether S_W is regular. It
+        # is the next-item score of the kernel without its qualities.
         from_minor = Scorer(dataclasses.replace(parts, log_quality=None), None).among(None)
 
         def one_by_one(recent: jax.Array) -> jax.Array:
-            def take(residuals: Any, each: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
-                slot, item = each[0], jnp.maximum(each[1], 0)
-                return residuals.taking(kernel, [item], slot, (each[1] >= 0) & (residuals.scores()[item] > 0)), None
+            """Return the scaled residuals `[M]` by taking the items of W in turn, as a search without a window does."""
+
+            def take(residuals: Any, slot_and_item: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
+                slot, item_or_padding = slot_and_item
+                item = jnp.maximum(item_or_padding, 0)
+                taken = (item_or_padding >= 0) & (residuals.scores()[item] > 0)
+                return residuals.taking(kernel, [item], slot, taken), None
 
             return scan(take, empty, (jnp.arange(len(recent)), recent))[0].scores()
 
         def scores_after(recent: jax.Array) -> jax.Array:
-            scores, exists = from_minor(recent)
+            scores, is_regular = from_minor(recent)
+            # The residuals come as `scores.unit` · exp(`scores.log_scale`), and are converted to the search's scale.
             unit = jnp.where(kernel.log_scale > -jnp.inf, scores.unit * jnp.exp(scores.log_scale - kernel.log_scale), 0)
-            # A window whose minor is singular to within rounding ends the feed. With a diagonal it cannot truly be
-            # singular, and the steps of the search, which never let a residual fall below δ, get past it.
-            unit = jnp.where(exists, unit, 0)
-            return unit if parts.diagonal is None else only_if(~exists, lambda _: one_by_one(recent), unit)
+            # If S_W is singular to within rounding, all residuals are zero, which ends the feed. But if the user has
+            # added a positive diagonal δ to S, it cannot truly be singular. Then `one_by_one` is used, whose steps
+            # never let a residual fall below δ.
+            unit = jnp.where(is_regular, unit, 0)
+            return unit if parts.diagonal is None else only_if(~is_regular, lambda _: one_by_one(recent), unit)
 
         return cls(scores_after=scores_after, log_quality=kernel.log_quality, log_scale=kernel.log_scale)
 
 
 class WindowResiduals(NamedTuple):
-    """The `recent` items `[window − 1]`, oldest first, and the `residuals` `[M]` that they leave."""
+    """The residuals given W, with the methods that `Search` needs of them.
+
+    Attributes:
+        recent: W, `[window − 1]`, oldest first. It starts with padding until that many items have been taken.
+        residuals: `[M]`, the scaled residuals that `WindowKernel.scores_after` gives for W.
+    """
 
     recent: jax.Array
     residuals: jax.Array
 
     @property
     def can_go_stale(self) -> bool:
+        """False: the residuals are computed anew at each step, so rounding errors do not build up in them."""
         return False
 
     def scores(self) -> jax.Array:
+        """Return the scaled residuals, `[M]`."""
         return self.residuals
 
     def taking(self, kernel: WindowKernel, chosen: Sequence[jax.Array], slot: jax.Array, taken: jax.Array) -> Self:
-        if not len(self.recent):
+        """Return the residuals once the one item in `chosen` has entered W and the oldest has left it.
+
+        If the flag `taken` is False, nothing changes. `slot`, the number of items taken before, is not needed.
+        """
+        if not len(self.recent):  # With a window of one, no item affects the next.
             return self
         recent = jnp.where(taken, jnp.append(self.recent[1:], chosen[0]), self.recent)
         return self._replace(recent=recent, residuals=jnp.where(taken, kernel.scores_after(recent), self.residuals))
@@ -77,15 +107,22 @@ class WindowResiduals(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WindowSearch(Search):
-    """The `given` items `[capacity]`, with their padding last, start the feed in their own order."""
+    """The greedy search for a feed.
+
+    Attributes:
+        given: `[capacity]`, the items with which the caller wants the feed to start, and then padding; or None. They
+            are taken in this order, since the order decides which of them are in W later.
+    """
 
     given: jax.Array | None
 
     def eligible(self, state: State) -> jax.Array:
+        """Return the mask `[M]` of the items that a step chooses from: the next given item, or else all allowed ones."""
         if self.given is None:
             return state.rules.allowed
         next_given = entry(self.given, state.size)
         return jnp.where(next_given >= 0, jnp.arange(len(state.rules.allowed)) == next_given, state.rules.allowed)
 
     def in_view(self, state: State) -> jax.Array:
+        """Return W, on which the search also conditions a mixture's posterior over its components."""
         return state.residuals.recent
