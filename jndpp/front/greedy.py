@@ -1,4 +1,18 @@
-"""`greedy_map`: the request that it makes of the search, and the capacity that the search is given."""
+"""`greedy_map`, the greedy approximation to the most likely set of a DPP, and the code that sets up its search.
+
+The search grows a set Y from the kernel's M items. Each step takes the allowed item i with the largest "gain" P(Y + i)
+/ P(Y). It is the compiled function `select` of `inference/greedy/`. This file checks the arguments, chooses the shapes
+that the search is compiled for, and turns its failures into errors.
+
+The "capacity" of a search is the length of the arrays that hold its result, and each capacity is a program of its own.
+Arguments are "concrete" if none is traced, and "local" if they are also not sharded. For local arguments, M and the
+capacity are rounded up, so that similar calls share one program, and the result is cut back afterwards.
+
+Three tuples carry the arguments. A `Scorer` holds the kernel, whose arrays are its `parts`; `parts.largest` is an upper
+bound on its rank, from the shapes alone. A `Request` holds k, the given and excluded items and the budget, which may
+differ within a batch. `Attributes` holds the items' groups, quotas and costs. A kernel of features has d of them for
+each item, and may have a d×d inner matrix X.
+"""
 
 import math
 from typing import Any
@@ -24,9 +38,16 @@ from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, light_work, on_input_device
 from jndpp.numerics.shapes import round_up
 
-# A direct search has room for at least this many items, so that all small k share a program. Where only M limits the
-# size, it doubles that until it is enough. A traced search cannot, and has the second capacity.
-_FIRST_CAPACITY, _TRACED_CAPACITY = 64, 1024
+# A search on local arguments has at least this capacity, if the kernel allows so many items, so that all small k share
+# one program. Where only M limits the size of the result, a concrete search starts with it. It is a round choice.
+_FIRST_CAPACITY = 64
+# The capacity of a traced search whose size only M limits, since it cannot be run again with more. It is a round choice
+# between the memory that every such call takes and the largest result that it can give.
+_TRACED_CAPACITY = 1024
+# The capacity for a local k is rounded up to this many significant binary digits, which adds less than a quarter.
+_CAPACITY_DIGITS = 3
+# The memory that is allowed for each slot of the result: an int32 item and a float32 gain.
+_BYTES_PER_SLOT = 8
 
 
 @on_input_device
@@ -80,9 +101,10 @@ def greedy_map(
     >>> jndpp.greedy_map(kernel, 2, groups=["tea", "jam", "tea"], max_per_group=1).tolist()
     [0, 1]
     """
-    num_items, window = shared_kernel(kernel).num_items, None if window is None else as_count("window", window, 1)
+    num_items = shared_kernel(kernel).num_items  # For a mixture, this is the kernel that its components share.
+    window = None if window is None else as_count("window", window, 1)
     sizes, max_size = _as_sizes(k, None if max_size is None else as_count("max_size", max_size))
-    if given is not None:
+    if given is not None:  # Masks become item numbers. The second argument is the width that a traced mask is given.
         given = numbers_of(as_selection("given", given, num_items), num_items if max_size is None else max(max_size, 1))
     costs, budget = as_costs(costs, budget)
     attributes = attributes_of(*as_groups(groups, max_per_group), costs, num_items)
@@ -92,9 +114,12 @@ def greedy_map(
     scorer = scorer_of(with_round_catalogue(kernel, request, attributes))
     is_concrete = not is_traced(scorer, request, attributes)
     if is_concrete and given is not None:
-        batch_shape(request.leading_shapes())
-        most, limit = (sizes, "k") if sizes is not None else (num_items if max_size is None else max_size, "max_size")
-        require_possible_given(given, most, scorer.parts.log_quality, limit)
+        batch_shape(request.leading_shapes())  # Raises if the leading axes do not broadcast.
+        if sizes is not None:
+            require_possible_given(given, sizes, scorer.parts.log_quality, "k")
+        else:
+            most = num_items if max_size is None else max_size
+            require_possible_given(given, most, scorer.parts.log_quality, "max_size")
     selection = selected(scorer, num_items, request, attributes, max_size, window, bool(return_gains))
     if is_concrete and (sizes is not None or max_size != 0):
         warn_if_short(selection, kernel, scorer, request)
@@ -112,14 +137,29 @@ def selected(
     window: int | None,
     gains: bool = False,
 ) -> Selection:
-    """The result of the search, at whatever width it was run. A concrete failure raises.
+    """Run the search for checked arguments, and return its items, gains and status. `rerank` uses this too.
 
-    The request is for `num_items`, and the kernel of the `scorer` may have been padded beyond that.
+    The result has the leading axes of the request, and its width is the capacity, which the caller must cut or pad. A
+    failure raises if the result is concrete. Otherwise it shows only in the status, and the items are all padding.
+
+    Args:
+        scorer: the kernel, which may have been padded to more than `num_items` items.
+        num_items: the number of items that `request` and `attributes` refer to.
+        request: k, the given and excluded items, and the budget.
+        attributes: the items' groups, quotas and costs.
+        max_size: the most items that any result may hold, which is at least the largest k; None if there is no k and
+            the caller has set no limit.
+        window: as in `greedy_map`.
+        gains: whether to return the logs of the gains.
     """
     shape, given, parts = batch_shape(request.leading_shapes()), request.given, scorer.parts
     most = min(_most_items(scorer, num_items, window), num_items if max_size is None else max_size)
-    if window is not None:  # One that holds the whole result is none, unless the result is to pass the rank.
+    if window is not None:
+        # A window that holds the whole result changes nothing, and the quicker search without one is used. The
+        # exception is a result that may be longer than the kernel's rank, which only the search with a window can give.
         window = None if most <= min(window, parts.largest) else min(window, most)
+    # With neither k nor a budget, an item must raise P(Y), so the log of its gain must be above 0. Otherwise any
+    # positive gain will do.
     threshold = 0.0 if request.k is None and request.budget is None else -math.inf
     can_pad = is_local(scorer, request, attributes)
     capacity, limit = _capacities(scorer, request, attributes, max_size, window)
@@ -128,21 +168,22 @@ def selected(
     if can_pad:
         request, attributes = in_round_request(request, attributes, num_items, parts.num_items)
     elif isinstance(request.k, np.ndarray) and not request.k.ndim and request.k >= capacity:
-        request = request._replace(k=None)  # The capacity says as much, in a shorter program.
+        request = request._replace(k=None)  # The capacity stops the search at the same size, in a shorter program.
 
-    while True:  # The capacity doubles, up to the limit.
-        num_bytes = (
-            8 * (max_size or most) * math.prod(shape)
-            + working_elements(scorer, capacity, window) * parts.dtype.itemsize
-        )
+    while True:  # A search that fills its capacity is run again with twice as much, up to the limit.
+        result_bytes = _BYTES_PER_SLOT * (max_size or most) * math.prod(shape)
+        num_bytes = result_bytes + working_elements(scorer, capacity, window) * parts.dtype.itemsize
         require_memory(f"k={max_size or capacity:,} of {num_items:,} items", num_bytes, (scorer, request, attributes))
-        static: dict[str, Any] = {
-            "capacity": capacity,
-            "threshold": threshold,
-            "window": window,
-            "can_grow": capacity < limit,
-        }
-        selection = select(scorer, request, attributes, **static, gains=gains)
+        selection = select(
+            scorer,
+            request,
+            attributes,
+            capacity=capacity,
+            threshold=threshold,
+            window=window,
+            can_grow=capacity < limit,
+            gains=gains,
+        )
         if is_traced(selection):
             return selection
         if capacity == limit or not (np.asarray(selection.status) == Status.FULL).any():
@@ -154,15 +195,20 @@ def selected(
 
 
 def _as_sizes(k: Any, max_size: int | None) -> tuple[Any, int | None]:
-    """`k` as an array or None, and the width of the result if either sets one."""
+    """Return `k` as an int32 array or None, and the width of the result.
+
+    The width is `max_size` if that was passed, or else the largest k, or None if there is no k either.
+    """
     if k is None:
         return None, max_size
     sizes = as_counts("k", k)
     if is_traced(sizes):
         if max_size is None:
             raise TypeError("k is traced, so it cannot set the result's shape; pass max_size too, or make k static")
-        # The search takes a negative k for a request that cannot be met.
-        return light_work(lambda _, each: jnp.where(each <= min(max_size, 2**31 - 1), each, -1), sizes), max_size
+        # A traced k above `max_size` cannot raise. It becomes −1, which the search reports as an invalid request.
+        return light_work(
+            lambda _, each: jnp.where(each <= min(max_size, np.iinfo(np.int32).max), each, -1), sizes
+        ), max_size
     sizes = np.asarray(sizes)
     largest = int(sizes.max(initial=0)) if sizes.ndim else as_count("k", k)
     if max_size is not None and largest > max_size:
@@ -171,27 +217,30 @@ def _as_sizes(k: Any, max_size: int | None) -> tuple[Any, int | None]:
 
 
 def _most_items(scorer: Scorer, num_items: int, window: int | None) -> int:
-    """No result is larger than this. Only a feed can pass the rank."""
+    """Return an upper bound on the size of any result. Only with a window can it be above the kernel's rank."""
     return min(scorer.parts.largest, num_items) if window is None else num_items
 
 
 def _capacities(
     scorer: Scorer, request: Request, attributes: Attributes, max_size: int | None, window: int | None
 ) -> tuple[int, int]:
-    """The room that the search starts with, and the most that it may grow to.
+    """Return the capacity that the search starts with, and the largest that it may be run again with.
 
-    Direct calls with similar M and k share a program, so neither follows the true M or the true k there.
+    The two differ only where no `max_size` and no small rank bounds the result. For local arguments they follow the
+    padded M and a rounded k, so that calls with similar M and k share a program.
     """
     parts = scorer.parts
     limit = _most_items(scorer, parts.num_items, window)
     if max_size is not None:
         size = max_size if request.k is None or is_traced(request.k) else int(request.k.max(initial=0))
         if is_local(scorer, request, attributes):
-            size = round_up(max(size, _FIRST_CAPACITY), 3)
-        return (capacity := max(1, min(size, limit))), capacity
+            size = round_up(max(size, _FIRST_CAPACITY), _CAPACITY_DIGITS)
+        capacity = max(1, min(size, limit))
+        return capacity, capacity
     if isinstance(parts, Parts) and parts.diagonal is None and window is None:
-        return limit, limit
+        return limit, limit  # The number of features bounds the size, so there is room for all from the start.
     first = _TRACED_CAPACITY if is_traced(scorer, request, attributes) else _FIRST_CAPACITY
     if request.given is not None and not is_traced(request.given):
+        # A power of two with room for the given items and as many again.
         first = max(first, round_up(2 * request.given.shape[-1], 1))
     return min(first, limit), limit

@@ -1,4 +1,14 @@
-"""The errors and warnings of a concrete greedy search, each of which names the cause, the item and the remedy."""
+"""The errors and warnings of a greedy search, each of which names the cause, the item and the remedy.
+
+`greedy_map` and `rerank` choose up to k of M items with a compiled search, which cannot raise an error. It returns a
+`Selection`: the chosen `items`, padded with −1, and a `Status`. Where those are concrete, the functions here turn them
+into messages. For a batch of requests, a message describes the first that failed, and `positions` adds the text that
+lists where in the batch the failures are.
+
+The "given" items are those that the caller requires in the result. An item is "banned" if its log-quality is −inf. A
+`Scorer` holds the kernel that was searched: its arrays as `parts`, whose `largest` is an upper bound on the rank, and
+for a mixture the components' weights and qualities as `factors`.
+"""
 
 from typing import Any
 
@@ -15,17 +25,18 @@ from jndpp.numerics.devices import compiled
 from jndpp.numerics.placement import host_view, summary
 from jndpp.numerics.warning import warn
 
+# The remedy that the messages suggest. With a positive diagonal added, a kernel has full rank.
 _PAST_THE_RANK = "build the kernel with diagonal=0.01 or so"
 
 
 def require_possible_given(given: Any, most: Any, log_quality: Any, limit: str = "k") -> None:
-    """Raise for the faults of concrete given items that show before any search.
+    """Raise for the faults of concrete given items that show before any search: too many, repeated, or banned.
 
     Args:
-        given: subsets `[..., w]`.
-        most: `[...]`, the size of each result.
-        log_quality: `[M]`, or None.
-        limit: the argument that `most` came from.
+        given: subsets `[..., w]` of item numbers, with −1 as padding.
+        most: `[...]`, the most items that each result may hold.
+        log_quality: `[M]`, or None if there are no qualities. Only its entries of −inf matter.
+        limit: the name of the argument that `most` came from, for the message.
     """
     given = np.asarray(given)
     sizes, most = np.broadcast_arrays((given >= 0).sum(axis=-1), np.asarray(most))
@@ -45,6 +56,11 @@ def require_possible_given(given: Any, most: Any, log_quality: Any, limit: str =
 
 
 def require_success(selection: Selection, scorer: Scorer, given: Any, window: int | None) -> None:
+    """Raise if any search of a concrete `selection` failed, because of the kernel or because of a given item.
+
+    `given` holds the subsets `[..., w]` of the request, or is None. `window` is the length of the sliding window within
+    which the search compared items, or None. With a window, a result may be longer than the kernel's rank.
+    """
     status = np.asarray(selection.status)
     if (status == Status.BAD_KERNEL).any():
         raise ValueError(
@@ -53,12 +69,16 @@ def require_success(selection: Selection, scorer: Scorer, given: Any, window: in
         )
     if not (failed := status >= Status.FULL).any():
         return
+    # Of the other failures, only `IMPOSSIBLE_GIVEN` can occur here: concrete arguments have been checked, and a search
+    # that was `FULL` has been run again. The first request that failed is described, with the given item at fault.
     subset, item = first_subset(given, failed), np.asarray(selection.culprit)[failed][0]
     if window is None and len(subset) > scorer.parts.largest:
         raise ValueError(
             f"given holds {len(subset):,} items{positions('given', failed)}, which have probability zero, since the "
             f"kernel's rank is at most {scorer.parts.largest:,}. To go past the rank, {_PAST_THE_RANK}."
         )
+    # `can_occur` tells whether some set of positive probability holds a subset. For a nonsymmetric kernel that may be
+    # so although the subset alone has probability zero: an item may need another, its "partner".
     if not can_occur(scorer, np.array([item])):
         cause = "it is banned, has no similarity to itself, or comes only with banned items. Leave it out."
     elif not scorer.parts.symmetric and can_occur(scorer, subset):
@@ -70,12 +90,18 @@ def require_success(selection: Selection, scorer: Scorer, given: Any, window: in
 
 
 def warn_if_short(selection: Selection, kernel: AnyKernel, scorer: Scorer, request: Request) -> None:
-    """Warn if a search with a k ended before it, or if one without found nothing at all."""
+    """Warn if a search with a k found fewer items than that, or if a search without one found none.
+
+    `kernel` is the caller's own, and `scorer` is the one that was searched, which may have been padded with more items.
+    """
     found = summary(lambda _, items: (items >= 0).sum(axis=-1), selection.items)
     wanted = np.broadcast_to(1 if request.k is None else np.asarray(request.k), found.shape)
     if not (short := found < wanted).any():
         return
-    diagonal, (entry_error, source) = scorer.parts.diagonal, entry_error_of(shared_kernel(kernel))
+    diagonal = scorer.parts.diagonal
+    # For a kernel that was built from a dense L whose rounding leaves its rank unclear, these are the size of that
+    # rounding and the name of the dtype of L. For any other kernel the size is zero.
+    entry_error, dense_dtype = entry_error_of(shared_kernel(kernel))
     nothing_allowed = np.asarray(selection.status)[short][0] == Status.NOTHING_ALLOWED
     if request.k is None:
         cause = "none raises P(Y), since none has L_ii above 1. Pass k, or raise the qualities with reweight."
@@ -84,6 +110,7 @@ def warn_if_short(selection: Selection, kernel: AnyKernel, scorer: Scorer, reque
         warn(f"greedy_map found no item{positions('result', short)}: {cause}")
         return
     num_items = shared_kernel(kernel).num_items
+    # With a positive diagonal on every item, the rank cannot have run out. Entries past `num_items` are padding.
     if nothing_allowed or (diagonal is not None and summary(lambda _, each: each[:num_items].all(), diagonal)):
         cause = "no other item is allowed. Ask for a smaller k, or loosen any bans, exclude, quotas and budget."
     else:
@@ -91,8 +118,8 @@ def warn_if_short(selection: Selection, kernel: AnyKernel, scorer: Scorer, reque
             "every larger set has probability zero, because the kernel's rank ran out. To go past the rank, "
             f"{_PAST_THE_RANK}."
         )
-        if entry_error and source != "float64":
-            cause += f" The rounding of L to {source} limits that rank, and float64 may raise it."
+        if entry_error and dense_dtype != "float64":
+            cause += f" The rounding of L to {dense_dtype} limits that rank, and float64 may raise it."
     warn(
         f"greedy_map found {found[short][0]} of k={wanted[short][0]} items{positions('result', short)} and padded the "
         f"rest with -1: {cause}"
@@ -100,7 +127,7 @@ def warn_if_short(selection: Selection, kernel: AnyKernel, scorer: Scorer, reque
 
 
 def _values_at(values: Any, items: np.ndarray) -> np.ndarray:
-    """Only these entries move to the host, however `values` is sharded."""
+    """Return `values[items]` in NumPy. Only those entries move to the host, however `values` is sharded."""
     view = host_view(values)
     return np.asarray(_gather(values, items)) if view is None else view[items]
 
@@ -111,4 +138,5 @@ def _gather(values: Any, items: Any) -> Any:
 
 
 def _impossible(item: int, failed: np.ndarray, cause: str) -> ValueError:
+    """Return the error for a given `item` of probability zero. The mask `failed` marks the requests at fault."""
     return ValueError(f"given item {item}{positions('given', failed)} has probability zero: {cause}")

@@ -1,7 +1,17 @@
 """`rerank`: from embeddings and scores to item numbers, by greedy selection on a kernel that the caller never sees.
 
-A step takes the largest (1 − w) z_i + w log r_i, for the diversity w, the standardised score z_i and the residual r_i.
-That is the step of `greedy_map` for the log-qualities z (1 − w) / w, as in Chen, Zhang and Zhou (2018).
+There are M candidates, each with an embedding of d numbers and a score. S is the similarity of the embeddings, with a
+small δ added to its diagonal so that the search can go on past the rank of S. Given the items Y taken so far, the
+"residual" of item i is r_i = S_ii − S_iY S_Y⁻¹ S_Yi. A step takes the item with the largest
+
+    (1 − w) z_i + w log r_i,
+
+where w is the `diversity` and z_i is the item's score divided by the standard deviation of the scores. Divided by w,
+that is log q_i + log r_i for the log-quality log q_i = z_i (1 − w) / w. It is the log of the "gain" det L_{Y+i} / det
+L_Y of the L-ensemble with those qualities, so the search is that of `greedy_map`, as in Chen, Zhang and Zhou (2018).
+
+This file prepares each request in NumPy, and `selected` runs the compiled search. The search takes the kernel as a
+`Pairwise`, which holds δ, the log-qualities, and a `Source` that computes entries of S from the embeddings on demand.
 """
 
 import threading
@@ -34,14 +44,22 @@ from jndpp.numerics.shapes import round_up
 
 Similarity = str | Callable[[jax.Array, jax.Array], ArrayLike]
 
-# The diagonal, as a share of an item's similarity to itself. It is fifty times the rounding error of a float32
-# residual, and leaves an exact copy a log-residual of −8.5.
+# δ, as a share of an item's similarity to itself. It is fifty times the rounding error of a float32 residual. An exact
+# copy of a chosen item is left with a residual of about 2δ, whose log is −8.5.
 _DIAGONAL = 1e-4
-# No two log-residuals in float32 differ by this much, so a wider gap between log-qualities would change no step.
+# The logs of two positive float32 numbers differ by less than this. So where two log-qualities are this far apart the
+# residuals cannot change their order, and a wider gap would change no step.
 _DECISIVE_GAP = 256
-# A chosen item seldom has a log-residual below −1, which is that of a similarity of 0.8. Fewer candidates than the
-# second number are not searched any faster.
-_USUAL_LOSS, _FEWEST_TRIED = 1, 128
+# A chosen item's log-residual is seldom further below zero than this. A similarity of 0.8 to one earlier item gives
+# log(1 − 0.8²) = −1.0. It sets the length of the shortlist, and so affects only the speed.
+_USUAL_LOSS = 1
+# The least length of a shortlist. Fewer candidates than this are not searched any faster.
+_FEWEST_TRIED = 128
+# JAX can read host memory in place if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+# The largest buffer that a thread keeps between calls: that of the largest float32 array that is ever padded.
+_MOST_KEPT_BYTES = 4 * MAX_PADDED_ELEMENTS
+# Holds each thread's buffer for `_scratch`.
 _THREAD = threading.local()
 
 
@@ -104,7 +122,7 @@ def rerank(
     costs, budget = as_costs(costs, budget)
     groups, quotas = as_groups(groups, max_per_group)
     sizes = np.array(num_items) if k is None else as_counts("k", k)
-    # Each argument, and the number of its own axes.
+    # Each argument, and the number of axes that it has in a single request. Any axes before those are the batch's.
     arguments = {
         "embeddings": (embeddings, 2),
         "scores": (_as_scores(scores, num_items), 1),
@@ -118,25 +136,27 @@ def rerank(
     arrays = {name: (np.asarray(array), own) for name, (array, own) in arguments.items() if array is not None}
     shape = batch_shape({name: array.shape[: max(0, array.ndim - own)] for name, (array, own) in arrays.items()})
     if groups is not None:
-        own = groups.ndim - len(shape) * (groups.shape[: len(shape) + 1] == (*shape, num_items))
+        # The number of axes cannot tell `[M, G]` from a batch of `[M]`, so groups are batched only if their shape
+        # starts with that of the whole batch and then M.
+        is_batched = groups.shape[: len(shape) + 1] == (*shape, num_items)
+        own = groups.ndim - len(shape) if is_batched else groups.ndim
         arrays |= {"groups": (np.asarray(groups), own), "quotas": (np.broadcast_to(quotas, groups.shape), own)}
 
-    def one(index: Any) -> np.ndarray:
-        request = {
-            name: np.broadcast_to(array, shape + array.shape[max(0, array.ndim - own) :])[(*index, ...)]
-            if shape
-            else array
-            for name, (array, own) in arrays.items()
-        }
+    def rerank_at(index: Any) -> np.ndarray:
+        """Return the items for the request at this `index` of the batch."""
+        request: dict[str, Any] = {}
+        for name, (array, own) in arrays.items():
+            own_shape = array.shape[max(0, array.ndim - own) :]
+            request[name] = np.broadcast_to(array, shape + own_shape)[(*index, ...)] if shape else array
         return _rerank_one(**request, diversity=weight, similarity=similarity, window=window)
 
     if not shape:
-        return one(())
+        return rerank_at(())
     longest = int(np.asarray(sizes).max(initial=0))
-    require_host_memory(f"k={longest:,}", 8 * longest * np.prod(shape, dtype=float))
+    require_host_memory(f"k={longest:,}", 8 * longest * np.prod(shape, dtype=float))  # The results are int64.
     results = np.full((*shape, longest), PADDING)
     for index in np.ndindex(shape):
-        items = one(index)
+        items = rerank_at(index)
         results[index][: len(items)] = items
     return results
 
@@ -157,50 +177,71 @@ def _rerank_one(
     costs: Any = None,
     budget: Any = None,
 ) -> np.ndarray:
-    """One request. The candidates are ranked by their scores, so that the search breaks its ties by them."""
+    """Return the items for one request, whose arguments are those of `rerank`, checked and with no batch axes.
+
+    The search sees the candidates sorted by falling score, and an item's position in that order is its "rank". The
+    search gives a tie to the lowest number, which is then the item with the better score.
+    """
     num_items = len(embeddings)
     attributes = attributes_of(groups, quotas, costs, num_items)
     if given is not None:
         require_possible_given(given, k, scores)
     if not (size := min(int(k), num_items)):
         return np.zeros(0, int)
-    order = np.argsort(-scores, kind="stable")
+    order = np.argsort(-scores, kind="stable")  # `order[rank]` is the item of that rank.
     log_quality = _log_qualities(scores[order], diversity)
     given_ranks = np.zeros(0, int) if given is None else np.argsort(order)[given[given >= 0]]
     if exclude is not None and exclude.dtype != bool:
         exclude = np.isin(np.arange(num_items), exclude)
-    source_of, num_seen = _source_for(similarity, embeddings), 0 if seen is None else len(seen)
+    source_of = _source_for(similarity, embeddings)
+    num_seen = 0 if seen is None else len(seen)
 
     def among_the_best(count: int) -> tuple[np.ndarray, float]:
-        """The items, and the least log-gain of k. The search has `count` candidates, then the seen, then padding."""
+        """Search the `count` best-scoring candidates, and return the items taken and the least of their log-gains.
+
+        That log-gain is −inf if fewer than `size` items were found. The kernel's items are those candidates, then the
+        `seen` points, and then items of quality zero that pad it to a round size.
+        """
         total = padded_count(count + num_seen, embeddings.shape[1])
         rows = np.concatenate([order[:count], np.zeros(total - count, int)])
 
         def arranged(array: Any, fill: Any) -> Any:
+            """Return an array over the candidates in the kernel's order, with `fill` for seen points and padding."""
             if array is not None:
                 array = array[rows]
                 array[count:] = fill
             return array
 
-        first = np.concatenate([np.arange(count, count + num_seen), given_ranks]).astype(np.int32)
+        # The seen points are given items too. They come first, and are cut from the result.
+        all_given = np.concatenate([np.arange(count, count + num_seen), given_ranks]).astype(np.int32)
+        end = num_seen + size
         logs = np.concatenate([log_quality[:count], np.zeros(num_seen), np.full(total - count - num_seen, -np.inf)])
-        scorer = Scorer(_kernel(source_of(_points(embeddings, rows, count, seen, similarity)), logs), None)
+        points = _points(embeddings, rows, count, seen, similarity)
+        scorer = Scorer(parts=_kernel(source_of(points), logs), factors=None)
         request = Request(
-            k=np.array(end := size + num_seen, np.int32),
-            given=first if len(first) else None,
+            k=np.array(end, np.int32),
+            given=all_given if len(all_given) else None,
             exclude=arranged(exclude, False),
             budget=budget,
         )
-        own = Attributes(*(arranged(each, fill) for each, fill in zip(attributes, (-1, 0, 0), strict=True)))
+        # The seen points are in no group and cost nothing.
+        own = Attributes(
+            groups=arranged(attributes.groups, -1),
+            quotas=arranged(attributes.quotas, 0),
+            costs=arranged(attributes.costs, 0),
+        )
         selection = selected(scorer, total, request, own, end, window, gains=True)
         items, gains = (np.asarray(each)[num_seen:end] for each in (selection.items, selection.gains))
         return order[items[items >= 0]], gains.min()
 
-    # At a unit diagonal no gain is above its item's quality. So if every step among the best-scoring candidates beats
-    # the quality of the next one, the others need not even be copied.
-    likely = np.count_nonzero(log_quality >= log_quality[size - 1] - _USUAL_LOSS)
-    count = round_up(int(max(likely, given_ranks.max(initial=0) + 1, _FEWEST_TRIED)), 1)
-    if not callable(similarity) and 2 * count <= num_items:
+    # A shortlist of the best-scoring candidates is tried first. For the cosine and the RBF no residual is above 1 + δ,
+    # so no log-gain is above the item's log-quality plus δ. If every step within the shortlist beats that bound for the
+    # first candidate outside it, with another δ for rounding, the full search would take the same items. A function of
+    # the caller's has no such bound.
+    num_likely = np.count_nonzero(log_quality >= log_quality[size - 1] - _USUAL_LOSS)
+    # The shortlist must hold the given items. Its length is a power of two, so that few programs are compiled.
+    count = round_up(int(max(num_likely, given_ranks.max(initial=0) + 1, _FEWEST_TRIED)), 1)
+    if not callable(similarity) and 2 * count <= num_items:  # It must leave out at least half to be worth trying.
         items, least_gain = among_the_best(count)
         if least_gain > log_quality[count] + 2 * _DIAGONAL:
             return items
@@ -208,7 +249,11 @@ def _rerank_one(
 
 
 def _points(embeddings: np.ndarray, rows: np.ndarray, count: int, seen: Any, similarity: Similarity) -> np.ndarray:
-    """These `rows` of the embeddings, with the `seen` after the first `count`. Only a function gets integers."""
+    """Return the kernel's points: `embeddings[rows]`, with the `seen` points written in from position `count` on.
+
+    Integers are converted to floats, unless the similarity is the caller's own function, which gets them as they are.
+    The result lies in the memory of `_scratch`.
+    """
     dtype = embeddings.dtype if seen is None else np.result_type(embeddings, seen)
     dtype = dtype if callable(similarity) else np.result_type(dtype, np.float32)
     points = _scratch(len(rows) * embeddings.shape[1] * dtype.itemsize).view(dtype).reshape(len(rows), -1)
@@ -219,45 +264,56 @@ def _points(embeddings: np.ndarray, rows: np.ndarray, count: int, seen: Any, sim
 
 
 def _scratch(num_bytes: int) -> np.ndarray:
-    """Memory that JAX can read in place, since it starts at a multiple of 64 bytes. It is good until the next call.
+    """Return `num_bytes` bytes that JAX can read without a copy. The next call in this thread may overwrite them.
 
-    Each thread keeps a small one, since fresh pages would take half as long as the rest of a request.
+    Each thread keeps its buffer unless that is large, since getting fresh pages from the system would take half as long
+    as the rest of a request.
     """
     buffer = getattr(_THREAD, "buffer", np.zeros(0, np.uint8))
-    if len(buffer) < num_bytes + 64:
-        buffer = np.empty(num_bytes + 64, np.uint8)
-        if num_bytes <= 4 * MAX_PADDED_ELEMENTS:
+    if len(buffer) < num_bytes + _ALIGNMENT:
+        buffer = np.empty(num_bytes + _ALIGNMENT, np.uint8)
+        if num_bytes <= _MOST_KEPT_BYTES:
             _THREAD.buffer = buffer
-    return buffer[-buffer.ctypes.data % 64 :][:num_bytes]
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + num_bytes]
 
 
 def _log_qualities(descending: np.ndarray, diversity: float) -> np.ndarray:
-    """z (1 − diversity) / diversity for sorted scores, less its largest, and with no gap wider than matters."""
+    """Return the log-qualities `[M]` for scores in `descending` order: z (1 − w) / w, shifted so that the first is 0.
+
+    They are summed from the gaps between neighbours, and no gap is wider than `_DECISIVE_GAP`. That keeps them finite
+    as w tends to 0. At w = 0 every gap has that width, which gives the plain order of the scores. A score of −inf stays
+    −inf.
+    """
     finite = descending[descending > -np.inf]
     if diversity == 0:
         gaps = np.full(len(finite), _DECISIVE_GAP)
     else:
-        # Scaling by a power of two is exact, and keeps the squares in range.
+        # The scores are scaled to at most 1 by a power of two, which is exact and keeps their squares from overflowing.
         unit = np.ldexp(finite, -np.frexp(np.abs(finite).max(initial=0))[1])
         spread = (unit - unit[0]).std() if len(unit) else 0
         with np.errstate(over="ignore"):
-            gaps = np.minimum(
-                -np.diff(unit, prepend=unit[:1]) / (spread or 1) * (1 - diversity) / diversity, _DECISIVE_GAP
-            )
+            standardised_gaps = -np.diff(unit, prepend=unit[:1]) / (spread or 1)
+            gaps = np.minimum(standardised_gaps * (1 - diversity) / diversity, _DECISIVE_GAP)
     return np.concatenate([-np.cumsum(gaps), descending[len(finite) :]])
 
 
 def _source_for(similarity: Similarity, candidates: np.ndarray) -> Callable[[Any], Source]:
-    """A function from points to their similarity. The median length scale is that of all the `candidates`."""
+    """Return a function from points `[n, d]` to the `Source` of their similarity.
+
+    The length scale of `"rbf"` is the median distance among all the `candidates`, so that a shortlist of them has the
+    same similarities as the whole.
+    """
     if callable(similarity):
         return lambda points: pairwise_of(from_points(points, similarity)).source
     if similarity == "cosine":
-        return Cosine  # The points are a checked copy already, which `from_points` would repeat.
+        return Cosine  # `from_points` would check and copy the points, which has been done already.
     scale = median_distance(candidates.astype(np.result_type(np.float32, candidates.dtype), copy=False))
     return lambda points: pairwise_of(from_points(points, length_scale=scale)).source
 
 
 def _kernel(source: Source, log_quality: Any) -> Pairwise:
+    """Return the kernel with the similarity `source`, the diagonal δ, and these log-qualities `[n]`."""
     log_quality = log_quality.astype(source.dtype)
     diagonal: Any = _small_diagonal(source) if isinstance(source, Function) else np.full_like(log_quality, _DIAGONAL)
     return Pairwise(source=source, diagonal=diagonal, log_quality=log_quality)
@@ -265,12 +321,21 @@ def _kernel(source: Source, log_quality: Any) -> Pairwise:
 
 @compiled
 def _small_diagonal(source: Source) -> jax.Array:
-    """A function may have any scale. An item that is not even like itself gets the diagonal of the least that is."""
+    """Return δ `[n]` for a similarity that is the caller's own function, whose S_ii need not be 1.
+
+    It is `_DIAGONAL` times S_ii. Where S_ii is not positive, the least positive S_jj stands in for it, or 1 if that is
+    smaller.
+    """
     own = source.diagonal(None)
     return _DIAGONAL * jnp.where(own > 0, own, jnp.where(own > 0, own, 1).min())
 
 
 def _as_embeddings(name: str, value: Any, width: int | None) -> np.ndarray:
+    """Return the argument called `name` as a NumPy array `[..., n, d]`, with half precision raised to float32.
+
+    It raises unless d equals `width`, where that is not None, and all entries are finite in the dtype that JAX will
+    use. An empty list stands for no rows.
+    """
     array = np.asarray(as_numeric(name, value, None))
     if array.shape == (0,):
         return array.reshape(0, width or 1)
@@ -286,6 +351,7 @@ def _as_embeddings(name: str, value: Any, width: int | None) -> np.ndarray:
 
 
 def _as_scores(scores: Any, num_items: int) -> np.ndarray:
+    """Return the scores as float64 `[..., M]`, or zeros for None. Raise for a wrong length, NaN or +inf."""
     values = np.zeros(num_items) if scores is None else np.asarray(as_numeric("scores", scores, None), np.float64)
     if values.shape[-1:] != (num_items,):
         raise ValueError(f"scores must have {num_items:,} entries, one an item; got shape {values.shape}")

@@ -43,11 +43,13 @@ from jndpp.numerics.loops import only_if, while_loop
 
 # The number of items in a pool. Half or twice as many took longer to choose 1,000 of 100,000 points.
 POOL = 64
-# For features, all M bounds are lowered in one pass once a round's batches have covered one item in this many. That
-# pass takes about a tenth of a batch's time for each item, so by then the batches have cost about as much as it will.
-_ITEMS_PER_RECOMPUTED = 16
-# A batch holds more than one item in `_MOST_BATCHES`, within these two limits on its size. All three are round choices.
-_MOST_BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 128, 256, 4096
+# For a kernel of features, `ChosenFeatures.tighter_bounds` can lower all M bounds in one pass, without making them
+# exact. For each item that takes about a tenth of the time that a batch does. So the pass is made once a round's
+# batches have covered M / `_FULL_PASS_DIVISOR` items, by when they have cost about as much as the pass will.
+_FULL_PASS_DIVISOR = 16
+# The size of a batch is the first power of two above M / `_BATCH_DIVISOR`, kept between the other two numbers. All
+# three are round choices, for the reasons that `batch_size` gives.
+_BATCH_DIVISOR, _SMALLEST_BATCH, _LARGEST_BATCH = 128, 256, 4096
 
 
 class Bounds(NamedTuple):
@@ -162,6 +164,7 @@ class LazySearch:
         batch = batch_size(num_items)
 
         def is_unsettled(progress: _Tightening) -> jax.Array:
+            """Return whether another batch is needed before the pool can be chosen."""
             best_item, top = first_largest(progress.priorities)
             best_outdated = jnp.where(progress.outdated, progress.priorities, -jnp.inf).max()
             num_exact_ahead = (~progress.outdated & (progress.priorities >= best_outdated)).sum()
@@ -170,11 +173,12 @@ class LazySearch:
             return can_help & (entry(progress.outdated, best_item) | (num_exact_ahead < POOL))
 
         def tighten(progress: _Tightening) -> _Tightening:
+            """Recompute the residuals of one batch of the best outdated items."""
             members = _best_of_each_remainder(jnp.where(progress.outdated, progress.priorities, -jnp.inf), batch)
             pool = self.chosen.pool(state.residuals.kept, state.items, state.size, members)
             log_bounds = progress.log_bounds.at[members].min(pool.log_residuals())
             if isinstance(self.chosen, ChosenFeatures):
-                is_due = (progress.num_batches == 1 + num_items // batch // _ITEMS_PER_RECOMPUTED) & (state.size > 0)
+                is_due = (progress.num_batches == 1 + num_items // batch // _FULL_PASS_DIVISOR) & (state.size > 0)
                 log_bounds = only_if(
                     is_due, functools.partial(self.chosen.tighter_bounds, state.residuals.kept), log_bounds
                 )
@@ -202,7 +206,7 @@ def batch_size(num_items: int) -> int:
     It grows with M, since each batch is followed by passes over all M bounds, which should cost less than the batch
     itself. It is never so small that the matrix products are slow.
     """
-    return min(max(_SMALLEST_BATCH, 2 ** (num_items // _MOST_BATCHES).bit_length()), _LARGEST_BATCH)
+    return min(max(_SMALLEST_BATCH, 2 ** (num_items // _BATCH_DIVISOR).bit_length()), _LARGEST_BATCH)
 
 
 def _best_items(priorities: jax.Array) -> jax.Array:

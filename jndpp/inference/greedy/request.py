@@ -1,4 +1,8 @@
-"""What a greedy search is asked, as arrays, and the rules that it starts with."""
+"""The arguments of a greedy search over M items, as arrays, and the rules that the search starts with.
+
+A "subset" is an int32 array of item numbers, in which −1 is padding. The "rules", a `Rules`, say which items the search
+may still take, given the excluded items, the quotas on groups of items, and a budget on the items' costs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,13 +13,15 @@ from jndpp.kernels.subsets import in_range, is_subset, membership
 
 
 class Request(NamedTuple):
-    """What may differ between the searches of a batch. Each has its own leading axes, and may be None.
+    """The arguments that may differ between the searches of a batch.
+
+    Each may be None. Each has its own leading axes `...`, and those broadcast together to the shape of the batch.
 
     Attributes:
-        k: `[...]`, the most items to take; None for as many as there is capacity for. A negative one is not sound.
-        given: subsets `[..., w]`.
-        exclude: subsets, or masks `[..., M]`.
-        budget: `[...]`, in the dtype of the costs.
+        k: `[...]`, the most items to take, the given ones included; None for as many as the result has room for.
+        given: subsets `[..., w]` that the result must hold.
+        exclude: the items never to take, as subsets or as boolean masks `[..., M]`.
+        budget: `[...]`, the most that the items may cost together, in the dtype of the costs.
     """
 
     k: Any = None
@@ -24,12 +30,19 @@ class Request(NamedTuple):
     budget: Any = None
 
     def leading_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of the leading axes of each argument that is not None, by the argument's name."""
         shapes = {name: each.shape for name, each in self._asdict().items() if each is not None}
         return {name: shape[:-1] if name in ("given", "exclude") else shape for name, shape in shapes.items()}
 
 
 class Attributes(NamedTuple):
-    """What the rules read of the items: `groups` `[M, G]`, `quotas` that broadcast against them, and `costs` `[M]`."""
+    """The properties of the items that the rules read. All searches of a batch share them, and each may be None.
+
+    Attributes:
+        groups: `[M, G]`, the number of each item's group in each of G groupings; negative for an item in no group.
+        quotas: a scalar or `[M, G]`. An item is not taken once its group holds this many.
+        costs: `[M]`, the cost of each item.
+    """
 
     groups: Any = None
     quotas: Any = None
@@ -37,13 +50,22 @@ class Attributes(NamedTuple):
 
 
 def rules_of(request: Request, attributes: Attributes, num_items: int) -> tuple[Rules, Any]:
-    """The rules with the given items counted, and whether the request is sound."""
+    """Return the rules at the start of one search, and whether its request is valid.
+
+    `request` has no leading axes. The given items already count as taken in the rules, so that other items cannot use
+    up the quotas and the budget that they need.
+
+    A request is not valid if an item number is out of range, a given item is repeated, or k, a quota, a cost or the
+    budget is negative. Traced values cannot raise an error, so this is returned as a flag. The flag is the Python
+    `True` if there was nothing to check.
+    """
     available, quotas, budget = jnp.ones(num_items, bool), None, None
     is_valid_request: Any = True
     if (exclude := request.exclude) is not None:
         available = ~exclude if exclude.dtype == bool else ~membership(exclude, num_items)
         is_valid_request &= exclude.dtype == bool or in_range(exclude, num_items)
     if (groups := attributes.groups) is not None:
+        # `Quotas` holds one row for each grouping.
         quotas = Quotas(groups=groups.T, room=jnp.broadcast_to(attributes.quotas, groups.shape).T)
         is_valid_request &= (attributes.quotas >= 0).all()
     if attributes.costs is not None:

@@ -1,8 +1,12 @@
-"""Which items a greedy search may still take: the one rule behind `exclude`, quotas and a budget.
+"""Which items a greedy search may still take, under the caller's exclusions, quotas on groups, and budget.
 
-Given the items Y taken so far, item i is allowed if it is neither in Y nor excluded, if each of its groups holds fewer
-items of Y than its quota, and if cost(Y) + cost(i) ≤ budget. Taking an item never allows one that was not allowed
-before, which is what lazy selection relies on.
+Let Y be the items taken so far, out of n. Item i is "allowed" if it is neither in Y nor excluded, if each of its groups
+holds fewer items of Y than the item's quota, and if cost(Y) + cost(i) ≤ budget. Taking an item never allows one that
+was not allowed before, which lazy selection relies on.
+
+Each class has a method `after(item, counts)`, which returns its state once `item` has joined Y. `counts` is a traced
+flag, and if it is False the state stays as it is. A compiled search passes False for a step that takes nothing, and for
+an item that the caller required in the result, since those "given" items are all counted before the first step.
 """
 
 from typing import NamedTuple
@@ -16,30 +20,36 @@ from jndpp.numerics.loops import while_loop
 
 
 class Quotas(NamedTuple):
-    """For n items and G ways to group them.
+    """Limits on how many items may come from one group, for G groupings of the items, such as by author and by topic.
 
     Attributes:
-        groups: `[G, n]`, the number of each item's group, which is negative if it is in none.
-        room: `[G, n]`, the item's quota, less the number of items taken from its group.
+        groups: `[G, n]`, the number of each item's group, which is negative if the item is in none.
+        room: `[G, n]`, the item's quota, less the number of items of Y in its group.
     """
 
     groups: jax.Array
     room: jax.Array
 
     def allows(self) -> jax.Array:
+        """Return the mask `[n]` of the items whose groups all have room for one more."""
         return ((self.room > 0) | (self.groups < 0)).all(axis=0)
 
     def after(self, item: jax.Array, counts: jax.Array) -> "Quotas":
-        return self._replace(room=self.room - (counts & (self.groups == entry(self.groups, item, 1)[:, None])))
+        """Return the quotas with one place less for every item that shares a group with `item`, if it `counts`."""
+        shares_group = self.groups == entry(self.groups, item, 1)[:, None]
+        return self._replace(room=self.room - (counts & shares_group))
 
 
 class Budget(NamedTuple):
-    """Integer costs are added exactly, and others by Kahan's summation, so that no error builds up over the steps.
+    """A limit on the total cost of Y.
+
+    Integer costs are subtracted exactly. Others are subtracted by compensated (Kahan) summation, so that rounding
+    errors do not build up over the steps: the amount that may still be spent is `left` + `correction`.
 
     Attributes:
-        costs: `[n]`.
-        left: what is left of the budget, or −1 once given items have overdrawn it.
-        correction: what rounding has dropped from `left`.
+        costs: `[n]`, none negative.
+        left: what is left of the budget. It is −1 once the given items have overdrawn it, so that no other item fits.
+        correction: what rounding has dropped from `left`, plus a slack for the rounding of the inputs.
     """
 
     costs: jax.Array
@@ -48,28 +58,32 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, costs: jax.Array, budget: jax.Array) -> "Budget":
+        """Return the whole `budget`, a scalar in the dtype of `costs`, with nothing spent."""
         if jnp.issubdtype(costs.dtype, jnp.integer):
             return cls(costs=costs, left=budget, correction=jnp.zeros_like(budget))
         # The costs and the budget were each rounded by up to eps / 2. Without this slack, 3 × 0.1 might not fit in 0.3.
         limits = jnp.finfo(costs.dtype)
-        budget = jnp.minimum(budget, limits.max / 2)
+        budget = jnp.minimum(budget, limits.max / 2)  # An infinite budget would give NaN in `after`.
         return cls(costs=costs, left=budget, correction=limits.eps * budget)
 
     def allows(self) -> jax.Array:
+        """Return the mask `[n]` of the items that cost no more than may still be spent."""
         return self.costs - self.left <= self.correction
 
     def after(self, item: jax.Array, counts: jax.Array) -> "Budget":
+        """Return the budget less the cost of `item`, if it `counts`."""
         cost = jnp.where(counts, entry(self.costs, item), 0)
         left, fits = self.left - cost, cost - self.left <= self.correction
+        # In exact arithmetic the term that is added here is zero, so it is the rounding error of the new `left`.
         correction = self.correction + ((self.left - left) - cost)
         return self._replace(left=jnp.where(fits, left, -1), correction=jnp.where(fits, correction, 0))
 
 
 class Rules(NamedTuple):
-    """What may still be taken.
+    """The items that are allowed, and the limits that will rule out more of them as Y grows.
 
     Attributes:
-        allowed: `[n]`, the items that the next step may take.
+        allowed: the mask `[n]` of the items that the next step may take.
         quotas: None if there are no groups.
         budget: None if there are no costs.
     """
@@ -80,7 +94,7 @@ class Rules(NamedTuple):
 
     @classmethod
     def of(cls, available: jax.Array, quotas: Quotas | None, budget: Budget | None) -> "Rules":
-        """The rules that allow those of the `available` items `[n]` that fit the quotas and the budget."""
+        """Return the rules that allow the items in the mask `available` `[n]` that fit the quotas and the budget."""
         for limit in (quotas, budget):
             available = available if limit is None else available & limit.allows()
         return cls(allowed=available, quotas=quotas, budget=budget)
@@ -91,7 +105,7 @@ class Rules(NamedTuple):
         return self.quotas is not None or self.budget is not None
 
     def after(self, item: jax.Array, counts: jax.Array) -> "Rules":
-        """The rules once `item` is taken. If `counts` is False, they stay as they are."""
+        """Return the rules once `item` has joined Y, if it `counts`."""
         return Rules.of(
             self.allowed & ~(counts & (jnp.arange(len(self.allowed)) == item)),
             None if self.quotas is None else self.quotas.after(item, counts),
@@ -99,7 +113,7 @@ class Rules(NamedTuple):
         )
 
     def after_all(self, items: jax.Array) -> "Rules":
-        """The rules once a whole subset is taken, whose padding may stand anywhere."""
+        """Return the rules once all of `items` `[w]` have joined Y. Entries of −1, anywhere in it, are padding."""
         rules = self._replace(allowed=self.allowed.at[items].set(False, mode="drop", wrap_negative_indices=False))
         if not self.has_limits:
             return rules
@@ -112,7 +126,7 @@ class Rules(NamedTuple):
         return while_loop(lambda state: state[0] < count, count_next, (jnp.int32(0), rules))[1]
 
     def among(self, items: jax.Array) -> "Rules":
-        """The rules for a pool of `items`, which are numbered by their position in it."""
+        """Return the rules for a search among only these `items`, which it numbers by their positions in `items`."""
         return Rules(
             allowed=self.allowed[items],
             quotas=jax.tree.map(lambda each: each[:, items], self.quotas),

@@ -117,7 +117,7 @@ class WindowSearch(Search):
     given: jax.Array | None
 
     def eligible(self, state: State) -> jax.Array:
-        """Return the mask `[M]` of the items that a step chooses from: the next given item, or else all allowed ones."""
+        """Return the mask `[M]` of the items that a step chooses from: the next given item, or else the allowed."""
         if self.given is None:
             return state.rules.allowed
         next_given = entry(self.given, state.size)
