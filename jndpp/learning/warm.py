@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jndpp.learning.model import DefaultInt, DefaultStr, Settings
+from jndpp.learning.params import Params
 from jndpp.learning.result import Fit
 
 # Near a good fit, what limits progress is the gradient's noise. So by default a warm start takes this share of the
@@ -59,9 +61,14 @@ def batch_factor(init: Fit | None, batch_size: int) -> int:
 
 
 def overlaid(fresh: Any, old: Any) -> Any:
-    """Return the parameters `fresh`, with each array of `old` written over the leading corner of its counterpart.
+    """Return the parameters that a warm start begins with: those of `old`, and those of `fresh` where it has none.
 
-    What stays fresh is the rows of new items, and any columns that a very small catalogue had no room for before.
+    `old` is the parameters of the earlier fit, and `fresh` is random parameters of the same model for the present
+    items. Both are dataclasses of arrays, with None for a part that the model lacks. No array of `old` is larger than
+    its counterpart in `fresh`, so it is written over the first rows and columns of that counterpart.
+
+    The rows of new items stay random. So do any new columns, which appear because a very small number of items limits
+    the width of B, or of a mixture's traits. The result is therefore near the earlier kernel, and not equal to it.
     """
 
     def overlay(new: jax.Array | None, kept: jax.Array | None) -> jax.Array | None:
@@ -70,4 +77,29 @@ def overlaid(fresh: Any, old: Any) -> Any:
         return new.at[tuple(slice(length) for length in kept.shape)].set(jnp.asarray(kept, new.dtype))
 
     arrays = {name: new for name, new in vars(fresh).items() if name != "model"}
-    return dataclasses.replace(fresh, **{name: overlay(new, getattr(old, name)) for name, new in arrays.items()})
+    params = dataclasses.replace(fresh, **{name: overlay(new, getattr(old, name)) for name, new in arrays.items()})
+    if isinstance(old, Params) and old.log_sigma is not None and len(params.log_sigma) > len(old.log_sigma):
+        return _with_old_pairs_restored(params, len(old.log_sigma))
+    return params
+
+
+def _with_old_pairs_restored(params: Params, num_old_pairs: int) -> Params:
+    """Return `params` with the columns of `skew` rearranged, so that each old σⱼ joins the columns that it did before.
+
+    This is for the kernel L = V Vᵀ + B (D − Dᵀ) Bᵀ, when B has gained columns. B is the result of Gram–Schmidt on the
+    columns of `skew` `[M, J]`, after row i is scaled by exp(`log_lengths[i]`). D joins columns j and j + J // 2 of B
+    with the weight σⱼ, so a larger J changes the partner of every column. On entry, the first 2 · `num_old_pairs`
+    columns of `skew` are the old ones, and the rest are random.
+
+    The new pairs keep their random start. In an ONDPP, V also loses its part along the new columns, since VᵀB = 0.
+    """
+    lengths = np.exp(np.asarray(params.log_lengths, float))[:, None]
+    old_columns, new_columns = np.split(np.asarray(params.skew, float), [2 * num_old_pairs], axis=1)
+    # Some new columns will come before old ones. Gram–Schmidt leaves the old ones as they were only if the new ones are
+    # orthogonal to them, so the least-squares fit by the old columns is taken out of each new one.
+    coefficients = np.linalg.lstsq(lengths * old_columns, lengths * new_columns, rcond=None)[0]
+    new_columns = new_columns - old_columns @ coefficients
+    old_firsts, old_seconds = np.split(old_columns, 2, axis=1)
+    new_firsts, new_seconds = np.split(new_columns, [len(params.log_sigma) - num_old_pairs], axis=1)
+    skew = np.concatenate([old_firsts, new_firsts, old_seconds, new_seconds], axis=1)
+    return dataclasses.replace(params, skew=jnp.asarray(skew, params.skew.dtype))

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 from optax import contrib
 
 import jndpp
+from jndpp.learning import warm
+from jndpp.learning.models import MODELS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 BASKETS, SLOW = [[0, 1], [2], [1, 3]], pytest.mark.slow
@@ -113,3 +115,17 @@ def test_an_update_is_kept_although_the_earlier_fit_has_seen_most_baskets():
     uphill = jndpp.fit(jax.random.key(1), orders, init=old, optimizer=optax.scale(1e-2), **settings)
     assert uphill.history["validation"].argmax() == 0
     assert not np.array_equal(uphill.params.popularity, old.params.popularity)
+
+
+@pytest.mark.parametrize("num_items", [12, 14])
+def test_a_warm_start_keeps_the_pairs_of_b_when_b_widens(num_items):
+    """At rank 10, B has 4 columns for 8 items, 6 for 12 and 10 for 14."""
+    old = jndpp.init_params(jax.random.key(0), 8, 10)
+    # The new items are so rare that their rows hardly change the columns of B.
+    counts = np.where(np.arange(num_items) < 8, 1e8, 0)
+    fresh = jndpp.init_params(jax.random.key(1), num_items, 10, item_counts=counts)
+    before, after = (MODELS["ondpp"].factors(params) for params in (old, warm.overlaid(fresh, old)))
+    num_pairs = len(after.sigma)
+    assert num_pairs > len(before.sigma) == 2
+    assert_allclose(after.sigma[:2], before.sigma)
+    assert_allclose(np.asarray(after.B)[:8, [0, 1, num_pairs, num_pairs + 1]], before.B, atol=5e-3)
