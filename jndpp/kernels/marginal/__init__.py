@@ -1,18 +1,24 @@
-"""The marginal kernel K = cL (I + cL)⁻¹ and the normaliser det(I + cL) at a scale c, for weights of any range.
+"""The marginal kernel K = cL (I + cL)⁻¹ and the normaliser det(I + cL) of an L-ensemble L, times a scale c > 0.
 
-See Kulesza and Taskar (2012), Theorems 2.1 and 2.2. The work is done on the smaller side: in the primal form, M×M, or
-in the dual form of their section 3.3, d×d.
+See Kulesza and Taskar (2012), Theorems 2.1 and 2.2. L has M items and d features. The work is done on the smaller side:
+with M×M matrices in the primal form, or with d×d ones in the dual form of their section 3.3.
 
-Heavy items are a problem only where they depend on each other, since their rounding error then outweighs the light
-ones. So they are eliminated first, as pivots, and what is left of a row is set to exact zero once it is rounding error.
-Pivots stop as soon as the rest is light or well conditioned, which for most kernels is at once.
+The textbook formula for the dual form is the Woodbury formula, Equation 1 of Han et al. (2022). It is written out in
+`marginal_in_basis` in `kernels/orthonormal.py`. This package computes the same K for items whose magnitudes differ by
+any factor, even one that no float can hold.
 
-The modules here share these words:
+An item's "weight" is its quality times the squared length of its features, times c. For L = Z Zᵀ that is c L_ii.
+Weights are kept in logs. Items are "heavy" if their weights sum to more than `pivoting.allowance`, and else "light".
+Heavy items are a problem only where they depend on each other: what should cancel between them leaves a rounding error
+that outweighs the light items. So the heaviest item is taken as a "pivot" and eliminated from the others, as in a
+pivoted QR or LU factorisation, and then the next. What is left of an item is set to exactly zero once it is only
+rounding error. This stops as soon as the rest is light or well conditioned, which for most kernels is at once.
 
-- An item's weight is its quality times the squared length of its row, and times c. For X = I that is c L_ii.
-- Items are heavy if their weights sum to more than `pivoting.allowance`, and otherwise light.
-- A pivot is an item, or an entry, that has been eliminated from the others. What is left of a row is its residual.
-- A constant is an array that carries no derivative.
+- `primal.py` and `dual.py` are the two forms, and `factored.py` holds their result, a `Marginal`.
+- `bernoulli.py` and `householder.py` are the first two steps of the dual form.
+- `scaled.py` solves the small dense matrix to which the forms reduce L.
+- `pivoting.py` decides when to stop taking pivots.
+- `spectrum.py` is a shortcut for k-DPPs with nearly even weights, which needs no pivots.
 """
 
 import jax
@@ -31,8 +37,11 @@ PrimalOrDual = Primal | Dual
 def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = False) -> PrimalOrDual:
     """Return the primal or the dual form of a kernel, whose method `at(log_c)` gives the marginal kernel of cL.
 
-    It serves every scale at which samples have up to `most` items, or by default c = 1. It is on the smaller side,
-    unless `primal` asks for the M×M one.
+    Args:
+        parts: the arrays of L.
+        most: the largest sample size for which the caller will choose a scale c, or None if it needs only c = 1. The
+            primal form takes its pivots once for all scales, and this tells it how many may be needed.
+        primal: whether to use the primal form even where M is above d.
     """
     if primal or parts.num_items <= parts.features.shape[1]:
         return Primal.of(parts.balanced(), most)
@@ -41,5 +50,5 @@ def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = Fa
 
 @compiled
 def marginal_at(form: PrimalOrDual, log_c: jax.Array) -> Marginal:
-    """Return `form.at(log_c)`, which is traced only once however often a program needs it."""
+    """Return `form.at(log_c)` under `jit`, so that it is traced only once however often a program calls it."""
     return form.at(log_c)

@@ -1,8 +1,24 @@
-"""The marginal kernel in the dual form, d×d, for kernels with more items than features.
+"""The marginal kernel and the normaliser from d×d matrices, for a kernel with more items (M) than features (d).
 
-For L = B Bᵀ, det(I + L) = det(I + BᵀB) and K = B (I + BᵀB)⁻¹ Bᵀ (Kulesza and Taskar 2012, section 3.3). Here the rows
-of B may differ in length by more than a float can hold. So a pivoted QR factorisation first writes B, rotated, as U D,
-with U `[M, d]` of order one and a diagonal D that is known in logs. `marginal/__init__.py` defines weights and pivots.
+This is the dual representation of Kulesza and Taskar (2012), section 3.3. The kernel, times a scale c > 0, is
+
+    cL = diag(w)^½ (diag(δ) + Z X Zᵀ) diag(w)^½.
+
+Z `[M, d]` holds the features, X `[d, d]` is the inner matrix, which need not be symmetric, and δ `[M]` is an optional
+diagonal. The weight wᵢ of item i holds all of its magnitude, c included, and is known in logs. Without δ, the Woodbury
+formula (Equation 1 of Han et al. 2022) gives the marginal kernel K = cL (I + cL)⁻¹ from G = Zᵀ diag(w) Z:
+
+    K = diag(w)^½ Z W Zᵀ diag(w)^½ with W = (I + X G)⁻¹ X,   and   det(I + cL) = det(I + X G).
+
+`light_dual` computes just that. It is accurate only while the weights are small, or "light". Otherwise G may overflow,
+and the rounding error of its large terms swamps both I and the small terms. `Dual.at` serves weights of any range:
+
+1. `bernoulli.py` removes δ. A sample is the union of independent coin flips, the "Bernoulli part", and a sample from a
+   kernel with smaller weights and no δ.
+2. `householder.py` factorises diag(w)^½ Z R = U D. R `[d, d]` is orthogonal, U `[M, d]` has entries of at most 1, and
+   the diagonal D descends and is kept in logs. The d columns are called directions.
+3. What is left is the kernel U D Y D Uᵀ, with Y = Rᵀ X R. `_marginal_for_identity` solves it where X is the identity,
+   and `_marginal_for_inner` for any X. Neither forms D itself.
 """
 
 import math
@@ -13,60 +29,70 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.marginal import pivoting, scaled
-from jndpp.kernels.marginal.factored import Bernoulli, Marginal
+from jndpp.kernels.marginal import householder, scaled
+from jndpp.kernels.marginal.bernoulli import split_off_bernoulli
+from jndpp.kernels.marginal.factored import Marginal
 from jndpp.kernels.parts import Balanced, Parts
 from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
-from jndpp.numerics.loops import cond
 
-# While no entry of the weighted Gram matrix reaches this, the determinant needs no pivots. It is a round choice: a
-# higher one takes the quick formula more often, and lets it lose more digits.
-_MAX_LIGHT = 100
+# `light_dual` is trusted while every entry of G is below this. It is a round choice: a higher one takes the quick
+# formula more often, and lets it lose more digits.
+_MAX_LIGHT_GRAM = 100
 # `light_dual` declines log-weights from this round value on, and caps them there so that exp cannot overflow.
 _MAX_LIGHT_LOG_WEIGHT = 20
+# The floor under the share in `log_shares`. It is a round choice, which keeps the log finite for a skew X, whose
+# diagonal is zero.
+_MIN_SHARE = 0.2
+# The log of the factor by which a phantom item's effect is kept below the dtype's precision. It is a round choice.
+_PHANTOM_SPARE = 4
 
 
 class Dual(NamedTuple):
-    """Rotates the features so that each pivot has a direction of its own, in which no row is heavier than it is.
+    """A kernel whose marginal kernel is to be computed from d×d matrices. `primal.Primal` is its M×M counterpart.
 
-    The weighted features are then U D, with U of order one and D known in logs. A diagonal becomes the Bernoulli part.
+    Attributes:
+        kernel: L, scaled so that no row of Z is longer than 1 and no entry of X is above 1. The weights hold the rest.
     """
 
     kernel: Balanced
 
     def at(self, log_c: jax.Array | float) -> Marginal:
-        """Return the marginal kernel of cL.
-
-        It splits off the diagonal, writes the rest of cL as U D (Gᵀ X G) D Uᵀ for a rotation G, and solves on the d×d
-        side.
-        """
+        """Return the marginal kernel of cL in factored form, with log det(I + cL), which is NaN for an invalid L."""
         rows, inner, diagonal = self.kernel.rows, self.kernel.inner, self.kernel.diagonal
-        log_weights, bernoulli, log_bernoulli = self.kernel.log_weights(log_c), None, jnp.zeros((), rows.dtype)
+        log_weights = self.kernel.log_weights(log_c)
+
+        # Step 1: remove δ.
+        bernoulli, bernoulli_log_normalizer = None, jnp.zeros((), rows.dtype)
         if diagonal is not None:
-            bernoulli, log_bernoulli, log_weights = split_off_bernoulli(diagonal, log_weights)
-        end = _pivoted_qr(*lax.stop_gradient((rows, log_weights)), needs_basis=inner is not None)
-        coordinates, basis_change, inverse_change = _with_pivot_derivatives(rows, end)
-        columns, log_scales = _split_scales(coordinates, log_weights, end)
+            bernoulli, bernoulli_log_normalizer, log_weights = split_off_bernoulli(diagonal, log_weights)
+
+        # Step 2: find R, U and D. For the sake of derivatives, the basis is changed once more, by a matrix P that
+        # equals the identity but has a derivative. That turns Z R into Z R P⁻¹, and Y into P Rᵀ X R Pᵀ.
+        qr = householder.pivoted_qr(*lax.stop_gradient((rows, log_weights)), needs_basis=inner is not None)
+        coordinates, basis_change, inverse_change = householder.with_pivot_derivatives(rows, qr)  # Z R P⁻¹, P and P⁻¹
+        columns, log_scales = householder.split_scales(coordinates, log_weights, qr)  # U and log D
+
+        # Step 3: solve U D Y D Uᵀ.
         if inner is None:
             marginal = _marginal_for_identity(columns, log_scales, inverse_change)
         else:
-            inner = basis_change @ (end.rotation.T @ inner @ end.rotation) @ basis_change.T
-            marginal = _marginal_for_inner(columns, log_scales, inner, end.is_unspanned())
-        log_normalizer = jnp.where(self.kernel.valid, marginal.log_normalizer + log_bernoulli, jnp.nan)
+            rotated_inner = basis_change @ (qr.rotation.T @ inner @ qr.rotation) @ basis_change.T
+            marginal = _marginal_for_inner(columns, log_scales, rotated_inner, qr.is_unspanned())
+        log_normalizer = jnp.where(self.kernel.valid, marginal.log_normalizer + bernoulli_log_normalizer, jnp.nan)
         return marginal._replace(log_normalizer=log_normalizer, bernoulli=bernoulli)
 
     def log_shares(self) -> jax.Array:
-        """Return a rough log of L_ii over item i's weight, as one scalar for all items.
+        """Return a rough log of the share cL_ii / wᵢ, as one scalar for all items: that of the mean diagonal of X.
 
-        The round floor of 0.2 keeps it finite for a skew X, whose diagonal is zero.
+        The search for the scale c that gives a wanted sample size makes its first guess from it.
         """
         if (inner := self.kernel.inner) is None:
             return jnp.zeros((), self.kernel.rows.dtype)
-        return jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), 0.2))
+        return jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), _MIN_SHARE))
 
     def is_negligible(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """Return whether `part` of X, which is `symmetric_part` or `skew_part`, is only rounding error."""
+        """Return whether `part(X)` is only rounding error, where `part` is `linalg.symmetric_part` or `skew_part`."""
         assert self.kernel.inner is not None
         return (jnp.abs(part(self.kernel.inner)) <= linalg.noise_level(self.kernel.inner)).all()
 
@@ -76,234 +102,115 @@ class Dual(NamedTuple):
         return is_semidefinite(self.kernel.inner)
 
 
-def split_off_bernoulli(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Bernoulli, jax.Array, jax.Array]:
-    """Split the `diagonal` δ `[M]` off a kernel whose items have the `log_weights` `[M]`.
-
-    With the odds o = weight · δ, this returns the Bernoulli part, its log-normaliser Σ log(1 + o), and the log-weights
-    log(weight / (1 + o)) `[M]` that remain for the low-rank part.
-
-    This is det(I + QΔ + Q Z X Zᵀ) = det(I + QΔ) · det(I + (I + QΔ)⁻¹ Q Z X Zᵀ), where Δ = diag(δ).
-    """
-    fixed, log_diagonal = lax.stop_gradient((log_weights, jnp.log(diagonal)))
-    log_change = jnp.where(fixed > -jnp.inf, log_weights - jnp.where(fixed > -jnp.inf, fixed, 0), 0)
-    # Both sides of the odds are divided by the larger. δ stays a factor, so that it has a derivative at zero.
-    excess, kept = jnp.maximum(fixed + log_diagonal, 0), jnp.minimum(fixed, -log_diagonal)
-    p, not_p = diagonal * jnp.exp(jnp.minimum(kept, _log_largest(diagonal)) + log_change), jnp.exp(-excess)
-    log_total = jnp.log1p(p + jnp.expm1(-excess))
-    return (
-        Bernoulli(p=p / (p + not_p), not_p=not_p / (p + not_p)),
-        (excess + log_total).sum(),
-        kept + log_change - log_total,
-    )
-
-
 def light_dual(parts: Parts) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return log det(I + L), W = (I + X G)⁻¹ X `[d, d]`, and whether the weights are light enough for these to hold.
+    """Return log det(I + L), W = (I + X G)⁻¹ X `[d, d]`, and whether the weights are light enough to trust the two.
 
-    G = Zᵀ diag(w) Z for the weights w of the low-rank part, and X must have no entry above 1. With no pivots, this is
-    several times as quick as `Dual`, which counts where a mixture has hundreds of components.
+    This is the plain Woodbury formula. It is several times as quick as `Dual`, which counts where a mixture has
+    hundreds of components.
+
+    `parts` holds Z, X and δ as they are, and its qualities are the weights w. X must have no entry above 1, as after
+    `Parts.equilibrated`, so that G alone shows how large the kernel is. If there is a δ, then G and W are those of the
+    kernel that step 1 leaves, while the determinant is that of the whole.
     """
-    log_weights, log_bernoulli = parts.qualities(), jnp.zeros((), parts.dtype)
+    log_weights, bernoulli_log_normalizer = parts.qualities(), jnp.zeros((), parts.dtype)
     if parts.diagonal is not None:
-        _, log_bernoulli, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
-    gram = (parts.features.T * jnp.exp(jnp.minimum(log_weights, _MAX_LIGHT_LOG_WEIGHT))) @ parts.features
-    light = (linalg.diagonal_of(gram) < _MAX_LIGHT).all() & (log_weights < _MAX_LIGHT_LOG_WEIGHT).all()
-    matrix = jnp.where(light, gram if parts.inner is None else parts.inner @ gram, 0)
-    log_det, inverse = linalg.log_det_and_inverse(linalg.identity_like(gram) + matrix)
-    return log_bernoulli + log_det, inverse if parts.inner is None else inverse @ parts.inner, light
-
-
-class _Rotation(NamedTuple):
-    """Loop state of Householder's QR, after `taken` pivots.
-
-    Attributes:
-        coordinates: `[M, d]`, the rows times `rotation`.
-        rotation: `[d, d]`, orthogonal.
-        squares: `[M]`, the squared length of each row beyond the first `taken` coordinates.
-        noise: `[M]`, the factor by which each row's rounding error has grown.
-        pivots: `[d]`, the item that each direction was given to.
-        log_scales: `[d]`, the log of each pivot's weighted length.
-        taken: the number of pivots.
-    """
-
-    coordinates: jax.Array
-    rotation: jax.Array
-    squares: jax.Array
-    noise: jax.Array
-    pivots: jax.Array
-    log_scales: jax.Array
-    taken: jax.Array
-
-    def is_open(self) -> jax.Array:
-        """Return the mask `[d]` of the directions that have no pivot yet."""
-        return jnp.arange(len(self.pivots)) >= self.taken
-
-    def is_unspanned(self) -> jax.Array:
-        """Return the mask `[d]` of the open directions if no row has a residual left, and else all False."""
-        return self.is_open() & ~self.squares.any()
-
-
-def _pivoted_qr(rows: jax.Array, log_weights: jax.Array, needs_basis: bool) -> _Rotation:
-    """Rotate `rows` `[M, d]` by Householder's QR, pivoting on the heaviest residual, and return the last state.
-
-    It stops once the rest is light or well conditioned. With `needs_basis`, even a light rest must be well conditioned,
-    so that U can be made orthonormal.
-    """
-    width = rows.shape[1]
-
-    def log_residuals(state: _Rotation) -> jax.Array:
-        """Return the log of each row's weight times its squared residual, `[M]`."""
-        return log_weights + jnp.log(state.squares)
-
-    def needs_more(state: _Rotation) -> jax.Array:
-        heavy = log_residuals(state).max() > -jnp.inf if needs_basis else pivoting.is_heavy(log_residuals(state), width)
-        return (state.taken < width) & heavy
-
-    def is_well_conditioned(state: _Rotation) -> jax.Array:
-        columns, log_scales = _split_scales(state.coordinates, log_weights, state)
-        gram = linalg.gram(columns.T)
-        return pivoting.is_well_conditioned(gram if needs_basis else _scaled_system(gram, log_scales, None)[0])
-
-    def step(state: _Rotation) -> _Rotation:
-        pivot, here, later = jnp.argmax(log_residuals(state)), index == state.taken, index > state.taken
-        # Indexing would gather all of the coordinates where they are sharded by row.
-        row = (jnp.arange(len(rows)) == pivot).astype(rows.dtype) @ state.coordinates * state.is_open()
-        length = jnp.sqrt(state.squares[pivot])
-        # Reflect the open directions so that the pivot's residual lies along the first of them.
-        normal = row + here * jnp.copysign(length, row[state.taken])
-        normal *= lax.rsqrt(normal @ normal / 2)
-        coordinates, rotation = (
-            each - jnp.outer(each @ normal, normal) for each in (state.coordinates, state.rotation)
-        )
-        # Update the residuals, and set to zero those that are within their rounding error.
-        squares = (coordinates * coordinates) @ later.astype(rows.dtype)
-        noise = jnp.maximum(state.noise, jnp.abs(coordinates[:, state.taken]) / length * state.noise[pivot])
-        others = (jnp.arange(len(rows)) != pivot) & (state.squares > 0)
-        nonzero = others & (squares > (linalg.noise_level(rows) * noise) ** 2)
-        return _Rotation(
-            coordinates=jnp.where(later & ~nonzero[:, None], 0, coordinates),
-            rotation=rotation,
-            squares=squares * nonzero,
-            noise=noise,
-            pivots=jnp.where(here, pivot, state.pivots).astype(jnp.int32),
-            log_scales=jnp.where(here, log_residuals(state)[pivot] / 2, state.log_scales),
-            taken=state.taken + 1,
-        )
-
-    index, squares = jnp.arange(width, dtype=jnp.int32), jnp.einsum("ij,ij->i", rows, rows)
-    identity, zeros = jnp.eye(width, dtype=rows.dtype), jnp.zeros(width, rows.dtype)
-    start = _Rotation(
-        coordinates=rows,
-        rotation=identity,
-        squares=squares * (log_weights > -jnp.inf),
-        noise=jnp.sqrt(squares),
-        pivots=index,
-        log_scales=zeros,
-        taken=jnp.int32(0),
-    )
-    return pivoting.pivot(start, needs_more, is_well_conditioned, step)
-
-
-def _with_pivot_derivatives(rows: jax.Array, end: _Rotation) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the coordinates `[M, d]` in a basis that moves with the pivots' rows, the change to it, and its inverse.
-
-    The last two are `[d, d]` and equal the identity. They carry the pivots' derivatives, which in a fixed basis would
-    be multiplied by weights that overflow. `rows` are the differentiable rows whose QR ended in `end`.
-    """
-    identity, moving = linalg.identity_like(end.rotation), linalg.with_tangent(end.coordinates, rows @ end.rotation)
-    lengths = jnp.where(end.is_open(), 1, linalg.diagonal_of(end.coordinates[end.pivots]))
-    triangle = jnp.where(end.is_open()[:, None], identity, moving[end.pivots] / lengths[:, None])
-    inverse = linalg.inverse(triangle)
-    basis_change = linalg.with_tangent(identity, lax.stop_gradient(inverse) @ triangle)
-    inverse_change = linalg.with_tangent(identity, inverse @ lax.stop_gradient(triangle))
-    is_pivot = jnp.zeros(len(rows), bool).at[end.pivots].max(~end.is_open())
-    carrier = jnp.where(is_pivot[:, None], end.coordinates, moving @ inverse_change)
-    return linalg.with_tangent(end.coordinates, carrier), basis_change, inverse_change
-
-
-def _split_scales(coordinates: jax.Array, log_weights: jax.Array, state: _Rotation) -> tuple[jax.Array, jax.Array]:
-    """Return U `[M, d]` and log D `[d]`, such that U D is the `coordinates` times the roots of the weights.
-
-    The directions with no pivot share the scale of the heaviest row left, or else of the last pivot.
-    """
-    rest = (lax.stop_gradient(log_weights) + jnp.log(state.squares)).max() / 2
-    rest = jnp.where(rest > -jnp.inf, rest, state.log_scales[jnp.maximum(state.taken - 1, 0)])
-    log_scales = jnp.where(state.is_open(), rest, state.log_scales)
-    columns = cond(
-        state.taken > 0,
-        lambda: linalg.times_exp(coordinates, log_weights[:, None] / 2 - log_scales),
-        # One scale for all takes M exponentials and not Md. Only a zero row can reach the limit, a round
-        # choice that keeps its factor well short of overflow.
-        lambda: coordinates * jnp.exp(jnp.minimum(log_weights / 2 - rest, _log_largest(rest) * 0.6))[:, None],
-    )
-    return columns, log_scales
-
-
-def _log_largest(array: jax.Array) -> float:
-    """Return a log whose exponential is a factor of e short of overflow in the dtype of `array`."""
-    return math.log(jnp.finfo(array.dtype).max) - 1
-
-
-def _scaled_system(gram: jax.Array, log_scales: jax.Array, metric: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """Return H⁻¹ (metric + D · gram · D) H⁻¹ `[d, d]` and the diagonal `[d]` of H⁻¹ D, where H = max(D, 1).
-
-    That scales the heavy directions down to order one. D is exp(`log_scales`), and a `metric` of None is the identity.
-    """
-    inside, outside = jnp.exp(jnp.minimum(log_scales, 0)), jnp.exp(-jnp.maximum(log_scales, 0))
-    metric = linalg.identity_like(gram) if metric is None else metric
-    return outside[:, None] * metric * outside + inside[:, None] * gram * inside, inside
+        _, bernoulli_log_normalizer, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
+    gram = (parts.features.T * jnp.exp(jnp.minimum(log_weights, _MAX_LIGHT_LOG_WEIGHT))) @ parts.features  # G
+    is_light = (linalg.diagonal_of(gram) < _MAX_LIGHT_GRAM).all() & (log_weights < _MAX_LIGHT_LOG_WEIGHT).all()
+    # X G is replaced by zero where it is not to be trusted, so that the unused results stay finite.
+    product = jnp.where(is_light, gram if parts.inner is None else parts.inner @ gram, 0)
+    log_det, inverse = linalg.log_det_and_inverse(linalg.identity_like(gram) + product)
+    return bernoulli_log_normalizer + log_det, inverse if parts.inner is None else inverse @ parts.inner, is_light
 
 
 def _marginal_for_identity(columns: jax.Array, log_scales: jax.Array, inverse_change: jax.Array) -> Marginal:
-    """Return the marginal kernel of L = U D² Uᵀ, where U is `columns` and D is exp(`log_scales`).
+    """Return the marginal kernel of U D Y D Uᵀ where X is the identity, so that Y = P Pᵀ.
 
-    With B = I + D Uᵀ U D, det(I + L) = det B and K = U D B⁻¹ D Uᵀ. `inverse_change` only carries derivatives.
+    With N = Y⁻¹ + D UᵀU D, the Woodbury formula gives K = U D N⁻¹ D Uᵀ and the normaliser det N · det Y. In value
+    Y is the identity, and it is kept only for its derivative.
+
+    N may overflow, so it is divided on both sides by H = max(D, 1) and then factorised by Cholesky: H⁻¹ N H⁻¹ = C Cᵀ.
+    Then K = F Fᵀ with F = U · (H⁻¹ D) C⁻ᵀ, and the normaliser is (det H · det C · det P)².
+
+    Args:
+        columns: U, `[M, d]`.
+        log_scales: log D, `[d]`.
+        inverse_change: P⁻¹, `[d, d]`.
     """
     gram, identity = linalg.gram(columns.T), linalg.identity_like(inverse_change)
+    # Where a column of U is zero its D is arbitrary. A large one would leave H⁻² on the diagonal, which may underflow.
     log_scales = jnp.where(linalg.diagonal_of(gram) > 0, log_scales, jnp.minimum(log_scales, 0))
-    system, inside = _scaled_system(gram, log_scales, linalg.with_tangent(identity, inverse_change.T @ inverse_change))
-    factor = linalg.inverse_cholesky(system)
-    log_det_change = linalg.with_tangent(jnp.zeros((), gram.dtype), -linalg.log_det(inverse_change))
-    log_normalizer = 2 * (jnp.maximum(log_scales, 0).sum() - jnp.log(linalg.diagonal_of(factor)).sum() + log_det_change)
-    transform = inside[:, None] * factor.T
+    # `with_tangent(a, b)` has the value of a and the derivative of b.
+    inverse_inner = linalg.with_tangent(identity, inverse_change.T @ inverse_change)  # Y⁻¹
+    system, d_over_h = householder.scaled_system(gram, log_scales, inverse_inner)  # H⁻¹ N H⁻¹ and H⁻¹ D
+    inverse_factor = linalg.inverse_cholesky(system)  # C⁻¹
+
+    log_det_p = linalg.with_tangent(jnp.zeros((), gram.dtype), -linalg.log_det(inverse_change))
+    log_det_h = jnp.maximum(log_scales, 0).sum()
+    log_normalizer = 2 * (log_det_h - jnp.log(linalg.diagonal_of(inverse_factor)).sum() + log_det_p)
+    transform = d_over_h[:, None] * inverse_factor.T
     return Marginal(
         log_normalizer=log_normalizer,
         columns=columns,
         transform=transform,
         inner=None,
-        dual_marginal=transform.T @ gram @ transform,
+        dual_marginal=transform.T @ gram @ transform,  # FᵀF
         bernoulli=None,
         core=None,
     )
 
 
 def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Array, unspanned: jax.Array) -> Marginal:
-    """Return the marginal kernel of L = U D X D Uᵀ, for U = `columns`, D = exp(`log_scales`) and X = `inner`.
+    """Return the marginal kernel of U D Y D Uᵀ for any Y, by reducing it to that of a d×d matrix A.
 
-    With U = V T for an orthonormal V and an upper triangular T, L is V · D (T̃ X T̃ᵀ) D · Vᵀ, and T̃ = D⁻¹ T D is of
-    order one. `scaled.py` solves the matrix in the middle. `unspanned` `[d]` marks the directions that no item has.
+    The Cholesky factorisation UᵀU = Tᵀ T gives U = V T, with V `[M, d]` orthonormal and T upper triangular. So the
+    kernel is V A Vᵀ with A = T D Y D Tᵀ. Its marginal kernel is V · A (I + A)⁻¹ · Vᵀ, and its normaliser det(I + A).
+
+    `scaled.py` computes both, but needs the magnitudes of A on its outside: A = D (T̃ Y T̃ᵀ) D, with T̃ = D⁻¹ T D.
+    No entry of T̃ is larger than that of T, because T is upper triangular and D descends.
+
+    Args:
+        columns: U, `[M, d]`.
+        log_scales: log D, `[d]`.
+        inner: Y, `[d, d]`.
+        unspanned: `[d]`, True for the columns of U that are zero because the features have a rank below d.
     """
-    # A direction that no item has gets a phantom item, too light to count even as the partner of the heaviest.
-    # The margin is the precision of the dtype, and a round factor of e⁴ to spare.
-    margin = -math.log(jnp.finfo(columns.dtype).eps) + 4
-    phantom = jnp.minimum(log_scales.min(), -jnp.maximum(log_scales.max(), 0)) - margin
-    columns *= jnp.exp(jnp.where(unspanned, jnp.minimum(log_scales - phantom, 2 * margin), 0))
-    log_scales = jnp.where(unspanned, phantom, log_scales)
-
+    # A zero column would make UᵀU singular. Adding 1 to its diagonal entry amounts to one more row of U: a "phantom"
+    # item that lies along that direction alone.
+    columns, log_scales = _with_phantom_scales(columns, log_scales, unspanned)
     gram = linalg.gram(columns.T) + jnp.diag(unspanned).astype(columns.dtype)
-    factor = linalg.inverse_cholesky(gram)
-    triangle = linalg.times_exp(jnp.triu(factor @ gram), log_scales - log_scales[:, None])
+    inverse_factor = linalg.inverse_cholesky(gram)  # T⁻ᵀ, so that T = T⁻ᵀ UᵀU and V = U T⁻¹
+    triangle = linalg.times_exp(jnp.triu(inverse_factor @ gram), log_scales - log_scales[:, None])  # T̃
+
+    # The lengths of the rows of T̃ move into D. All entries of T̃ Y T̃ᵀ then have about the same rounding error.
     lengths = lax.stop_gradient(jnp.linalg.norm(triangle, axis=1))
     triangle /= lengths[:, None]
-    core = triangle @ inner @ triangle.T
-    factored = scaled.with_pivots(core, log_scales + jnp.log(lengths), None, jnp.ones_like(lengths))
-    log_normalizer, marginal, rough = factored.solve()
+    middle = triangle @ inner @ triangle.T
+    core = scaled.with_pivots(middle, log_scales + jnp.log(lengths), elimination=None, noise=jnp.ones_like(lengths))
+    solved = core.solve()
     return Marginal(
-        log_normalizer=log_normalizer,
+        log_normalizer=solved.log_normalizer,
         columns=columns,
-        transform=factor.T,
-        inner=marginal,
-        dual_marginal=rough,
+        transform=inverse_factor.T,
+        inner=solved.marginal,
+        dual_marginal=solved.by_subtraction,
         bernoulli=None,
-        core=factored,
+        core=core,
     )
+
+
+def _with_phantom_scales(
+    columns: jax.Array, log_scales: jax.Array, unspanned: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return U `[M, d]` and log D `[d]`, with D so small in the `unspanned` directions that a phantom has no effect.
+
+    A phantom item in direction j adds about D_j² to the normaliser on its own. Through an off-diagonal entry of Y it
+    also adds about (D_j D_k)² together with another direction k. So D_j is put below the dtype's precision divided by
+    the largest D_k, and also below all other entries of D, which must still descend.
+    """
+    log_margin = -math.log(jnp.finfo(columns.dtype).eps) + _PHANTOM_SPARE
+    phantom_log_scale = jnp.minimum(log_scales.min(), -jnp.maximum(log_scales.max(), 0)) - log_margin
+    # These columns of U are zero, but their derivatives are not. They grow as D shrinks, so that U D keeps its
+    # derivative, up to a cap that prevents overflow.
+    log_growth = jnp.where(unspanned, jnp.minimum(log_scales - phantom_log_scale, 2 * log_margin), 0)
+    return columns * jnp.exp(log_growth), jnp.where(unspanned, phantom_log_scale, log_scales)

@@ -1,7 +1,14 @@
-"""The marginal kernel K at one scale, in factored form, and the moments that follow from it.
+"""The marginal kernel K of an L-ensemble over M items in factored form, and the moments that follow from it.
 
-K = diag(p) + G W Gᵀ with G = diag(1 − p)^½ F, where p comes from the diagonal of L and F W Fᵀ from its low-rank part.
-P(S ⊆ Y) = det K_S (Kulesza and Taskar 2012, section 2.1).
+A sample Y contains a set S with probability det K_S (Kulesza and Taskar 2012, section 2.1). Where L is a diagonal plus
+a matrix of low rank, Y is the union of two independent sets, as `bernoulli.py` derives:
+
+- the "Bernoulli part", which holds each item i independently with probability pᵢ;
+- a sample of a DPP with the marginal kernel F W Fᵀ, for some F `[M, n]` and W `[n, n]`.
+
+Together they have K = diag(p) + G W Gᵀ, with G = diag(1 − p)^½ F. Without a Bernoulli part, K is just F W Fᵀ.
+
+In the "dual form", n is the number of features. In the "primal form", n is M, F is the identity and W is K itself.
 """
 
 from typing import NamedTuple
@@ -14,24 +21,31 @@ from jndpp.numerics import linalg
 
 
 class Bernoulli(NamedTuple):
-    """The probabilities `[M]` that the diagonal alone does and does not bring each item into a sample."""
+    """The Bernoulli part of a sample.
+
+    Attributes:
+        p: `[M]`, the probability that it holds each item.
+        not_p: `[M]`, 1 − p. It is computed separately, so that it keeps its digits where p is near 1.
+    """
 
     p: jax.Array
     not_p: jax.Array
 
 
 class Marginal(NamedTuple):
-    """Y is the union of the independent items of the `bernoulli` part and a draw from the marginal kernel F W Fᵀ.
+    """The marginal kernel K = diag(p) + G W Gᵀ of an L-ensemble L, and its normaliser.
 
     Attributes:
-        log_normalizer: log det(I + L); NaN for an invalid kernel.
-        columns: `[M, n]`; F is `columns @ transform`, left unmultiplied so that a further rotation costs nothing.
-            Both are None in the primal form, where F is the identity and n is M.
+        log_normalizer: log det(I + L), or NaN for an invalid kernel.
+        columns: `[M, n]`, or None in the primal form. F is `columns @ transform`. The two are kept apart so that a
+            caller who needs F times another n×n matrix pays for only one product with M rows.
         transform: `[n, n]`, or None for the identity.
-        inner: W, `[n, n]`, accurate also in its small entries; None for the identity.
-        dual_marginal: `[n, n]`, the matrix W Fᵀ F up to rounding, which has the nonzero eigenvalues of F W Fᵀ.
-        bernoulli: None where there is no diagonal, or W includes it.
-        core: the matrix whose `solve` gave W, and gives it at lower scales too; None if W was found otherwise.
+        inner: W, `[n, n]`, accurate also in its small entries, or None for the identity.
+        dual_marginal: `[n, n]`, W FᵀF. It has the same nonzero eigenvalues as F W Fᵀ, and so determines the
+            distribution of that DPP's sample size. Entries below the dtype's precision may be lost.
+        bernoulli: the Bernoulli part, or None if L has no diagonal or W already includes it.
+        core: the n×n matrix A for which W = A (I + A)⁻¹, or None if W was computed in another way. Its method `solve`
+            also gives the W of cA for any c ≤ 1.
     """
 
     log_normalizer: jax.Array
@@ -44,6 +58,7 @@ class Marginal(NamedTuple):
 
     @property
     def bernoulli_probs(self) -> jax.Array | None:
+        """The probabilities p `[M]`, or None if there is no Bernoulli part."""
         return None if self.bernoulli is None else self.bernoulli.p
 
     def basis(self) -> jax.Array:
@@ -57,6 +72,7 @@ class Marginal(NamedTuple):
         if self.bernoulli is None:
             return self.basis()
         not_p = self.bernoulli.not_p
+        # The square root is kept away from zero, where its derivative is infinite.
         return self.basis() * jnp.where(not_p > 0, jnp.sqrt(linalg.positive_or_one(not_p)), 0)[:, None]
 
     def times_inner(self, matrix: jax.Array) -> jax.Array:
@@ -64,21 +80,28 @@ class Marginal(NamedTuple):
         return matrix if self.inner is None else matrix @ self.inner
 
     def diagonal(self) -> jax.Array:
-        """Return the inclusion probabilities K_ii = P(i ∈ Y), `[M]`. A skew part would add only rounding error."""
+        """Return the inclusion probabilities K_ii = P(i ∈ Y), `[M]`."""
         if self.columns is None and self.inner is not None:
             return linalg.diagonal_of(self.inner)
         features = self.features()
-        mixed = features if self.inner is None else features @ linalg.symmetric_part(self.inner)
-        return (mixed * features).sum(axis=1) + (0 if self.bernoulli is None else self.bernoulli.p)
+        # The skew part of W adds nothing to the diagonal but rounding error, so it is left out.
+        times_inner = features if self.inner is None else features @ linalg.symmetric_part(self.inner)
+        return (times_inner * features).sum(axis=1) + (0 if self.bernoulli is None else self.bernoulli.p)
 
     def size_moments(self) -> tuple[jax.Array, jax.Array]:
-        """Return the mean and the variance of a sample's size: tr K, and tr K − tr K²."""
+        """Return the mean and the variance of a sample's size, which are tr K and tr K − tr K²."""
         if self.bernoulli is None:
-            # Clipping keeps rounding error from hiding certain items, should a search overshoot.
-            probs = linalg.diagonal_of(self.dual_marginal)
-            mean = linalg.with_tangent(jnp.clip(probs, 0, 1).sum(), probs.sum())
+            # The powers of `dual_marginal` have the same traces as those of K. Its diagonal entries lie between 0 and
+            # 1, but rounding can push them far outside if the kernel is scaled very high. So the mean has the value
+            # of the clipped sum, with the derivative of the plain one.
+            diagonal = linalg.diagonal_of(self.dual_marginal)
+            mean = linalg.with_tangent(jnp.clip(diagonal, 0, 1).sum(), diagonal.sum())
             return mean, mean - (self.dual_marginal * self.dual_marginal.T).sum()
+
+        # With q the diagonal of G W Gᵀ, tr K = Σ (p + q) and tr K² = Σ (p² + 2pq) + tr (Wᵀ GᵀG)².
         (p, not_p), features = self.bernoulli, self.features()
-        mixed = self.times_inner(features)
-        probs, small = (mixed * features).sum(axis=1), mixed.T @ features
-        return (p + probs).sum(), (p * not_p + probs * (1 - 2 * p)).sum() - (small * small.T).sum()
+        times_inner = self.times_inner(features)  # G W
+        q = (times_inner * features).sum(axis=1)
+        dual = times_inner.T @ features  # Wᵀ GᵀG
+        mean = (p + q).sum()
+        return mean, (p * not_p + q * (1 - 2 * p)).sum() - (dual * dual.T).sum()

@@ -1,7 +1,16 @@
-"""When to stop taking pivots: once the rest is light, or else well conditioned.
+"""The rule for when a pivoted factorisation of a kernel L may stop, and the loop that applies it.
 
-Rounding error in I + L is magnified by no more than about the total weight of the items, and also by no more than about
-their condition number at a unit diagonal. So it is enough that either is within `allowance`.
+The modules of this package invert I + L for items whose weights, which are about the diagonal of L, may be huge. They
+first eliminate the item or entry of the largest weight, a "pivot", from all the others, and repeat. Each pivot costs a
+pass over the whole matrix, so they take as few as they can, and hand the "rest" to one ordinary factorisation.
+
+That factorisation magnifies rounding error by a factor with two rough bounds:
+
+- the total weight of the rest, since I + L has no singular value below 1 and none much above that total;
+- the condition number of the rest once it is scaled to a unit diagonal, since the scaling itself loses nothing.
+
+It is enough that either bound is within `allowance`. The rest is called "light" if the first is, and otherwise "heavy".
+It is called "well conditioned" if the second is.
 """
 
 from collections.abc import Callable
@@ -17,9 +26,15 @@ from jndpp.numerics.shapes import round_items
 # The conditioning of the rest is checked at the start, after this many pivots, and then whenever their number has
 # doubled. It is a round choice between needless pivots and checks, each of which is a factorisation.
 _FIRST_BATCH = 16
+# The allowance for an n×n matrix is the first of these plus n times the second. They are round choices: higher ones
+# save pivots and lose digits.
+_BASE_ALLOWANCE = 30.0
+_ALLOWANCE_PER_ROW = 20.0
 
 
 class _Counted(Protocol):
+    """A loop state that has the number of pivots so far in `taken`."""
+
     @property
     def taken(self) -> jax.Array: ...
 
@@ -28,21 +43,33 @@ State = TypeVar("State", bound=_Counted)
 
 
 def allowance(size: int) -> float:
-    """Return the factor by which a matrix of this size may magnify rounding error.
+    """Return the factor by which the factorisation of a matrix with `size` rows may magnify rounding error.
 
-    It grows with the size, since even the identity scores its size in `is_well_conditioned`. The two numbers are round
-    choices: higher ones save pivots and lose digits. The size is rounded so that padding a kernel changes nothing.
+    The factor grows with the size, because the trace in `is_well_conditioned` does so even for the identity. Callers
+    may pad a kernel with impossible items up to `round_items` of its size, so the size is rounded in the same way here.
+    A padded kernel then gets the same allowance as the kernel itself.
     """
-    return 30.0 + 20.0 * round_items(size)
+    return _BASE_ALLOWANCE + _ALLOWANCE_PER_ROW * round_items(size)
 
 
 def is_well_conditioned(gram: jax.Array) -> jax.Array:
-    """Return whether the inverse of `gram` `[n, n]`, scaled to a unit diagonal, has a trace within the allowance."""
-    return (linalg.inverse_cholesky(gram) ** 2 * linalg.diagonal_of(gram)).sum() <= allowance(len(gram))
+    """Return whether the symmetric matrix `gram` `[n, n]` is well conditioned once it is scaled to a unit diagonal.
+
+    The measure is the trace of the scaled matrix's inverse, Σᵢ (gram⁻¹)ᵢᵢ · gramᵢᵢ, which is at least the reciprocal of
+    its smallest eigenvalue. A matrix that is not positive definite gives NaN, and so False.
+    """
+    # With gram = C Cᵀ, (gram⁻¹)ᵢᵢ is the sum of the squares in column i of C⁻¹.
+    trace = (linalg.inverse_cholesky(gram) ** 2 * linalg.diagonal_of(gram)).sum()
+    return trace <= allowance(len(gram))
+
+
+def is_heavy(log_weights: jax.Array, size: int) -> jax.Array:
+    """Return whether the weights, given in logs, sum to more than the allowance for a matrix with `size` rows."""
+    return jnp.exp(log_weights).sum() > allowance(size)
 
 
 def next_check(taken: jax.Array) -> jax.Array:
-    """The number of pivots at which the conditioning of the rest is checked again."""
+    """Return the number of pivots at which to check the conditioning again, after a check at `taken` pivots."""
     return jnp.maximum(2 * taken, _FIRST_BATCH)
 
 
@@ -52,20 +79,27 @@ def pivot(
     is_rest_well_conditioned: Callable[[State], jax.Array],
     step: Callable[[State], State],
 ) -> State:
-    """Apply `step`, which takes one pivot, until no more are needed, and return the last state.
+    """Take pivots until `needs_more` is False or the rest is well conditioned, and return the last state.
 
-    `needs_more` is cheap, is asked before every step, and must bound their number. `is_rest_well_conditioned` costs
-    more, so it is asked only between batches of steps. The state counts its pivots in `taken`.
+    Args:
+        state: the caller's state before the first pivot.
+        needs_more: a cheap test, such as whether the rest is heavy, which is made before every step. It must turn False
+            after finitely many steps.
+        is_rest_well_conditioned: a costly test, which is made only before each batch of steps.
+        step: returns the state after one more pivot.
     """
 
-    def batch(pair: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        state, done = pair[0], is_rest_well_conditioned(pair[0])
-        stop = jnp.where(done, 0, next_check(state.taken))
-        return while_loop(lambda state: (state.taken < stop) & needs_more(state), step, state), done
+    def is_unfinished(progress: tuple[State, jax.Array]) -> jax.Array:
+        state, is_well_conditioned = progress
+        return ~is_well_conditioned & needs_more(state)
 
-    return while_loop(lambda pair: ~pair[1] & needs_more(pair[0]), batch, (state, jnp.array(False)))[0]
+    def batch(progress: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        """Check the conditioning, and unless it is good, take pivots up to the next check."""
+        state, _ = progress
+        is_well_conditioned = is_rest_well_conditioned(state)
+        stop_at = jnp.where(is_well_conditioned, 0, next_check(state.taken))
+        state = while_loop(lambda state: (state.taken < stop_at) & needs_more(state), step, state)
+        return state, is_well_conditioned
 
-
-def is_heavy(log_weights: jax.Array, size: int) -> jax.Array:
-    """Whether these weights together are too large to be left in one block of this size."""
-    return jnp.exp(log_weights).sum() > allowance(size)
+    end, _ = while_loop(is_unfinished, batch, (state, jnp.array(False)))
+    return end

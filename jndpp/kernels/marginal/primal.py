@@ -1,8 +1,24 @@
-"""The marginal kernel in the primal form, M×M, for kernels with no more items than features.
+"""The marginal kernel and the normaliser from M×M matrices, for a kernel with no more items (M) than features (d).
 
-This is K = L (I + L)⁻¹ itself (Kulesza and Taskar 2012, Theorem 2.2). Gram–Schmidt first takes the heavy items out of
-the other rows, once for all scales c. `scaled.py` then solves at each scale. `marginal/__init__.py` defines weights and
-pivots.
+This computes K = cL (I + cL)⁻¹ and det(I + cL) for a scale c > 0 (Kulesza and Taskar 2012, Theorems 2.1 and 2.2), where
+
+    L = diag(w)^½ S diag(w)^½   and   S = diag(δ) + Z X Zᵀ.
+
+Z `[M, d]` holds the features, X `[d, d]` is the inner matrix, which need not be symmetric, and δ `[M]` is an optional
+diagonal. The weight wᵢ of item i holds all of its magnitude, and is known in logs. An item's "row" is its row of
+[Z, diag(δ)^½], which has length 1 unless its weight is zero.
+
+Where items with huge weights depend on each other, the rounding error of S times those weights would swamp I and the
+other items. So `Primal.of` first runs Gram–Schmidt on the rows. Each step takes as its "pivot" the item with the largest
+weight · |residual|², and subtracts the projection on it from the residuals of the items that are not yet pivots. A
+"residual" is what is left of a row, and it is set to exactly zero once it is only rounding error. This is done on the
+rows and not on S, because a residual of length r shows in S only as r², which is lost to rounding much sooner.
+
+If E `[M, M]` turns the rows into their residuals, whose lengths are on the diagonal of Λ, then
+
+    L = D · Ê⁻¹ Ŝ Ê⁻ᵀ · D,   with D = diag(w)^½ Λ,   Ê = Λ⁻¹ E Λ   and   Ŝ = Λ⁻¹ E S Eᵀ Λ⁻¹.
+
+The scale c changes only D. So the Gram–Schmidt serves all scales, and `Primal.at` has `scaled.py` solve for each.
 """
 
 from collections.abc import Callable
@@ -19,18 +35,21 @@ from jndpp.kernels.validity import is_semidefinite
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import while_loop
 
-# Stands for the log-weight of a banned item, so that differences of weights are never NaN.
-_BANNED = -1e30
+# Replaces the log-weight −inf of an item that is never drawn, so that a difference of log-weights is never NaN.
+_LOWEST_LOG_WEIGHT = -1e30
+# The floor under the shares in `log_shares`. It is a round choice, which keeps the log finite for a skew kernel, whose
+# diagonal is zero.
+_MIN_SHARE = 0.2
 
 
 class Primal(NamedTuple):
-    """L = D · E⁻¹ · similarity · E⁻ᵀ · D, where D² holds the weights and E is the `elimination`.
+    """A kernel in the form L = D · Ê⁻¹ Ŝ Ê⁻ᵀ · D. `dual.Dual` is its d×d counterpart.
 
     Attributes:
-        kernel: the kernel, in whose `log_scale` the length of each row's residual is included.
-        similarity: `[M, M]`, that of the unit residuals.
-        elimination: `[M, M]`, constant; takes the pivots out of the other rows.
-        noise: `[M]`, as in `scaled.with_pivots`.
+        kernel: the arrays of L, with 2 log Λ added to `log_scale`, so that its method `log_weights` gives log D².
+        similarity: Ŝ, `[M, M]`, the similarity of the residuals once they are scaled to length 1.
+        elimination: Ê, `[M, M]`, without a derivative.
+        noise: `[M]`. Entry (i, j) of Ŝ is taken to have a rounding error of noiseᵢ · noiseⱼ times the dtype's precision.
     """
 
     kernel: Balanced
@@ -40,71 +59,64 @@ class Primal(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Balanced, most: jax.Array | int | None) -> "Primal":
-        """Return the primal form for scales at which samples have up to `most` items, or for c = 1 if that is None.
+        """Return the primal form of `kernel`, which holds L with rows of length 1 and the weights in logs.
 
-        Dependent rows are separated while they are still features, since a Gram matrix has half their digits.
+        `most` is the largest sample size for which the caller will choose a scale c, or None if it needs only c = 1.
         """
-        constant = lax.stop_gradient(kernel)
-        rows, width = constant.rows, constant.rows.shape[1]
-        if constant.diagonal is not None:
-            rows = jnp.concatenate([rows, jnp.diag(jnp.sqrt(constant.diagonal))], axis=1)
-        end, gram = _gram_schmidt(rows, constant.log_weights(), most)
-        lengths = jnp.sqrt(linalg.positive_or_one(end.squares))
-
-        # The similarity takes its value from the cleaned residuals, and its derivative from the kernel.
-        residuals = linalg.with_tangent(end.rows[:, :width], end.elimination @ kernel.rows)
-        similarity = kernel.similarity(residuals)
-        if kernel.skew_block is None:
-            exact = gram
-        else:
-            exact = similarity if kernel.diagonal is None else similarity + linalg.gram(end.rows[:, width:])
-        if kernel.diagonal is not None:
-            similarity += (end.elimination * kernel.diagonal) @ end.elimination.T
-        similarity = linalg.with_tangent(exact, similarity) / jnp.outer(lengths, lengths)
+        fixed = lax.stop_gradient(kernel)
+        rows, width = fixed.rows, fixed.rows.shape[1]
+        if fixed.diagonal is not None:
+            rows = jnp.concatenate([rows, jnp.diag(jnp.sqrt(fixed.diagonal))], axis=1)
+        end, gram = _gram_schmidt(rows, fixed.log_weights(), most)
+        lengths = jnp.sqrt(linalg.positive_or_one(end.squares))  # Λ, with 1 for a zero residual
+        similarity = _similarity_of_residuals(kernel, end, gram, width) / jnp.outer(lengths, lengths)
         kernel = kernel._replace(log_scale=kernel.log_scale + 2 * jnp.log(lengths))
-        # A compiler may divide by way of a reciprocal, and a diagonal that is not exactly 1 would swamp a light item.
+
+        # Ê is E times Λⱼ / Λᵢ. The diagonal of these ratios is set to 1, since a compiler may divide by way of a
+        # reciprocal, and the rounding error of Ê − I would then swamp the probability of an item of tiny weight.
         ratios = jnp.where(jnp.eye(len(lengths), dtype=bool), 1, lengths / lengths[:, None])
+        # Scaling a residual to length 1 magnifies its error by 1 / Λᵢ. An entry of Ŝ gets the geometric mean of two.
         return cls(kernel=kernel, similarity=similarity, elimination=end.elimination * ratios, noise=lax.rsqrt(lengths))
 
     def at(self, log_c: jax.Array | float) -> Marginal:
-        """Return the marginal kernel of cL."""
-        log_scales = jnp.maximum(self.kernel.log_weights(log_c), _BANNED) / 2
-        if self.kernel.skew_block is None:
-            factored = scaled.without_pivots(self.similarity, log_scales, self.elimination)
-        else:
-            factored = scaled.with_pivots(self.similarity, log_scales, self.elimination, self.noise)
-        log_normalizer, marginal, rough = factored.solve()
-        log_normalizer = jnp.where(self.kernel.valid, log_normalizer, jnp.nan)
+        """Return the marginal kernel of cL, with log det(I + cL), which is NaN for an invalid L."""
+        log_scales = jnp.maximum(self.kernel.log_weights(log_c), _LOWEST_LOG_WEIGHT) / 2  # log(√c D)
+        if self.kernel.skew_block is None:  # X is the identity, so independent residuals give a well conditioned Ŝ.
+            core = scaled.without_pivots(self.similarity, log_scales, self.elimination)
+        else:  # X may make Ŝ singular even for independent residuals, so Ŝ needs an elimination of its own.
+            core = scaled.with_pivots(self.similarity, log_scales, self.elimination, self.noise)
+        solved = core.solve()
         return Marginal(
-            log_normalizer=log_normalizer,
+            log_normalizer=jnp.where(self.kernel.valid, solved.log_normalizer, jnp.nan),
             columns=None,
             transform=None,
-            inner=marginal,
-            dual_marginal=rough,
+            inner=solved.marginal,
+            dual_marginal=solved.by_subtraction,
             bernoulli=None,
-            core=factored,
+            core=core,
         )
 
     def log_scale_near(self, size: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the log c at which eigenvalue number `size` of a symmetric cL is about 1, and whether L has that many.
+        """Return the log c at which the `size`-th largest eigenvalue of cL is about 1, and whether it is above zero.
 
-        The rows are nearly orthogonal or zero, so the weights stand in for the eigenvalues.
+        Samples of about `size` items are likely at that scale. X must be the identity. The residuals that matter are
+        then far from dependent or exactly zero, so the entries of D² stand in for the eigenvalues.
         """
-        weights = jnp.where(linalg.diagonal_of(self.similarity) > 0, self.kernel.log_weights(), -jnp.inf)
-        last = jnp.sort(weights).at[len(weights) - size].get(mode="clip", wrap_negative_indices=False)
-        return -jnp.nan_to_num(last, neginf=0), (last > -jnp.inf) | (size == 0)
+        log_values = jnp.where(linalg.diagonal_of(self.similarity) > 0, self.kernel.log_weights(), -jnp.inf)
+        log_value = jnp.sort(log_values).at[len(log_values) - size].get(mode="clip", wrap_negative_indices=False)
+        return -jnp.nan_to_num(log_value, neginf=0), (log_value > -jnp.inf) | (size == 0)
 
     def log_shares(self) -> jax.Array:
-        """Return a rough log of the share of its weight that each item has on the diagonal, `[M]`.
+        """Return roughly log Ŝᵢᵢ `[M]`, the share of D² that each item's residual has on the diagonal of the kernel.
 
-        The round floor of 0.2 keeps it finite for a skew kernel, whose diagonal is zero.
+        The search for the scale c that gives a wanted sample size makes its first guess from it.
         """
-        return jnp.log(jnp.maximum(linalg.diagonal_of(self.similarity), 0.2))
+        return jnp.log(jnp.maximum(linalg.diagonal_of(self.similarity), _MIN_SHARE))
 
     def is_negligible(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """Return whether `part` of L, which is `symmetric_part` or `skew_part`, is only rounding error."""
-        floor = linalg.noise_level(self.similarity) * jnp.outer(self.noise, self.noise)
-        return (jnp.abs(part(self.similarity)) <= floor).all()
+        """Return whether `part(L)` is only rounding error, where `part` is `linalg.symmetric_part` or `skew_part`."""
+        rounding_error = linalg.noise_level(self.similarity) * jnp.outer(self.noise, self.noise)
+        return (jnp.abs(part(self.similarity)) <= rounding_error).all()
 
     def is_semidefinite(self) -> jax.Array:
         """Return whether the symmetric part of L is positive semidefinite, up to rounding."""
@@ -112,18 +124,18 @@ class Primal(NamedTuple):
 
 
 class _Separation(NamedTuple):
-    """Loop state of pivoted Gram–Schmidt.
+    """The loop state of the Gram–Schmidt. A row has n entries: d, or d + M if there is a δ.
 
     Attributes:
-        rows: `[M, n]`, the residuals.
-        squares: `[M]`, their squared lengths.
-        elimination: `[M, M]`, the matrix that turns the original rows into the residuals.
-        noise: `[M]`, the factor by which each row's rounding error has grown.
-        open: `[M]`, whether a row can still become a pivot.
+        residuals: `[M, n]`.
+        squares: `[M]`, the squared lengths of the residuals.
+        elimination: E so far, `[M, M]`.
+        noise: `[M]`, an estimate of each residual's rounding error, in units of the dtype's precision.
+        open: `[M]`, whether each item can still become a pivot: it is none yet, and its weight and residual are not 0.
         taken: the number of pivots.
     """
 
-    rows: jax.Array
+    residuals: jax.Array
     squares: jax.Array
     elimination: jax.Array
     noise: jax.Array
@@ -131,19 +143,58 @@ class _Separation(NamedTuple):
     taken: jax.Array
 
 
+class _Progress(NamedTuple):
+    """The state of the Gram–Schmidt between two batches of pivots.
+
+    Attributes:
+        state: the loop state.
+        gram: `[M, M]`, the Gram matrix of its residuals, once a batch has run.
+        next_check: the number of pivots at which the next batch ends, or −1 if no other batch is needed.
+    """
+
+    state: _Separation
+    gram: jax.Array
+    next_check: jax.Array
+
+
+def _similarity_of_residuals(kernel: Balanced, end: _Separation, gram: jax.Array, width: int) -> jax.Array:
+    """Return E S Eᵀ `[M, M]`, with its value from the residuals in `end` and its derivative from `kernel`.
+
+    The residuals have their exact zeros but no derivative, while the product with E has a derivative but also rounding
+    error. `linalg.with_tangent(a, b)` joins the two: it has the value of a and the derivative of b.
+
+    `gram` `[M, M]` is the Gram matrix of the residuals. Their first `width` entries come from Z, and any others from δ.
+    """
+    features = linalg.with_tangent(end.residuals[:, :width], end.elimination @ kernel.rows)  # E Z
+    low_rank = kernel.similarity(features)  # E Z X Zᵀ Eᵀ
+    if kernel.skew_block is None:  # X is the identity.
+        value = gram
+    else:
+        value = low_rank if kernel.diagonal is None else low_rank + linalg.gram(end.residuals[:, width:])
+    if kernel.diagonal is None:
+        return linalg.with_tangent(value, low_rank)
+    return linalg.with_tangent(value, low_rank + (end.elimination * kernel.diagonal) @ end.elimination.T)
+
+
 def _gram_schmidt(
     rows: jax.Array, log_weights: jax.Array, most: jax.Array | int | None
 ) -> tuple[_Separation, jax.Array]:
-    """Take the heaviest rows out of the others, and return the last state and the Gram matrix `[M, M]` of its rows.
+    """Run the pivoted Gram–Schmidt, and return its last state and the Gram matrix `[M, M]` of the residuals.
 
-    `rows` `[M, n]` have unit length or are zero. It stops once they are well conditioned, or else after `most` + 1
-    pivots, or where `most` is None, once the rest is light.
+    It stops early if the nonzero residuals are well conditioned, which for most kernels is before the first step.
+
+    Args:
+        rows: `[M, n]`, of length 1 wherever the weight is not zero.
+        log_weights: log w, `[M]`.
+        most: None to stop once the weighted residuals are too small for their rounding error to matter at c = 1. A
+            number stops after `most` + 1 pivots, whatever the weights. At a scale that gives samples of up to `most`
+            items, the residuals after that many pivots are small.
     """
-    size, allowed = len(rows), log_weights > -jnp.inf
-    squares = allowed.astype(rows.dtype)
+    size, has_weight = len(rows), log_weights > -jnp.inf
+    squares = has_weight.astype(rows.dtype)
 
     def log_residuals(state: _Separation) -> jax.Array:
-        """Return the log of each open row's weight times its squared residual, `[M]`, and −inf for the others."""
+        """Return log(weight · |residual|²) for each open item, and −inf for the others, `[M]`."""
         return jnp.where(state.open, log_weights + jnp.log(state.squares), -jnp.inf)
 
     def needs_more(state: _Separation) -> jax.Array:
@@ -152,38 +203,47 @@ def _gram_schmidt(
         return (state.taken <= most) & (log_residuals(state).max() > -jnp.inf)
 
     def is_well_conditioned(state: _Separation, gram: jax.Array) -> jax.Array:
-        nonzero = allowed & (state.squares > 0)
+        """Test the Gram matrix of the nonzero residuals. The others get rows of the identity, which do no harm."""
+        nonzero = has_weight & (state.squares > 0)
         return pivoting.is_well_conditioned(jnp.where(nonzero[:, None] & nonzero, gram, linalg.identity_like(gram)))
 
     def step(state: _Separation) -> _Separation:
+        """Take one pivot, and project it out of the other open residuals."""
         pivot = jnp.argmax(log_residuals(state))
         others = state.open.at[pivot].set(False)
-        factors = jnp.where(others, state.rows @ state.rows[pivot] / state.squares[pivot], 0)
-        residuals = state.rows - jnp.outer(factors, state.rows[pivot])
+        multipliers = jnp.where(others, state.residuals @ state.residuals[pivot] / state.squares[pivot], 0)
+        residuals = state.residuals - jnp.outer(multipliers, state.residuals[pivot])
         squares = jnp.einsum("ij,ij->i", residuals, residuals)
-        noise = jnp.maximum(state.noise, jnp.abs(factors) * state.noise[pivot])
+        # Subtracting a multiple of the pivot brings in that multiple of the pivot's rounding error.
+        noise = jnp.maximum(state.noise, jnp.abs(multipliers) * state.noise[pivot])
         nonzero = squares > (linalg.noise_level(rows) * noise) ** 2
-        elimination = state.elimination - jnp.outer(factors, state.elimination[pivot])
-        residuals, squares = residuals * nonzero[:, None], squares * nonzero
+        elimination = state.elimination - jnp.outer(multipliers, state.elimination[pivot])
         return _Separation(
-            rows=residuals,
-            squares=squares,
+            residuals=residuals * nonzero[:, None],
+            squares=squares * nonzero,
             elimination=elimination,
             noise=noise,
             open=others & nonzero,
             taken=state.taken + 1,
         )
 
-    def separate(last: tuple[_Separation, jax.Array, jax.Array]) -> tuple[_Separation, jax.Array, jax.Array]:
-        """Take pivots up to the next check, and find the one after it, or -1 if there is no need for one."""
-        state, _, next_check = last
-        state = while_loop(lambda state: (state.taken < next_check) & needs_more(state), step, state)
-        gram = linalg.gram(state.rows)
+    # This is the loop of `pivoting.pivot`, but with the check after each batch of pivots, so that the Gram matrix of
+    # the last check can be returned. The first batch is empty.
+    def batch(progress: _Progress) -> _Progress:
+        state = while_loop(lambda state: (state.taken < progress.next_check) & needs_more(state), step, progress.state)
+        gram = linalg.gram(state.residuals)
         done = ~needs_more(state) | is_well_conditioned(state, gram)
-        return state, gram, jnp.where(done, -1, pivoting.next_check(state.taken))
+        return _Progress(state=state, gram=gram, next_check=jnp.where(done, -1, pivoting.next_check(state.taken)))
 
     identity = jnp.eye(size, dtype=rows.dtype)
     start = _Separation(
-        rows=rows, squares=squares, elimination=identity, noise=jnp.ones_like(squares), open=allowed, taken=jnp.int32(0)
+        residuals=rows,
+        squares=squares,
+        elimination=identity,
+        noise=jnp.ones_like(squares),
+        open=has_weight,
+        taken=jnp.int32(0),
     )
-    return while_loop(lambda last: last[2] >= 0, separate, (start, identity, jnp.int32(0)))[:2]
+    unchecked = _Progress(state=start, gram=identity, next_check=jnp.int32(0))
+    end = while_loop(lambda progress: progress.next_check >= 0, batch, unchecked)
+    return end.state, end.gram

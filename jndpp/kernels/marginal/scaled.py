@@ -1,10 +1,31 @@
-"""The marginal kernel of a small dense matrix A = D Y D, where Y is of order one and D is known only in logs.
+"""The marginal kernel A (I + A)⁻¹ and the normaliser det(I + A) of a small dense matrix A with entries of any range.
 
-It gives log det(I + A) and A (I + A)⁻¹ without forming A, which may overflow. Gaussian elimination takes out the
-heaviest entries, and I + A is then scaled to order one; `ScaledMatrix.solve` has the formula. The primal form ends
-here, and so does the dual form unless X is the identity.
+A `[n, n]` is given as D Y D. The entries of Y are of order one, and the diagonal D is known only in logs, so A itself
+may overflow. A need not be symmetric. `primal.py` and `dual.py` reduce a DPP's kernel to such a matrix.
+
+Dividing the large rows and columns of I + A by their magnitudes would prevent overflow. But where large rows depend on
+each other, the result is singular to working precision: the I that kept them apart has been rounded away. So the work
+has two stages.
+
+1. Gaussian elimination with complete pivoting (`with_pivots`) takes the largest entry of A as a "pivot", clears the
+   rest of its row and its column, and repeats. Entries that are left with only rounding error are set to exactly zero.
+   It stops when the rest is "light", meaning too small for its rounding error to matter beside I, or when stage 2 would
+   be well conditioned (see `pivoting.py`). A row or column is "open" until it holds a pivot. The result is
+   N = left · Y · rightᵀ, where `left` records the row operations and `right` the column operations.
+
+2. `ScaledMatrix.solve` applies the same operations to I + cA, for a scale c. On A they are E = D · left · D⁻¹ and
+   F = D · right · D⁻¹, which have determinant 1, and E (I + cA) Fᵀ = E Fᵀ + c D N D. The large rows of this are divided
+   by a diagonal R ≥ 1, and the large columns by a diagonal C ≥ 1. That leaves a matrix with moderate entries,
+
+       B = R⁻¹ (E Fᵀ + c D N D) C⁻¹,
+
+   from which det(I + cA) = det B · det R · det C and (I + cA)⁻¹ = Fᵀ C⁻¹ B⁻¹ R⁻¹ E.
+
+`linalg.times_exp(x, logs)` is x · exp(logs), in which an exact zero stays zero even if its factor overflows.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,30 +36,56 @@ from jndpp.kernels.marginal import pivoting
 from jndpp.numerics import linalg
 
 
+def log_largest(array: jax.Array) -> float:
+    """Return a cap for logs in the dtype of `array`, whose exponential is a factor of e short of overflow."""
+    return math.log(jnp.finfo(array.dtype).max) - 1
+
+
 class Solved(NamedTuple):
-    """The normaliser and the marginal kernel of a matrix A.
+    """The normaliser and the marginal kernel of cA.
 
     Attributes:
-        log_normalizer: log det(I + A).
-        marginal: `[n, n]`, A (I + A)⁻¹, accurate also in its tiny entries.
-        rough: `[n, n]`, the same as I − (I + A)⁻¹, which is cheaper but loses the tiny entries.
+        log_normalizer: log det(I + cA).
+        marginal: `[n, n]`, cA (I + cA)⁻¹, accurate also in its tiny entries.
+        by_subtraction: `[n, n]`, the same matrix computed as I − (I + cA)⁻¹. That takes fewer products, but entries
+            below the dtype's precision are lost.
     """
 
     log_normalizer: jax.Array
     marginal: jax.Array
-    rough: jax.Array
+    by_subtraction: jax.Array
+
+
+class _Terms(NamedTuple):
+    """The matrices that make up B at one scale c.
+
+    Attributes:
+        log_row_divisors: `[n]`, the log of the diagonal of R.
+        log_column_divisors: `[n]`, the log of the diagonal of C.
+        e: E, `[n, n]`.
+        f: F, `[n, n]`.
+        scaled: R⁻¹ · c D N D · C⁻¹, `[n, n]`.
+    """
+
+    log_row_divisors: jax.Array
+    log_column_divisors: jax.Array
+    e: jax.Array
+    f: jax.Array
+    scaled: jax.Array
 
 
 class ScaledMatrix(NamedTuple):
-    """A = D · left⁻¹ · matrix · right⁻ᵀ · D with D = exp(log_scales), where `left` and `right` eliminate the pivots.
+    """The matrix A = D · left⁻¹ · N · right⁻ᵀ · D, as stage 1 leaves it.
 
     Attributes:
-        matrix: `[n, n]`.
-        log_scales: `[n]`, finite.
-        left: `[n, n]`, constant, of determinant 1, and the identity outside the columns of the pivots.
-        right: the same for the columns of `matrix`; None if A is symmetric.
-        row_sizes: `[n]`, constant logs. No entry of D · matrix · D exceeds its row's size times its column's.
-        column_sizes: `[n]`.
+        matrix: N, `[n, n]`.
+        log_scales: log D, `[n]`, finite.
+        left: `[n, n]`, the row operations. It has determinant 1, differs from the identity only in the columns that
+            belong to the pivots' rows, and has no derivative.
+        right: `[n, n]`, the column operations in the same form, or None if A is symmetric and they equal `left`.
+        row_sizes: `[n]`, the log of each row's "size", with no derivative. An entry of D N D is at most its row's size
+            times its column's size, and R is max(√c · size, 1). A row that needs no dividing may have −inf instead.
+        column_sizes: `[n]`, the same for the columns and C.
     """
 
     matrix: jax.Array
@@ -49,91 +96,92 @@ class ScaledMatrix(NamedTuple):
     column_sizes: jax.Array
 
     def solve(self, log_c: jax.Array | float = 0.0) -> Solved:
-        """Return the normaliser and marginal kernel of cA, for c ≤ 1, from one matrix B with entries of order one.
+        """Return the normaliser and the marginal kernel K of cA, by stage 2.
 
-        With E = D · left · D⁻¹ and F = D · right · D⁻¹, both of determinant 1, E (I + cA) Fᵀ = E Fᵀ + c D · matrix · D.
-        B is that with its heavy rows divided by R and its heavy columns by C, both diagonal. So
-        det(I + cA) = det B · det R · det C, and (I + cA)⁻¹ = Fᵀ C⁻¹ B⁻¹ R⁻¹ E.
+        c must be at most 1, since the pivots were chosen for A itself, and what is light in A need not be in cA.
         """
-        rows, columns, left, right, scaled = self._scaled(log_c)
-        outer_left, outer_right = jnp.exp(-rows)[:, None] * left, jnp.exp(-columns)[:, None] * right
-        if self.right is None:
-            factor = linalg.inverse_cholesky(outer_left @ outer_left.T + scaled)
-            log_det, inverse = -2 * jnp.log(linalg.diagonal_of(factor)).sum(), factor.T @ factor
+        log_row_divisors, log_column_divisors, e, f, scaled = self._terms(log_c)
+        divided_e = jnp.exp(-log_row_divisors)[:, None] * e  # R⁻¹ E
+        divided_f = jnp.exp(-log_column_divisors)[:, None] * f  # C⁻¹ F
+        if self.right is None:  # B is symmetric and positive definite.
+            inverse_factor = linalg.inverse_cholesky(divided_e @ divided_e.T + scaled)
+            log_det_b = -2 * jnp.log(linalg.diagonal_of(inverse_factor)).sum()
+            inverse_b = inverse_factor.T @ inverse_factor
         else:
-            log_det, inverse = linalg.log_det_and_inverse(outer_left @ outer_right.T + scaled)
-        solved, identity = inverse @ outer_left, linalg.identity_like(inverse)
-        rough = identity - outer_right.T @ solved
-        # In a light row that subtraction would leave only rounding error.
-        marginal = jnp.where(rows[:, None] > 0, rough, scaled @ solved - (left - identity) @ rough)
-        return Solved(log_normalizer=log_det + (rows + columns).sum(), marginal=marginal, rough=rough)
+            log_det_b, inverse_b = linalg.log_det_and_inverse(divided_e @ divided_f.T + scaled)
+        solution = inverse_b @ divided_e  # B⁻¹ R⁻¹ E
+        identity = linalg.identity_like(inverse_b)
+        by_subtraction = identity - divided_f.T @ solution
+
+        # Where a row of A is tiny, that subtraction leaves only rounding error. The rows with R = 1 therefore come from
+        # K = E K − (E − I) K. There E K = c D N D · F⁻ᵀ (I + cA)⁻¹ = R · scaled · solution needs no subtraction, and
+        # (E − I) K reads only the pivots' rows of K.
+        is_divided = log_row_divisors[:, None] > 0
+        marginal = jnp.where(is_divided, by_subtraction, scaled @ solution - (e - identity) @ by_subtraction)
+        log_normalizer = log_det_b + (log_row_divisors + log_column_divisors).sum()
+        return Solved(log_normalizer=log_normalizer, marginal=marginal, by_subtraction=by_subtraction)
 
     def is_well_conditioned(self) -> jax.Array:
-        """Whether the B of `solve` is well conditioned, so that no further pivot is needed."""
-        rows, columns, left, right, scaled = self._scaled(0.0)
-        inverse = linalg.inverse(jnp.exp(-rows)[:, None] * (left @ right.T) * jnp.exp(-columns) + scaled)
-        return jnp.abs(inverse).max(axis=1).sum() <= pivoting.allowance(len(inverse))
+        """Return whether B at c = 1 is well conditioned, so that no further pivot is needed.
+
+        The measure is the sum of the largest magnitude in each row of B⁻¹. It stands in for the trace of the inverse,
+        which `pivoting.is_well_conditioned` uses for a positive definite matrix.
+        """
+        log_row_divisors, log_column_divisors, e, f, scaled = self._terms(0.0)
+        inverse_b = linalg.inverse(
+            jnp.exp(-log_row_divisors)[:, None] * (e @ f.T) * jnp.exp(-log_column_divisors) + scaled
+        )
+        return jnp.abs(inverse_b).max(axis=1).sum() <= pivoting.allowance(len(inverse_b))
 
     def capped(self, log_limit: float) -> tuple[jax.Array, jax.Array]:
-        """Return features and an inner matrix of order one for A, both `[n, n]`, with no pivot above exp(`log_limit`).
+        """Return `features` and `inner`, both `[n, n]`, such that features · inner · featuresᵀ can stand in for A.
 
-        That changes a probability by about the limit's reciprocal.
+        This is for the prepared samplers, which need a kernel in plain floats. A = E⁻¹ (D N D) F⁻ᵀ, and the stand-in is
+        E⁻¹ Ñ F⁻ᵀ, where Ñ is D N D with its rows and columns shrunk until no pivot exceeds exp(`log_limit`). A sample
+        almost surely uses a direction that large either way, so a probability changes by about exp(−`log_limit`).
+
+        The factors are features = E⁻¹ Λ and inner = Λ⁻¹ Ñ (E F⁻¹)ᵀ Λ⁻¹. Their product is the same for any diagonal Λ.
+        The one chosen moves the magnitudes into the features, and leaves `inner` of order one.
         """
-        _, _, left, right, _ = self._scaled(0.0)
-        rows, columns = (jnp.maximum(sizes - log_limit / 2, 0) for sizes in (self.row_sizes, self.column_sizes))
-        middle = linalg.times_exp(self.matrix, (self.log_scales - rows)[:, None] + (self.log_scales - columns))
-        own = jnp.where(self.row_sizes > 0, self.row_sizes - rows, jnp.clip(self.log_scales, -log_limit, 0))
-        lengths = jnp.exp(own)
-        return linalg.inverse(left) * lengths, middle @ (left @ linalg.inverse(right)).T / jnp.outer(lengths, lengths)
+        terms = self._terms(0.0)
+        row_excess = jnp.maximum(self.row_sizes - log_limit / 2, 0)
+        column_excess = jnp.maximum(self.column_sizes - log_limit / 2, 0)
+        log_factors = (self.log_scales - row_excess)[:, None] + (self.log_scales - column_excess)
+        shrunk = linalg.times_exp(self.matrix, log_factors)  # Ñ
 
-    def _scaled(self, log_c: jax.Array | float) -> tuple[jax.Array, ...]:
-        """Return, in the symbols of `solve`: log R, log C, E, F and R⁻¹ · c D · matrix · D · C⁻¹."""
-        rows, columns = (jnp.maximum(sizes + log_c / 2, 0) for sizes in (self.row_sizes, self.column_sizes))
-        gaps, scales = self.log_scales[:, None] - self.log_scales, self.log_scales + log_c / 2
-        scaled = linalg.times_exp(self.matrix, (scales - rows)[:, None] + (scales - columns))
-        left = linalg.times_exp(self.left, gaps)
-        return rows, columns, left, left if self.right is None else linalg.times_exp(self.right, gaps), scaled
+        # Λ is the capped size of a row whose size is above 1. For any other row it is D, kept within bounds.
+        log_lengths = jnp.where(
+            self.row_sizes > 0, self.row_sizes - row_excess, jnp.clip(self.log_scales, -log_limit, 0)
+        )
+        lengths = jnp.exp(log_lengths)
+        features = linalg.inverse(terms.e) * lengths
+        inner = shrunk @ (terms.e @ linalg.inverse(terms.f)).T / jnp.outer(lengths, lengths)
+        return features, inner
 
-
-class _Side(NamedTuple):
-    """The state of the rows, or of the columns, in an elimination.
-
-    Attributes:
-        elimination: `[n, n]`, the product of the steps so far.
-        noise: `[n]`, the factor by which each one's rounding error has grown.
-        open: `[n]`, whether each has yet to hold a pivot.
-        sizes: `[n]`, half the log of the magnitude of its pivot in D Y D, for each that has one.
-    """
-
-    elimination: jax.Array
-    noise: jax.Array
-    open: jax.Array
-    sizes: jax.Array
-
-    def after(self, pivot: jax.Array, factors: jax.Array, size: jax.Array) -> "_Side":
-        """Return the state after subtracting `factors` `[n]` times number `pivot`, which gets the log `size`."""
-        return _Side(
-            elimination=self.elimination - jnp.outer(factors, self.elimination[pivot]),
-            noise=jnp.maximum(self.noise, jnp.abs(factors) * self.noise[pivot]),
-            open=self.open.at[pivot].set(False),
-            sizes=self.sizes.at[pivot].set(size),
+    def _terms(self, log_c: jax.Array | float) -> _Terms:
+        """Return the matrices that make up B. Each is scaled by a sum of logs, so that D is never formed."""
+        log_row_divisors = jnp.maximum(self.row_sizes + log_c / 2, 0)
+        log_column_divisors = jnp.maximum(self.column_sizes + log_c / 2, 0)
+        log_ratios = self.log_scales[:, None] - self.log_scales  # log(Dᵢ / Dⱼ)
+        log_scales = self.log_scales + log_c / 2  # log(√c D)
+        scaled = linalg.times_exp(
+            self.matrix, (log_scales - log_row_divisors)[:, None] + (log_scales - log_column_divisors)
+        )
+        e = linalg.times_exp(self.left, log_ratios)
+        f = e if self.right is None else linalg.times_exp(self.right, log_ratios)
+        return _Terms(
+            log_row_divisors=log_row_divisors, log_column_divisors=log_column_divisors, e=e, f=f, scaled=scaled
         )
 
 
-class _Elimination(NamedTuple):
-    """Loop state of LU after `taken` pivots. `largest` `[n]` has the log of each open row's heaviest entry."""
-
-    matrix: jax.Array
-    rows: _Side
-    columns: _Side
-    largest: jax.Array
-    taken: jax.Array
-
-
 def without_pivots(matrix: jax.Array, log_scales: jax.Array, elimination: jax.Array) -> ScaledMatrix:
-    """Return the `ScaledMatrix` of a symmetric `matrix` to which `elimination` has been applied already.
+    """Return the `ScaledMatrix` of a positive semidefinite A for which the caller has done stage 1 already.
 
-    Its heavy rows must be independent or zero, and its diagonal 1 or 0.
+    Args:
+        matrix: N = elimination · Y · eliminationᵀ, `[n, n]`. Each diagonal entry must be 1 or 0, so that the size of a
+            row is its D or zero. The rows with a large D must be well conditioned or exactly zero.
+        log_scales: log D, `[n]`.
+        elimination: `[n, n]`, the caller's row operations, which are also its column operations.
     """
     sizes = lax.stop_gradient(jnp.where(linalg.diagonal_of(matrix) > 0, log_scales, -jnp.inf))
     return ScaledMatrix(
@@ -144,62 +192,138 @@ def without_pivots(matrix: jax.Array, log_scales: jax.Array, elimination: jax.Ar
 def with_pivots(
     matrix: jax.Array, log_scales: jax.Array, elimination: jax.Array | None, noise: jax.Array
 ) -> ScaledMatrix:
-    """Return the `ScaledMatrix` of any `matrix` `[n, n]` with `log_scales` `[n]`, by LU with complete pivoting.
+    """Return the `ScaledMatrix` of any A, by stage 1.
 
-    `elimination` `[n, n]` has been applied to both its sides already, or is None. With `noise` `[n]`, an entry's
-    rounding error is noiseᵢ · noiseⱼ · eps.
+    Args:
+        matrix: `[n, n]`. It is Y, or elimination · Y · eliminationᵀ if there is an `elimination`.
+        log_scales: log D, `[n]`.
+        elimination: `[n, n]`, operations that the caller has applied to both the rows and the columns, or None.
+        noise: `[n]`, such that the rounding error of entry (i, j) of `matrix` is about noiseᵢ · noiseⱼ times the
+            dtype's precision.
     """
-    constant, scales, size = lax.stop_gradient(matrix), lax.stop_gradient(log_scales), len(matrix)
-    identity = linalg.identity_like(constant)
-
-    def log_entries(matrix: jax.Array, columns: _Side) -> jax.Array:
-        """Return the logs of the magnitudes in matrix · D, and −inf in the columns that have a pivot."""
-        return jnp.where(columns.open, jnp.log(jnp.abs(matrix)) + scales, -jnp.inf)
-
-    def cleaned(matrix: jax.Array, rows: _Side, columns: _Side, taken: jax.Array) -> _Elimination:
-        """Return the state in which the open entries that are only rounding error are exact zeros."""
-        floor = linalg.noise_level(matrix) * jnp.outer(rows.noise * rows.open, columns.noise * columns.open)
-        matrix = jnp.where(jnp.abs(matrix) <= floor, 0, matrix)
-        largest = jnp.where(rows.open, log_entries(matrix, columns).max(axis=1) + scales, -jnp.inf)
-        return _Elimination(matrix=matrix, rows=rows, columns=columns, largest=largest, taken=taken)
-
-    def step(state: _Elimination) -> _Elimination:
-        """Pivot on the heaviest open entry (i, j), and clear the rest of its row and its column."""
-        i = jnp.argmax(state.largest)
-        j = jnp.argmax(log_entries(state.matrix[i], state.columns))
-        in_row, in_column, pivot = jnp.arange(size) == i, jnp.arange(size) == j, state.matrix[i, j]
-        below = jnp.where(in_row, 0, state.matrix[:, j] / pivot)
-        beside = jnp.where(in_column, 0, state.matrix[i] / pivot)
-        rest = state.matrix - jnp.outer(below, state.matrix[i])
-        rest = jnp.where(in_row[:, None] | in_column, pivot * jnp.outer(in_row, in_column), rest)
-        half = state.largest[i] / 2
-        return cleaned(rest, state.rows.after(i, below, half), state.columns.after(j, beside, half), state.taken + 1)
-
-    def is_heavy(state: _Elimination) -> jax.Array:
-        return (state.taken < size) & pivoting.is_heavy(state.largest, size)
-
-    def factored(state: _Elimination, matrix: jax.Array, log_scales: jax.Array) -> ScaledMatrix:
-        def sizes(side: _Side, axis: int) -> jax.Array:
-            own = scales + jnp.log(jnp.abs(state.matrix).max(axis=axis)) / 2
-            return jnp.where(side.open, jnp.where(is_heavy(state), own, -jnp.inf), side.sizes)
-
-        left, right = (
-            side.elimination if elimination is None else side.elimination @ elimination
-            for side in (state.rows, state.columns)
-        )
-        return ScaledMatrix(
-            matrix=matrix,
-            log_scales=log_scales,
-            left=left,
-            right=right,
-            row_sizes=sizes(state.rows, 1),
-            column_sizes=sizes(state.columns, 0),
-        )
+    # The loop runs on values without derivatives.
+    fixed_matrix, fixed_log_scales = lax.stop_gradient(matrix), lax.stop_gradient(log_scales)
+    untouched = _Side(
+        operations=linalg.identity_like(fixed_matrix),
+        noise=noise,
+        open=jnp.ones(len(matrix), bool),
+        sizes=jnp.zeros_like(fixed_log_scales),
+    )
+    start = _denoised(fixed_matrix, fixed_log_scales, rows=untouched, columns=untouched, taken=jnp.int32(0))
 
     def is_well_conditioned(state: _Elimination) -> jax.Array:
-        return factored(state, state.matrix, scales).is_well_conditioned()
+        return _as_scaled_matrix(state, fixed_log_scales, elimination).is_well_conditioned()
 
-    side = _Side(elimination=identity, noise=noise, open=jnp.ones(size, bool), sizes=jnp.zeros_like(scales))
-    end = pivoting.pivot(cleaned(constant, side, side, jnp.int32(0)), is_heavy, is_well_conditioned, step)
-    eliminated = end.rows.elimination @ matrix @ end.columns.elimination.T
-    return factored(end, linalg.with_tangent(end.matrix, eliminated), log_scales)
+    step = functools.partial(_take_pivot, log_scales=fixed_log_scales)
+    end = pivoting.pivot(start, _is_rest_heavy, is_well_conditioned, step)
+
+    # N keeps the loop's value, with its exact zeros, and takes its derivative from the same operations on `matrix`.
+    eliminated = linalg.with_tangent(end.matrix, end.rows.operations @ matrix @ end.columns.operations.T)
+    return _as_scaled_matrix(end, fixed_log_scales, elimination)._replace(matrix=eliminated, log_scales=log_scales)
+
+
+class _Side(NamedTuple):
+    """What stage 1 records about the rows. A second instance records the same about the columns.
+
+    Attributes:
+        operations: `[n, n]`, the product of the row operations so far.
+        noise: `[n]`, each row's factor in the rounding error of its entries, as in `with_pivots`.
+        open: `[n]`, whether each row has yet to hold a pivot.
+        sizes: `[n]`, the log of the size of each row that holds a pivot: the square root of that entry of |D N D|.
+    """
+
+    operations: jax.Array
+    noise: jax.Array
+    open: jax.Array
+    sizes: jax.Array
+
+    def after(self, pivot: jax.Array, multipliers: jax.Array, log_size: jax.Array) -> "_Side":
+        """Return the record after `multipliers[i]` times row number `pivot` has been subtracted from each row i."""
+        return _Side(
+            operations=self.operations - jnp.outer(multipliers, self.operations[pivot]),
+            noise=jnp.maximum(self.noise, jnp.abs(multipliers) * self.noise[pivot]),
+            open=self.open.at[pivot].set(False),
+            sizes=self.sizes.at[pivot].set(log_size),
+        )
+
+
+class _Elimination(NamedTuple):
+    """The loop state of stage 1.
+
+    Attributes:
+        matrix: N so far, `[n, n]`.
+        rows: the record of the rows.
+        columns: the record of the columns.
+        log_row_maxima: `[n]`, the log of the largest entry of |D N D| in each open row, and −inf for the other rows.
+        taken: the number of pivots.
+    """
+
+    matrix: jax.Array
+    rows: _Side
+    columns: _Side
+    log_row_maxima: jax.Array
+    taken: jax.Array
+
+
+def _take_pivot(state: _Elimination, log_scales: jax.Array) -> _Elimination:
+    """Return the state after pivoting on the largest open entry (i, j) of |D N D|, and clearing its row and column."""
+    size = len(state.matrix)
+    i = jnp.argmax(state.log_row_maxima)
+    j = jnp.argmax(_log_open_entries(state.matrix[i], log_scales, state.columns))
+    is_row_i, is_column_j, pivot = jnp.arange(size) == i, jnp.arange(size) == j, state.matrix[i, j]
+    row_multipliers = jnp.where(is_row_i, 0, state.matrix[:, j] / pivot)
+    column_multipliers = jnp.where(is_column_j, 0, state.matrix[i] / pivot)
+
+    # The other rows and columns become the Schur complement. Row i and column j keep only the pivot.
+    complement = state.matrix - jnp.outer(row_multipliers, state.matrix[i])
+    matrix = jnp.where(is_row_i[:, None] | is_column_j, pivot * jnp.outer(is_row_i, is_column_j), complement)
+
+    log_size = state.log_row_maxima[i] / 2
+    rows, columns = state.rows.after(i, row_multipliers, log_size), state.columns.after(j, column_multipliers, log_size)
+    return _denoised(matrix, log_scales, rows=rows, columns=columns, taken=state.taken + 1)
+
+
+def _denoised(matrix: jax.Array, log_scales: jax.Array, rows: _Side, columns: _Side, taken: jax.Array) -> _Elimination:
+    """Return the loop state for N = `matrix`, with exact zeros for the open entries that are only rounding error."""
+    rounding_error = linalg.noise_level(matrix) * jnp.outer(rows.noise * rows.open, columns.noise * columns.open)
+    matrix = jnp.where(jnp.abs(matrix) <= rounding_error, 0, matrix)
+    log_row_maxima = jnp.where(
+        rows.open, _log_open_entries(matrix, log_scales, columns).max(axis=1) + log_scales, -jnp.inf
+    )
+    return _Elimination(matrix=matrix, rows=rows, columns=columns, log_row_maxima=log_row_maxima, taken=taken)
+
+
+def _log_open_entries(entries: jax.Array, log_scales: jax.Array, columns: _Side) -> jax.Array:
+    """Return log |entries · D| for N or one row of it, `[..., n]`, with −inf in the columns that hold a pivot."""
+    return jnp.where(columns.open, jnp.log(jnp.abs(entries)) + log_scales, -jnp.inf)
+
+
+def _is_rest_heavy(state: _Elimination) -> jax.Array:
+    """Return whether there are open rows, and their largest entries in D N D together are too large to be light."""
+    size = len(state.matrix)
+    return (state.taken < size) & pivoting.is_heavy(state.log_row_maxima, size)
+
+
+def _as_scaled_matrix(state: _Elimination, log_scales: jax.Array, elimination: jax.Array | None) -> ScaledMatrix:
+    """Return the `ScaledMatrix` that results if stage 1 stops at `state`. `elimination` is that of `with_pivots`."""
+
+    def all_operations(side: _Side) -> jax.Array:
+        return side.operations if elimination is None else side.operations @ elimination
+
+    def log_sizes(side: _Side, axis: int) -> jax.Array:
+        """Return the log-sizes `[n]` of the rows (`axis` 1) or the columns (`axis` 0).
+
+        An open row i has the size Dᵢ · √(its largest entry of |N|), since an entry is at most the geometric mean of the
+        largest in its row and the largest in its column. If the rest is light, the open rows need no dividing.
+        """
+        open_sizes = log_scales + jnp.log(jnp.abs(state.matrix).max(axis=axis)) / 2
+        return jnp.where(side.open, jnp.where(_is_rest_heavy(state), open_sizes, -jnp.inf), side.sizes)
+
+    return ScaledMatrix(
+        matrix=state.matrix,
+        log_scales=log_scales,
+        left=all_operations(state.rows),
+        right=all_operations(state.columns),
+        row_sizes=log_sizes(state.rows, axis=1),
+        column_sizes=log_sizes(state.columns, axis=0),
+    )
