@@ -1,11 +1,17 @@
-"""Algorithm 1 of Han et al. (2022), after Poulson (2019): decide the items one after another, in O(Md²).
+"""The Cholesky sampler, which decides the M items one after another, for a symmetric or nonsymmetric DPP.
 
-With the marginal kernel K = Z W Zᵀ, start from Q = W. Take item i with probability pᵢ = zᵢᵀ Q zᵢ, and subtract 1 from
-pᵢ if it is not taken. Then Q ← Q − Q zᵢ zᵢᵀ Q / pᵢ conditions the later items on that decision.
+This is Algorithm 1 of Han et al., "Scalable Sampling for Nonsymmetric Determinantal Point Processes" (ICLR 2022), "the
+paper" below, which follows Poulson (2019). The paper prints two versions side by side.
 
-`sample_cholesky` is the algorithm's left side, for a dense K. `sample_cholesky_low_rank` is its right side, for one
-block of items: it runs the left side on the block's own small kernel, and gives all the block's updates of Q as one
-matrix product. The class `Cholesky` cuts the items into blocks, and guards against rounding error.
+The left side is for a dense marginal kernel K, and takes O(M³). Item i is taken with probability pᵢ = K_ii. The "pivot"
+is pᵢ if the item is taken, and pᵢ − 1 if not. The Schur complement K ← K − K[:, i] K[i, :] / pivot then conditions the
+later items on that decision. Here this is `sample_cholesky`, and the body of its loop is `_decide_item`.
+
+The right side is for K = Z W Zᵀ, where Z `[M, d]` has the rows zᵢ, and takes O(Md²). It keeps K as Z Q Zᵀ, starting
+from Q = W, so that pᵢ = zᵢᵀ Q zᵢ and the update is Q ← Q − Q zᵢ zᵢᵀ Q / pivot. Here this is `sample_cholesky_low_rank`.
+
+The class `Cholesky` adds what the paper does not have. It goes through the items a "block" of n consecutive items at a
+time, so that their n updates of Q are one matrix product, and it guards against rounding error.
 """
 
 import math
@@ -27,13 +33,13 @@ from jndpp.sampling.steps.form import CanonicalForm, Workload
 from jndpp.sampling.steps.randomness import uniform
 from jndpp.sampling.steps.result import Sample, failed_unless
 
-# The most items in a block. A larger block makes fewer updates of Q, but each of its items costs the square of its
-# size. A dense kernel takes more, since there each block updates an M×M matrix.
+# The most items n in a block, for a low-rank K and for a dense K. A larger block makes fewer updates of Q, but each of
+# its items costs O(n²). A dense K has larger blocks, because its Q is M×M and so costs more to update.
 _BLOCK, _DENSE_BLOCK = 32, 52
 # Up to this many items, a sort gathers the chosen ones as quickly as a scatter, and compiles sooner.
 _MAX_SORTED = 128
-# A typical update of Q is about 1/M of Q. At this M it keeps only about 8 of float32's 24 bits, so over more items the
-# sum is compensated, at the cost of a second matrix.
+# A typical update of Q is about 1/M of Q. At this M, subtracting it keeps only about 8 of its 24 bits in float32. So
+# for more items the updates are summed with Kahan's compensation, at the cost of a second matrix.
 _MAX_UNCOMPENSATED = 2**16
 # A conditional probability this far outside [0, 1] shows a kernel that is invalid, not one that was rounded. It is a
 # round choice: a smaller one catches more invalid kernels, and fails more valid ones.
@@ -41,35 +47,46 @@ _SLACK = 1e-2
 
 
 def sample_cholesky(K: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Algorithm 1, left side: decide the items of a marginal kernel K `[n, n]` in order, from uniforms `u` `[n]`.
+    """Algorithm 1, left side: decide the items of a marginal kernel K `[n, n]` in order, by the uniforms `u` `[n]`.
 
     Returns:
-        The probabilities p `[n]`, such that the sample is Y = {i : uᵢ ≤ pᵢ}, and (K − diag(i ∉ Y))⁻¹ `[n, n]`. The
-        updates are Gaussian elimination, so carrying them out on the decided rows too yields that inverse.
+        The probabilities p `[n]`, each given the decisions before it, so that the sample is Y = {i : uᵢ ≤ pᵢ}; and the
+        matrix (K − D)⁻¹ `[n, n]`, where D is diagonal with ones at the items not in Y. The updates are Gaussian
+        elimination on K − D, so carrying them out on the decided rows too yields this inverse, which blocks need.
     """
-
-    def visit(previous: _Elimination, i: jax.Array) -> tuple[_Elimination, jax.Array]:
-        K = previous.apply()  # K ← K − K[:, i] K[i, :] / pᵢ, for the item before this one.
-        column, row, is_i = entry(K, i, 1), entry(K, i), jnp.arange(len(K)) == i
-        p_i = entry(row, i)
-        pivot = jnp.where(entry(u, i) <= p_i, p_i, p_i - 1)
-        return _Elimination.of(K, column, row, pivot, is_i), p_i
-
-    # One more step applies the last item's update. The probability that it reads is not used.
+    # Each step applies the update of the item before. So one more step is needed for the last item's update. That step
+    # visits item 0 again, and its probability and its own update are discarded.
     items = np.arange(len(K) + 1, dtype=np.int32) % len(K)
-    end, p = scan(visit, _Elimination.identity(K, u), items)
+    end, p = scan(lambda update, i: _decide_item(update.apply(), u, i), _Elimination.identity(K, u), items)
     return p[:-1], end.matrix
+
+
+def _decide_item(K: jax.Array, u: jax.Array, i: jax.Array) -> tuple["_Elimination", jax.Array]:
+    """The body of Algorithm 1's loop: decide item i, where K `[n, n]` is conditioned on the earlier decisions.
+
+    Returns the update K ← K − K[:, i] K[i, :] / pivot, which has yet to be applied, and the probability pᵢ.
+    """
+    column, row, is_i = entry(K, i, axis=1), entry(K, i), jnp.arange(len(K)) == i
+    p_i = entry(row, i)
+    is_taken = entry(u, i) <= p_i
+    pivot = jnp.where(is_taken, p_i, p_i - 1)
+    return _Elimination.of(K, column, row, pivot, is_i), p_i
 
 
 def sample_cholesky_low_rank(
     Q: jax.Array, Z: jax.Array, u: jax.Array, add_diagonal: Callable[[jax.Array], jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    """Algorithm 1, right side, for the n items with the rows `Z` `[n, d]` and the uniforms `u` `[n]`.
+    """Algorithm 1, right side: decide the n items that have the rows `Z` `[n, d]`, by the uniforms `u` `[n]`.
 
-    `add_diagonal` adds these items' share of a diagonal term to their kernel Z Q Zᵀ. The paper has no such term.
+    Given the decisions on earlier items, these n have the marginal kernel Z Q Zᵀ, so the left side can decide them.
+    Their n updates Q zᵢ zᵢᵀ Q / pivot sum to Q Zᵀ (Z Q Zᵀ − D)⁻¹ Z Q, with the D of `sample_cholesky`, because n
+    successive Schur complements equal one Schur complement of the block. For n = 1 this is the paper's step as printed.
+
+    `add_diagonal` returns the `[n, n]` kernel with these items' entries of any diagonal term of K added. For the
+    paper's kernels, which have no such term, it returns its argument.
 
     Returns:
-        The probabilities p `[n]`, and the sum `[d, d]` of the updates Q zᵢ zᵢᵀ Q / pᵢ, to subtract from Q.
+        The probabilities p `[n]`, so that item i is taken if uᵢ ≤ pᵢ; and the sum `[d, d]` to subtract from Q.
     """
     ZQ, QZt = Z @ Q, Q @ Z.T
     p, inverse = sample_cholesky(add_diagonal(ZQ @ Z.T), u)
@@ -81,7 +98,8 @@ class _Scan(NamedTuple):
 
     Attributes:
         inner: the paper's Q, `[d, d]`.
-        lost: `[d, d]`, what rounding took from its updates (Kahan summation), or None if that is not tracked.
+        lost: `[d, d]`, the part of the updates so far that was rounded away, and is added to the next one (Kahan
+            summation). It is None if that is not tracked.
     """
 
     inner: jax.Array
@@ -97,13 +115,17 @@ class _Scan(NamedTuple):
 
 
 class _Elimination(NamedTuple):
-    """A step of Gauss–Jordan elimination that is still to be applied. Reading it a step ahead lets it vectorise.
+    """One step of in-place Gauss–Jordan inversion, at the position i, that has yet to be applied.
+
+    Outside row i and column i, the step is the paper's update of K. In that row and column it builds up the inverse.
+    The step is held as data so that a loop can read its row and column one iteration before it writes the matrix, which
+    lets the compiler vectorise the write.
 
     Attributes:
-        matrix: `[n, n]`, before the step.
-        column: `[n]`, the pivot's column, with −1 at the pivot.
-        row: `[n]`, the pivot's row with 1 at the pivot, divided by the pivot.
-        others: `[n]`, 0 at the pivot and 1 elsewhere.
+        matrix: `[n, n]`, the matrix before the step.
+        column: `[n]`, its column i, with −1 in place of entry i.
+        row: `[n]`, its row i, with 1 in place of entry i, all divided by the pivot.
+        others: `[n]`, 0 at i and 1 elsewhere.
     """
 
     matrix: jax.Array
@@ -113,7 +135,7 @@ class _Elimination(NamedTuple):
 
     @classmethod
     def of(cls, matrix: jax.Array, column: jax.Array, row: jax.Array, pivot: jax.Array, at: jax.Array) -> Self:
-        """Return the step for the `column` and `row` that the mask `at` `[n]` marks."""
+        """Return the step at the position that the mask `at` `[n]` marks, where `matrix` has this column and row."""
         others = 1 - at.astype(matrix.dtype)
         return cls(matrix=matrix, column=jnp.where(at, -1, column), row=jnp.where(at, 1, row) / pivot, others=others)
 
@@ -124,18 +146,19 @@ class _Elimination(NamedTuple):
         return cls(matrix=matrix, column=zeros, row=zeros, others=zeros + 1)
 
     def apply(self) -> jax.Array:
+        """Return the matrix `[n, n]` after the step: clear row i and column i, and subtract column · row."""
         return self.matrix * self.others[:, None] * self.others - self.column[:, None] * self.row
 
 
 @frozen_pytree
 class Cholesky(Algorithm):
-    """Draws from the marginal kernel K = Z W Zᵀ + diag(`diagonal`).
+    """Draws from the marginal kernel K = Z W Zᵀ + diag(`diagonal`). It serves no given items and no fixed size.
 
     Attributes:
-        features: Z, `[M, d]`, or None where `inner` is the whole kernel.
+        features: Z, `[M, d]`, or None for a dense K, where Z is the identity and d = M.
         inner: W, `[d, d]`.
         rank: the most items that a sample can have.
-        diagonal: `[M]`, or None.
+        diagonal: `[M]`, or None for zero.
     """
 
     name = "cholesky"
@@ -147,21 +170,25 @@ class Cholesky(Algorithm):
 
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
+        """Return the sampler for L = U A Uᵀ with an orthonormal U, for which Z = U and W = A (I + A)⁻¹."""
         return cls(features=form.basis, inner=form.marginal, rank=form.rank)
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
+        """Return the estimated microseconds of a draw on a CPU. `benchmarks/cost_model.py` checks the coefficients."""
         return work.num_items * (1.25 + 9e-5 * work.rank**2)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one sample with `items` `[width]`. It fails if a probability is so far out that K is not valid."""
         num_items = len(self.inner if self.features is None else self.features)
-        block = math.ceil(num_items / math.ceil(num_items / _DENSE_BLOCK)) if self.features is None else _BLOCK
-        block = min(block, num_items)
-        # `firsts` holds each block's first undecided item. The last block starts earlier, to stay inside the array.
+        block = self._block_size(num_items)
+        # All blocks must have the same length, so the last one is moved back to overlap the one before it. `starts`
+        # holds the first item of each block, and `firsts` the first that no earlier block has decided.
         firsts = np.arange(0, num_items, block, dtype=np.int32)
         starts = np.minimum(firsts, num_items - block)
 
-        # Each item has its own uniform, whatever the blocks. Rounding must not reject an item that is certain.
+        # Each item has its own uniform, so the sample does not depend on the blocks. The uniforms are kept below 1, so
+        # that an item with pᵢ = 1 is taken even if rounding has lowered pᵢ. They are then laid out as `[blocks, n]`.
         u = uniform(key, (num_items,), self.inner.dtype, fine=True)
         u = jnp.minimum(u, 1 - linalg.noise_level(u))
         u = jnp.concatenate([u[: firsts[-1]], u[starts[-1] :]]).reshape(-1, block)
@@ -171,19 +198,30 @@ class Cholesky(Algorithm):
 
         numbers, taken = starts[:, None] + jnp.arange(block, dtype=jnp.int32), u <= p
         draw = self._gather(numbers, taken, num_items, width)
-        return failed_unless((jnp.abs(p - 0.5) <= 0.5 + _SLACK).all(), draw)
+        all_in_unit_interval = (jnp.abs(p - 0.5) <= 0.5 + _SLACK).all()
+        return failed_unless(all_in_unit_interval, draw)
 
     def working_elements(self, width: int) -> int:
+        """Return about how many array elements a draw needs: a few copies of Q, and a few numbers for each item."""
         return 4 * self.inner.size + 8 * len(self.inner if self.features is None else self.features)
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        """Return True: a draw makes no LAPACK call, so a batch of draws may be split between host threads."""
         return True
+
+    def _block_size(self, num_items: int) -> int:
+        """Return n. For a dense K, the items are spread evenly over the fewest blocks, so that these overlap little."""
+        if self.features is not None:
+            return min(_BLOCK, num_items)
+        num_blocks = math.ceil(num_items / _DENSE_BLOCK)
+        return math.ceil(num_items / num_blocks)
 
     def _decide_block(self, state: _Scan, block: tuple[jax.Array, ...]) -> tuple[_Scan, jax.Array]:
         """Return the state after one block, and its items' probabilities `[n]`.
 
-        The block has the items from `start` on, one for each of the uniforms `u` `[n]`. Those before `first` are
-        decided already, so their rows are zeroed, which gives them probability 0 and no update.
+        `block` is `(start, first, u)`. The block has the n items from `start` on, and `u` `[n]` has their uniforms. The
+        items before `first` are decided already, so their rows are zeroed, which gives them probability 0 and no
+        update.
         """
         start, first, u = block
         undecided = start + jnp.arange(len(u)) >= first
@@ -194,7 +232,7 @@ class Cholesky(Algorithm):
         def add_diagonal(kernel: jax.Array) -> jax.Array:
             return kernel if self.diagonal is None else kernel + jnp.diag(of_block(self.diagonal) * undecided)
 
-        if self.features is None:  # Z is the identity, so products with it are slices of Q.
+        if self.features is None:  # As in `sample_cholesky_low_rank`, but Z Q and Q Zᵀ are slices of Q.
             rows, columns = of_block(state.inner) * undecided[:, None], of_block(state.inner, 1) * undecided
             p, inverse = sample_cholesky(add_diagonal(of_block(rows, 1) * undecided), u)
             update = columns @ (inverse @ rows)
@@ -204,7 +242,7 @@ class Cholesky(Algorithm):
         return state.subtract(update), p
 
     def _gather(self, numbers: jax.Array | np.ndarray, taken: jax.Array, num_items: int, width: int) -> Sample:
-        """Return the sample of the item `numbers` that are `taken`. Both are `[blocks, n]`."""
+        """Return the `Sample` of the item `numbers` that the mask `taken` marks. Both are `[blocks, n]`."""
         if num_items <= _MAX_SORTED:
             items = padded_to(jnp.sort(jnp.where(taken, numbers, num_items), axis=None), width)
         else:

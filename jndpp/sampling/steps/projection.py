@@ -1,11 +1,21 @@
-"""Drawing from a symmetric kernel: choosing eigenvectors, and then items from the projection DPP on them.
+"""The two phases of the spectral sampler for a symmetric kernel (Kulesza and Taskar 2012, Algorithm 1).
 
-This is Algorithm 1 of Kulesza and Taskar (2012). In its second step, each item comes in proportion to its residual: the
-squared length of its row of the chosen eigenvectors, once the rows of the earlier items are projected out.
+The kernel over M items is L = Σ λₙ vₙ vₙᵀ, with r eigenvalues λₙ ≥ 0 and orthonormal eigenvectors vₙ.
 
-For a large catalogue, the second step is that of Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete
-Determinantal Point Processes" (AISTATS 2023): candidates come in proportion to a bound on their squared norm, and each
-is accepted with the share of that bound which the items chosen so far leave.
+1. `choose_eigenvectors` draws a set E of the eigenvectors: each independently, or exactly k of them for a k-DPP.
+2. Then |E| items are drawn from the projection DPP whose marginal kernel is Σ vₙ vₙᵀ over E. The "row" of item j is its
+   entries in the chosen eigenvectors. Its "residual" is what is left of that row once the rows of the items drawn so
+   far are projected out. Each next item comes in proportion to the squared length of its residual.
+
+Phase 2 has two implementations. `draw_from_all` updates the residuals of all M items. `draw_from_candidates` makes no
+pass over the items, and follows Barthelmé, Tremblay and Amblard, "A Faster Sampler for Discrete Determinantal Point
+Processes" (AISTATS 2023). It is rejection sampling: a "candidate" j is drawn in proportion to a fixed bound bⱼ on the
+squared length of its row, and is accepted with probability ‖residual of j‖² / bⱼ.
+
+`with_settled_ties` prepares the eigenvectors, so that the sample for a given key does not depend on rounding.
+
+E and the sample are arrays of a fixed length, `width`, which the padding −1 fills up. The "noise level" is
+`linalg.noise_level`, 16 times the machine epsilon, below which a relative difference is taken for rounding error.
 """
 
 from collections.abc import Callable
@@ -20,20 +30,31 @@ from jndpp.numerics import linalg, polynomials
 from jndpp.numerics.indexing import entry, with_entry
 from jndpp.numerics.loops import only_if, scan, while_loop
 
-# Eigenvalues that differ by less than this many times the noise level, 1.5e-5 of their size in float32, count as equal.
-_TIE = 8
-# Its multiples modulo 2³² give each item a mark of its own, evenly spread (Knuth's multiplicative hash).
-_GOLDEN_RATIO = 2654435769
+# Eigenvalues count as equal if their relative difference is below this many times the noise level, which comes to
+# 1.5e-5 in float32.
+_TIE_TOLERANCE = 8
+# This is 2³² divided by the golden ratio. Its multiples modulo 2³² are distinct and evenly spread (Knuth's
+# multiplicative hash), and give each item a fixed number of its own.
+_HASH_MULTIPLIER = 2654435769
+
+
+def residual_floor(array: jax.Array) -> float:
+    """Return the share of a row's squared length below which its squared residual is zero, in the dtype of `array`.
+
+    A residual that should be zero comes out with a squared share of about the noise level squared, or more after many
+    projections. The power 1.5 is a choice that stays above that, and still gives only 2.6e-9 in float32.
+    """
+    return linalg.noise_level(array) ** 1.5
 
 
 class Candidates(NamedTuple):
-    """A batch of independent candidates for the next items.
+    """A batch of n independent candidates for the next items of a projection DPP.
 
     Attributes:
-        items: `[n]`, drawn in proportion to their bounds.
-        rows: `[n, width]`, their rows of the chosen eigenvectors.
-        bounds: `[n]`, at least the squared length of each row.
-        uniforms: `[n]`, which decide acceptance.
+        items: `[n]`, the item numbers j, each drawn in proportion to its bound bⱼ.
+        rows: `[n, width]`, their rows, with zeros where E has padding.
+        bounds: `[n]`, each candidate's bⱼ, which is at least the squared length of its row.
+        uniforms: `[n]`, for each candidate the uniform that decides whether it is accepted.
     """
 
     items: jax.Array
@@ -42,136 +63,142 @@ class Candidates(NamedTuple):
     uniforms: jax.Array
 
 
-class _Projection(NamedTuple):
-    """The state between batches: the `size` `items` so far, whose rows `projector` `[width, width]` removes."""
+class _AllResiduals(NamedTuple):
+    """The state of `draw_from_all`.
+
+    Attributes:
+        residuals: `[M, width]`, the residual of every item.
+        items: `[width]`, the items drawn so far, followed by padding.
+        size: the number of those items.
+    """
+
+    residuals: jax.Array
+    items: jax.Array
+    size: jax.Array
+
+
+class _BetweenBatches(NamedTuple):
+    """The state of `draw_from_candidates` between two batches of candidates.
+
+    Attributes:
+        projector: `[width, width]`, the orthogonal projector P for which row · P is the residual of a row.
+        items: `[width]`, the items drawn so far, followed by padding.
+        size: the number of those items.
+        num_batches: how many batches have been used.
+    """
 
     projector: jax.Array
     items: jax.Array
     size: jax.Array
-    batches: jax.Array
+    num_batches: jax.Array
 
 
-class _Race(NamedTuple):
-    """Loop state of `draw_from_all`. The `size` items chosen so far have been projected out of `rows`."""
-
-    rows: jax.Array
-    items: jax.Array
-    size: jax.Array
-
-
-class _Batch(NamedTuple):
-    """The state within one batch of n candidates.
+class _WithinBatch(NamedTuple):
+    """The state of `draw_from_candidates` within one batch of n candidates.
 
     Attributes:
-        residuals: `[n + width, width]`, the projected candidates and then the projector, so that one update serves
-            both.
-        slots: `[width]`, for each item accepted from this batch its position in the batch, and padding elsewhere.
-        size: the number of items so far, with those of earlier batches.
-        next_slot: the position of the next candidate to accept, or n if there is none.
+        residuals: `[n + width, width]`, the candidates' residuals, with the projector P stacked below them. The rows of
+            P are the residuals of the unit vectors, so one update serves both.
+        positions: `[width]`, for each place in the sample that this batch has filled, the position in the batch of the
+            candidate that fills it. The other places hold padding.
+        size: the number of items drawn so far, including those from earlier batches.
+        next_position: the position in the batch of the next candidate to accept, or n if there is none.
     """
 
     residuals: jax.Array
-    slots: jax.Array
+    positions: jax.Array
     size: jax.Array
-    next_slot: jax.Array
+    next_position: jax.Array
 
 
 def choose_eigenvectors(
     u: jax.Array, eigenvalues: jax.Array, keep_probs: jax.Array | None, size: jax.Array | None, width: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the numbers `[width]` of the chosen eigenvectors, with the padding last, and how many there should be.
+    """Phase 1: draw the set E of eigenvectors.
 
-    `u` `[r]` holds a uniform for each of the `eigenvalues` `[r]`. A `size` needs the `keep_probs` of
-    `keep_probabilities`.
+    Without a size, each eigenvector is kept independently with probability λ / (1 + λ). With a size k, a set of k
+    eigenvectors comes in proportion to the product of its eigenvalues.
 
-    Without a size, each is kept with probability λ / (1 + λ). With one, a set comes in proportion to the product of its
-    eigenvalues.
+    Args:
+        u: `[r]`, a uniform for each eigenvector.
+        eigenvalues: `[r]`, those of L.
+        keep_probs: the result of `keep_probabilities`, which is needed only with a size.
+        size: k, or None for a draw of any size.
+        width: the room for E.
+
+    Returns:
+        The numbers `[width]` of the eigenvectors in E, followed by padding; and how many E should have. The array holds
+        fewer if they did not fit or the size is impossible, which the caller must treat as a failure.
     """
     if keep_probs is not None and size is not None:
         return _choose_exactly(u, keep_probs, size, width), size
-    # The rarer outcome is put at small u, where a uniform is finest.
-    mask = jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
-    return compact(jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), PADDING), width), mask.sum(dtype=jnp.int32)
-
-
-def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array, refined: jax.Array | None = None) -> jax.Array:
-    """Return the eigenvectors `basis` `[M, r]`, rotated so that those of equal eigenvalues do not depend on rounding.
-
-    Any basis of an eigenspace gives the same distribution, but not the same draw from one key. So take the one that
-    diagonalises a fixed diagonal matrix there. `eigenvalues` are those of L, in descending order up to rounding.
-
-    `refined` are Rayleigh quotients of the same vectors, up to a common factor, and decide where they can be trusted.
-    Far below the largest they hold only what rounding has leaked from it, and can be equal by accident.
-    """
-    noise = linalg.noise_level(basis)
-
-    def tie_with(others_in: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        def equal_in(values: jax.Array) -> jax.Array:
-            return jnp.abs(others_in(values) - values) < _TIE * noise * values
-
-        if refined is None:
-            return equal_in(eigenvalues)
-        return jnp.where(refined > noise * refined.max(), equal_in(refined), equal_in(eigenvalues))
-
-    ties_previous = tie_with(lambda values: lax.pad(values, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)]))
-
-    def settled(basis: jax.Array) -> jax.Array:
-        # A long run of close eigenvalues is no tie, so each is compared with the first of its run.
-        firsts = lax.cummax(jnp.arange(len(eigenvalues)) * ~ties_previous)
-        groups = jnp.cumsum(~(ties_previous & tie_with(lambda values: values.at[firsts].get(mode="clip"))))
-        hashes = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_GOLDEN_RATIO)).astype(basis.dtype) * 2.0**-32
-        within = jnp.where(groups[:, None] == groups, (basis.T * hashes) @ basis, 0)
-        # The shift keeps the groups apart and in order.
-        return basis @ linalg.eigh(within - 2 * jnp.diag(groups))[1]
-
-    return only_if(ties_previous.any(), settled, basis)
+    # Both tests are true with probability λ / (1 + λ). Each puts its rarer outcome at small u, where floats are finest.
+    is_kept = jnp.where(eigenvalues < 1, u * (1 + eigenvalues) <= eigenvalues, u * (1 + eigenvalues) > 1)
+    numbers = jnp.where(is_kept, jnp.arange(len(is_kept), dtype=jnp.int32), PADDING)
+    return compact(numbers, width), is_kept.sum(dtype=jnp.int32)
 
 
 def keep_probabilities(eigenvalues: jax.Array, most: int) -> jax.Array:
-    """Return the probabilities `[r, most]` of keeping each eigenvector, for sizes up to `most`.
+    """Return the table `[r, most]` by which phase 1 of a k-DPP decides each eigenvector, for any k up to `most`.
 
-    The entry [n, k − 1] is λₙ e_{k−1} / (e_k + λₙ e_{k−1}), for eigenvector n when k more are wanted. The elementary
-    symmetric polynomials e are over the earlier eigenvalues (Kulesza and Taskar 2012, Algorithm 8).
+    The eigenvectors are decided from the last to the first (Kulesza and Taskar 2012, Algorithm 8). If m more are wanted
+    when eigenvector n is reached, it is kept with the probability at [n, m − 1], which is
+
+        λₙ e_{m−1} / (e_m + λₙ e_{m−1}) = λₙ / (e_m / e_{m−1} + λₙ).
+
+    Here e_m is the elementary symmetric polynomial of degree m in the eigenvalues before number n. The second form is
+    the one used, because the ratios stay in range where the polynomials would overflow.
     """
     _, earlier_ratios = polynomials.ratios(eigenvalues, most)
     return eigenvalues[:, None] / linalg.positive_or_one(earlier_ratios + eigenvalues[:, None])
 
 
 def _choose_exactly(u: jax.Array, keep_probs: jax.Array, size: jax.Array, width: int) -> jax.Array:
-    """Return the numbers `[width]` of `size` eigenvectors, deciding them from the last to the first."""
+    """Return the numbers `[width]` of `size` eigenvectors, decided by the uniforms `u` `[r]` and `keep_probs`."""
 
     def decide(state: tuple[jax.Array, jax.Array], each: Any) -> tuple[tuple[jax.Array, jax.Array], None]:
-        (wanted, chosen), (number, keeps) = state, each
-        keep = (wanted > 0) & entry(keeps, wanted - 1)
-        return (wanted - keep, jnp.where(keep & (jnp.arange(width) == wanted - 1), number, chosen)), None
+        """Decide one eigenvector. One that is kept takes the last free place among the first `size`."""
+        num_wanted, chosen = state
+        number, would_keep = each
+        keep = (num_wanted > 0) & entry(would_keep, num_wanted - 1)
+        return (num_wanted - keep, jnp.where(keep & (jnp.arange(width) == num_wanted - 1), number, chosen)), None
 
-    entries = jnp.arange(len(u), dtype=jnp.int32)[::-1], (u[:, None] <= keep_probs)[::-1]
-    return scan(decide, (size, jnp.full(width, PADDING, jnp.int32)), entries)[0][1]
+    # Each eigenvector's decision is made in advance, for every number of eigenvectors that may still be wanted.
+    last_to_first = jnp.arange(len(u), dtype=jnp.int32)[::-1], (u[:, None] <= keep_probs)[::-1]
+    (_, chosen), _ = scan(decide, (size, jnp.full(width, PADDING, jnp.int32)), last_to_first)
+    return chosen
 
 
 def draw_from_all(u: jax.Array, rows: jax.Array, wanted: jax.Array) -> jax.Array:
-    """Return `wanted` items, padded to `[width]`, from the projection DPP on the columns of `rows` `[M, width]`.
+    """Phase 2, with a pass over the items for each one drawn. Return the items `[width]`, followed by padding.
 
-    This is the loop of Kulesza and Taskar's Algorithm 1. For a small M it is as quick as `draw_from_candidates`, in a
-    third of the code to compile. Each step turns a row of the uniforms `u` `[width, M]` into exponential variables, and
-    takes the item with the largest residual over its variable. That draws by residual with no running sum.
+    For a small M this is as quick as `draw_from_candidates`, in a third of the code to compile. An item is drawn with
+    no running sum: for independent exponential variables tⱼ, the largest xⱼ / tⱼ is at j with probability xⱼ / Σ x.
+
+    Args:
+        u: `[width, M]`, a uniform for each step and item.
+        rows: `[M, width]`, the chosen eigenvectors as columns, with zeros where E has padding.
+        wanted: |E|, the number of items to draw.
     """
-    floors = linalg.noise_level(rows) ** 1.5 * (rows**2).sum(axis=1)
+    width = len(u)
+    floors = residual_floor(rows) * (rows**2).sum(axis=1)
+    exponentials = -jnp.log1p(-u)
 
-    clocks = -jnp.log1p(-u)
+    def add_item(state: _AllResiduals) -> _AllResiduals:
+        squares = (state.residuals**2).sum(axis=1)
+        # An item whose residual is only rounding error, such as one that is drawn already, gets a losing score.
+        scores = jnp.where(squares > floors, squares / entry(exponentials, state.size), -1)
+        item = jnp.argmax(scores).astype(jnp.int32)
+        # Project the new item's residual out of all the residuals.
+        direction = entry(state.residuals, item)
+        along = jnp.outer(state.residuals @ direction, direction / linalg.positive_or_one(direction @ direction))
+        return _AllResiduals(
+            residuals=state.residuals - along, items=with_entry(state.items, state.size, item), size=state.size + 1
+        )
 
-    def step(state: _Race) -> _Race:
-        squares = (state.rows**2).sum(axis=1)
-        item = jnp.argmax(jnp.where(squares > floors, squares / entry(clocks, state.size), -1)).astype(jnp.int32)
-        row = entry(state.rows, item)
-        rest = state.rows - jnp.outer(state.rows @ row, row / linalg.positive_or_one(row @ row))
-        return _Race(rows=rest, items=with_entry(state.items, state.size, item), size=state.size + 1)
-
-    start, most = (
-        _Race(rows=rows, items=jnp.full(len(u), PADDING, jnp.int32), size=jnp.int32(0)),
-        jnp.minimum(wanted, len(u)),
-    )
-    return while_loop(lambda state: state.size < most, step, start).items
+    start = _AllResiduals(residuals=rows, items=jnp.full(width, PADDING, jnp.int32), size=jnp.int32(0))
+    num_steps = jnp.minimum(wanted, width)
+    return while_loop(lambda state: state.size < num_steps, add_item, start).items
 
 
 def draw_from_candidates(
@@ -181,48 +208,114 @@ def draw_from_candidates(
     max_batches: int,
     dtype: jnp.dtype,
 ) -> tuple[jax.Array, jax.Array]:
-    """Draw from the projection DPP on `eigenvectors` `[width]`, which end in padding, by accepting candidates.
+    """Phase 2, by accepting candidates, which takes no pass over the items.
 
-    `propose(key)` gives a batch of candidates with rows of `dtype`, and at most `max_batches` are used. Returns the
-    items `[width]`, one for each eigenvector, and whether all of them were found.
+    Args:
+        key: the source of the keys for `propose`.
+        eigenvectors: `[width]`, the numbers of the eigenvectors in E, followed by padding.
+        propose: returns a new batch of candidates from a key.
+        max_batches: the draw gives up after this many batches.
+        dtype: that of the candidates' rows.
+
+    Returns:
+        The items `[width]`, one for each eigenvector and then padding; and whether all of them were found.
     """
     wanted = size_of(eigenvectors)
 
-    def use_batch(state: _Projection) -> _Projection:
-        candidates, rows, bounds, uniforms = propose(jax.random.fold_in(key, state.batches))
-        batch, index = len(rows), jnp.arange(len(rows), dtype=jnp.int32)
-        thresholds = jnp.maximum(uniforms, linalg.noise_level(rows) ** 1.5) * bounds
+    def use_batch(state: _BetweenBatches) -> _BetweenBatches:
+        return _accept_from(propose(jax.random.fold_in(key, state.num_batches)), state, wanted)
 
-        # Residuals only shrink, so a candidate once rejected stays rejected and the first that passes is the next.
-        def first_accepted(residuals: jax.Array) -> jax.Array:
-            return jnp.where((residuals[:batch] ** 2).sum(axis=1) > thresholds, index, batch).min()
-
-        def accept(inner: _Batch) -> _Batch:
-            direction = inner.residuals[inner.next_slot]
-            residuals = inner.residuals - jnp.outer(inner.residuals @ direction, direction / (direction**2).sum())
-            slots = inner.slots.at[inner.size].set(inner.next_slot)
-            return _Batch(residuals=residuals, slots=slots, size=inner.size + 1, next_slot=first_accepted(residuals))
-
-        residuals = jnp.concatenate([rows @ state.projector, state.projector])
-        end = while_loop(
-            lambda inner: (inner.size < wanted) & (inner.next_slot < batch),
-            accept,
-            _Batch(
-                residuals=residuals,
-                slots=jnp.full_like(eigenvectors, PADDING),
-                size=state.size,
-                next_slot=first_accepted(residuals),
-            ),
-        )
-        items = jnp.where(end.slots >= 0, candidates[end.slots], state.items)
-        return _Projection(projector=end.residuals[batch:], items=items, size=end.size, batches=state.batches + 1)
-
-    projector = jnp.diag(eigenvectors >= 0).astype(dtype)
-    end = while_loop(
-        lambda state: (state.size < wanted) & (state.batches < max_batches),
-        use_batch,
-        _Projection(
-            projector=projector, items=jnp.full_like(eigenvectors, PADDING), size=jnp.int32(0), batches=jnp.int32(0)
-        ),
+    start = _BetweenBatches(
+        projector=jnp.diag(eigenvectors >= 0).astype(dtype),
+        items=jnp.full_like(eigenvectors, PADDING),
+        size=jnp.int32(0),
+        num_batches=jnp.int32(0),
     )
+    end = while_loop(lambda state: (state.size < wanted) & (state.num_batches < max_batches), use_batch, start)
     return end.items, end.size == wanted
+
+
+def _accept_from(candidates: Candidates, state: _BetweenBatches, wanted: jax.Array) -> _BetweenBatches:
+    """Return the state after testing one batch of `candidates` in order, or until the sample has `wanted` items.
+
+    A candidate passes if its squared residual is above its uniform times its bound. Residuals only shrink as items are
+    added, so a candidate that has failed once fails from then on, and an accepted one has no residual left. So testing
+    the whole batch after each new item, and taking the first that passes, is the same as going through it in order.
+    """
+    n = len(candidates.rows)
+    all_positions = jnp.arange(n, dtype=jnp.int32)
+    thresholds = jnp.maximum(candidates.uniforms, residual_floor(candidates.rows)) * candidates.bounds
+
+    def first_to_pass(residuals: jax.Array) -> jax.Array:
+        return jnp.where((residuals[:n] ** 2).sum(axis=1) > thresholds, all_positions, n).min()
+
+    def accept(batch: _WithinBatch) -> _WithinBatch:
+        """Add the candidate at `next_position` to the sample, and project its residual out of all the residuals."""
+        direction = batch.residuals[batch.next_position]
+        residuals = batch.residuals - jnp.outer(batch.residuals @ direction, direction / (direction**2).sum())
+        positions = batch.positions.at[batch.size].set(batch.next_position)
+        return _WithinBatch(
+            residuals=residuals, positions=positions, size=batch.size + 1, next_position=first_to_pass(residuals)
+        )
+
+    residuals = jnp.concatenate([candidates.rows @ state.projector, state.projector])
+    start = _WithinBatch(
+        residuals=residuals,
+        positions=jnp.full_like(state.items, PADDING),
+        size=state.size,
+        next_position=first_to_pass(residuals),
+    )
+    end = while_loop(lambda batch: (batch.size < wanted) & (batch.next_position < n), accept, start)
+    items = jnp.where(end.positions >= 0, candidates.items[end.positions], state.items)
+    return _BetweenBatches(projector=end.residuals[n:], items=items, size=end.size, num_batches=state.num_batches + 1)
+
+
+def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array, refined: jax.Array | None = None) -> jax.Array:
+    """Return the eigenvectors `[M, r]`, with a reproducible choice of them wherever eigenvalues are equal ("tied").
+
+    For a repeated eigenvalue, a solver may return any orthonormal basis V of the eigenspace, and rounding decides
+    which. Every basis gives the same distribution, but not the same sample from one key. So V is rotated to the basis
+    in which Vᵀ D V is diagonal, for a fixed diagonal matrix D of hashes of the item numbers. That basis depends only on
+    the eigenspace, up to signs, which do not affect a draw.
+
+    Args:
+        basis: `[M, r]`, the eigenvectors of L as columns.
+        eigenvalues: `[r]`, their eigenvalues, in descending order up to rounding.
+        refined: `[r]`, optional second estimates of the eigenvalues, up to a common factor: the Rayleigh quotients
+            vᵀ L v. They are more accurate for small eigenvalues, and so decide the ties where they are above the noise
+            level times their largest. Below that they are rounding error, and could be equal by accident.
+    """
+    noise = linalg.noise_level(basis)
+
+    def is_tied_with(partners_in: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """Return whether each eigenvalue equals its partner, `[r]`. `partners_in(values)` gives the partners' values."""
+
+        def equal_in(values: jax.Array) -> jax.Array:
+            return jnp.abs(partners_in(values) - values) < _TIE_TOLERANCE * noise * values
+
+        if refined is None:
+            return equal_in(eigenvalues)
+        return jnp.where(refined > noise * refined.max(), equal_in(refined), equal_in(eigenvalues))
+
+    def previous(values: jax.Array) -> jax.Array:
+        """Return `values` shifted one place on, with infinity in front, so that the first has no equal."""
+        return lax.pad(values, jnp.array(jnp.inf, basis.dtype), [(1, -1, 0)])
+
+    ties_previous = is_tied_with(previous)
+
+    def settled(basis: jax.Array) -> jax.Array:
+        # A "run" is a stretch of eigenvalues that each tie with the one before. A long run can drift far from its
+        # start, so an eigenvalue joins the group before it only if it also ties with the first of its run.
+        run_starts = lax.cummax(jnp.arange(len(eigenvalues)) * ~ties_previous)
+        joins_group = ties_previous & is_tied_with(lambda values: values.at[run_starts].get(mode="clip"))
+        groups = jnp.cumsum(~joins_group)
+
+        # The diagonal of D lies in [0, 1], and so do the eigenvalues of each group's block Vᵀ D V.
+        hashes = (lax.iota(jnp.uint32, len(basis)) * jnp.uint32(_HASH_MULTIPLIER)).astype(basis.dtype) * 2.0**-32
+        blocks = jnp.where(groups[:, None] == groups, (basis.T * hashes) @ basis, 0)
+        # One decomposition serves all blocks. Shifting the block of group g by −2g keeps its eigenvalues apart from
+        # those of the others, so that the eigenvectors, which come in descending order, stay in their groups' columns.
+        _, rotation = linalg.eigh(blocks - 2 * jnp.diag(groups))
+        return basis @ rotation
+
+    return only_if(ties_previous.any(), settled, basis)

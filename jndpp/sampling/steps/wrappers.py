@@ -1,7 +1,18 @@
-"""Drawers made from other drawers: with a Bernoulli part added, retried until the size fits, or one of two.
+"""Samplers that are built from other samplers.
 
-A kernel with a diagonal term is drawn as the union of a low-rank draw and a Bernoulli part, in which each item comes
-independently with its own probability p. The first plain draw that has k items is a draw from the k-DPP.
+A `Drawer` is any object whose `draw(key, request, width)` returns one `Sample` of at most `width` items. The request
+may name given items, which the sample must contain, and a size. A "plain" draw has neither. The wrappers are:
+
+- `WithBernoulli`, for a kernel with a diagonal term. A sample of L = diag(δ) + B, where B has low rank, is the union of
+  two independent sets: a "Bernoulli part", which holds each item j independently with probability pⱼ = δⱼ / (1 + δⱼ),
+  and a sample of the low-rank kernel D B D with D = diag(1 + δ)^−½. The caller supplies p and the low-rank sampler.
+  `BernoulliTable` draws the Bernoulli part.
+- `UntilSize` and `until_size`, which repeat a draw until it has k items. The k-DPP is the DPP given that |Y| = k, so
+  the first plain draw of that size is an exact draw from the k-DPP.
+- `Either` and `ByPlatform`, which hold two samplers where the choice between them cannot be made during tracing.
+
+M is the number of items. A subset is an array of item numbers that the padding −1 fills up. Each wrapper's
+`working_elements` estimates how many array elements one draw needs, which limits how many are made side by side.
 """
 
 import dataclasses
@@ -22,26 +33,41 @@ from jndpp.sampling.steps.algorithm import Drawer, Kind, Request
 from jndpp.sampling.steps.randomness import Table, build_table, uniform
 from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless, finish
 
-# The most tries for a fixed size. At the best scale each succeeds with probability about 0.4 / σ, the peak of a normal
-# density, for a size of standard deviation σ. So all fail with probability about exp(−800 / σ).
+# The most tries for a fixed size. If the kernel is scaled so that this size is the mean, and the size has the standard
+# deviation σ, a try succeeds with probability about 0.4 / σ, the peak of a normal density. So all tries fail with
+# probability about exp(−800 / σ).
 MAX_TRIES = 2000
-# Up to this many independent items are all decided one by one. It is a round choice between a pass over the items for
-# each draw and the longer program of a table.
-_MAX_SINGLY = 4096
+# Up to this many items, a Bernoulli part decides every item with a uniform of its own. It is a round choice between a
+# pass over the items for each draw and the longer program of a table.
+_MAX_ONE_BY_ONE = 4096
+# It also does so up to this many items for each place in a sample, since drawing by a table takes several uniforms for
+# each place.
+_MAX_ONE_BY_ONE_PER_PLACE = 4
+# A draw by a table has room for twice `width` arrivals and this many more, which is a round margin for repeats. Repeats
+# are few, because an item in the table is no likelier than any of the `width` items outside it.
+_SPARE_ARRIVALS = 32
+# A rate −log(1 − p) is capped at this much above −log(eps), so that it is finite at p = 1. The cap changes a
+# probability by at most e⁻⁵ times the machine epsilon eps.
+_RATE_MARGIN = 5
 _PLAIN_REQUEST = Request(given=None, size=None)
 
 
 @exportable
 class BernoulliTable(NamedTuple):
-    """Independent items, drawn with no pass over them.
+    """Draws a set that holds each item j independently with probability pⱼ, with no pass over the M items.
 
-    An item that comes up a Poisson number of times, with the mean −log(1 − p), comes up at all with probability p.
+    Let item j "arrive" a Poisson number of times, with the mean −log(1 − pⱼ), which is called its rate. It then arrives
+    at least once with probability pⱼ. Such independent counts can be drawn together: the total number of arrivals is
+    Poisson with the sum of the rates as its mean, and each arrival is item j in proportion to j's rate.
+
+    An item with pⱼ near 1 has a large rate, and would arrive many times. So the likeliest items are left out of that
+    process, and are decided one by one.
 
     Attributes:
-        likeliest_items: the likeliest items, whose rates could be huge, and which are decided one by one instead.
-        p: their probabilities.
-        table: the other items, in proportion to their rates −log(1 − p); None if there are none.
-        rate: the sum of those rates.
+        likeliest_items: `[n]`, the items that are decided one by one.
+        p: `[n]`, their probabilities.
+        table: draws one of the other items in proportion to its rate. It is None if all items are decided one by one.
+        rate: the sum of the other items' rates, or None likewise.
     """
 
     likeliest_items: jax.Array
@@ -51,49 +77,73 @@ class BernoulliTable(NamedTuple):
 
     @classmethod
     def one_by_one(cls, p: jax.Array) -> "BernoulliTable":
-        """Return the table that decides every item by its probability in `p` `[M]`, in a pass for each draw."""
+        """Return the sampler that decides every item by its probability in `p` `[M]`, in a pass for each draw."""
         return cls(likeliest_items=jnp.arange(len(p), dtype=jnp.int32), p=p, table=None, rate=None)
 
     def draw(self, key: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
-        """Return the items drawn, with padding and repeats, and whether they all fitted in the room for `width`."""
-        singly_key, rest_key = jax.random.split(key)
-        drawn = uniform(singly_key, self.p.shape, self.p.dtype, fine=True) <= self.p
-        items = jnp.where(drawn, self.likeliest_items, PADDING)
-        items, ok = compact(items, width), size_of(items) <= width
+        """Return the items drawn, and a flag that is False if some were lost for lack of room.
+
+        The items come in no order, may repeat, and have padding among them. Their array is `[width]` if there is no
+        table, and longer otherwise, so the caller must still check that the distinct items fit in `width`.
+        """
+        likeliest_key, others_key = jax.random.split(key)
+        is_drawn = uniform(likeliest_key, self.p.shape, self.p.dtype, fine=True) <= self.p
+        likeliest = jnp.where(is_drawn, self.likeliest_items, PADDING)
+        items, fits = compact(likeliest, width), size_of(likeliest) <= width
         if self.table is None or self.rate is None:
-            return items, ok
-        # These are all less likely than `width` others, so in a sample that fits they rarely come up twice.
-        u = uniform(rest_key, (2 * width + 32, self.table.depth + 1), self.p.dtype).T
-        arrived = jnp.cumsum(-jnp.log(u[0])) < self.rate
-        return jnp.concatenate([items, jnp.where(arrived, self.table.draw(0, u[1:]), PADDING)]), ok & ~arrived[-1]
+            return items, fits
+
+        # Each possible arrival takes one uniform for its time, and one for each level of the table.
+        max_arrivals = 2 * width + _SPARE_ARRIVALS
+        u = uniform(others_key, (max_arrivals, 1 + self.table.depth), self.p.dtype).T
+        # Sums of exponential waits are the times of a Poisson process of rate 1. The number of them before the time
+        # `rate` is Poisson with that mean. If even the last one is in time, there may have been more.
+        times = jnp.cumsum(-jnp.log(u[0]))
+        has_arrived = times < self.rate
+        others = jnp.where(has_arrived, self.table.draw(0, u[1:]), PADDING)
+        return jnp.concatenate([items, others]), fits & ~has_arrived[-1]
 
 
 @compiled
 def bernoulli_table(p: jax.Array, *, width: int) -> BernoulliTable:
-    """Return the table for the probabilities `p` `[M]`, for samples of up to `width` items."""
-    if len(p) <= max(_MAX_SINGLY, 4 * width):
+    """Return the sampler of a Bernoulli part with the probabilities `p` `[M]`, for samples of up to `width` items.
+
+    In a large catalogue, the `width` likeliest items are decided one by one and the others go into the table.
+    """
+    if len(p) <= max(_MAX_ONE_BY_ONE, _MAX_ONE_BY_ONE_PER_PLACE * width):
         return BernoulliTable.one_by_one(p)
-    likeliest, likeliest_items = lax.top_k(p, width)
-    # The cap keeps a rate finite at p = 1. It changes a probability by less than the machine epsilon.
-    rates = jnp.minimum(-jnp.log1p(-p), -math.log(jnp.finfo(p.dtype).eps) + 5).at[likeliest_items].set(0)
+    likeliest_p, likeliest_items = lax.top_k(p, width)
+    max_rate = -math.log(jnp.finfo(p.dtype).eps) + _RATE_MARGIN
+    rates = jnp.minimum(-jnp.log1p(-p), max_rate).at[likeliest_items].set(0)
     return BernoulliTable(
-        likeliest_items=likeliest_items, p=likeliest, table=build_table(rates[None]), rate=rates.sum()
+        likeliest_items=likeliest_items, p=likeliest_p, table=build_table(rates[None]), rate=rates.sum()
     )
 
 
 @frozen_pytree
 class WithBernoulli(Drawer):
-    """The union of a Bernoulli part and a plain draw from `low_rank`, which has at most `rank` items."""
+    """Draws from a kernel with a diagonal term, as the union of a low-rank sample and a Bernoulli part.
+
+    Attributes:
+        low_rank: the sampler of the low-rank kernel.
+        bernoulli: the sampler of the Bernoulli part.
+        rank: the most items that a sample from `low_rank` can have.
+    """
 
     low_rank: Drawer
     bernoulli: BernoulliTable
     rank: int = dataclasses.field(metadata={"static": True})
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one plain draw. The request is ignored, so it must have neither given items nor a size."""
         return self.draw_around(key, _PLAIN_REQUEST, jnp.full(0, PADDING, jnp.int32), width)
 
     def draw_around(self, key: jax.Array, request: Request, certain: jax.Array, width: int) -> Sample:
-        """Return the union of a low-rank draw for `request`, the Bernoulli part, and the padded subset `certain`."""
+        """Return the union of three sets: a draw from `low_rank`, the Bernoulli part, and the padded subset `certain`.
+
+        `request` applies to the low-rank draw alone. `plans/given_bernoulli.py` serves given items by this method: it
+        passes them all as `certain`, and those that must come from the low-rank draw as the request.
+        """
         draw_key, bernoulli_key = jax.random.split(key)
         drawn = self.low_rank.draw(draw_key, request, min(width, self.rank))
         independent, fitted = self.bernoulli.draw(bernoulli_key, width)
@@ -101,17 +151,27 @@ class WithBernoulli(Drawer):
         return finish(items, size_of(items), drawn.num_proposals, drawn.ok & fitted, width)
 
     def working_elements(self, width: int) -> int:
+        # The two factors are rough allowances, for the items that are decided one by one and for the arrivals.
         return self.low_rank.working_elements(min(width, self.rank)) + 8 * len(self.bernoulli.p) + 200 * width
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        """Return whether a batch may be split between host threads, which depends only on the low-rank sampler."""
         return self.low_rank.gains_from_threads(kind, min(width, self.rank))
 
 
 @frozen_pytree
 class UntilSize(Drawer):
-    """Plain draws from `free` until one has the size wanted, which must lie between `fewest` and `most`.
+    """Draws a sample of the request's size, by repeating plain draws until one has that size.
 
-    The numbers of lanes say how many tries are made side by side. They do not change which try is the first to fit.
+    A "lane" is one of several tries that are made side by side under `vmap`. The tries are numbered, and the first that
+    fits is returned, so the number of lanes affects the speed and not the sample.
+
+    Attributes:
+        free: the sampler of the plain draws, whose size is free.
+        fewest: the smallest size that `free` can give. A request for fewer items fails with no try.
+        most: the largest such size. A request for more items fails likewise.
+        cpu_lanes: the number of lanes on a CPU.
+        accelerator_lanes: the number of lanes on a GPU or TPU, if that many fit in memory.
     """
 
     free: Drawer
@@ -121,16 +181,19 @@ class UntilSize(Drawer):
     accelerator_lanes: int = dataclasses.field(default=1, metadata={"static": True})
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one draw of the size `request.size`, with `items` `[width]`. Given items are not served."""
         can_fit = (self.fewest <= request.size) & (request.size <= jnp.minimum(self.most, width))
 
-        def in_lanes(lanes: int) -> Callable[[], Sample]:
-            return lambda: until_size(
-                key, lambda key: self.free.draw(key, _PLAIN_REQUEST, width), request.size, can_fit, width, lanes
-            )
+        def plain_draw(key: jax.Array) -> Sample:
+            return self.free.draw(key, _PLAIN_REQUEST, width)
+
+        def retry_in(lanes: int) -> Sample:
+            return until_size(key, plain_draw, request.size, can_fit, width, lanes)
 
         lanes_in_memory = max(1, CHUNK_ELEMENTS // self.free.working_elements(width))
         return devices.by_platform(
-            cpu=in_lanes(self.cpu_lanes), accelerator=in_lanes(min(self.accelerator_lanes, lanes_in_memory))
+            cpu=lambda: retry_in(self.cpu_lanes),
+            accelerator=lambda: retry_in(min(self.accelerator_lanes, lanes_in_memory)),
         )
 
     def working_elements(self, width: int) -> int:
@@ -139,7 +202,10 @@ class UntilSize(Drawer):
 
 @frozen_pytree
 class Either(Drawer):
-    """Draws by `if_true` or `if_false`, as the boolean `choice` says."""
+    """Draws by the sampler `if_true` or the sampler `if_false`, as the boolean scalar `choice` says when the program runs.
+
+    It serves a choice that depends on traced values, such as whether a kernel is symmetric. Both samplers are compiled.
+    """
 
     choice: jax.Array
     if_true: Drawer
@@ -156,16 +222,22 @@ class Either(Drawer):
 
 @frozen_pytree
 class ByPlatform(Drawer):
-    """Draws by `cpu` or `accelerator`, whichever the program is lowered for. The compiler drops the other."""
+    """Draws by the sampler `cpu` or the sampler `accelerator`, whichever suits the platform that the program runs on.
+
+    Inside a caller's `jit`, the platform is not known during tracing. So both are traced, and the compiler drops one.
+    """
 
     cpu: Drawer
     accelerator: Drawer
 
     @classmethod
     def of(cls, build: Callable[[bool], Drawer]) -> Drawer:
-        """Return the drawer `build(on_cpu)` if the platform is known, and otherwise one that holds both."""
+        """Return the sampler for the present platform if that is known, and otherwise a `ByPlatform` that holds both.
+
+        `build(True)` must return the sampler for a CPU, and `build(False)` the sampler for an accelerator.
+        """
         on_cpu = devices.runs_on_cpu()
-        return cls(build(True), build(False)) if on_cpu is None else build(on_cpu)
+        return cls(cpu=build(True), accelerator=build(False)) if on_cpu is None else build(on_cpu)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
         return devices.by_platform(
@@ -180,30 +252,42 @@ class ByPlatform(Drawer):
 def until_size(
     key: jax.Array, draw: Callable[[jax.Array], Sample], size: jax.Array, can_fit: Any, width: int, lanes: int = 1
 ) -> Sample:
-    """Return the first of the independent draws `draw(key)` that has this `size`, with `items` `[width]`.
+    """Return the first of a sequence of independent draws that succeeds and has exactly `size` items.
 
-    They are made `lanes` at a time, and `num_proposals` counts them. The result is a failure after `MAX_TRIES`, or at
-    once if `can_fit` is False.
+    Args:
+        key: try number n is drawn with `fold_in(key, n)`.
+        draw: makes one try from a key, as a `Sample` with `items` `[width]`.
+        size: the number of items wanted.
+        can_fit: a boolean scalar, which is False if that size is known to be impossible. No try is made then.
+        width: the length of a sample's `items`.
+        lanes: how many tries are made side by side.
+
+    Returns:
+        That draw, whose `num_proposals` counts the tries up to and including it. It is a failure, with `ok` False and
+        no items, if `can_fit` is False or no try has fitted after `MAX_TRIES`.
     """
 
-    def attempt(last: Sample) -> Sample:
-        def numbered(lane: Any) -> Sample:
+    # The loop's state is the last try. Its `num_proposals` counts all tries so far, and its `ok` says whether it fits.
+    def try_again(last: Sample) -> Sample:
+        def try_in(lane: Any) -> Sample:
             return draw(jax.random.fold_in(key, last.num_proposals + lane))
 
-        first: Any = 0
+        kept_lane: Any = 0
         if lanes == 1:
-            tried = numbered(0)
+            tried = try_in(0)
         else:
-            draws = jax.vmap(numbered)(jnp.arange(lanes, dtype=jnp.int32))
-            first = jnp.argmax((draws.ok & (draws.size == size)).at[-1].set(True)).astype(jnp.int32)
-            tried = jax.tree.map(lambda leaf: leaf[first], draws)
+            tries = jax.vmap(try_in)(jnp.arange(lanes, dtype=jnp.int32))
+            fits = tries.ok & (tries.size == size)
+            # Keep the first lane that fits. If none does, keep the last, so that all of them are counted.
+            kept_lane = jnp.argmax(fits.at[-1].set(True)).astype(jnp.int32)
+            tried = jax.tree.map(lambda leaf: leaf[kept_lane], tries)
         return Sample(
             items=tried.items,
             size=tried.size,
-            num_proposals=last.num_proposals + first + 1,
+            num_proposals=last.num_proposals + kept_lane + 1,
             ok=tried.ok & (tried.size == size),
         )
 
-    nothing = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
-    end = while_loop(lambda last: can_fit & ~last.ok & (last.num_proposals < MAX_TRIES), attempt, nothing)
+    no_try_yet = empty_sample(width, ok=False)._replace(num_proposals=jnp.int32(0))
+    end = while_loop(lambda last: can_fit & ~last.ok & (last.num_proposals < MAX_TRIES), try_again, no_try_yet)
     return failed_unless(end.ok, end)

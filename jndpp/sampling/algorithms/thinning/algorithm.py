@@ -1,8 +1,17 @@
-"""The thinning sampler: preparing for `reveal.py`, which draws one sample, and adding given items and sizes to it.
+"""The thinning sampler: it prepares a kernel for the loop in `reveal.py`, and serves given items and fixed sizes.
 
-Given items start as revealed ones. For a size k, the draws come from cL at a scale c where the mean size is about k,
-until one has k items. Among the sets of one size, det(cL_Y) = cᵏ det L_Y gives the same distribution at any c.
-docs/algorithms.md derives the sampler.
+The kernel is L = U A Uᵀ over M items, where U `[M, r]` has orthonormal columns and the core A `[r, r]` need not be
+symmetric. `reveal` draws Y with P(Y) ∝ det(cL_Y), for any scale c > 0. It does so by a process in which the items of Y
+"arrive" one by one, and those that have arrived are the "revealed" set. The "rate" of that process is the expected
+number of items that are still to arrive. `reveal.py` and docs/algorithms.md derive it.
+
+Given items, which the sample must contain, are put in the revealed set before the process starts.
+
+A sample of exactly k items is drawn by retrying until a sample has that size. Among the sets of one size,
+det(cL_Y) = cᵏ det L_Y gives the same distribution at every c, which is the k-DPP of L. So c is free, and is chosen to
+make the mean size about k, where few tries are needed.
+
+A subset is an array of item numbers that the padding −1 fills up, and `width` is the most items that a sample may hold.
 """
 
 import math
@@ -26,20 +35,32 @@ from jndpp.sampling.steps.randomness import leverage_table
 from jndpp.sampling.steps.result import Sample, finish
 from jndpp.sampling.steps.wrappers import until_size
 
-# Bisections of the log of the scale. A rough scale costs only more tries, and biases nothing.
+# The search for the scale c halves its range of log c this many times. A rough scale costs only more tries, and biases
+# nothing.
 _SEARCH_STEPS = 12
-# At this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
+# The two ends of that range, for a core with no entry above 1. At c = _SEARCH_MIN_MEAN / r, the mean size of a plain
+# sample is at most about _SEARCH_MIN_MEAN. At c = _SEARCH_MAX_FACTOR · r / σ, where σ is the smallest nonzero singular
+# value, the mean size is within 1 / _SEARCH_MAX_FACTOR of the rank. Both are round numbers.
+_SEARCH_MIN_MEAN, _SEARCH_MAX_FACTOR = 1e-5, 1e3
+# No finite scale has a mean size of exactly 0 or exactly the rank. So the search aims this much above the size wanted,
+# but stays this much below the rank.
+_SIZE_MARGIN = 0.25
+# If n more items are wanted, and more than _EXCESS_FACTOR · n + _EXCESS_ITEMS are expected even at the scale found, the
+# size is taken to be impossible. The two numbers are margins for `_SIZE_MARGIN` and for the roughness of the search.
+_EXCESS_FACTOR, _EXCESS_ITEMS = 1.05, 0.75
+# Up to this width, a draw rarely meets a solve large enough for OpenBLAS to start threads of its own.
 _MAX_THREADED_WIDTH = 64
 
 
 @frozen_pytree
 class Thinning(Algorithm):
-    """The prepared state, for L = scale · left · A · rightᵀ.
+    """A kernel L that has been prepared for thinning. It serves all requests: with or without given items and a size.
 
     Attributes:
-        kernel: L / scale.
-        scale: the factor that was taken out of A to give it a norm of about 1.
-        weakest: the smallest singular value of L / scale within its rank, which bounds the search for a scale.
+        kernel: the normalised kernel L / `scale`, as the factors, the core and the table of items that `reveal` reads.
+        scale: the number that A was divided by to bring its norm to about 1. A draw from L itself starts at c =
+            `scale`.
+        weakest: the smallest nonzero singular value of the normalised kernel, which bounds the search for a scale.
     """
 
     name = "thinning"
@@ -51,11 +72,16 @@ class Thinning(Algorithm):
 
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
+        """Return the sampler for `form`, which holds U as its `basis` and A as its `core`.
+
+        If the form also has A = V Λ V⁻¹ with a block diagonal Λ, the kernel is stored as (U V) Λ (U V⁻ᵀ)ᵀ. That spares
+        each step of a draw an O(r³) solve.
+        """
         left, right, blocks = form.basis, None, None
         if form.diagonalization is not None:
             real, imag, vectors, dual = form.diagonalization
             blocks = Blocks(real=real, imag=imag)
-            if vectors is not None and dual is not None:
+            if vectors is not None and dual is not None:  # These are V and V⁻ᵀ. They are None if A is Λ already.
                 left, right = _transformed(form.basis, vectors), _transformed(form.basis, dual)
         core, scale, weakest = _normalized(form.core, blocks, form.rank)
         return cls(
@@ -66,9 +92,10 @@ class Thinning(Algorithm):
 
     @classmethod
     def of_any_range(cls, basis: jax.Array, core: ScaledMatrix) -> Self:
-        """Return the sampler for an orthonormal `basis` `[M, r]` and a core with entries of any range.
+        """Return the sampler for U = `basis` `[M, r]` and an A whose entries may lie beyond the range of a float.
 
-        It serves plain draws only.
+        `core` holds A as a matrix of moderate entries with the logs of its row and column scales. A is not normalised,
+        and no scale can be searched for, so this sampler serves only requests with neither given items nor a size.
         """
         one = jnp.ones((), basis.dtype)
         return cls(
@@ -85,62 +112,85 @@ class Thinning(Algorithm):
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
+        """Return the estimated microseconds of a draw on a CPU, by which `method="auto"` chooses a sampler.
+
+        The coefficients are empirical, and `benchmarks/cost_model.py` checks the choices that they lead to.
+        """
         if kind.size and work.symmetric:
-            return math.inf  # Others need no retries there.
-        steps = work.size + 2 + 2.5 * math.log1p(work.size)
-        step = 13 + 0.08 * work.rank + 0.015 * work.size**2 + 2e-4 * work.size**2 * work.rank
-        solve = 0 if work.diagonalized else 5 + 0.01 * work.rank**2 + 8e-5 * work.rank**3
-        tries = 1 + 2.5 * math.sqrt(work.size) if kind.size else 1
-        return tries * steps * (step + solve)
+            return math.inf  # The samplers that choose eigenvectors reach a size with no retries.
+        # There is a step for each item, and a few in which nothing arrives.
+        num_steps = work.size + 2 + 2.5 * math.log1p(work.size)
+        step_time = 13 + 0.08 * work.rank + 0.015 * work.size**2 + 2e-4 * work.size**2 * work.rank
+        solve_time = 0 if work.diagonalized else 5 + 0.01 * work.rank**2 + 8e-5 * work.rank**3
+        # A size that is about normal, with a variance near its mean k, equals k once in √(2πk) ≈ 2.5 √k tries.
+        num_tries = 1 + 2.5 * math.sqrt(work.size) if kind.size else 1
+        return num_tries * num_steps * (step_time + solve_time)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        kernel, (given, size) = self.kernel, request
-        revealed, possible = _reveal_given(kernel, jnp.full(1, PADDING, jnp.int32) if given is None else given, width)
+        """Return one sample with `items` `[width]` that holds the request's given items and has its size, if any."""
+        kernel, size = self.kernel, request.size
+        given = jnp.full(1, PADDING, jnp.int32) if request.given is None else request.given
+        revealed, possible = _reveal_given(kernel, given, width)
         if size is None:
-            end = reveal(key, kernel, start(kernel, revealed, self.scale, possible, width), width)
-            return finish(end.revealed.items, end.size, 1, end.ok, width)
+            end = reveal(key, kernel, start(kernel, revealed, self.scale, possible, width), most=width)
+            return finish(end.revealed.items, end.size, num_proposals=1, ok=end.ok, width=width)
 
-        # Every scale gives the same distribution among the samples of one size, so retrying until it fits is exact.
         scale, reachable = _scale_for(self, revealed, size)
-        progress = start(kernel, revealed, scale, possible & reachable & (size <= width), width)
+        first_state = start(kernel, revealed, scale, possible & reachable & (size <= width), width)
 
-        def attempt(key: jax.Array) -> Sample:
-            end = reveal(key, kernel, progress, size)
+        def one_try(key: jax.Array) -> Sample:
+            """Return a draw at the scale found, which is abandoned as soon as it has more than `size` items."""
+            end = reveal(key, kernel, first_state, most=size)
             return Sample(items=end.revealed.items, size=end.size, num_proposals=jnp.int32(1), ok=end.ok)
 
-        return finish(*until_size(key, attempt, size, progress.ok, width), width)
+        fitting = until_size(key, one_try, size, can_fit=first_state.ok, width=width)
+        return finish(fitting.items, fitting.size, fitting.num_proposals, fitting.ok, width)
 
     def working_elements(self, width: int) -> int:
+        """Return about how many array elements a draw needs: two matrices `[r, r]` and two `[width, r]`."""
         rank = self.kernel.left.shape[1]
         return 2 * rank * (rank + width)
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
+        """Return whether a batch of draws may be split between host threads, which helps only if OpenBLAS starts none.
+
+        That takes narrow samples, and a block diagonal core, for which a step solves no r×r system.
+        """
         return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.kernel.core, Blocks)
 
 
 @compiled
 def _normalized(core: jax.Array, blocks: Blocks | None, rank: jax.Array) -> tuple[Blocks | Dense, jax.Array, jax.Array]:
-    """Return A divided by its largest entry, that entry's size, and the `weakest` of `Thinning`.
+    """Return the three results A / a, a, and the smallest nonzero singular value of A / a, where a = max |A_ij|.
 
-    A is returned as `blocks` if there are any, and otherwise as the matrix `core` `[r, r]`.
+    `core` is A `[r, r]`, of this `rank`. If its block diagonal form `blocks` is given, the first result is in that
+    form.
     """
     scale = jnp.abs(core).max()
     divisor = linalg.positive_or_one(scale)
-    weakest = linalg.left_svd(core / divisor)[0][jnp.maximum(rank - 1, 0)]
+    singular_values, _ = linalg.left_svd(core / divisor)
+    weakest = singular_values[jnp.maximum(rank - 1, 0)]
     normalized = jax.tree.map(lambda part: part / divisor, blocks or Dense(core))
+    # A tiny floor, about 7e-18 in float32, keeps the top of the search for a scale finite, even for a kernel of zeros.
     return normalized, scale, jnp.maximum(weakest, linalg.noise_level(core) ** 3)
 
 
 @compiled
 def _transformed(basis: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Return the product `[M, r]`. It is a function so that `compiled` runs it at full precision, for any sharding."""
     return basis @ matrix
 
 
 def _reveal_given(kernel: InBasis, given: jax.Array, width: int) -> tuple[Revealed, jax.Array]:
-    """Return the padded subset `given` as revealed items, and whether they can appear together in `width` items."""
+    """Return the padded subset `given` as a revealed set, and whether a sample of up to `width` items can contain it.
+
+    The flag is False if an item is repeated or out of range, if there are too many items, or if their rows of U are
+    linearly dependent up to rounding. Every set that contains dependent rows has the determinant zero.
+    """
     items = compact(given, min(len(given), width))
 
     def orthonormal_rows(features: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return an orthonormal basis of the given items' rows of `features`, and the rows' condition number."""
         rows = rows_of(features, items)
         basis = row_basis(rows, items >= 0)
         return basis.mixing @ rows, basis.condition
@@ -153,19 +203,27 @@ def _reveal_given(kernel: InBasis, given: jax.Array, width: int) -> tuple[Reveal
 
 
 def _scale_for(sampler: Thinning, given: Revealed, size: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return a scale at which samples that hold `given` have about `size` items, and whether that size is possible.
+    """Return a scale at which samples that hold `given` have about `size` items, and False if that size is impossible.
 
-    `inference/scale.py` would make a pass over the items at each step, which this search in the basis U avoids.
+    The scale multiplies the normalised kernel. The mean size rises with the scale, so a bisection finds it. The general
+    search in `inference/scale.py` is not used, because it would make a pass over the items at each step.
     """
-    kernel, num_given, num_features = sampler.kernel, size_of(given.items), given.left.shape[1]
-    wanted = size - num_given
-    # No finite scale reaches either end of the range of sizes, so aim a little inside it.
-    goal = jnp.minimum(wanted + 0.25, kernel.rank - num_given - 0.25).astype(sampler.scale.dtype)
-    # The search runs from a scale at which next to no item arrives, to one at which nearly all that can do.
-    low, high = jnp.full_like(goal, math.log(1e-5 / num_features)), jnp.log(1e3 * num_features / sampler.weakest)
-    low, high = bisect(lambda log: conditional(kernel, given, jnp.exp(log)).rate <= goal, low, high, _SEARCH_STEPS)
-    scale = jnp.exp((low + high) / 2)
+    kernel, num_given, r = sampler.kernel, size_of(given.items), given.left.shape[1]
+
+    def mean_added(scale: jax.Array) -> jax.Array:
+        """Return the expected number of items, beside the given ones, in a sample at this scale."""
+        return conditional(kernel, given, scale).rate
+
+    num_wanted = size - num_given
+    goal = jnp.minimum(num_wanted + _SIZE_MARGIN, kernel.rank - num_given - _SIZE_MARGIN).astype(sampler.scale.dtype)
+    log_low = jnp.full_like(goal, math.log(_SEARCH_MIN_MEAN / r))
+    log_high = jnp.log(_SEARCH_MAX_FACTOR * r / sampler.weakest)
+    log_low, log_high = bisect(lambda log_c: mean_added(jnp.exp(log_c)) <= goal, log_low, log_high, _SEARCH_STEPS)
+    scale = jnp.exp((log_low + log_high) / 2)
+
+    # A skew-symmetric matrix of odd order has the determinant zero.
     odd_size_of_skew = ~kernel.core.has_symmetric_part() & (size % 2 == 1)
-    # If far more items arrive than were aimed at, the given ones force them in at every scale.
-    needs_more = conditional(kernel, given, scale).rate > 1.05 * wanted + 0.75
-    return scale, (wanted >= 0) & (size <= kernel.rank) & ~odd_size_of_skew & ~needs_more
+    # In a nonsymmetric kernel, a given item may be possible only together with another item. Such partners arrive at
+    # every scale, so the search cannot bring the mean below their number.
+    forces_too_many = mean_added(scale) > _EXCESS_FACTOR * num_wanted + _EXCESS_ITEMS
+    return scale, (num_wanted >= 0) & (size <= kernel.rank) & ~odd_size_of_skew & ~forces_too_many

@@ -1,7 +1,11 @@
-"""W(s) = sA (I + sA)⁻¹, the marginal kernel of NDPP(sL) in the canonical basis, which thinning needs at every step.
+"""The r×r matrix W = sA (I + sA)⁻¹, which the thinning sampler needs at a new scale s > 0 in each of its steps.
 
-The three classes `Blocks`, `Dense` and `WideRange` are ways to store A. Each gives W(s) by `at(s)`, and says by
-`has_symmetric_part` whether A + Aᵀ may be nonzero. If it is zero, every sample has an even size.
+For a kernel L = U A Uᵀ, where U has r orthonormal columns, the marginal kernel of the scaled kernel sL is
+sL (I + sL)⁻¹ = U W Uᵀ. The core A `[r, r]` need not be symmetric, but A + Aᵀ is positive semidefinite.
+
+The three classes `Blocks`, `Dense` and `WideRange` are ways to store A, with the same two methods. `at(s)` returns W as
+a `MarginalInner`. `has_symmetric_part()` returns False only if A + Aᵀ is zero. L is then skew-symmetric, so its minors
+of odd order vanish and every sample has an even size.
 """
 
 from collections.abc import Callable
@@ -16,14 +20,14 @@ from jndpp.numerics.pytrees import exportable
 
 
 class MarginalInner(NamedTuple):
-    """W at one scale, as the products that thinning needs.
+    """W at one scale. It is given by functions that multiply by it, so that a block diagonal W is never formed.
 
     Attributes:
-        times: maps rows `[n, r]` to rows · W.
-        transposed_times: maps them to rows · Wᵀ.
-        between: maps `left` and `right` `[n, r]` to each leftⱼ · W · rightⱼᵀ, `[n]`. A `right` of None stands for
-            `left`.
-        trace: tr W.
+        times: maps `rows` `[n, r]` to rows · W, `[n, r]`.
+        transposed_times: maps `rows` `[n, r]` to rows · Wᵀ, `[n, r]`.
+        between: maps `left` and `right`, both `[n, r]`, to the diagonal `[n]` of left · W · rightᵀ. A `right` of None
+            stands for `left`.
+        trace: tr W, the mean size of a sample from sL.
     """
 
     times: Callable[[jax.Array], jax.Array]
@@ -34,10 +38,15 @@ class MarginalInner(NamedTuple):
 
 @exportable
 class Blocks(NamedTuple):
-    """A in real block diagonal form, where W is elementwise in the eigenvalues `real` + i·`imag`, each `[r]`.
+    """A core in real block diagonal form, A = diag(real) + diag(imag) · J, where J is the identity with reversed columns.
 
-    A conjugate pair sits at mirrored positions j and r − 1 − j, so that A = diag(real) + diag(imag) · (the reversal).
-    Reversing an axis is free in a fused loop, where a gather is not.
+    The eigenvalues of A are `real` + i·`imag`. A conjugate pair sits at the mirrored positions j and r − 1 − j, and
+    makes one 2×2 block. The pairs are mirrored and not adjacent because multiplying by J is then the reversal of an
+    axis, which is free in a fused loop, where a gather is not.
+
+    Attributes:
+        real: `[r]`, the real parts of the eigenvalues, none of them negative.
+        imag: `[r]`, their imaginary parts, with imag[j] = −imag[r − 1 − j].
     """
 
     real: jax.Array
@@ -47,13 +56,19 @@ class Blocks(NamedTuple):
         return self.real.any()
 
     def at(self, scale: jax.Array) -> MarginalInner:
+        """Return W for s = `scale`, in O(r). W has the same block form as A, with other eigenvalues.
+
+        An eigenvalue x + iy of sA becomes (x + iy) / (1 + x + iy) = (x (1 + x) + y² + iy) / ((1 + x)² + y²).
+        """
         x, y = scale * self.real, scale * self.imag
-        # (x + iy) / (1 + x + iy), with both scaled down so that no square overflows.
+        # Each of 1, x and y in that formula is multiplied by `shrink`, which cancels and keeps the squares finite.
         shrink = 1 / (1 + x + jnp.abs(y))
         x, y = x * shrink, y * shrink
         denominator = (shrink + x) ** 2 + y**2
         real, imag = (x * (shrink + x) + y**2) / denominator, y * shrink / denominator
 
+        # Since `imag` changes its sign when reversed, rows · diag(imag) · J is −rows[:, ::-1] * imag. That part of W is
+        # skew-symmetric, so it adds nothing between a row and itself.
         def between(left: jax.Array, right: jax.Array | None) -> jax.Array:
             return (left * left) @ real if right is None else (left * right) @ real - (left[:, ::-1] * right) @ imag
 
@@ -67,7 +82,11 @@ class Blocks(NamedTuple):
 
 @exportable
 class Dense(NamedTuple):
-    """A `[r, r]` as it is, for a traced kernel or one that cannot be diagonalised accurately. Each W costs O(r³)."""
+    """A core that is stored as the matrix A `[r, r]` itself, so that each W costs an O(r³) solve.
+
+    It serves a kernel that is prepared inside `jit`, where A has no values yet, or whose eigenvectors are ill
+    conditioned.
+    """
 
     core: jax.Array
 
@@ -80,11 +99,16 @@ class Dense(NamedTuple):
 
 
 class WideRange(NamedTuple):
-    """A with entries of any range, for scales up to 1. Each W costs O(r³)."""
+    """A core whose entries may lie beyond the range of a float. It serves scales s ≤ 1, and each W costs O(r³).
+
+    `core` holds A as a matrix of moderate entries with the logs of its row and column scales, and its `solve` gives W
+    from log s without forming A.
+    """
 
     core: ScaledMatrix
 
     def has_symmetric_part(self) -> jax.Array:
+        """Return True without looking at A, which rules out no size."""
         return jnp.array(True)
 
     def at(self, scale: jax.Array) -> MarginalInner:
@@ -92,6 +116,7 @@ class WideRange(NamedTuple):
 
 
 def _of_matrix(matrix: jax.Array) -> MarginalInner:
+    """Return the `MarginalInner` of a W that has been formed as the `matrix` `[r, r]`."""
     return MarginalInner(
         times=lambda rows: rows @ matrix,
         transposed_times=lambda rows: rows @ matrix.T,
