@@ -1,17 +1,31 @@
-"""Drawing with no preparation: for a bare kernel, or one whose weights make each request a new problem.
+"""Drawing from an L-ensemble for which nothing has been prepared.
 
-Given items are made so heavy that they are certain, and a size picks the scale c at which it is likely. What is left is
-the marginal kernel of cL, from which the algorithm that `table.py` names can draw.
+This serves a bare kernel, which is one that has not been through `prepare`, and the requests that a prepared kernel's
+stored form cannot answer. The kernel is a `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ over M items, with the features Z
+`[M, d]`, the inner matrix X `[d, d]`, the diagonal δ and the qualities on the diagonal of Q. A request may name given
+items A that the sample Y must contain, and a size k that Y must have. It is reduced to a plain draw in three steps:
 
-The draws depend only on L, the request and the key. They do not depend on the capacity of the buffers, on padding, or
-on whether the kernel's structure was declared.
+1. Given items. As the qualities of A grow, P(Y) tends to P(Y given A ⊆ Y). So they are raised until the two agree to
+   working precision (`Parts.with_certain`), and the request then has no given items.
+2. A size. L and cL have the same k-DPP for every scale c > 0, since all their minors of size k differ by the factor
+   c^k. So c is chosen to bring the mean size near k. With no size, c is 1.
+3. The marginal kernel K = cL (I + cL)⁻¹ is computed, and `table.py` says which algorithm draws from it. For a size, a
+   symmetric kernel can choose exactly k eigenvectors (Kulesza and Taskar 2012, Algorithm 8). The general way is to
+   retry: to make plain draws from cL until one has k items.
 
-The marginal kernel is computed in the primal form, M×M, or the dual form, d×d (`kernels/marginal/`).
+K is held as a `Marginal`, in one of two forms. In the primal form it is an M×M matrix, which includes the effect of δ.
+In the dual form, Y is the union of a low-rank draw with the marginal kernel F W Fᵀ, for F `[M, d]` and W `[d, d]`, and
+of a Bernoulli part, in which δ brings in each item independently. Below, n is M in the primal form and d in the dual.
+
+A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. The sample depends only on
+L, the request and the key. It does not depend on `width`, on items of probability zero that pad the kernel, or on
+whether the kernel was declared to be symmetric.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,51 +52,78 @@ from jndpp.sampling.steps.randomness import leverage_table
 from jndpp.sampling.steps.result import Sample, failed_unless
 from jndpp.sampling.steps.wrappers import BernoulliTable, ByPlatform, Either, UntilSize, WithBernoulli
 
-# Up to this M the primal form costs under a millisecond, which is not worth compiling a shortcut for.
+# A primal form of up to this many items takes under a millisecond. So `_eigenpairs_at_size` does not compile its
+# shortcut for one.
 _MAX_WITHOUT_SHORTCUT = 128
-# With the top eigenvalue this far above those that decide a size, float32 changes their odds by about 1e-4.
+# The shortcut is refused once the top eigenvalue of L is this many times as large as those that decide a sample of the
+# size wanted. At this ratio, rounding in float32 changes their odds by about 1e-4.
 _MAX_SPREAD = 1000
-# Up to this M, each step of a projection DPP looks at all items. It does for a similarity's features too, whose weakest
-# columns are rounding error, and would make the candidates depend on that.
+# Up to this many items, each step of the projection DPP for a size computes the probability of every item. With more,
+# it proposes candidates from a table of the rows' leverage scores, and accepts or rejects them.
 _MAX_EXHAUSTIVE = 2048
-# The primal form includes the diagonal, so that a symmetric kernel needs no retries. That is worth it up to this M.
+# A symmetric kernel with a diagonal can meet a size without retries only in the primal form, whose eigenvectors include
+# the diagonal. Up to this many items, that is worth the M×M work.
 _PRIMAL_UP_TO = 512
-# The scale must bring the mean size within this many standard deviations of the size wanted. Eigenvectors need it only
-# for accuracy, and retries for their chance of success. A closer scale takes a longer search.
+# The search for the scale c stops when the mean size is within about this many standard deviations of k. Choosing
+# eigenvectors needs c only to compute them accurately, so it takes a loose tolerance and a short search. Retries need
+# a tighter one, since c decides their chance of success.
 _EIGENVECTOR_DEVIATIONS, _RETRY_DEVIATIONS = 1.5, 0.5
-# On a small dense kernel a try is mostly overhead, which this many tries side by side share.
+# How many retries run side by side on a CPU, for a primal form of up to `_PRIMAL_UP_TO` items. Such a try is mostly
+# overhead, which they share.
 _SMALL_LANES = 2
-# On an accelerator, this many tries side by side are usually all that a size needs.
+# How many retries run side by side on an accelerator. One such batch is usually all that a size needs.
 _ACCELERATOR_LANES = 16
 
-_AtScale = tuple[Marginal, jax.Array]
+
+class _Scaled(NamedTuple):
+    """The outcome of the search for a scale c at which a size k is likely.
+
+    Attributes:
+        marginal: the marginal kernel of cL.
+        possible: False if the kernel is not valid, or no sample has k items.
+    """
+
+    marginal: Marginal
+    possible: jax.Array
 
 
 @frozen_pytree
 class Direct(Drawer):
-    """Draws from the kernel `parts` for every kind of request. `specialize` takes O(Md · min(M, d)) for each."""
+    """A drawer that holds only the kernel `parts`, and serves every kind of request."""
 
     narrows_to_size = True
 
     parts: Parts
 
     def specialize(self, request: Request, width: int) -> "Plan":
-        parts = self.parts if request.given is None else self.parts.with_certain(request.given)[0]
+        """Return the plan that all draws for this one request share. Making it takes O(Md · min(M, d))."""
+        parts = self.parts
+        if request.given is not None:
+            parts, _ = parts.with_certain(request.given)
         if request.size is None:
-            return plain_plan(parts)[0]
+            plan, _ = plain_plan(parts)
+            return plan
         return Plan(drawer=_sized_drawer(parts, request.size, width), possible=None)
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one draw, from a plan that is made for it alone."""
         return self.specialize(request, width).draw(key, request, width)
 
     def working_elements(self, width: int) -> int:
+        """Return a rough count of the array elements that a draw needs: eight arrays `[M, d]`, or `[M, M]` if more."""
         num_items, num_features = self.parts.features.shape
-        return 8 * num_items * max(num_features, num_items * _is_primal(self.parts, symmetric=True))
+        primal_columns = num_items if _is_primal(self.parts, symmetric=True) else 0
+        return 8 * num_items * max(num_features, primal_columns)
 
 
 @frozen_pytree
 class Plan(Drawer):
-    """Draws from a kernel in which the given items are certain. `possible` is False if that kernel is not valid."""
+    """A drawer for one request, with the three steps of the module's docstring done.
+
+    Attributes:
+        drawer: draws from the kernel in which the given items are certain, so it is not told about them.
+        possible: False if the kernel is not valid, which makes every draw fail. None if `drawer` checks that itself.
+    """
 
     narrows_to_size = True
 
@@ -90,13 +131,15 @@ class Plan(Drawer):
     possible: jax.Array | None
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one draw, which is a failure unless it contains the given items."""
         draw = self.drawer.draw(key, request._replace(given=None), width)
         if self.possible is not None:
             draw = failed_unless(self.possible, draw)
         if (given := request.given) is None:
             return draw
-        # Dependent items are never all drawn, however heavy they are.
-        has_all = ((given[:, None] == draw.items).any(axis=1) | (given == PADDING)).all()
+        # If P(A ⊆ Y) is zero, as when the rows of A are linearly dependent, no quality makes a draw contain all of A.
+        is_drawn = (given[:, None] == draw.items).any(axis=1)
+        has_all = (is_drawn | (given == PADDING)).all()
         return failed_unless(has_all & ~has_repeat(given), draw)
 
     def working_elements(self, width: int) -> int:
@@ -104,33 +147,41 @@ class Plan(Drawer):
 
 
 def plain_plan(parts: Parts) -> tuple[Plan, Marginal]:
-    """Return the plan for draws of any size, and the marginal kernel that they come from."""
+    """Return the plan for draws of any size from L, and the marginal kernel of L."""
     primal_or_dual = form_of(parts)
-    marginal = primal_or_dual.at(0.0)
+    marginal = primal_or_dual.at(0.0)  # The argument is log c.
+    # L is valid if it is finite, and the symmetric part of X is positive semidefinite. An X of None is the identity.
     possible = jnp.isfinite(marginal.log_normalizer) & (parts.inner is None or primal_or_dual.is_semidefinite())
     return Plan(drawer=_plain_drawer(parts, marginal, possible), possible=possible), marginal
 
 
 @compiled
 def plan_with_moments(parts: Parts) -> tuple[Plan, tuple[jax.Array, jax.Array]]:
-    """Return the plan for draws of any size, and the mean and variance of their size."""
+    """Return the plan for draws of any size from L, and the mean and the variance of their size."""
     plan, marginal = plain_plan(parts)
     return plan, marginal.size_moments()
 
 
 def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Drawer:
-    """Return the drawer that the table chooses for `marginal`, the marginal kernel of `parts` at some scale.
+    """Return a drawer of samples of any size from `marginal`, which is the marginal kernel of `parts` at some scale.
 
-    `possible` is False if its draws are known to be invalid. Only `Eigenvectors` reads that, so the caller must too.
+    The table's choice of algorithm can depend on whether the kernel is symmetric and on whether the program runs on a
+    CPU. Where either is not known yet, the result holds a drawer for each answer.
+
+    `possible` is False if the draws are known to be invalid. Of the algorithms only `Eigenvectors` takes that flag, so
+    the caller must fail such draws itself.
     """
-    rank, dense = len(marginal.dual_marginal), marginal.columns is None or parts.was_square
+    rank = len(marginal.dual_marginal)  # n, which bounds the size of the low-rank draw.
+    is_primal = marginal.columns is None
 
     def strategies_on(cpu: bool) -> tuple[Strategy, Strategy]:
-        """Return the table's strategy for a symmetric kernel, and that for any other."""
+        """Return the table's strategy if the kernel is symmetric, and its strategy if the kernel is not."""
+        dense = is_primal or parts.was_square
         case = Case("bare", dense=dense, num_items=round_items(parts.num_items), rank=rank, cpu=cpu)
         return choose_strategy(case._replace(symmetric=True)), choose_strategy(case)
 
     def build(strategy: Strategy) -> Drawer:
+        """Return the drawer that follows `strategy`, for the marginal kernel F W Fᵀ without any Bernoulli part."""
         if strategy is Strategy.EIGENVECTORS:
             basis, eigenvalues = _eigenpairs(marginal)
             return Eigenvectors(
@@ -144,64 +195,101 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
         if strategy is Strategy.THINNING:
             assert marginal.core is not None
             return Thinning.of_any_range(marginal.basis(), marginal.core)
-        inner = marginal.times_inner(linalg.identity_like(marginal.dual_marginal))
-        return Cholesky(
-            features=None if marginal.columns is None else marginal.basis(), inner=inner, rank=jnp.int32(rank)
-        )
+        inner = _inner_matrix(marginal)
+        return Cholesky(features=None if is_primal else marginal.basis(), inner=inner, rank=jnp.int32(rank))
 
     def drawer_on(cpu: bool) -> Drawer:
+        """Return the low-rank drawer for a CPU, or for an accelerator."""
         if_symmetric, otherwise = strategies_on(cpu)
         if if_symmetric is otherwise:
             return build(otherwise)
-        return _by_symmetry(parts, lambda known: build(if_symmetric if known.symmetric else otherwise))
+        return _by_symmetry(parts, lambda declared: build(if_symmetric if declared.symmetric else otherwise))
 
     if parts.was_square and marginal.bernoulli is not None:
-        # One scan decides each item as it would in the primal form.
-        inner = marginal.times_inner(linalg.identity_like(marginal.dual_marginal))
+        # These features are the factors of an M×M similarity matrix. There are M of them under `jit`, which gives the
+        # primal form, and possibly fewer outside it. For one key to give one draw in both, the Cholesky sampler gets
+        # the whole of K with its diagonal, and so decides each item as it would in the primal form.
+        inner = _inner_matrix(marginal)
         return Cholesky(
             features=marginal.features(), inner=inner, rank=jnp.int32(parts.num_items), diagonal=marginal.bernoulli.p
         )
-    low_rank = drawer_on(True) if strategies_on(True) == strategies_on(False) else ByPlatform.of(drawer_on)
+    same_on_all_platforms = strategies_on(cpu=True) == strategies_on(cpu=False)
+    low_rank = drawer_on(cpu=True) if same_on_all_platforms else ByPlatform.of(drawer_on)
     if marginal.bernoulli is None:
         return low_rank
     return WithBernoulli(low_rank=low_rank, bernoulli=BernoulliTable.one_by_one(marginal.bernoulli.p), rank=rank)
 
 
-def _sized_drawer(parts: Parts, size: jax.Array, width: int) -> Drawer:
-    """Return the drawer for exactly `size` items, up to `width`. It fails at once for a size of probability zero."""
-    # Where only values can tell whether L is symmetric, both answers share one search for the scale if they can.
-    shares_search = parts.symmetric is None and _is_primal(parts, True) == _is_primal(parts, False)
-    shared = _at_size(parts, size, width, _RETRY_DEVIATIONS) if shares_search else None
+def _inner_matrix(marginal: Marginal) -> jax.Array:
+    """Return W `[n, n]` as an array, also where `marginal` stores None for the identity."""
+    return marginal.times_inner(linalg.identity_like(marginal.dual_marginal))
 
-    def drawer_for(parts: Parts) -> Drawer:
-        symmetric = bool(parts.symmetric)
-        bernoulli = parts.diagonal is not None and not _is_primal(parts, symmetric)
-        if choose_strategy(Case("bare", size=True, symmetric=symmetric, bernoulli=bernoulli)) is Strategy.EIGENVECTORS:
-            basis, eigenvalues, possible = _eigenpairs_at_size(parts, size, width, shared)
-            table = None if parts.num_items <= _MAX_EXHAUSTIVE or parts.was_square else leverage_table(basis)
-            keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(eigenvalues)))
-            # An even diagonal gives many equal eigenvalues, so small that only a second look shows them to be equal.
-            refined = None if parts.diagonal is None else _rayleigh_quotients(parts, basis)
-            return Eigenvectors(
-                basis=with_settled_ties(basis, eigenvalues, refined),
-                rotation=None,
-                eigenvalues=eigenvalues,
-                table=table,
-                keep_probs=keep_probs,
-                possible=possible,
-            )
-        marginal, possible = shared or _at_size(parts, size, width, _RETRY_DEVIATIONS)
-        lanes = _SMALL_LANES if marginal.columns is None and parts.num_items <= _PRIMAL_UP_TO else 1
-        plain, most = _plain_drawer(parts, marginal, possible), jnp.where(possible, width, -1)
-        return UntilSize(
-            free=plain, fewest=jnp.int32(0), most=most, cpu_lanes=lanes, accelerator_lanes=_ACCELERATOR_LANES
-        )
+
+def _sized_drawer(parts: Parts, size: jax.Array, width: int) -> Drawer:
+    """Return a drawer of samples with exactly `size` items, for a `size` of at most `width`.
+
+    If that size has probability zero, its draws fail at once, without using up their retries.
+    """
+    # If the kernel's symmetry was not declared, a drawer is compiled for each case. Where both cases work in the same
+    # form, primal or dual, the scale is searched for once, here, so that the program holds only one search.
+    shares_search = parts.symmetric is None and _is_primal(parts, symmetric=True) == _is_primal(parts, symmetric=False)
+    shared = _scaled_to_size(parts, size, width, _RETRY_DEVIATIONS) if shares_search else None
+
+    def drawer_for(declared: Parts) -> Drawer:
+        symmetric = bool(declared.symmetric)
+        has_bernoulli = declared.diagonal is not None and not _is_primal(declared, symmetric)
+        strategy = choose_strategy(Case("bare", size=True, symmetric=symmetric, bernoulli=has_bernoulli))
+        build = _k_eigenvectors if strategy is Strategy.EIGENVECTORS else _retries
+        return build(declared, size, width, shared)
 
     return _by_symmetry(parts, drawer_for)
 
 
+def _k_eigenvectors(parts: Parts, size: jax.Array, width: int, scaled: _Scaled | None) -> Drawer:
+    """Return the drawer that chooses `size` eigenvectors of a symmetric L, and draws from the projection DPP on them.
+
+    `scaled` is the result of `_scaled_to_size` if the caller has it already, and otherwise None.
+    """
+    basis, eigenvalues, possible = _eigenpairs_at_size(parts, size, width, scaled)
+    # The factors of a similarity matrix (`was_square`) never get a table of candidates. Their weakest columns are
+    # rounding error, which would enter the leverage scores and so change the draw that a key gives.
+    table = None if parts.num_items <= _MAX_EXHAUSTIVE or parts.was_square else leverage_table(basis)
+    keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(eigenvalues)))
+    # Equal eigenvalues leave their eigenvectors to rounding error, and `with_settled_ties` replaces those by a fixed
+    # choice. A constant δ gives L many equal eigenvalues, so small that they must be computed again to be seen as ties.
+    refined = None if parts.diagonal is None else _rayleigh_quotients(parts, basis)
+    return Eigenvectors(
+        basis=with_settled_ties(basis, eigenvalues, refined),
+        rotation=None,
+        eigenvalues=eigenvalues,
+        table=table,
+        keep_probs=keep_probs,
+        possible=possible,
+    )
+
+
+def _retries(parts: Parts, size: jax.Array, width: int, scaled: _Scaled | None) -> Drawer:
+    """Return the drawer that makes plain draws from cL until one has `size` items.
+
+    `scaled` is the result of `_scaled_to_size` if the caller has it already, and otherwise None.
+    """
+    marginal, possible = scaled or _scaled_to_size(parts, size, width, _RETRY_DEVIATIONS)
+    is_small_primal = marginal.columns is None and parts.num_items <= _PRIMAL_UP_TO
+    return UntilSize(
+        free=_plain_drawer(parts, marginal, possible),
+        most=jnp.where(possible, width, -1),  # No size lies between 0 and −1, so an impossible request gets no try.
+        fewest=jnp.int32(0),
+        cpu_lanes=_SMALL_LANES if is_small_primal else 1,
+        accelerator_lanes=_ACCELERATOR_LANES,
+    )
+
+
 def _by_symmetry(parts: Parts, build: Callable[[Parts], Drawer]) -> Drawer:
-    """Return `build` of the kernel with its symmetry declared. If it was not, both are compiled and values choose."""
+    """Return the drawer `build(kernel)`, where `kernel` is `parts` with its field `symmetric` set to True or False.
+
+    That field is None if only the values of X can tell. Both drawers are then compiled, and the result chooses between
+    them when it runs. Only the one that is needed is computed, and the other is filled with zeros.
+    """
     if parts.symmetric is not None:
         return build(parts)
     symmetric = jnp.asarray(parts.is_symmetric())
@@ -214,77 +302,94 @@ def _by_symmetry(parts: Parts, build: Callable[[Parts], Drawer]) -> Drawer:
 
 
 def _is_primal(parts: Parts, symmetric: bool) -> bool:
-    """Return whether a request with a size is worked on in the primal form, M×M, and not the dual one."""
-    limit = _PRIMAL_UP_TO if symmetric and parts.diagonal is not None else 0
-    return parts.num_items <= max(parts.features.shape[1], limit)
+    """Return whether a request with a size uses the primal form, supposing that the kernel is `symmetric` or is not."""
+    num_items, num_features = parts.features.shape
+    spares_retries = symmetric and parts.diagonal is not None and num_items <= _PRIMAL_UP_TO
+    return num_items <= num_features or spares_retries
 
 
-def _at_size(parts: Parts, size: jax.Array, width: int, deviations: float) -> _AtScale:
-    """Return the marginal kernel at a scale where `size` is likely, and whether that size is possible.
+def _scaled_to_size(parts: Parts, size: jax.Array, width: int, deviations: float) -> _Scaled:
+    """Return the marginal kernel of cL for a scale c at which `size` is likely, and whether that size is possible.
 
-    The search aims at a mean size within `deviations` standard deviations of `size`, which is at most `width`.
+    The search aims at a mean size within about `deviations` standard deviations of `size`, which is at most `width`.
+    A size counts as impossible if the search cannot get there, as when it is above the rank.
     """
     primal_or_dual = form_of(parts, size, primal=_is_primal(parts, bool(parts.symmetric)))
     _, marginal, possible = scale_near(primal_or_dual, size, width, deviations)
     if parts.inner is not None:
         possible &= primal_or_dual.is_semidefinite()
-    if not parts.symmetric:  # The minors of odd size of a skew kernel are zero.
-        comes_in_pairs = primal_or_dual.is_negligible(linalg.symmetric_part) & (
-            parts.diagonal is None or ~parts.diagonal.any()
-        )
-        possible &= ~comes_in_pairs | (size % 2 == 0)
-    return marginal, possible
+    if not parts.symmetric:
+        # A skew-symmetric matrix of odd order has determinant zero, so a skew-symmetric L gives only even sizes.
+        low_rank_is_skew = primal_or_dual.is_negligible(linalg.symmetric_part)
+        is_skew = low_rank_is_skew & (parts.diagonal is None or ~parts.diagonal.any())
+        possible &= ~is_skew | (size % 2 == 0)
+    return _Scaled(marginal=marginal, possible=possible)
 
 
 def _eigenpairs_at_size(
-    parts: Parts, size: jax.Array, width: int, known: _AtScale | None
+    parts: Parts, size: jax.Array, width: int, scaled: _Scaled | None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the eigenvectors `[M, n]` and eigenvalues `[n]` of a symmetric cL, and whether `size` is possible.
 
-    They are accurate where they decide that size. The shortcut is one eigendecomposition with no search for c. Where
-    that is not accurate they come from the marginal kernel, which is `known` if `_at_size` has been called already.
+    The k-DPP is decided by the eigenvalues around the k-th largest, so those must be accurate. There are two ways:
+
+    - The shortcut decomposes L or its dual directly, with no search for c. It needs a kernel that `has_spectrum`,
+      which chiefly means X = I. Every eigenvalue then carries the rounding error of the largest, so the shortcut is
+      taken only if they are not too far apart.
+    - Otherwise K is decomposed, at a scale where the k-th eigenvalue of cL is of order 1. The eigenvalues of K are at
+      most 1, so the largest cannot drown those that matter.
+
+    `scaled` is the result of `_scaled_to_size` if the caller has it already, and otherwise None.
     """
 
     def from_the_marginal() -> tuple[jax.Array, jax.Array, jax.Array]:
-        if has_spectrum(parts) and _is_primal(parts, symmetric=True):  # Any scale near enough will do, with no search.
-            primal_or_dual = Primal.of(parts.balanced(), size)
-            log_c, within_rank = primal_or_dual.log_scale_near(size)
-            marginal = primal_or_dual.at(log_c)
+        if has_spectrum(parts) and _is_primal(parts, symmetric=True):
+            # Here the primal form can estimate the k-th eigenvalue, which gives a good enough scale with no search.
+            primal = Primal.of(parts.balanced(), size)
+            log_c, within_rank = primal.log_scale_near(size)
+            marginal = primal.at(log_c)
             return *_eigenpairs(marginal), within_rank & jnp.isfinite(marginal.log_normalizer)
-        marginal, possible = known or _at_size(
-            parts, size, width, _EIGENVECTOR_DEVIATIONS if parts.diagonal is None else _RETRY_DEVIATIONS
-        )
+        deviations = _EIGENVECTOR_DEVIATIONS if parts.diagonal is None else _RETRY_DEVIATIONS
+        marginal, possible = scaled or _scaled_to_size(parts, size, width, deviations)
         return *_eigenpairs(marginal), possible
 
-    if not has_spectrum(parts) or parts.num_items <= min(_MAX_WITHOUT_SHORTCUT, parts.features.shape[1]):
+    is_small_primal = parts.num_items <= min(_MAX_WITHOUT_SHORTCUT, parts.features.shape[1])
+    if not has_spectrum(parts) or is_small_primal:
         return from_the_marginal()
-    spectrum = spectrum_of(parts, size, _MAX_SPREAD)
-    return cond(spectrum.accurate, lambda: (*spectrum.basis(), spectrum.accurate), from_the_marginal)
+    shortcut = spectrum_of(parts, size, _MAX_SPREAD)
+    # An accurate shortcut has at least k eigenvalues above zero, so the size is possible.
+    return cond(shortcut.accurate, lambda: (*shortcut.basis(), shortcut.accurate), from_the_marginal)
 
 
 def _eigenpairs(marginal: Marginal) -> tuple[jax.Array, jax.Array]:
-    """Return the eigenvectors `[M, n]` and eigenvalues `[n]` of L, from its symmetric marginal kernel K.
+    """Return the eigenvectors `[M, n]` and eigenvalues `[n]` of the L-ensemble with the marginal kernel F W Fᵀ.
 
-    An eigenvalue p of K gives p / (1 − p). Vectors and values are zero beyond the rank.
+    That kernel must be symmetric. It has the eigenvectors of the L-ensemble, and its eigenvalue p belongs to the
+    L-ensemble's eigenvalue p / (1 − p) (Kulesza and Taskar 2012, Theorem 2.2). Both results are zero beyond the rank.
     """
+    # `dual_marginal` is W FᵀF `[n, n]`, which has the same nonzero eigenvalues. They come in descending order.
     probs, basis = linalg.eigh(marginal.dual_marginal)
     nonzero = probs > linalg.noise_level(probs) * probs[0]
-    # Where W is the identity, F has the eigenvalues as its squared singular values.
+    # An eigenvector v of that matrix gives the eigenvector F v. If W is stored, F is orthonormal and F v has unit
+    # length. If W is the identity, F v has the length √p, and is divided by that.
     basis *= nonzero * (jax.lax.rsqrt(linalg.positive_or_one(probs)) if marginal.inner is None else 1)
-    if marginal.columns is not None and marginal.transform is not None:
+    if marginal.columns is not None and marginal.transform is not None:  # F is their product, or else the identity.
         basis = marginal.columns @ (marginal.transform @ basis)
+    # The floor keeps an eigenvalue finite where p has rounded to 1.
     return basis, nonzero * probs / jnp.maximum(1 - probs, jnp.finfo(probs.dtype).eps ** 2)
 
 
 def _rayleigh_quotients(parts: Parts, basis: jax.Array) -> jax.Array:
-    """Return vᵀ L v for each column v of `basis`, up to a common factor. L must have a diagonal.
+    """Return vᵀ L v `[n]` for each column v of `basis` `[M, n]`, up to a common factor. L must have a diagonal δ.
 
-    These are the eigenvalues again, each with its own digits, where those of K share the rounding error of the largest.
+    For eigenvectors these are the eigenvalues again. A small one keeps more digits this way than in the decomposition
+    of K, where every eigenvalue carries the rounding error of the largest.
     """
+    # `balanced` writes L as D (diag(diagonal) + rows · X · rowsᵀ) D, where D² holds the weights of the items.
     kernel = parts.balanced()
     assert kernel.diagonal is not None
     log_weights = kernel.log_weights()
-    weighted = basis * jnp.exp((log_weights - log_weights.max()) / 2)[:, None]
-    along = weighted.T @ kernel.rows
-    mixed = along if kernel.inner is None else along @ kernel.inner
-    return (mixed * along).sum(axis=1) + kernel.diagonal @ weighted**2
+    weighted = basis * jnp.exp((log_weights - log_weights.max()) / 2)[:, None]  # D v, with the top weight taken as 1.
+    in_features = weighted.T @ kernel.rows
+    times_inner = in_features if kernel.inner is None else in_features @ kernel.inner
+    return (times_inner * in_features).sum(axis=1) + kernel.diagonal @ weighted**2

@@ -1,8 +1,18 @@
-"""Sampling a mixture: choose a component by its weight given the request, and then draw from it.
+"""Sampling a mixture of C L-ensembles over M items: choose a component, and then draw from it.
 
-Given items and a size multiply a component's weight by its probability of meeting them. A prepared mixture avoids
-computing that from the items by `ladder.py`. A mixture with an `empty_prob` is a hurdle model: the empty set has that
-probability, and the other sets share the rest in their usual proportions.
+The components share one kernel with d features, and each multiplies it by qualities of its own. L is the kernel of one
+component, and Y is a sample. A request may name given items that Y must contain, and a size. A component is then chosen
+in proportion to its weight in the mixture times its probability of meeting the request.
+
+Those probabilities take a pass over the items for each component. A prepared mixture avoids that with a `Ladder`, which
+holds each component's marginal kernel at a few scales t of its L. For a size it gives a rejection sampler: choose a
+component and its t, draw from tL, and start again unless the size fits. `ladder.py` derives the weights for this.
+
+A mixture with an `empty_prob` is a hurdle model: the empty set has that probability, and the other sets share the rest
+in their usual proportions. `MixtureDrawer._draw_with_hurdle` derives its sampler.
+
+A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. `Parts` holds the arrays of
+one kernel. A subset is an array of item numbers, filled up with `PADDING`, which is −1.
 """
 
 import dataclasses
@@ -33,38 +43,46 @@ from jndpp.sampling.steps.randomness import pick_by_weight, uniform
 from jndpp.sampling.steps.result import Sample, empty_sample, failed_unless
 from jndpp.sampling.steps.wrappers import MAX_TRIES, until_size
 
-# A component whose log P(Y ≠ ∅) is below this is scaled up to it, lest its probabilities underflow. The acceptance test
-# undoes the scaling, so the value changes no probability.
+# In a hurdle model, a component whose log P(Y ≠ ∅) is below this is scaled up until it is about this, so that its
+# inclusion probabilities do not underflow. The acceptance test undoes the scaling, so the value changes no probability.
 _LOG_RAREST = -30.0
+# A component whose log P(Y ≠ ∅) is below this is drawn from with a seed item. Any other needs at most two plain draws
+# on average to give a set that is not empty.
+_LOG_NEEDS_SEED = math.log(0.5)
+_PLAIN_REQUEST = Request(given=None, size=None)
 
 
-class _Try(NamedTuple):
-    """The state of the loop that draws a set that is not empty.
+class _HurdleLoop(NamedTuple):
+    """The state of the loop in `MixtureDrawer._draw_with_hurdle`.
 
     Attributes:
-        draw: the last try's draw.
-        seed: the item that the next try must hold, or padding.
-        number: how many tries have been made.
+        draw: the draw of the last try, or the empty set before the first.
+        seed: the item that the next try must contain, or `PADDING` if there is none.
+        num_tries: how many tries have been made.
         done: whether `draw` is the result.
     """
 
     draw: Sample
     seed: jax.Array
-    number: jax.Array
+    num_tries: jax.Array
     done: jax.Array
 
 
 @frozen_pytree
 class MixtureDrawer(Drawer):
-    """Draws from a mixture of C components.
+    """A drawer for a mixture. `specialize` must be called with the request before `draw` is.
 
     Attributes:
-        components: their weights and kernels.
-        hurdle: what `empty_prob` changes, or None.
-        ladder: what `prepare` has kept, or None.
-        method: the algorithm that draws from a component, or `"auto"` to treat it as a bare kernel.
-        choice: set by `specialize`. It is the ladder's if it is `usable`, and otherwise has the exact weights given the
-            request, at t = 1.
+        components: the shared kernel, and each component's log-qualities `[C, M]` and log-weight `[C]`.
+        hurdle: None unless the mixture has an `empty_prob`. `log_empty` is the log of that probability, `log_gain` the
+            log of the factor by which it multiplies the probability of every other set, and `log_nonempty` `[C]` is
+            each component's own log P(Y ≠ ∅).
+        ladder: the ladder that `prepare` has built, or None.
+        method: the name of the algorithm that draws from the chosen component, or `"auto"` to draw with `Direct`,
+            which needs no preparation.
+        choice: the log-weights `[C]` by which to choose a component for the request, and the log t `[C]` at which to
+            draw from each. They come from the ladder if `choice.usable` is True. Otherwise the weights are the exact
+            ones given the request, and every t is 1. It is None until `specialize` sets it.
     """
 
     narrows_to_size = True
@@ -76,31 +94,25 @@ class MixtureDrawer(Drawer):
     choice: Choice | None = None
 
     def specialize(self, request: Request, width: int) -> "MixtureDrawer":
+        """Return this drawer with its `choice` set for `request`."""
         (given, size), log_weights = request, self.components.log_weights
-        choice = Choice(log_weights=log_weights, log_scales=jnp.zeros_like(log_weights), usable=jnp.array(False))
-
-        def log_request_weight(parts: Parts) -> jax.Array:
-            """Return log P(given ⊆ Y), or with a size the log of det L_Y summed over the sets that meet the request."""
-            if size is None:
-                return Ensemble(parts).log_marginal(given)
-            certain, added = (parts, 0.0) if given is None else parts.with_certain(given)
-            value = log_size_normalizer(certain, size, min(width, parts.largest)) - added
-            return value if given is None else jnp.where(can_contain(parts, given), value, -jnp.inf)
+        prior = Choice(log_weights=log_weights, log_scales=jnp.zeros_like(log_weights), usable=jnp.array(False))
+        if given is None and size is None:
+            return dataclasses.replace(self, choice=prior)
 
         def exact_choice(_: Any = None) -> Choice:
-            """Return the choice with the exact weights, in O(CMd²), and many times that for a size."""
-            normalizers = 0 if size is None else self.components.log_normalizers()
-            return choice._replace(log_weights=log_weights + self.components.map(log_request_weight) - normalizers)
+            """Return the choice with the exact weights. That takes O(CMd²), and many times as long for a size."""
+            log_normalizers = 0 if size is None else self.components.log_normalizers()
+            log_masses = self.components.map(lambda parts: _log_request_mass(parts, request, width))
+            return prior._replace(log_weights=log_weights + log_masses - log_normalizers)
 
-        if given is None and size is None:
-            return dataclasses.replace(self, choice=choice)
-        from_ladder = None if self.ladder is None else self.ladder.choice(self.components, given, size)
-        return dataclasses.replace(
-            self,
-            choice=exact_choice() if from_ladder is None else only_if(~from_ladder.usable, exact_choice, from_ladder),
-        )
+        if self.ladder is None:
+            return dataclasses.replace(self, choice=exact_choice())
+        from_ladder = self.ladder.choice(self.components, given, size)
+        return dataclasses.replace(self, choice=only_if(~from_ladder.usable, exact_choice, from_ladder))
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one draw, which is a failure if the request has probability zero."""
         assert self.choice is not None
         hurdle, log_weights = self.hurdle, self.choice.log_weights
         if request.size is None and hurdle is not None:
@@ -115,6 +127,7 @@ class MixtureDrawer(Drawer):
             )
         possible = jnp.isfinite(linalg.log_sum_exp(log_weights))
         if hurdle is not None and request.size is not None:
+            # The hurdle multiplies all sets of one size by the same factor, which matters only if it is zero.
             possible &= jnp.where(request.size == 0, hurdle.log_empty, hurdle.log_gain) > -jnp.inf
         return failed_unless(possible, draw)
 
@@ -124,95 +137,146 @@ class MixtureDrawer(Drawer):
     def _choose_component(
         self, key: jax.Array, log_weights: jax.Array, log_scales: jax.Array
     ) -> tuple[jax.Array, Parts]:
-        """Return the number of a component drawn by `log_weights` `[C]`, and its kernel at its `log_scales` `[C]`."""
-        number = pick_by_weight(key, jnp.exp(log_weights - log_weights.max()))
-        return number, self.components.parts.times(self.components.log_quality[number] + log_scales[number])
+        """Return the index of a component drawn by `log_weights` `[C]`, and its kernel tL for `log_scales` `[C]`."""
+        component = pick_by_weight(key, jnp.exp(log_weights - log_weights.max()))
+        log_factors = self.components.log_quality[component] + log_scales[component]
+        return component, self.components.parts.times(log_factors)
 
     def _drawer_of(self, parts: Parts, request: Request) -> Drawer:
-        """Return the drawer for one component's kernel `parts`, by this mixture's `method`."""
+        """Return the drawer for one component's kernel `parts`. A named `method` prepares it anew for each draw."""
         if self.method == "auto":
             return Direct(parts)
         return algorithm_for(prepare_kernel(parts, self.method, None), request.kind)
 
     def _from_a_component(self, key: jax.Array, request: Request, width: int) -> Sample:
-        """Return a draw for `request` from one component, chosen by `self.choice`."""
+        """Return a draw for `request` from one component, which is chosen and scaled as `self.choice` says."""
         assert self.choice is not None
         choice_key, draw_key = jax.random.split(key)
         _, parts = self._choose_component(choice_key, self.choice.log_weights, self.choice.log_scales)
         return self._drawer_of(parts, request).specialize(request, width).draw(draw_key, request, width)
 
     def _until_size(self, key: jax.Array, request: Request, width: int) -> Sample:
-        """Return the first draw that has the size, with a new component for each. `ladder.py` shows why."""
+        """Return a draw from the ladder's rejection sampler: the first try that has the size of `request`.
+
+        Every try chooses its component anew. The ladder's weights leave out each component's chance of hitting the
+        size, and it is the rejections that put that factor back.
+        """
         (given, size), any_size = request, request._replace(size=None)
         can_succeed = (size <= width) & (given is None or size_of(given) <= size)
         return until_size(key, lambda key: self._from_a_component(key, any_size, width), size, can_succeed, width)
 
     def _draw_with_hurdle(self, key: jax.Array, hurdle: Hurdle, given: jax.Array | None, width: int) -> Sample:
-        """Return the empty set with its own probability, and otherwise a component's draw given that it is not empty.
+        """Return a draw of any size from a hurdle model, which contains the subset `given` if there is one.
 
-        A component that is empty at most half the time is drawn from until it is not. For any other, one try picks a
-        seed item in proportion to P(i ∈ Y), and the next draws Y given it. That is accepted with probability 1 / |Y|,
-        since each item of Y could have been the seed, and with c^(1 − |Y|) more if the kernel was scaled up by c.
+        If `given` has an item, the empty set is ruled out and the hurdle changes no odds, so the first try of the loop
+        below is an ordinary draw and is accepted. Otherwise the result is empty with probability `empty_prob`. If it
+        is not, a component is chosen in proportion to its weight times its P(Y ≠ ∅), and Y is drawn from that
+        component given Y ≠ ∅, in one of two ways:
 
-        If `given` has an item, no draw is empty, and the hurdle changes no odds.
+        - If the component is empty at most half the time, it is drawn from until a draw is not empty.
+        - Otherwise that could take very long. So a seed item i is picked in proportion to P(i ∈ Y), and Y is drawn
+          given i ∈ Y. This proposes Y in proportion to Σ_{i ∈ Y} P(i ∈ Y) · P(Y) / P(i ∈ Y) = |Y| · P(Y), and never
+          proposes the empty set. Accepting with probability 1 / |Y| leaves P(Y). If the kernel was scaled up to tL
+          against underflow, the proposal has a further factor t^|Y|, and the probability of accepting is
+          t^(1 − |Y|) / |Y|, which is at most 1.
+
+        Both ways run in one loop, so that the program holds only one copy of the marginal kernel's computation. With a
+        seed, a proposal takes two tries: the first has no seed and serves only to pick one, and the second draws Y.
         """
         assert self.choice is not None
         given = jnp.full(0, PADDING, jnp.int32) if given is None else given
-        keys, none_given, dtype = jax.random.split(key, 3), (given == PADDING).all(), hurdle.log_gain.dtype
-        # Choose a component, given that the draw is not empty.
+        component_key, tries_key, empty_key = jax.random.split(key, 3)
+        none_given, dtype = (given == PADDING).all(), hurdle.log_gain.dtype
+
+        # Choose a component, given that the draw is not empty. For a tiny L, P(Y ≠ ∅) grows about in proportion to t.
         log_scales = jnp.where(none_given, jnp.maximum(_LOG_RAREST - hurdle.log_nonempty, 0), 0)
         log_weights = self.choice.log_weights + jnp.where(none_given, hurdle.log_nonempty, 0)
-        number, parts = self._choose_component(keys[0], log_weights, log_scales)
-        uses_seed = none_given & (hurdle.log_nonempty[number] < math.log(0.5))
+        component, parts = self._choose_component(component_key, log_weights, log_scales)
+        uses_seed = none_given & (hurdle.log_nonempty[component] < _LOG_NEEDS_SEED)
 
-        def attempt(last: _Try) -> _Try:
-            draw_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(keys[1], last.number), 3)
+        def one_try(last: _HurdleLoop) -> _HurdleLoop:
+            draw_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(tries_key, last.num_tries), 3)
+
+            # Draw a set that contains the given items, or the seed if there is one.
             request = Request(given=jnp.append(given, last.seed), size=None)
-            plan, marginal = plain_plan(parts.with_certain(request.given)[0])
+            conditioned, _ = parts.with_certain(request.given)
+            plan, marginal = plain_plan(conditioned)
             draw = plan.draw(draw_key, request, width)
             if self.method != "auto":
-                by_method, direct = self._drawer_of(parts, Request(given=None, size=None)), draw
+                # Not every method takes given items, so the named one makes only the draws that need none.
+                by_method, by_plan = self._drawer_of(parts, _PLAIN_REQUEST), draw
                 draw = cond(
-                    uses_seed | ~none_given,
-                    lambda: direct,
-                    lambda: by_method.draw(draw_key, Request(given=None, size=None), width),
+                    uses_seed | ~none_given, lambda: by_plan, lambda: by_method.draw(draw_key, _PLAIN_REQUEST, width)
                 )
-            # A try with no seed only picks one for the next, and its draw is thrown away.
-            picks_seed, no_seed = uses_seed & (last.seed < 0), jnp.int32(PADDING)
-            seed = only_if(picks_seed, lambda _: pick_by_weight(seed_key, jnp.maximum(marginal.diagonal(), 0)), no_seed)
-            log_accept = jnp.where(uses_seed, -jnp.log(draw.size) - (draw.size - 1) * log_scales[number], 0)
-            accepted = (draw.size > 0) & (jnp.log(uniform(accept_key, (), dtype)) <= log_accept)
-            return _Try(draw=draw, seed=seed, number=last.number + 1, done=~picks_seed & (accepted | ~draw.ok))
 
-        # The loop does not run if the draw is the empty set.
-        empty = none_given & (jnp.log(uniform(keys[2], (), dtype, fine=True)) <= hurdle.log_empty)
-        can_succeed = hurdle.log_gain > -jnp.inf
-        start = _Try(draw=empty_sample(width, ok=True), seed=jnp.int32(PADDING), number=jnp.int32(0), done=empty)
-        end = while_loop(lambda last: can_succeed & ~last.done & (last.number < MAX_TRIES), attempt, start)
-        return failed_unless(end.done, end.draw._replace(num_proposals=jnp.maximum(end.number, end.draw.num_proposals)))
+            # If this try lacked the seed that it needs, `marginal` is the component's own, with P(i ∈ Y) on its
+            # diagonal. Pick the seed from that and discard the draw. A seed serves one try, and is then cleared.
+            def pick_seed(_: jax.Array) -> jax.Array:
+                return pick_by_weight(seed_key, jnp.maximum(marginal.diagonal(), 0))
+
+            picks_seed = uses_seed & (last.seed < 0)
+            seed = only_if(picks_seed, pick_seed, jnp.int32(PADDING))
+
+            # Accept or reject the draw. One that has failed ends the loop too, and is returned as a failure.
+            log_accept = jnp.where(uses_seed, -jnp.log(draw.size) - (draw.size - 1) * log_scales[component], 0)
+            accepted = (draw.size > 0) & (jnp.log(uniform(accept_key, (), dtype)) <= log_accept)
+            return _HurdleLoop(
+                draw=draw, seed=seed, num_tries=last.num_tries + 1, done=~picks_seed & (accepted | ~draw.ok)
+            )
+
+        # If the result is to be the empty set, the loop is done before it starts.
+        is_empty = none_given & (jnp.log(uniform(empty_key, (), dtype, fine=True)) <= hurdle.log_empty)
+        can_be_nonempty = hurdle.log_gain > -jnp.inf
+        start = _HurdleLoop(
+            draw=empty_sample(width, ok=True), seed=jnp.int32(PADDING), num_tries=jnp.int32(0), done=is_empty
+        )
+        end = while_loop(lambda last: can_be_nonempty & ~last.done & (last.num_tries < MAX_TRIES), one_try, start)
+        num_proposals = jnp.maximum(end.num_tries, end.draw.num_proposals)
+        return failed_unless(end.done, end.draw._replace(num_proposals=num_proposals))
+
+
+def _log_request_mass(parts: Parts, request: Request, width: int) -> jax.Array:
+    """Return the log of the probability that a sample from the one kernel `parts` meets `request`.
+
+    With a size, which is at most `width`, the result is not normalised: it is the log of Σ det L_Y over the sets Y that
+    meet the request, and the caller must subtract log det(I + L).
+    """
+    given, size = request
+    if size is None:
+        return Ensemble(parts).log_marginal(given)
+    # Raising the given items' qualities by a huge factor makes the sets that lack one of them negligible in the sum
+    # over all sets of this size. It multiplies each of the other sets by exp(`log_boost`), which is taken out again.
+    boosted, log_boost = (parts, 0.0) if given is None else parts.with_certain(given)
+    log_mass = log_size_normalizer(boosted, size, min(width, parts.largest)) - log_boost
+    return log_mass if given is None else jnp.where(can_contain(parts, given), log_mass, -jnp.inf)
 
 
 def mixture_sampler(
     components: Components, hurdle: Hurdle | None, ladder: Ladder | None, method: str, max_size: int | None
 ) -> Sampler:
-    """Return the sampler that draws from each component by `method`, or as from a bare kernel if that is `"auto"`."""
+    """Return the `Sampler` in which one `MixtureDrawer` serves every kind of request that `method` can.
+
+    The first four arguments are that drawer's attributes. `max_size` is the default width of a result. If it is None,
+    the width is min(M, d), which bounds the rank, plus room for the items that a diagonal term is likely to add.
+    """
     parts, width = components.parts, min(components.parts.features.shape)
     if parts.diagonal is not None:
         width = width_with_bernoulli(width, _bernoulli_probs(components))
     name, kinds = ("mixture", KINDS) if method == "auto" else (method, ALGORITHMS[method].serves)
-    routes = dict.fromkeys(
-        kinds, (name, MixtureDrawer(components=components, hurdle=hurdle, ladder=ladder, method=method))
-    )
+    drawer = MixtureDrawer(components=components, hurdle=hurdle, ladder=ladder, method=method)
     return Sampler._of(
-        routes,
-        np.int32(parts.largest),
-        Limits(num_items=parts.num_items, max_size=max_size or width, largest=parts.largest),
+        routes=dict.fromkeys(kinds, (name, drawer)),
+        rank=np.int32(parts.largest),
+        limits=Limits(num_items=parts.num_items, max_size=max_size or width, largest=parts.largest),
     )
 
 
 @compiled
 def _bernoulli_probs(components: Components) -> jax.Array:
-    """Return each component's Bernoulli probabilities `[C, M]`, which are 0 for a component of no weight."""
+    """Return the probabilities `[C, M]` with which the diagonal term alone brings each item into a component's sample.
+
+    An item with the quality q and the diagonal δ has the probability qδ / (1 + qδ). A component of no weight gets 0.
+    """
     parts = components.parts
     assert parts.diagonal is not None
     bernoulli_probs = jax.nn.sigmoid(components.log_quality + parts.qualities() + jnp.log(parts.diagonal))
