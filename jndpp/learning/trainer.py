@@ -1,11 +1,22 @@
-"""The training loop, on the host: steps, validation, early stopping and checkpoints.
+"""The training loop of `fit`: gradient steps, validation, early stopping and checkpoints.
 
-A validation scores the parameters on the validation baskets, before the first step and then at intervals:
+The loop is ordinary Python, and calls one compiled function, `train_step`, for each batch of baskets (observed
+subsets). Before the first step, and then at intervals, it does a validation: it computes the mean log-likelihood of the
+validation baskets, and adds a row to the history. The score of a row is
 
     score = mean log-likelihood − proposal_cost · log(expected proposals)
 
-The run keeps the parameters with the best score. It stops once `patience` validations in a row have fallen short of the
-best score since the first step.
+"Expected proposals" is the mean number of draws that the rejection sampler of Han et al. (2022, section 4) needs for
+one sample from the kernel. The training loss penalises its log with a weight γ, and the caller can limit it with
+`max_proposals`. The log of that limit is `log_budget`. `proposal_cost` is 0 unless the caller raised γ.
+
+The result of training is the parameters of the row with the best score. Training stops for one of four reasons:
+
+- "converged": `patience` validations have passed since the best one, not counting the validation at step 0.
+- "max_steps": the last step has been taken.
+- "diverged": a step gave a NaN or an infinity, or training stopped for one of the reasons above with a likelihood far
+  below that of its start. Such a likelihood is said to have collapsed.
+- "interrupted": the user pressed Ctrl-C.
 """
 
 import dataclasses
@@ -28,30 +39,37 @@ from jndpp.learning.progress import Progress
 from jndpp.learning.step import Problem, StepResult, train_step
 from jndpp.numerics.warning import warn
 
-# A run has collapsed if its validation log-likelihood, which is negative, is below this factor times that of the start,
-# less this many nats. Both are round choices: tighter ones would call a merely poor fit diverged.
+# A validation log-likelihood has collapsed if it is below _COLLAPSE_FACTOR · (the one at step 0) − _COLLAPSE_NATS.
+# Log-likelihoods are negative, so a start of −20 gives a threshold of −70. Both values are round numbers, and smaller
+# ones would report a merely poor fit as diverged.
 _COLLAPSE_FACTOR = 3
 _COLLAPSE_NATS = 10
 
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    """All that stays fixed during training. What changes is a `Run`, which the methods take and return.
+    """Everything that stays fixed during training.
+
+    What changes is a `Run`, an immutable tuple that the methods take and return. It holds the current `params`, the
+    `optimizer_state`, the `best` parameters so far, the `step` count and the `history` of validations. Its field `recent`
+    lists the (loss, γ) of each step since the last validation, so it is empty just after one.
 
     Attributes:
-        family: the model that is trained.
-        problem: the inputs of the objective other than the parameters and the batch.
-        optimizer: what turns gradients into updates.
-        batches: the training baskets of each step.
+        family: the model that is trained, such as the symmetric DPP. It computes the validation log-likelihood.
+        problem: the inputs of the loss other than the parameters and the batch. This class reads its `log_budget`, its
+            γ, and `counted`, the parameters that are estimated by counting baskets and are not trained.
+        optimizer: the wrapped Optax optimiser, which turns gradients into updates.
+        batches: gives the batch of training baskets for each step number.
         validation: the baskets that parameters are scored on.
-        max_steps: the step at which training ends, if it has not before.
-        patience: how many validations without a new best end the training.
-        proposal_cost: the nats of validation log-likelihood that one nat of log(expected proposals) is worth.
-        may_keep_start: whether the starting parameters compete to be the best. It is False where they were fitted to
-            the validation baskets, and would win on them whatever has been learned since.
-        mesh: the devices that each batch is split across, along its one axis; or None.
-        checkpoint: the file that the run is kept in, or None.
-        identity: what a checkpoint must match to be resumed.
+        max_steps: the step at which training ends, if it has not ended before.
+        patience: how many validations without a new best score end the training.
+        proposal_cost: the weight of log(expected proposals) in the score. It is the amount by which the caller's γ
+            exceeds the default. Without it, choosing the likeliest parameters would undo what that γ asked for.
+        may_keep_start: whether the starting parameters compete to be the best. It is False when they come from an
+            earlier fit that was trained on the validation baskets, since they could then win unfairly.
+        mesh: the devices that each batch is split across, as a mesh with one axis; or None for one device.
+        checkpoint: the file that the run is saved to at each validation and at Ctrl-C, or None.
+        identity: digests of the data, settings and optimiser, which a checkpoint must match to be resumed.
     """
 
     family: Model
@@ -68,9 +86,10 @@ class Trainer:
     identity: checkpoints.Identity
 
     def train(self, run: Run, progress: bool) -> tuple[Run, str]:
-        """Return the finished run and why it stopped, as in `Fit.stopped`.
+        """Train until there is a reason to stop, and return the final run and that reason. The result is its `best`.
 
-        It starts from the checkpoint if there is one, and otherwise from `run`. `progress` says whether to show it.
+        `run` is the run at step 0. If the checkpoint file exists, training resumes from the file instead. `progress`
+        says whether to show a progress bar.
         """
         if self.checkpoint is not None:
             run = checkpoints.resume(self.checkpoint, run, self.identity)
@@ -83,49 +102,63 @@ class Trainer:
                     bar.validated(run.step, run.history[-1].validation)
                 just_validated = not run.recent
                 if just_validated and (stopped := self._reason_to_stop(run)):
-                    return self._diverged(run) if _has_collapsed(run.history) else (run, stopped)
-                if (stepped := self._stepped(run)) is None:
-                    return self._diverged(run)
-                run = stepped
+                    return self._stop_as_diverged(run) if _has_collapsed(run.history) else (run, stopped)
+                next_run = self._stepped(run)
+                if next_run is None:
+                    return self._stop_as_diverged(run)
+                run = next_run
                 bar.stepped()
         except KeyboardInterrupt:
             self._write_checkpoint(run)
             advice = "" if self.checkpoint is None else "Call fit again to resume."
-            return self._stop_early(run, "interrupted", advice)
+            return self._stop_with_warning(run, "interrupted", advice)
         finally:
             bar.close()
 
     def _validation_is_due(self, run: Run) -> bool:
-        """A run is validated at its start, at each interval and at its last step, but never twice at one step."""
+        """Return whether to validate: at step 0, at each interval and at the last step, but never twice at one step."""
+        if not run.history:
+            return True
+        has_stepped_since_validation = bool(run.recent)
         interval = self.family.validation_interval(self.max_steps)
-        return not run.history or (bool(run.recent) and (run.step % interval == 0 or run.step == self.max_steps))
+        return has_stepped_since_validation and (run.step % interval == 0 or run.step == self.max_steps)
 
     def _reason_to_stop(self, run: Run) -> str | None:
-        """Return `"converged"` or `"max_steps"`, or None if training is to go on."""
-        # The first steps can fall below a good start, which is no reason to stop while they are catching up.
-        trained = run.history[1:]
-        if trained and len(trained) - 1 - self._best_row(trained) >= self.patience:
-            return "converged"
+        """Return `"converged"` or `"max_steps"` for a run that was just validated, or None if training is to go on."""
+        # The row of step 0 is left out. The first steps can fall below a good start, and that is no reason to stop
+        # while the score is rising again.
+        rows = run.history[1:]
+        if rows:
+            validations_since_best = len(rows) - 1 - self._best_row(rows)
+            if validations_since_best >= self.patience:
+                return "converged"
         return "max_steps" if run.step >= self.max_steps else None
 
     def _best_row(self, history: tuple[HistoryRow, ...]) -> int:
-        """Return the index of the validation with the best score, and the latest of those that tie."""
-        # A mixture's `log_proposals` is NaN, which counts as 0.
+        """Return the index in `history` of the row with the best score. Among rows that tie, the latest wins."""
+        # `row.validation` is the mean log-likelihood. A mixture has no expected proposals, and its NaN counts as 0.
         scores = [row.validation - self.proposal_cost * np.nan_to_num(row.log_proposals) for row in history]
-        return max(range(len(history)), key=lambda row: (scores[row], row))
+        return max(range(len(history)), key=lambda index: (scores[index], index))
 
-    def _diverged(self, run: Run) -> tuple[Run, str]:
-        return self._stop_early(run, "diverged", "Try a lower learning rate.")
+    def _stop_as_diverged(self, run: Run) -> tuple[Run, str]:
+        """Warn that training diverged, and return the final run and `"diverged"`."""
+        return self._stop_with_warning(run, "diverged", "Try a lower learning rate.")
 
-    def _stop_early(self, run: Run, reason: str, advice: str) -> tuple[Run, str]:
-        """Warn, and return the run and `reason`. Steps since the last validation get one, since they may be best."""
+    def _stop_with_warning(self, run: Run, reason: str, advice: str) -> tuple[Run, str]:
+        """Warn that training stopped for `reason`, adding the sentence `advice`, and return the final run and `reason`.
+
+        If the current parameters have not been validated, they are validated first, since they may be the best.
+        """
         warn(f"fit {reason} after step {run.step}, and returns the best parameters so far. {advice}".strip())
-        return self._validated(run) if run.recent or not run.history else run, reason
+        if run.recent or not run.history:
+            run = self._validated(run)
+        return run, reason
 
     def _stepped(self, run: Run) -> Run | None:
-        """Return the run one step on, or None if that step met a NaN or an infinity."""
+        """Return the run after one more step, or None if that step's loss or new parameters are not finite."""
         problem = self.problem
         if problem.log_budget is not None:
+            # The limit on the expected proposals starts loose, and tightens to `max_proposals` over the first steps.
             log_budget = log_budget_at_step(problem.log_budget, run.params, run.step, self.max_steps)
             problem = problem._replace(log_budget=log_budget)
         result = self._train_step(run, problem)
@@ -139,23 +172,32 @@ class Trainer:
         )
 
     def _train_step(self, run: Run, problem: Problem) -> StepResult:
-        """Call `train_step` on this step's batch. A mesh splits the batch, and has all else whole on each device."""
+        """Return the result of `train_step` on the batch for `run.step`.
+
+        With a mesh, the baskets of the batch are split across its devices, and each device gets a copy of all the rest.
+        """
         arguments = (run.params, run.optimizer_state, self.batches.at(run.step), problem)
         if self.mesh is None:
             return train_step(*arguments, optimizer=self.optimizer, mesh=None)
-        whole, split = (NamedSharding(self.mesh, PartitionSpec(*axes)) for axes in ((), self.mesh.axis_names))
-        # Processes compare the host values that they place, and float64 would differ from its own rounded copy.
+        replicated = NamedSharding(self.mesh, PartitionSpec())
+        split_by_basket = NamedSharding(self.mesh, PartitionSpec(*self.mesh.axis_names))
+        # With several processes, `device_put` checks that all of them pass the same NumPy values. A float64 value would
+        # fail that check, by differing from its own copy rounded to float32. So the values become JAX arrays first.
         arguments = jax.tree.map(jnp.asarray, arguments)
         with jax.set_mesh(self.mesh):
-            placed = jax.device_put(arguments, (whole, whole, split, whole))
+            placed = jax.device_put(arguments, (replicated, replicated, split_by_basket, replicated))
             return train_step(*placed, optimizer=self.optimizer, mesh=self.mesh)
 
     def _validated(self, run: Run) -> Run:
-        """Return the run with a new row in its history, and with new best parameters if that row is the best."""
+        """Validate the current parameters, and return the run with a new row in its history and with `recent` emptied.
+
+        If the new row has the best score, the validated parameters also become the run's `best`.
+        """
         params = self._params_to_validate(run)
         log_likelihood, log_proposals = self.family.validate(
             with_counted(params, self.problem.counted), self.validation
         )
+        # The row holds the means over the steps since the last row. At step 0 there are none, and so no loss.
         loss, gamma = np.mean(run.recent, axis=0) if run.recent else (np.nan, self.problem.penalties.gamma)
         row = HistoryRow(
             step=float(run.step),
@@ -165,27 +207,37 @@ class Trainer:
             log_proposals=float(log_proposals),
         )
         history = (*run.history, row)
-        # Even a start that may not be kept competes while it is the only row, or against a row that has collapsed.
+        # The row of step 0 competes in two cases even without `may_keep_start`: when it is the new row, and so the only
+        # one, and when the new row has collapsed, so that collapsed parameters do not replace the starting ones.
         start_competes = self.may_keep_start or not run.history or _has_collapsed(history)
-        rivals = history if start_competes else history[1:]
-        is_best = self._best_row(rivals) == len(rivals) - 1
+        candidates = history if start_competes else history[1:]
+        is_best = self._best_row(candidates) == len(candidates) - 1
         return run._replace(best=params if is_best else run.best, recent=(), history=history)
 
     def _params_to_validate(self, run: Run) -> Params:
-        """Return the parameters as `fit` would: the optimiser's result, brought within `max_proposals`."""
-        params = self.optimizer.result(run.params, run.optimizer_state)
+        """Return the parameters that `fit` would return if this validation proved to be the best.
+
+        They can differ from `run.params` in two ways. Some optimisers keep separate parameters for evaluation, such as
+        an average. And during training `max_proposals` is enforced only loosely, while here it is enforced in full.
+        """
+        params = self.optimizer.params_to_evaluate(run.params, run.optimizer_state)
         if self.mesh is not None:
-            # Each process validates its own copy, and the result is an ordinary array whatever the mesh.
+            # A round trip through the host takes the arrays off the mesh. Each process then validates its own copy, and
+            # `fit` returns arrays on a single device.
             params = jax.device_put(jax.device_get(params))
         if self.problem.log_budget is not None:
             params = self.family.within_budget(params, self.problem.log_budget)
         return params
 
     def _write_checkpoint(self, run: Run) -> None:
+        """Save `run` to the checkpoint file, if there is one."""
         if self.checkpoint is not None:
             checkpoints.write(self.checkpoint, run, self.identity, self.problem.counted)
 
 
 def _has_collapsed(history: tuple[HistoryRow, ...]) -> bool:
-    """Return whether the last validation is far below the first, which is divergence that never quite overflowed."""
+    """Return whether the log-likelihood in the last row of `history` is far below that in the first.
+
+    This detects training that diverged without ever reaching a NaN or an infinity.
+    """
     return history[-1].validation < _COLLAPSE_FACTOR * history[0].validation - _COLLAPSE_NATS

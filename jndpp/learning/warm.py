@@ -1,7 +1,17 @@
-"""Warm starts: what changes when `fit` goes on from an earlier fit, `init`.
+"""Warm starts: what changes when `fit` goes on from the result of an earlier fit, its argument `init`.
 
-The model, its rank and its number of components are those of `init`, and so are the starting parameters of the items
-that it knows. With `init=None`, the functions that take it change nothing.
+A warm start is for data that has grown by some baskets (observed subsets), and perhaps by some items. It differs from a
+fit from scratch in three ways, which `fit` applies in this order:
+
+1. The model, its rank and a mixture's number of components are those of `init`: see `model_name` and `defaults`.
+2. By default it takes fewer steps, on larger batches, and its learning rate is capped: `defaults` and `batch_factor`.
+3. The M items are those of `init` followed by any new ones, and the old items start at the parameters that `init`
+   learned for them: `overlaid`.
+
+`fit` also calls the functions that take `init` for a fit from scratch, with `init=None`, and they then change nothing.
+
+The defaults in the signature of `fit` have the types `DefaultInt` and `DefaultStr`, which are subclasses of `int` and
+`str`. That is how this file tells an argument that was left out from one that the caller passed with the same value.
 """
 
 import dataclasses
@@ -16,18 +26,26 @@ from jndpp.learning.model import DefaultInt, DefaultStr, Settings
 from jndpp.learning.params import Params
 from jndpp.learning.result import Fit
 
-# Near a good fit, what limits progress is the gradient's noise. So by default a warm start takes this share of the
-# steps, on batches this many times as large, at no more than this learning rate. All three are round choices: fewer
-# steps or a lower rate learn less from the new baskets, and larger batches make each step slower.
+# A warm start begins near a good fit, where the noise in the gradient of a batch is what limits progress. Larger
+# batches and a lower learning rate both reduce the effect of that noise. The three values below are round numbers.
+
+# The default number of steps, as a share of that of a fit from scratch. Fewer steps learn less from the new baskets.
 _STEP_SHARE = 0.3
+# The default batch size, as a multiple of that of a fit from scratch. Larger batches make each step slower.
 _BATCH_FACTOR = 5
-_MAX_RATE = 0.05
+# The most that the default optimiser's initial learning rate can be. A lower rate learns less from the new baskets.
+_MAX_LEARNING_RATE = 0.05
 
 
 def model_name(init: Fit | None, model: str) -> str:
-    """Return the name of the model to fit: that of `init` if there is one, which the caller may not contradict."""
+    """Return the name of the model to fit, such as `"ondpp"`, given the arguments `init` and `model` of `fit`.
+
+    Without `init` the name is `model`. With it, the name is that of the model of `init`, and it is an error for the
+    caller to have passed another. This is also where the type of `init` is checked.
+    """
     if init is None:
-        # This makes a plain `str` of a `DefaultStr`. Anything else is left for `model_named` to refuse.
+        # `str.__str__` turns any subclass of `str`, such as `DefaultStr`, into a plain string of the same characters.
+        # A value that is not a string is passed on, and `fit` refuses it when it looks the model up.
         return str.__str__(model) if isinstance(model, str) else model
     if not isinstance(init, Fit):
         raise TypeError(f"init must be a Fit, from fit or load; got {type(init).__name__}")
@@ -36,26 +54,32 @@ def model_name(init: Fit | None, model: str) -> str:
     return init.params.model
 
 
-def defaults(cold: Settings, init: Fit | None, chosen: Mapping[str, Any]) -> Settings:
-    """Return the default settings for going on from `init`, given `cold`, those for a fit from scratch.
+def defaults(from_scratch: Settings, init: Fit | None, chosen: Mapping[str, Any]) -> Settings:
+    """Return the default settings (rank, penalties, number of steps and so on) for going on from `init`.
 
-    `chosen` holds the settings that the caller passed. A rank or a number of components there must be that of `init`.
+    Args:
+        from_scratch: the model's default settings for a fit from scratch on the same data.
+        init: the earlier fit, or None.
+        chosen: the settings that the caller passed to `fit`, by name. They are not applied here, only checked: a
+            `rank` or `components` among them must equal that of `init`.
     """
     if init is None:
-        return cold
-    shape = {"rank": init.params.rank, "components": init.params.components}
-    for name, value in shape.items():
+        return from_scratch
+    inherited = {"rank": init.params.rank, "components": init.params.components}
+    for name, value in inherited.items():
         if chosen.get(name, value) != value:
             raise ValueError(f"{name} is {chosen[name]}, but init has {name}={value}; leave it out to keep that")
-    return cold._replace(
-        **shape, max_steps=round(_STEP_SHARE * cold.max_steps), learning_rate=min(_MAX_RATE, cold.learning_rate)
+    return from_scratch._replace(
+        **inherited,
+        max_steps=round(_STEP_SHARE * from_scratch.max_steps),
+        learning_rate=min(_MAX_LEARNING_RATE, from_scratch.learning_rate),
     )
 
 
 def batch_factor(init: Fit | None, batch_size: int) -> int:
-    """Return what to multiply the batch size by, which is 1 unless this is a warm start with the default size.
+    """Return what to multiply the batch size by, which is 1 unless this is a warm start with the default batch size.
 
-    `batch_size` must be as `fit` received it, since only its type shows that it is the default.
+    `batch_size` must be the very object that `fit` received, since converting it to `int` loses the type `DefaultInt`.
     """
     return _BATCH_FACTOR if init is not None and isinstance(batch_size, DefaultInt) else 1
 
@@ -71,13 +95,15 @@ def overlaid(fresh: Any, old: Any) -> Any:
     the width of B, or of a mixture's traits. The result is therefore near the earlier kernel, and not equal to it.
     """
 
-    def overlay(new: jax.Array | None, kept: jax.Array | None) -> jax.Array | None:
-        if new is None or kept is None:
-            return new
-        return new.at[tuple(slice(length) for length in kept.shape)].set(jnp.asarray(kept, new.dtype))
+    def overlay(fresh_array: jax.Array | None, old_array: jax.Array | None) -> jax.Array | None:
+        if fresh_array is None or old_array is None:
+            return fresh_array
+        leading_corner = tuple(slice(length) for length in old_array.shape)
+        return fresh_array.at[leading_corner].set(jnp.asarray(old_array, fresh_array.dtype))
 
-    arrays = {name: new for name, new in vars(fresh).items() if name != "model"}
-    params = dataclasses.replace(fresh, **{name: overlay(new, getattr(old, name)) for name, new in arrays.items()})
+    # Every field is an array or None, except `model`, which is the model's name.
+    names = [name for name in vars(fresh) if name != "model"]
+    params = dataclasses.replace(fresh, **{name: overlay(getattr(fresh, name), getattr(old, name)) for name in names})
     if isinstance(old, Params) and old.log_sigma is not None and len(params.log_sigma) > len(old.log_sigma):
         return _with_old_pairs_restored(params, len(old.log_sigma))
     return params
@@ -91,7 +117,7 @@ def _with_old_pairs_restored(params: Params, num_old_pairs: int) -> Params:
     with the weight σⱼ, so a larger J changes the partner of every column. On entry, the first 2 · `num_old_pairs`
     columns of `skew` are the old ones, and the rest are random.
 
-    The new pairs keep their random start. In an ONDPP, V also loses its part along the new columns, since VᵀB = 0.
+    The new pairs keep their starting σⱼ. In a model that requires VᵀB = 0, V loses its part along the new columns.
     """
     lengths = np.exp(np.asarray(params.log_lengths, float))[:, None]
     old_columns, new_columns = np.split(np.asarray(params.skew, float), [2 * num_old_pairs], axis=1)
