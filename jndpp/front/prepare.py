@@ -128,7 +128,7 @@ def _walk_for(kernel: AnyKernel) -> Walk:
     if structure.symmetric is False:
         raise ValueError('method "walk" needs a symmetric kernel, and this one is not; use "thinning" or "auto"')
     walk = walk_of(structure)
-    walk = dataclasses.replace(walk, kernel=walk.kernel.reading(as_constants(structure)))
+    walk = dataclasses.replace(walk, kernel=walk.kernel.with_data(as_constants(structure)))
     if not is_traced(walk) and not walk.kernel.valid:
         raise invalid_kernel()
     return walk

@@ -1,7 +1,8 @@
 """An orthonormal basis for a low-rank kernel L = Z X Zᵀ, and the Woodbury formula for its marginal kernel.
 
-Z `[M, d]` holds the features of the M items, and the inner matrix X `[d, d]` need not be symmetric, though its symmetric
-part is positive semidefinite. The functions take both as a `Parts`, and ignore any qualities or diagonal that it has.
+Z `[M, d]` holds the features of the M items, and the inner matrix X `[d, d]` need not be symmetric, though its
+symmetric part is positive semidefinite. The functions take both as a `Parts`, and ignore any qualities or diagonal that
+it has.
 
 `marginal_in_basis` is Equation 1 of Han et al. (2022), "Scalable Sampling for Nonsymmetric Determinantal Point
 Processes". That formula forms ZᵀZ, which squares the condition number of Z. And if L is large and of a rank below d,
@@ -11,8 +12,8 @@ its rounding error acts as further eigenvalues. So the formula is applied after 
 
 The columns of U are called directions, and come in three groups, in this order:
 
-1. "used" directions, which span the range of L. They are sorted from strong to weak, by how large L is along them, since
-   factorisations of A keep the weak ones accurate in that order;
+1. "used" directions, which span the range of L. They are sorted from strong to weak, by how large L is along them,
+   since factorisations of A keep the weak ones accurate in that order;
 2. directions that Z spans, but that X cancels, so that L is zero along them;
 3. "dead" directions, which are left over if Z has a rank below d. These columns of U are zero. The others are "live".
 
@@ -122,8 +123,8 @@ def marginal_in_basis(parts: Parts, orthonormal: Orthonormal) -> Marginal:
 def _factors_in_basis(parts: Parts, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return Z `[M, d]`, X `[d, d]` and ZᵀZ `[d, d]` after the change of basis that makes Z orthonormal.
 
-    The new Z is Z · forward, and the new X is backward · X · backwardᵀ. The change is invertible and held fixed, so they
-    give the same L for every Z and X, and derivatives of all orders are right. The derivatives come from those two
+    The new Z is Z · forward, and the new X is backward · X · backwardᵀ. The change is invertible and held fixed, so
+    they give the same L for every Z and X, and derivatives of all orders are right. The derivatives come from those two
     products, and the values from `orthonormal`, which has exact zeros in place of rounding error.
     """
     backward = orthonormal.backward
@@ -181,8 +182,8 @@ def orthonormalize(parts: Parts) -> Orthonormal:
     """
     features, inner = as_constants((parts.features, parts.inner))
 
-    # Step 1: whiten Z, so that `whitening.columns @ pending` is orthonormal. If one pass is enough, `columns` is Z itself
-    # and the whole change of basis is left `pending`, which spares a product with M rows.
+    # Step 1: whiten Z, so that `whitening.columns @ pending` is orthonormal. If one pass is enough, `columns` is Z
+    # itself and the whole change of basis is left `pending`, which spares a product with M rows.
     norms, whitening, pending, needs_passes = _whitened_by_one_pass(features)
     whitening, pending = only_if(
         needs_passes, lambda _: _whitened_by_passes(features, norms), (whitening._replace(columns=features), pending)
@@ -296,7 +297,8 @@ def _sorted_by_strength(
 
     Returns:
         The basis, in which the caller must fill in `columns` and `may_miss_rows`, and whether the basis is in doubt. It
-        is in doubt if Z seems to have less than full rank, if it is too ill conditioned to be accurate, or if it is NaN.
+        is in doubt if Z seems to have less than full rank, if it is too ill conditioned to be accurate, or if it is
+        NaN.
     """
     inner = linalg.identity_like(pending) if inner is None else inner
     index = jnp.arange(len(inner))
@@ -347,7 +349,8 @@ def _live_first(whitening: _Whitening, norms: jax.Array) -> tuple[jax.Array, jax
     """Reorder a whitening so that its live directions come first, and make it apply to Z and not to Z₁.
 
     The passes stretch a dead direction hugely before they find that it holds only rounding error. That stretch is
-    undone here, so that it does not magnify derivatives. `norms` `[d]` are the lengths of the columns of Z, with 1 for 0.
+    undone here, so that it does not magnify derivatives. `norms` `[d]` are the lengths of the columns of Z, with 1 for
+    0.
 
     Returns:
         The permutation matrix `[d, d]` that reorders the columns; the stretch `[d]` of each direction over all passes,

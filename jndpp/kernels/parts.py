@@ -187,7 +187,7 @@ class Parts:
 
 
 class Balanced(NamedTuple):
-    """The kernel L = diag(w)^½ (diag(`diagonal`) + `rows` · X · `rows`ᵀ) diag(w)^½, in which only the weights w are large.
+    """The kernel L = diag(w)^½ (diag(`diagonal`) + `rows` · X · `rows`ᵀ) diag(w)^½, where only the weights w are large.
 
     The "length" of item i is √(|Zᵢ|² + δᵢ), for the Z of `Parts.equilibrated`. The item's features are divided by its
     length, and its weight is its quality times its squared length. Where X is the identity, the weight is L_ii.

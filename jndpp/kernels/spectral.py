@@ -10,8 +10,8 @@ Its absolute value |S| = (S Sᵀ)^½ is then Σ_j σ_j (y_{2j−1} y_{2j−1}ᵀ
 
     L̂ = sym L + |skew L|,
 
-for which det L_Y ≤ det L̂_Y on every subset Y (Theorem 1). The sampler proposes a Y from the symmetric DPP L̂, and accepts
-it with probability det L_Y / det L̂_Y. So one sample takes det(I + L̂) / det(I + L) proposals on average.
+for which det L_Y ≤ det L̂_Y on every subset Y (Theorem 1). The sampler proposes a Y from the symmetric DPP L̂, and
+accepts it with probability det L_Y / det L̂_Y. So one sample takes det(I + L̂) / det(I + L) proposals on average.
 
 Kernels over M items come here as `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½, with features Z `[M, d]`, an inner matrix X
 `[d, d]`, and optionally a diagonal δ and a diagonal matrix Q of qualities. An `Orthonormal` is the result of
@@ -111,7 +111,8 @@ def weighted_proposal_of(kernel: Parts) -> tuple[Kernel, jax.Array]:
 
     The absolute value does not commute with the qualities: |Q^½ S Q^½| is not Q^½ |S| Q^½. So the qualities must be
     multiplied into the features first. An item whose quality is far below the largest can be lost there, to underflow
-    or by being taken for rounding error. If that may have happened, the flag is False and the result's qualities are NaN.
+    or by being taken for rounding error. If that may have happened, the flag is False and the result's qualities are
+    NaN.
     """
     # Multiply in the qualities relative to the largest, so that none overflows.
     log_quality = kernel.qualities()

@@ -51,8 +51,8 @@ class Trainer:
     """Everything that stays fixed during training.
 
     What changes is a `Run`, an immutable tuple that the methods take and return. It holds the current `params`, the
-    `optimizer_state`, the `best` parameters so far, the `step` count and the `history` of validations. Its field `recent`
-    lists the (loss, γ) of each step since the last validation, so it is empty just after one.
+    `optimizer_state`, the `best` parameters so far, the `step` count and the `history` of validations. Its field
+    `recent` lists the (loss, γ) of each step since the last validation, so it is empty just after one.
 
     Attributes:
         family: the model that is trained, such as the symmetric DPP. It computes the validation log-likelihood.

@@ -22,9 +22,10 @@ from jndpp.numerics.loops import map_in_chunks
 from jndpp.sampling.steps.algorithm import Drawer, Request
 from jndpp.sampling.steps.result import Sample, failed_unless
 
-# Starting a thread is worth it for this many rows of draws.
+# A thread is started only for at least this many rows. It is a round choice: for fewer, starting it outweighs its work.
 _ROWS_PER_THREAD = 8
-# Up to this many draws take less time to make than to compile, so their program is optimised less.
+# Up to this many draws take less time to make than to compile, so XLA is asked to optimise their program less.
+# It is a round choice: a larger one makes more first calls quick, and more later calls slow.
 _SHORT_BATCH = 32
 
 
@@ -33,8 +34,9 @@ class Job(NamedTuple):
 
     Attributes:
         key: the key of the whole batch.
-        algorithm: what makes one draw.
-        request: its leading axes broadcast to the shape of the batch.
+        algorithm: the `Drawer`, whose method `draw` makes one sample from a key and a request.
+        request: the `given` items `[..., w]` and the `size` `[...]` of the draws, each of which may be None. Their
+            leading axes broadcast to the shape of the batch.
         max_size: the size above which a draw fails, where the buffers have room for more; or None.
     """
 
@@ -48,8 +50,8 @@ class Layout(NamedTuple):
     """What is static about a batch of draws.
 
     Attributes:
-        shape: that of the batch.
-        capacity: the width of a draw's buffers, and of the result.
+        shape: the shape of the batch, which is () for a single draw.
+        capacity: how many items a draw has room for. The result's `items` are `[*shape, capacity]`.
     """
 
     shape: tuple[int, ...]
@@ -90,18 +92,20 @@ def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
 
 
 def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
-    """Return `num_rows` rows of the draws, from `first_row` on."""
+    """Return `num_rows` rows of the batch, from the row `first_row` on, with `items` `[num_rows, ..., capacity]`."""
     algorithm, shape = lax.stop_gradient(job.algorithm), layout.shape
     # If all draws have one request, and the drawer has work to do for a request, that is done only once.
-    shared = all(part is None or part.ndim == axes for part, axes in zip(job.request, (1, 0), strict=True))
-    shared &= math.prod(shape) > 1 and type(algorithm).specialize is not Drawer.specialize
-    # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest.
+    overrides_specialize = type(algorithm).specialize is not Drawer.specialize
+    shared = _is_one_request(job.request) and math.prod(shape) > 1 and overrides_specialize
+    # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest. Both wrappers make
+    # `vmap` a loop there. The second leaves the choice until the platform is known, and so traces both ways.
     one_at_a_time = sequential_vmap if runs_on_cpu() else in_turn_on_cpu
     if shared:
         algorithm = one_at_a_time(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
     draw = one_at_a_time(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
 
     def draw_at(position: jax.Array) -> Sample:
+        """Return the draw at this flat position in the whole batch."""
         index = jnp.unravel_index(position, shape)
 
         def at_position(array: Any, trailing: int) -> Any:
@@ -125,16 +129,24 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     return failed_unless(draws.size <= job.max_size, draws)
 
 
+def _is_one_request(request: Request) -> bool:
+    """Return whether `request` has no batch axes, so that all draws share it."""
+    return (request.given is None or request.given.ndim == 1) and (request.size is None or request.size.ndim == 0)
+
+
+# `compiled` is `jit` with the keyword-only arguments static. `optimization=None` gives XLA's full optimisation.
 _draw_few_rows, _draw_rows = compiled(_rows), compiled(_rows, optimization=None)
 
 
 @compiled
 def _specialized(algorithm: Drawer, request: Request, *, capacity: int) -> Drawer:
+    """Return the drawer with the work done that depends on `request` but not on the key."""
     return algorithm.specialize(request, capacity)
 
 
 @compiled
 def _draw_one(job: Job, *, capacity: int, specialized: bool) -> Sample:
+    """Return the draw for a `job` with no batch axes. `specialized` says that its drawer comes from `_specialized`."""
     algorithm = job.algorithm if specialized else job.algorithm.specialize(job.request, capacity)
     return algorithm.draw(job.key, job.request, capacity)
 
@@ -147,6 +159,7 @@ def _joined(shares: list[Sample], *, num_rows: int) -> Sample:
 
 @functools.partial(jax.jit, static_argnames=("layout", "mesh"))
 def _draw_sharded(job: Job, *, layout: Layout, mesh: Mesh) -> Sample:
+    """Return the batch, sharded by rows. Every device has the whole `job`, and draws its own rows."""
     num_rows = layout.shape[0] // mesh.size
 
     def draw_own_rows(job: Job) -> Sample:

@@ -9,10 +9,11 @@ diagonal. The weight wᵢ of item i holds all of its magnitude, and is known in 
 [Z, diag(δ)^½], which has length 1 unless its weight is zero.
 
 Where items with huge weights depend on each other, the rounding error of S times those weights would swamp I and the
-other items. So `Primal.of` first runs Gram–Schmidt on the rows. Each step takes as its "pivot" the item with the largest
-weight · |residual|², and subtracts the projection on it from the residuals of the items that are not yet pivots. A
-"residual" is what is left of a row, and it is set to exactly zero once it is only rounding error. This is done on the
-rows and not on S, because a residual of length r shows in S only as r², which is lost to rounding much sooner.
+other items. So `Primal.of` first runs Gram–Schmidt on the rows. Each step takes as its "pivot" the item with the
+largest weight · |residual|², and subtracts the projection on it from the residuals of the items that are not yet
+pivots. A "residual" is what is left of a row, and it is set to exactly zero once it is only rounding error. This is
+done on the rows and not on S, because a residual of length r shows in S only as r², which is lost to rounding much
+sooner.
 
 If E `[M, M]` turns the rows into their residuals, whose lengths are on the diagonal of Λ, then
 
@@ -49,7 +50,8 @@ class Primal(NamedTuple):
         kernel: the arrays of L, with 2 log Λ added to `log_scale`, so that its method `log_weights` gives log D².
         similarity: Ŝ, `[M, M]`, the similarity of the residuals once they are scaled to length 1.
         elimination: Ê, `[M, M]`, without a derivative.
-        noise: `[M]`. Entry (i, j) of Ŝ is taken to have a rounding error of noiseᵢ · noiseⱼ times the dtype's precision.
+        noise: `[M]`. Entry (i, j) of Ŝ is taken to have a rounding error of noiseᵢ · noiseⱼ times the dtype's
+            precision.
     """
 
     kernel: Balanced

@@ -250,8 +250,8 @@ def _start(key: jax.Array, counts: jax.Array, occupancy: Any, *, rank: int, skew
     about the right size if all these odds are occupancy / (1 − occupancy).
 
     For σ that is set directly. Row i of V is standard Gaussian times √(odds · shareᵢ), where shareᵢ is the item's share
-    of all the counts. The shares sum to one, so VᵀV is about odds · I, and popular items start with long rows. If M < K,
-    only M eigenvalues are nonzero and each would be K / M times too large, which a factor M / K corrects.
+    of all the counts. The shares sum to one, so VᵀV is about odds · I, and popular items start with long rows. If M <
+    K, only M eigenvalues are nonzero and each would be K / M times too large, which a factor M / K corrects.
 
     Args:
         key: a PRNG key.
@@ -293,7 +293,7 @@ def _orthonormalize(matrix: jax.Array) -> jax.Array:
 
 
 def _nudged_to_full_rank(matrix: jax.Array) -> jax.Array:
-    """Return `matrix` `[M, J]`, scaled to a largest magnitude of 1, with a small number added to its J diagonal entries.
+    """Return `matrix` `[M, J]`, scaled to a largest magnitude of 1, with a small number added to its diagonal.
 
     The scaling does not change Q, and keeps the squares of the entries from overflowing. The addition makes Q exist
     even if columns of `matrix` are equal or zero.

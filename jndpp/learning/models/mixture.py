@@ -6,8 +6,9 @@ and each component is an L-ensemble in the quality and similarity form of Kulesz
     P(Y) = Σ_c π_c det (L_c)_Y / det(L_c + I),    L_c = Q_c^½ (I + Z X Zᵀ) Q_c^½,    Q_c = diag(q_c)
 
 The similarity is I + Z X Zᵀ, with features Z `[M, rank]` and the fixed skew-symmetric X = [[0, I], [−I, 0]]. So Z X Zᵀ
-is skew-symmetric too, and a pair of items has the minor 1 + (zᵢ X zⱼᵀ)² ≥ 1: items attract, and Z says which. With Z = 0
-the items of a component are independent. The identity gives L_c full rank, so Z can be narrow and no basket is too big.
+is skew-symmetric too, and a pair of items has the minor 1 + (zᵢ X zⱼᵀ)² ≥ 1: items attract, and Z says which. With Z =
+0 the items of a component are independent. The identity gives L_c full rank, so Z can be narrow and no basket is too
+big.
 
 The quality q_ci of item i in component c is the diagonal entry (L_c)ᵢᵢ, the square of what Kulesza and Taskar call so:
 
@@ -196,7 +197,7 @@ class MixtureModel(Model):
         return _start(key, counts, float(len(sizes)), log_sizes, rank=settings.rank)
 
     def to_kernel(self, params: MixtureParams) -> Mixture:
-        """Return the `Mixture` that the parameters stand for. Its parts are valid by construction, so are not checked."""
+        """Return the `Mixture` that the parameters stand for. It is valid by construction, and is not checked."""
         X = _times_x(jnp.eye(params.rank, dtype=params.features.dtype))
         # The fields of a `Kernel` are Z, X and a diagonal to add, so this is I + Z X Zᵀ.
         similarity = Kernel._unchecked(params.features, X, jnp.ones_like(params.popularity))
@@ -246,7 +247,8 @@ class MixtureModel(Model):
         """Return the number of steps between validations: about a twentieth of the run, as a multiple of 20 steps.
 
         A mixture is at its best late in the run, as the learning rate decays, so training should not stop too soon. By
-        default `fit` stops after 5 validations without a new best, which at this interval is about a quarter of the run.
+        default `fit` stops after 5 validations without a new best, which at this interval is about a quarter of the
+        run.
         """
         return 20 * max(1, max_steps // 400)
 
@@ -290,8 +292,8 @@ def _start(key: jax.Array, counts: jax.Array, num_baskets: Any, log_sizes: Any, 
     """Return parameters in which each component is close to independent items at their observed frequencies.
 
     With Z = 0, item i is in a basket independently with probability q_ci / (1 + q_ci). So its popularity starts as the
-    logit of the share of baskets that hold it. Traits, tastes and Z start as small Gaussian noise, since at exactly zero
-    their gradients would be zero too.
+    logit of the share of baskets that hold it. Traits, tastes and Z start as small Gaussian noise, since at exactly
+    zero their gradients would be zero too.
 
     Args:
         key: a PRNG key.
@@ -323,7 +325,7 @@ def _log_quality(params: MixtureParams) -> jax.Array:
 
 
 def _times_x(rows: jax.Array) -> jax.Array:
-    """Return the product of `rows` `[..., rank]` and X, without forming X. It maps the halves [a, b] of a row to [−b, a].
+    """Return `rows` `[..., rank]` times X, without forming X. That maps the halves [a, b] of a row to [−b, a].
 
     For an odd rank, X has an extra row and column of zeros, so the last entry of each row maps to zero.
     """

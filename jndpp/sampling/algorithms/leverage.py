@@ -1,8 +1,13 @@
-"""Rejection from L̂ (Han et al. 2022, Algorithm 2), with proposals that need no tree.
+"""The rejection sampler of Han et al. (2022, Algorithm 2), with proposals that need no tree.
 
-For the chosen eigenvectors E, item j has the leverage score ‖U_{j,E}‖². To draw a candidate in proportion to it, take
-one of E uniformly, and then an item by that eigenvector's squared entries. `steps/projection.py` turns such candidates
-into a draw from the projection DPP (Barthelmé, Tremblay and Amblard 2023).
+The base class `Rejection` draws a "proposal" Y from a symmetric kernel L̂ that dominates L, and accepts it with
+probability det L_Y / det L̂_Y. L̂ has the orthonormal eigenvectors U `[M, r]`. A proposal first chooses a set E of
+them, and then draws |E| items from the projection DPP on U_E. This file supplies that second phase.
+
+Item j has the leverage score ‖U_{j,E}‖². Each column of U has squares that sum to one. So to draw a "candidate" item in
+proportion to its score, take one of E uniformly, and then an item by that eigenvector's squared entries. The tables for
+that are built once, for every E. `steps/projection.py` accepts or rejects the candidates one by one, and those that it
+accepts are a draw from the projection DPP (Barthelmé, Tremblay and Amblard 2023).
 """
 
 import dataclasses
@@ -25,19 +30,21 @@ from jndpp.sampling.steps.randomness import Table, build_table, pick, uniform
 from jndpp.sampling.steps.rejection import Rejection
 from jndpp.sampling.steps.result import Sample
 
-# The table picks a run of this many items and the basis itself picks within it, which keeps the table small.
+# The table picks a "run" of this many consecutive items, and their entries in U then pick one of them. The table is
+# smaller than U by this factor. It is a round choice: a longer run saves more memory, and reads more of U in each draw.
 _RUN = 4
-# A proposal of k items needs about k ln k candidates. It gives up after this many times 2k.
+# A proposal of k items needs about k ln k candidates. It gives up after this many times 2k, which only
+# an invalid kernel is likely to reach.
 _PATIENCE = 50
 
 
 @frozen_pytree
 class Leverage(Rejection):
-    """Each candidate for the projection DPP comes from the squared entries of one of its eigenvectors.
+    """A rejection sampler whose candidates for the projection DPP come from the squared entries of its eigenvectors.
 
     Attributes:
         table: for each eigenvector, the distribution of its squared entries over runs of items.
-        keep_probs: `[r, r]`, for choosing a fixed number of eigenvectors.
+        keep_probs: `[r, r]`, the table of `projection.keep_probabilities`, by which exactly k eigenvectors are chosen.
         log_expected_by_size: `[r + 1]`, the log of the expected number of proposals at each fixed size.
         batch: how many candidates are drawn at once.
     """
@@ -52,15 +59,20 @@ class Leverage(Rejection):
 
     @staticmethod
     def subclass_fields(form: CanonicalForm) -> dict[str, Any]:
+        """Return, by name, the attributes that this class adds to those of `Rejection`."""
         assert form.proposal is not None
         table, keep_probs, by_size = _tables(
             form.basis, form.core, form.proposal.eigenvalues, form.log_size_normalizers
         )
-        batch = 16 * math.ceil(form.work.proposal_width / 8)  # Twice the capacity, rounded up to a multiple of 16.
+        batch = 16 * math.ceil(form.work.proposal_width / 8)  # Twice a proposal's width, as a multiple of 16.
         return {"table": table, "keep_probs": keep_probs, "log_expected_by_size": by_size, "batch": batch}
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
+        """Return the estimated microseconds of a draw on a CPU. `benchmarks/cost_model.py` checks the coefficients.
+
+        It is the time to draw one proposal and to test it, times the expected number of proposals.
+        """
         if kind.size and not work.symmetric:
             return math.inf  # At a fixed size it may need far more proposals than the workload says.
         size, width = work.proposal_size, work.width * max(1, work.proposal_size / max(work.size, 1))
@@ -69,6 +81,11 @@ class Leverage(Rejection):
         return (proposal + acceptance) * math.exp(min(work.log_proposals, 100))
 
     def draw(self, key: jax.Array, request: Request, width: int, keep_probs: jax.Array | None = None) -> Sample:
+        """Return one sample with `items` `[width]`.
+
+        With a size k, the proposals come from the k-DPP of L̂. They need room for only `width` items, and their
+        expected number depends on k. The argument `keep_probs` belongs to the base class, and is not read here.
+        """
         if request.size is None:
             return super().draw(key, request, width)
         of_size = self.log_expected_by_size.at[request.size]
@@ -77,10 +94,13 @@ class Leverage(Rejection):
         return Rejection.draw(sized, key, request, width, self.keep_probs)
 
     def draw_projection(self, key: jax.Array, eigenvectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return a draw from the projection DPP on the padded set E, `eigenvectors`, and whether it is complete."""
         wanted, batch = size_of(eigenvectors), self.batch
 
         def propose(key: jax.Array) -> projection.Candidates:
-            """Return a batch of candidates. The rows of `u` pick the eigenvector, acceptance, item and run."""
+            """Return a batch of independent candidates, each drawn in proportion to its leverage score."""
+            # Row 0 of `u` picks the eigenvector, the rows from 3 on pick the run, and row 2 picks the item in the run.
+            # Row 1 is passed on, to decide whether the candidate is accepted.
             u = uniform(key, (self.table.depth + 3, batch), self.basis.dtype)
             columns = eigenvectors[jnp.minimum((u[0] * wanted).astype(jnp.int32), wanted - 1)]
             runs = self.table.draw(columns, u[3:])
@@ -98,14 +118,20 @@ class Leverage(Rejection):
 def _tables(basis: jax.Array, core: jax.Array, eigenvalues: jax.Array, log_e: jax.Array | None) -> tuple[Any, ...]:
     """Return the `table`, `keep_probs` and `log_expected_by_size` of `Leverage`.
 
-    `log_e` `[r + 1]` holds log e_k(L), the log of det L_Y summed over the sets of size k, or is None to have it
-    computed from `core`. At the size k, a sample needs e_k(L̂) / e_k(L) proposals on average.
+    At the size k, a sample needs e_k(L̂) / e_k(L) proposals on average, where e_k sums the minors of size k.
+
+    Args:
+        basis: U, `[M, r]`.
+        core: A `[r, r]`, with L = U A Uᵀ.
+        eigenvalues: `[r]`, the eigenvalues of L̂.
+        log_e: `[r + 1]`, log e_k(L) for each k, or None to have it computed from A, which has the same e_k.
     """
     if log_e is None:
         small = Parts(features=linalg.identity_like(core), inner=core, diagonal=None, log_quality=None, symmetric=None)
         log_e = size_normalizers(small, jnp.ones(len(core) + 1, bool), len(core) + 1).logs()
     squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
-    table = build_table(sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN]).T)
-    log_bounds = polynomials.log_elementary(eigenvalues, len(eigenvalues))
-    by_size = jnp.where(log_e > -jnp.inf, jnp.maximum(log_bounds - log_e, 0), jnp.inf)
+    run_totals = sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN])
+    table = build_table(run_totals.T)
+    log_e_of_proposal = polynomials.log_elementary(eigenvalues, len(eigenvalues))
+    by_size = jnp.where(log_e > -jnp.inf, jnp.maximum(log_e_of_proposal - log_e, 0), jnp.inf)
     return table, projection.keep_probabilities(eigenvalues, len(eigenvalues)), by_size

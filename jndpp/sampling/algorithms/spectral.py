@@ -1,8 +1,14 @@
-"""The spectral sampler for a symmetric kernel (Kulesza and Taskar 2012, Algorithms 1 and 8), with no retries.
+"""The spectral sampler for a symmetric kernel of M items and rank r (Kulesza and Taskar 2012, Algorithms 1 and 8).
 
-`Eigenvectors` chooses eigenvectors of L, and then draws from the projection DPP on them. `Spectral` finds those
-eigenvectors for a prepared kernel and given items A. With L = F Fᵀ, the other items have the kernel F (I − P) Fᵀ, where
-P projects on the span of the rows F_A. That takes an r×r decomposition, and no pass over the items.
+`Eigenvectors` is that sampler. It keeps each eigenvector of L with probability λ / (1 + λ), or for a k-DPP chooses
+exactly k, and then draws from the projection DPP on those. With few items, each step of the projection DPP weighs them
+all. With many, it draws "candidate" items from a table, and accepts or rejects each: see `steps/projection.py`.
+
+`Spectral` finds the eigenvectors for a prepared kernel and items A that the sample must contain. With L = F Fᵀ, the
+other items have the kernel F (I − P) Fᵀ, where P projects on the span of the rows F_A. That takes an r×r decomposition,
+and no pass over the items.
+
+Sets of items or of eigenvectors are arrays of a fixed length, which the padding −1 fills up.
 """
 
 import math
@@ -26,7 +32,8 @@ from jndpp.sampling.steps.result import Sample, finish
 
 # The most candidates drawn at once. A larger batch takes fewer loop steps, and wastes more at the end of a draw.
 _MAX_BATCH = 256
-# The last item takes r candidates on average. A draw gives up after this many times r, beyond what the others need.
+# With j items left to draw, a candidate is accepted with probability j / r. So a draw needs up to about r ln r of them
+# on average, and more than r (ln r + this) with a probability of about e⁻⁴⁰. It gives up there.
 _PATIENCE = 40
 
 
@@ -37,9 +44,9 @@ class Eigenvectors(Drawer):
     Attributes:
         basis: `[M, r]`, with columns that are orthonormal or zero.
         rotation: `[r, r]`, orthogonal, or None for the identity.
-        eigenvalues: `[r]`.
-        table: candidates, in proportion to the squared lengths of the rows of `basis`; None to look at all items.
-        keep_probs: for choosing a fixed number of eigenvectors, or None.
+        eigenvalues: `[r]`. If there are given items, these and V are of the kernel conditioned on them.
+        table: draws candidates in proportion to the squared lengths of the rows of `basis`. None to weigh all items.
+        keep_probs: the table of `projection.keep_probabilities`, for a request with a size; otherwise None.
         possible: False if the request is known to have probability zero.
     """
 
@@ -51,10 +58,12 @@ class Eigenvectors(Drawer):
     possible: jax.Array
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one sample with `items` `[width]`: choose eigenvectors, and then as many items."""
         given = jnp.full(0, PADDING, jnp.int32) if request.given is None else request.given
         (num_items, rank), dtype = self.basis.shape, self.basis.dtype
         capacity, wanted = min(width, rank), None if request.size is None else request.size - size_of(given)
-        # One call for all the randomness, since each takes long to compile.
+        # Each call of the generator takes long to compile, so one makes all of `u`. Row 0 chooses the eigenvectors.
+        # Without a table, each further row picks one item, and `key` is not used again.
         key, choice_key = (key, key) if self.table is None else jax.random.split(key)
         # Rows of a round length give each item the same numbers whether or not the catalogue was padded.
         u = uniform(choice_key, (1 + capacity, round_items(num_items)) if self.table is None else (1, rank), dtype)
@@ -62,7 +71,10 @@ class Eigenvectors(Drawer):
         ok = self.possible & (count == size_of(chosen))
 
         def rows_of_chosen(basis_rows: jax.Array, items: jax.Array) -> jax.Array:
-            """Return the rows `[n, capacity]` of `items` `[n]` on the chosen eigenvectors, or 0 if given."""
+            """Return V at `items` `[n]` and the chosen columns, `[n, capacity]`, from their `basis_rows` `[n, r]`.
+
+            The row of a given item is zero but for rounding, and is made exactly zero so that it is not drawn again.
+            """
             rows = basis_rows[:, chosen] if self.rotation is None else basis_rows @ self.rotation[:, chosen]
             return rows * ((chosen >= 0) & (items[:, None] != given).all(axis=1, keepdims=True))
 
@@ -77,7 +89,11 @@ class Eigenvectors(Drawer):
     def _from_candidates(
         self, key: jax.Array, table: Table, chosen: jax.Array, rows_of_chosen: Callable[..., jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        """Return an item for each `chosen` eigenvector, and whether all were found, by candidates from `table`."""
+        """Return a draw from the projection DPP on the `chosen` eigenvectors, and whether it is complete.
+
+        An item's squared row in `basis` bounds its squared row on any of the eigenvectors, so one `table` serves every
+        choice of them. `rows_of_chosen` is the function of that name in `draw`.
+        """
         rank = len(self.eigenvalues)
         batch = min(_MAX_BATCH, 16 * math.ceil(rank / 8))
 
@@ -93,6 +109,7 @@ class Eigenvectors(Drawer):
         return projection.draw_from_candidates(key, chosen, propose, max_batches, self.basis.dtype)
 
     def working_elements(self, width: int) -> int:
+        """Return a rough count of the array elements that a draw needs, for its candidates or for all items' rows."""
         return 4 * (_MAX_BATCH + width) * len(self.eigenvalues) + 8 * width * len(self.basis) * (self.table is None)
 
 
@@ -103,7 +120,7 @@ class Spectral(Algorithm):
     Attributes:
         basis: `[M, r]`, orthonormal.
         eigenvalues: `[r]`.
-        table: candidates, in proportion to the squared lengths of the rows of `basis`.
+        table: draws candidates in proportion to the squared lengths of the rows of `basis`.
         rank: the rank of L.
     """
 
@@ -118,6 +135,7 @@ class Spectral(Algorithm):
 
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
+        """Return the sampler of a symmetric kernel. Such a kernel is its own proposal L̂, whose spectrum `form` has."""
         assert form.proposal is not None
         return cls(
             basis=form.basis, eigenvalues=form.proposal.eigenvalues, table=leverage_table(form.basis), rank=form.rank
@@ -125,6 +143,7 @@ class Spectral(Algorithm):
 
     @staticmethod
     def cost(work: Workload, kind: Kind) -> float:
+        """Return the estimated microseconds of a draw on a CPU, most of which go into the r×r decomposition."""
         return 100 + 0.3 * work.rank**2 if work.symmetric else math.inf
 
     def specialize(self, request: Request, width: int) -> Eigenvectors:
@@ -134,11 +153,12 @@ class Spectral(Algorithm):
         """
         roots = jnp.sqrt(self.eigenvalues)
         given = compact(request.given, min(len(request.given), len(roots)))
-        rows = rows_of(self.basis, given) * roots
-        spanned = row_basis(rows, given >= 0).mixing @ rows
-        rest = linalg.identity_like(roots) - spanned.T @ spanned
-        # Projecting twice removes what rounding left, and an SVD of the factor keeps the weak directions accurate.
-        singular_values, rotation = linalg.left_svd(roots[:, None] * (rest @ rest))
+        given_rows = rows_of(self.basis, given) * roots  # F_A, where F = basis · diag(roots).
+        orthonormal_rows = row_basis(given_rows, given >= 0).mixing @ given_rows
+        complement = linalg.identity_like(roots) - orthonormal_rows.T @ orthonormal_rows  # I − P
+        # The conditioned kernel is basis · G Gᵀ · basisᵀ, with G = diag(roots) (I − P). An SVD of G keeps the small
+        # eigenvalues more accurate than decomposing G Gᵀ would. Projecting twice removes what rounding left of P.
+        singular_values, rotation = linalg.left_svd(roots[:, None] * (complement @ complement))
         eigenvalues = jnp.where(
             jnp.arange(len(roots)) < self.rank - size_of(given), (singular_values / singular_values[0]) ** 2, 0
         )

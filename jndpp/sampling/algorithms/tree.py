@@ -169,7 +169,7 @@ def _weigh_leaf(basis: jax.Array, node: jax.Array, Q: jax.Array, E: jax.Array) -
 
 
 def _with_item(state: _Projection, leaf: _Leaf, j: jax.Array) -> _Projection:
-    """Return the state after a descent that ended at position `j` of the `leaf`. That item joins Y if it has any weight.
+    """Return the state after a descent that ended at position `j` of the `leaf`. That item joins Y if it has weight.
 
     For the item's residual q, scaled to unit length, Q^Y ← Q^Y − qᵀ q. This gives the paper's Q^Y with no inverse.
     """

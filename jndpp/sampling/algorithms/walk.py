@@ -186,7 +186,7 @@ class Walk(Drawer):
         )
 
     def _run(self, key: jax.Array, request: Request, schedule: _Schedule, width: int) -> _State:
-        """Run rounds until the steps of `schedule` are taken. Return the last state, with `ok` False if they weren't."""
+        """Run rounds until the steps of `schedule` are taken. Return the last state, with `ok` False if not all are."""
         gears = gears_for(self.kernel.num_items)
 
         def one_round(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
@@ -330,7 +330,7 @@ def walk_of(structure: Pairwise | Parts) -> Walk:
     not the identity also takes O(Md²) time and O(Md) memory, for the product Z X.
 
     The result's `kernel` lacks the points, matrix or features, since a compiled function would return a copy of them.
-    Put them back with `kernel.reading(structure)` before drawing.
+    Put them back with `kernel.with_data(structure)` before drawing.
     """
     kernel, gears = UnitKernel.of(lax.stop_gradient(structure)), gears_for(structure.num_items)
     num_heavy = min(gears[-1].num_heavy, structure.num_items)

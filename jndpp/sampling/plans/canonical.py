@@ -1,9 +1,19 @@
-"""From any kernel to a Bernoulli part and L = U A Uᵀ, which is what the prepared algorithms draw from.
+"""Bringing any kernel into the form that the prepared algorithms draw from: U A Uᵀ, with an orthonormal U `[M, r]`.
 
-A diagonal term becomes the Bernoulli part: independent items that join each draw. The rest is made orthonormal in one
-of three ways. A plain kernel, with no qualities or diagonal, is taken as it is. Moderate qualities are first folded,
-that is multiplied, into the features. If neither is accurate, the kernel is capped: its heaviest directions are held
-down to a weight at which they are still all but certain, which is right for plain draws only.
+The kernel is a `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ over M items, with the qualities on the diagonal of Q, the
+features Z `[M, d]` and the inner matrix X. A draw from it is the union of a draw from a low-rank kernel and a
+"Bernoulli part", in which item i is taken independently with the odds qᵢ δᵢ. The low-rank kernel has the features Z and
+the "weights" qᵢ / (1 + qᵢ δᵢ) in place of the qualities. It is made orthonormal in the first of these ways that works:
+
+1. A "plain" kernel, which has no qualities and no diagonal, goes to `orthonormalize` as it is.
+2. Moderate weights are "folded" into the features: each row of Z is multiplied by the root of its weight.
+3. Otherwise the kernel is "capped". Its largest eigenvalues are lowered to a size that the dtype can hold beside the
+   others, and at which their eigenvectors are still all but certain to be chosen. That leaves the marginal kernel as it
+   was, but not the k-DPPs or the conditionals. So only draws with no size and no given items use a capped form.
+
+The first two fail if `orthonormalize` reports `may_miss_rows`: a row so much shorter than the others that its direction
+may have been taken for rounding error. That needs values. A kernel is "concrete" if they are known, and "traced" inside
+`jit`, where a plain kernel always takes the first way and any other the third.
 """
 
 import dataclasses
@@ -28,14 +38,17 @@ from jndpp.sampling.steps.form import CanonicalForm, Workload, rotated_basis
 # Qualities are multiplied into the features while their logs stay within this. It is a round choice, well inside
 # float32's range of about e^±88: a larger one would cap fewer kernels, and leave less room for the features.
 _MAX_FOLDED = 30.0
-# Beyond that, heavy directions are held down to this log-weight, at which one is missed with probability 1.5e-8.
+# The log of the size to which capping lowers an eigenvalue. Its eigenvector is then missed with probability 1.5e-8.
 _CERTAIN = 18.0
-# An item of this log-quality is 1e13 times lighter than any moderate one, and its row does not underflow.
+# Lower log-qualities are raised to this. It is 1e13 times lighter than any moderate one, and does not underflow.
 _LIGHTEST = -60.0
 
 
 def canonical_form(parts: Parts) -> CanonicalForm:
-    """Return the form of any kernel, in O(Md² + d³). Concrete values also give its rank, eigenvectors and workload."""
+    """Return the form U A Uᵀ of any kernel, with its Bernoulli part, in O(Md² + d³).
+
+    The form of a concrete kernel is cut to its rank, and also has the spectra by which an algorithm is chosen.
+    """
     orthonormal, bernoulli_probs = None, None
     if parts.is_plain:
         orthonormal = orthonormalize(_narrowed(parts) if is_wide(parts) else parts)
@@ -53,7 +66,7 @@ def canonical_form(parts: Parts) -> CanonicalForm:
 
 
 def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
-    """Return the form that needs no values: it is min(M, d) wide, and has no eigenvectors."""
+    """Return the form of a traced kernel. Its rank cannot set a shape, so r is min(M, d), and it has no spectra."""
     width = min(orthonormal.columns.shape)
     core = orthonormal.core()[:width, :width]
     identity = linalg.identity_like(core)
@@ -70,10 +83,13 @@ def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
 
 
 def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] | None:
-    """Return the basis of a concrete kernel with its qualities multiplied in, and its Bernoulli probabilities `[M]`.
+    """Return the orthonormal form of a concrete kernel with its weights folded in, and its Bernoulli probabilities.
 
-    It is None unless the qualities are moderate, or the light items add no direction to those of the others. A light
-    item then matters only when it is given, and then its weight does not. So that can be raised to `_LIGHTEST`.
+    The probabilities are `[M]`, or None with no diagonal. The whole result is None if folding would be inaccurate.
+
+    An item is "light" if its log-quality is finite but below −`_MAX_FOLDED`. Light items do not prevent folding if
+    their features lie in the span of the others'. No size can then force one into a sample, so it matters only as a
+    given item, and conditioning cancels its weight. That weight may therefore be raised to `_LIGHTEST`.
     """
     log_quality = np.zeros(parts.num_items) if parts.log_quality is None else jax.device_get(parts.log_quality)
     light = (log_quality < -_MAX_FOLDED) & (log_quality > -np.inf)
@@ -87,6 +103,7 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
         return None
     if not light.any():
         return orthonormal, bernoulli_probs
+    # `span` is the rank of the features. If the light items might raise it, test that by giving them a typical weight.
     if int(orthonormal.span) < parts.features.shape[1]:
         typical = log_quality[log_quality >= -_MAX_FOLDED]
         if not typical.size or int(orthonormalize(folded_with(np.median(typical))[0]).span) > int(orthonormal.span):
@@ -97,7 +114,10 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
 
 @compiled
 def _narrowed(parts: Parts) -> Parts:
-    """Return the same kernel with at most M features, from a QR factorisation. Qualities and diagonal are left out."""
+    """Return Z X Zᵀ as a plain kernel with at most M features: with Zᵀ = B R, it is Rᵀ (Bᵀ X B) R.
+
+    Any qualities and diagonal are left out. The columns of Z are first scaled alike, so that none is rounded away.
+    """
     parts = parts.equilibrated()
     basis, triangle = linalg.qr(parts.features.T)
     return _plain(triangle.T, None if parts.inner is None else bilinear(basis.T, parts.inner))
@@ -107,8 +127,8 @@ def _narrowed(parts: Parts) -> Parts:
 def _folded(parts: Parts) -> tuple[Parts, jax.Array | None, jax.Array]:
     """Return the kernel with its weights multiplied in, its Bernoulli probabilities, and whether that is safe.
 
-    The probabilities are `[M]`, or None with no diagonal. It is safe if every nonzero weight is within
-    `_MAX_FOLDED` in its log.
+    The probabilities are `[M]`, or None with no diagonal. Folding is safe if the log of every nonzero weight is at most
+    `_MAX_FOLDED` in magnitude.
     """
     bernoulli_probs, log_weights = None, parts.qualities()
     if parts.diagonal is not None:
@@ -122,10 +142,14 @@ def _folded(parts: Parts) -> tuple[Parts, jax.Array | None, jax.Array]:
 
 @compiled
 def _capped(parts: Parts) -> tuple[Parts, jax.Array | None]:
-    """Return a plain kernel with its heavy directions held down to `_CERTAIN`, and any Bernoulli probabilities."""
-    if parts.inner is None and parts.num_items > parts.features.shape[1]:  # Only an X gets a core there.
+    """Return the capped low-rank kernel as a plain one, and the Bernoulli probabilities `[M]` or None.
+
+    `kernels/marginal/` does the work, since it keeps weights of any size in logs. An invalid kernel gives NaN.
+    """
+    # With M > d and no X, that package takes a shortcut that never forms the matrix `core`, which is needed here.
+    if parts.inner is None and parts.num_items > parts.features.shape[1]:
         parts = dataclasses.replace(parts, inner=parts.inner_or_identity())
-    marginal = form_of(parts).at(0.0)
+    marginal = form_of(parts).at(0.0)  # The argument is the log of a factor on L.
     assert marginal.core is not None
     features, inner = marginal.core.capped(_CERTAIN)
     inner = linalg.symmetric_part(inner) if parts.symmetric else inner
@@ -134,4 +158,5 @@ def _capped(parts: Parts) -> tuple[Parts, jax.Array | None]:
 
 
 def _plain(features: jax.Array, inner: jax.Array | None) -> Parts:
-    return Parts(features, inner, diagonal=None, log_quality=None, symmetric=None)
+    """Return the kernel features · inner · featuresᵀ, where an `inner` of None is the identity."""
+    return Parts(features=features, inner=inner, diagonal=None, log_quality=None, symmetric=None)

@@ -1,9 +1,14 @@
-"""Given items for a prepared kernel with a diagonal, with no pass over the catalogue.
+"""Drawing samples that contain given items A, from a prepared kernel with a diagonal, with no pass over all M items.
 
-A sample is the union of a low-rank draw S, with the marginal kernel K, and a Bernoulli part. A given item j is in it
-either through S or, with probability pⱼ, through the Bernoulli part. So S is weighted by Π (pⱼ + (1 − pⱼ) [j ∈ S]).
-Multiplied out, that is a mixture over the subset T of the given items that S is forced to contain, with weights
-det(K_T) Π (1 − pⱼ) / pⱼ over T: a small NDPP of its own.
+A sample from such a kernel is the union of a low-rank draw S, with the marginal kernel K, and of an independent
+"Bernoulli part", which holds each item j with probability pⱼ. A given item can come from either. So conditioning on A
+multiplies the probability of S by
+
+    Π over j in A of (pⱼ + (1 − pⱼ) [j ∈ S])    ∝    Σ over T ⊆ A of [T ⊆ S] · Π over j in T of (1 − pⱼ) / pⱼ.
+
+That makes S a mixture over the subsets T of A, whose component T is S conditioned on T ⊆ S. Since P(T ⊆ S) = det K_T,
+the component has the weight det K_T · Π (1 − pⱼ) / pⱼ. So T is itself a draw from a small L-ensemble over A, with the
+similarity K_A and the qualities (1 − pⱼ) / pⱼ.
 """
 
 import jax
@@ -17,7 +22,7 @@ from jndpp.sampling.steps.algorithm import Drawer, Request
 from jndpp.sampling.steps.result import Sample, finish
 from jndpp.sampling.steps.wrappers import WithBernoulli
 
-# The log-odds that stand for pⱼ = 0. They are finite, and far beyond what any dtype can tell from certainty.
+# Where pⱼ = 0, this stands for the infinite log((1 − pⱼ) / pⱼ). No dtype can tell odds of e²⁰⁰ from certainty.
 _MAX_LOG_ODDS = 200.0
 
 
@@ -28,7 +33,7 @@ class GivenWithBernoulli(Drawer):
     Attributes:
         union: draws S and the Bernoulli part.
         basis: `[M, r]`, with K = basis · marginal · basisᵀ.
-        marginal: `[r, r]`.
+        marginal: `[r, r]`, the middle factor of K.
         bernoulli_probs: p, `[M]`.
     """
 
@@ -38,6 +43,7 @@ class GivenWithBernoulli(Drawer):
     bernoulli_probs: jax.Array
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one sample with `items` `[width]` that contains `request.given`, a set padded with −1."""
         (forced_key, rest_key), given = jax.random.split(key), request.given
         bernoulli_probs = entries_of(self.bernoulli_probs, given)
         log_odds = jnp.minimum(jnp.log1p(-bernoulli_probs) - jnp.log(bernoulli_probs), _MAX_LOG_ODDS)
@@ -50,11 +56,13 @@ class GivenWithBernoulli(Drawer):
                 symmetric=None,
             )
         )
+        # This is T. Its items are positions in `given`, and not item numbers.
         forced = over_given.draw(forced_key, Request(given=None, size=None), len(given))
         is_forced = membership(forced.items, len(given))
         draw = self.union.draw_around(
             rest_key, Request(given=jnp.where(is_forced, given, PADDING), size=None), given, width
         )
+        # An item that T left out must be able to come from the Bernoulli part, or else A has probability zero.
         valid = is_subset(given, len(self.basis)) & (is_forced | (bernoulli_probs > 0) | (given < 0)).all()
         return finish(draw.items, draw.size, draw.num_proposals, draw.ok & forced.ok & valid, width)
 

@@ -1,4 +1,12 @@
-"""Preparing one kernel or marginal kernel as `table.py` says, and finding how wide its results are."""
+"""The work of `prepare` for one L-ensemble or marginal kernel: building a `Sampler`, and choosing its results' width.
+
+A request may have given items, a size, both or neither, which makes four kinds. For each kind the sampler holds a
+"route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name share one drawer.
+
+Samples are returned in arrays of a fixed width, which should be small and yet all but never too small. A diagonal term
+of L is sampled as a "Bernoulli part", in which each item is taken independently. So the number of its items is a sum of
+independent terms, and Bernstein's inequality bounds it.
+"""
 
 import dataclasses
 import functools
@@ -32,7 +40,7 @@ _TAIL_EXPONENT = 22
 
 @full_precision
 def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
-    """Return the sampler of `parts`: its canonical form, with each algorithm prepared that some request needs.
+    """Return the sampler of the L-ensemble `parts`, with each algorithm prepared that some kind of request needs.
 
     `method` is an algorithm's name or `"auto"`. `max_size` is the width of the results, or None for one that a sample
     all but never exceeds.
@@ -51,6 +59,7 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
 
     @functools.cache
     def algorithm(name: str) -> Drawer:
+        """Return the algorithm of this name, prepared for the low-rank part of the kernel."""
         if issubclass(ALGORITHMS[name], Rejection) and form.proposal is not None:
             require_few_proposals(form.work.log_proposals)
         return ALGORITHMS[name].prepare(form)
@@ -76,6 +85,7 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
         )
 
     routes = {kind: route(kind) for kind in (KINDS if method == "auto" else ALGORITHMS[method].serves)}
+    # The rank of the form bounds the size of a sample only if the form is the kernel. Otherwise the shape does.
     form_is_whole_kernel = not form.is_capped and bernoulli is None
     rank, largest = (
         (form.rank, len(form.core)) if form_is_whole_kernel else (constant(parts.largest, np.int32), parts.largest)
@@ -99,7 +109,11 @@ def likely_bound(mean: Any, variance: Any, step: int = 1) -> float:
 
 
 def width_with_bernoulli(low_rank_width: int, bernoulli_probs: jax.Array) -> int:
-    """Return a width for `low_rank_width` items and a Bernoulli part with any row of the probabilities `[..., M]`."""
+    """Return a width with room for `low_rank_width` items and, all but surely, for a Bernoulli part.
+
+    `bernoulli_probs` `[..., M]` may have a row for each component of a mixture, and the width then suits them all. It
+    is M if their values are not known. The bound is rounded up to a multiple of 4, so that similar kernels share it.
+    """
     if is_traced(bernoulli_probs):
         return bernoulli_probs.shape[-1]
     bound = likely_bound(*summary(lambda _, p: (p.sum(axis=-1), (p * (1 - p)).sum(axis=-1)), bernoulli_probs))
@@ -143,7 +157,8 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
 def _checked_size_range(marginal: MarginalKernel) -> tuple[Any, Any]:
     """Return the fewest and the most items of a sample: how many eigenvalues of K are 1, and how many are not 0.
 
-    Raises a ValueError if one is outside the disc of radius 1/2 about 1/2. The margins allow for rounding error.
+    An eigenvalue λ of a valid L has a real part of at least 0, so λ / (1 + λ) lies in the disc of radius 1/2 about 1/2.
+    This raises a ValueError for one outside it. The margins of 0.01 and 1e-4 are round allowances for float32 rounding.
     """
     values = np.linalg.eigvals(np.asarray(_inner_times_gram(marginal), np.float64))
     if (distances := np.abs(values - 0.5)).max() > 0.51:

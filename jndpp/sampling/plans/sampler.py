@@ -1,4 +1,9 @@
-"""`Sampler`, the prepared kernel that users hold: a drawer for each kind of request, and the sizes of its results."""
+"""`Sampler`, the prepared kernel that users hold, and the functions by which the rest of the package reads it.
+
+A request for draws may have given items, a size, both or neither, which makes four `Kind`s. For each kind that it
+serves, a sampler holds a `Drawer`: an object that makes one draw from a key. Draws are returned in arrays of item
+numbers that have a fixed length, their "width", which the padding −1 fills up.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -14,14 +19,15 @@ from jndpp.sampling.steps.algorithm import PLAIN, Drawer, Kind
 
 
 class Limits(NamedTuple):
-    """The sizes of a sampler's results.
+    """The plain Python numbers that decide the width of a sampler's results.
 
     Attributes:
-        num_items: M.
+        num_items: M, the number of items.
         max_size: the default width of a result.
-        largest: no sample is ever larger.
-        fits_size: whether a request for one concrete size gets a result of just that width.
-        padded_largest: `largest` of the kernel with its catalogue padded, which similar kernels share.
+        largest: the most items that a sample can ever have.
+        fits_size: whether a request for a single size that is known, and not traced, gets a result of just that width.
+        padded_largest: `largest` for the kernel as it is held, with items of probability zero added to round M up.
+            Buffers are never wider than this, so kernels of similar sizes share a compiled program.
     """
 
     num_items: int
@@ -41,11 +47,14 @@ class Sampler:
     'thinning'
     """
 
+    # The drawers by name. One may serve several kinds of request, and is then held only once.
     _algorithms: dict[str, Drawer]
+    # The rank of L, or a bound on it. A request for a larger size is refused.
     _rank: jax.Array
-    # The algorithm for each kind of request that is served.
+    # For each kind of request that is served, the name of its drawer.
     _routes: tuple[tuple[Kind, str], ...] = dataclasses.field(metadata={"static": True})
     _limits: Limits = dataclasses.field(metadata={"static": True})
+    # What `recommend` and `next_item_scores` need of the kernel. `prepare` adds it last.
     _scorer: Scorer | None = None
 
     @classmethod
@@ -56,7 +65,7 @@ class Sampler:
 
     @property
     def method(self) -> str:
-        """The name of the algorithm that makes plain draws, or "walk"."""
+        """The name of the algorithm for draws with no size and no given items, or "walk", which always needs a size."""
         return dict(self._routes).get(PLAIN, self._routes[0][1])
 
     def __repr__(self) -> str:
@@ -65,7 +74,8 @@ class Sampler:
 
 
 def limits_of(sampler: Sampler) -> Limits:
-    return Limits(*sampler._limits)  # `jax.export` gives back a plain tuple.
+    """Return the sampler's `Limits`, also after `jax.export`, which gives them back as a plain tuple."""
+    return Limits(*sampler._limits)
 
 
 def algorithm_for(sampler: Sampler, kind: Kind) -> Drawer:

@@ -1,6 +1,11 @@
-"""The one table that says how a request is drawn. It reads shapes and structure, and never the number of draws.
+"""The one table that says which algorithm draws for a kernel and a request.
 
-A mixture first chooses a component, which is then a bare kernel.
+A request may name given items that each sample must contain, and a size that it must have. It is "plain" if it has
+neither. A kernel is "prepared" if it has been through `prepare`, and "bare" if not. A mixture first chooses a
+component, which is then a bare kernel.
+
+The table reads shapes and structure, and never the number of draws, so that a larger batch starts with the draws of a
+smaller one. Every strategy but the walk is exact, and the table chooses among those for speed alone.
 """
 
 import enum
@@ -11,7 +16,8 @@ from jndpp.sampling.algorithms.thinning import Thinning
 from jndpp.sampling.steps.algorithm import PLAIN
 from jndpp.sampling.steps.form import Workload
 
-# Up to these many items, a scan over all of them is as quick as anything: on a CPU, and where each step is a launch.
+# Up to this many items, the Cholesky sampler's scan over all of them is about as quick as any other sampler on a CPU.
+# The limit for a GPU or TPU is lower because each step there launches a kernel. It is reasoned, and not measured.
 _SHORT_SCAN, _SHORT_SCAN_ON_ACCELERATORS = 1024, 128
 # Up to this many items, factorising a similarity takes a fraction of a second, and the draws are then exact.
 _QUICKLY_FACTORIZED = 1024
@@ -22,12 +28,12 @@ class Strategy(enum.Enum):
 
     REFUSED = enum.auto()  # The request is an error.
     PREPARED = enum.auto()  # The method that `prepare` was asked for, or else the one with the lowest `cost`.
-    PREPARED_AROUND_GIVEN = enum.auto()  # That, for the given items that do not come from the Bernoulli part.
+    PREPARED_AROUND_GIVEN = enum.auto()  # The same, wrapped in `GivenWithBernoulli`.
     BARE = enum.auto()  # Ask the table again, about the kernel as features with nothing prepared.
-    WALK_IF_QUICK = enum.auto()  # The walk if a pilot finds it quick and accurate, and otherwise the row below.
+    WALK_IF_QUICK = enum.auto()  # The down-up walk if a trial run finds it quick and accurate; otherwise `BARE`.
     RETRIES = enum.auto()  # Plain draws, until one has the size.
     EIGENVECTORS = enum.auto()  # The spectral sampler, for a symmetric kernel.
-    CHOLESKY = enum.auto()  # One scan over the items.
+    CHOLESKY = enum.auto()  # The Cholesky sampler: one scan over the items.
     THINNING = enum.auto()  # Poisson thinning, for any kernel.
 
 
@@ -35,15 +41,17 @@ class Case(NamedTuple):
     """What is known of a kernel and a request before they have values.
 
     Attributes:
-        kernel: "marginal"; "entries", for a matrix or a function; "bare", for features; "prepared"; or "capped" if
-            preparing has clipped its largest eigenvalues, which serves plain draws only.
+        kernel: how the kernel is held. It is "marginal" for a marginal kernel K; "entries" for an L that is read from
+            a similarity matrix or function; "bare" for an L that is given by features; "prepared"; or "capped" if
+            preparing has lowered its largest eigenvalues, which is right for plain requests only.
         given: whether the request has given items.
         size: whether it has a size.
-        bernoulli: whether a diagonal is split off as independent items, which join each draw.
-        traced_auto: whether `"auto"` must choose for a traced kernel, which may turn out to be symmetric.
-        symmetric: whether L is. Where only values can tell, the table is asked for both answers.
+        bernoulli: whether a diagonal term of L is sampled apart, as independent items that join each draw.
+        traced_auto: whether the kernel was prepared with `method="auto"` inside `jit`. It may then prove symmetric at
+            run time, and for a size only the bare strategies can take advantage of that.
+        symmetric: whether L is symmetric. Where only values can tell, the table is asked for both answers.
         dense: whether the marginal kernel is an M×M matrix.
-        num_items: M, rounded, so that padding changes nothing.
+        num_items: M, rounded up as padding would, so that a kernel gets one strategy with or without padded items.
         rank: the width of the marginal kernel's features.
         cpu: whether the program is lowered for a CPU.
     """
@@ -76,7 +84,8 @@ class Case(NamedTuple):
         return self.cpu and Cholesky.cost(work, PLAIN) < Thinning.cost(work, PLAIN)
 
 
-# The first row whose conditions all hold decides. Given items of a bare kernel are made certain, and need no row.
+# Each row has a value of `Case.kernel`, conditions on other attributes of `Case`, and a strategy. The first row that
+# matches decides. Given items of a bare kernel need no row: their qualities are raised until every draw holds them.
 _TABLE: tuple[tuple[str, dict[str, bool], Strategy], ...] = (
     ("marginal", {"given": True}, Strategy.REFUSED),
     ("marginal", {"size": True}, Strategy.RETRIES),

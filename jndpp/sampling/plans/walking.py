@@ -1,7 +1,11 @@
 """The `Sampler` for the down-up walk of `algorithms/walk.py`, and the test of whether a request suits it.
 
-The test reads a pilot walk with a key of its own. Giving up on a draw's own walk because it went slowly would bias the
-draws.
+The walk is a Markov chain for the k-DPP of a symmetric kernel over M items. Its unit of work is a "residual": the share
+of one candidate item that the present set does not explain. How many residuals a step needs depends on the kernel's
+values. The alternative is to factorise the M×M matrix in O(M³), and to draw exactly.
+
+The test reads a "pilot", which is a short trial walk with a key of its own. Giving up on a draw's own walk because it
+went slowly would bias the draws.
 """
 
 import functools
@@ -16,7 +20,8 @@ from jndpp.sampling.algorithms.walk import Walk, num_mixing_steps
 from jndpp.sampling.plans.sampler import Limits, Sampler
 from jndpp.sampling.steps.algorithm import KINDS, Request
 
-# The room for a traced size, unless `max_size` gives more. A step costs the square of it.
+# The most items that a sample can have if its size is traced, and so cannot set a shape, and no `max_size` is given. It
+# is a round choice: a step costs its square.
 TRACED_CAPACITY = 256
 # The walk is left to the exact samplers if it needs more residuals a step than the first, or if their relative error is
 # above the second. Both are round choices: higher ones let slower and less accurate walks through.
@@ -40,13 +45,16 @@ def walk_sampler(walk: Walk, max_size: int | None) -> Sampler:
 
 @compiled
 def suits_walk(walk: Walk, request: Request, *, capacity: int) -> jax.Array:
-    """Return whether the walk is accurate for a request, and quicker than factorising the matrix.
+    """Return a boolean scalar: whether the walk is accurate for `request`, and quicker than factorising the matrix.
 
-    The pilot has the largest size of the batch, its first set of given items, and room for `capacity` items.
+    `request` may be a batch. The pilot has its largest size, its first set of given items, and room for `capacity`
+    items.
     """
     given, size = request.given, jnp.max(request.size, initial=0)
     given = given.reshape(-1, given.shape[-1])[0] if given is not None and given.size else None
-    work, error = in_turn_on_cpu(functools.partial(Walk.pilot, width=capacity))(walk, Request(given=given, size=size))
-    num_steps = size + num_mixing_steps(size, work.dtype)
-    is_quicker = work * size * (size + _ENTRY_COST) < _EXACT_COST * float(round_items(walk.kernel.num_items)) ** 3
-    return (work <= _MAX_WORK * num_steps) & (error < _MAX_ERROR) & is_quicker
+    pilot = in_turn_on_cpu(functools.partial(Walk.pilot, width=capacity))
+    num_residuals, error = pilot(walk, Request(given=given, size=size))
+    num_steps = size + num_mixing_steps(size, num_residuals.dtype)
+    walk_cost = num_residuals * size * (size + _ENTRY_COST)
+    is_quicker = walk_cost < _EXACT_COST * float(round_items(walk.kernel.num_items)) ** 3
+    return (num_residuals <= _MAX_WORK * num_steps) & (error < _MAX_ERROR) & is_quicker

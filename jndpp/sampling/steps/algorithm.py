@@ -1,4 +1,9 @@
-"""The samplers' interfaces: a `Drawer` draws one sample, and an `Algorithm` is a drawer that `prepare` can make."""
+"""The samplers' interfaces: a `Drawer` draws one sample, and an `Algorithm` is a drawer that `prepare` can make.
+
+A `Request` asks for a draw Y with P(Y) ∝ det L_Y, among the subsets that contain its given items and have its size.
+Subsets are arrays of item numbers with a fixed length, their `width`, which the padding −1 fills up. `spread.py` turns
+one drawer into a batch of draws.
+"""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
@@ -39,12 +44,16 @@ class Request(NamedTuple):
 class Drawer(abc.ABC):
     """Something that draws one sample from a key. A subclass is a `@frozen_pytree` of the arrays that it needs."""
 
-    # Whether to draw in a buffer no wider than a known size, which is faster. A buffer's width never changes a draw.
+    # Whether the caller should pass a `width` no larger than the request's size, where it knows that size, since this
+    # drawer is then faster. The width never changes which items are drawn.
     narrows_to_size: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
-        """Return one draw with `items` `[width]`, for a request with no leading axes. A larger sample fails."""
+        """Return one draw with `items` `[width]`, for a request with no batch axes.
+
+        A sample of more than `width` items is returned as a failure, with `ok` False.
+        """
 
     @abc.abstractmethod
     def working_elements(self, width: int) -> int:
@@ -55,16 +64,24 @@ class Drawer(abc.ABC):
         return self
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
-        """Return whether a draw leaves OpenBLAS on one thread, so that host threads would not compete with it."""
+        """Return whether a batch of draws on a CPU is faster when it is split between Python threads.
+
+        It is not if the draws call LAPACK, since OpenBLAS then starts threads of its own, which compete with those.
+        """
         return False
 
 
 class Algorithm(Drawer):
-    """A sampling algorithm, whose instances are its prepared state. It `serves` only some kinds of request."""
+    """A sampling algorithm. An instance holds what the algorithm has computed in advance for one kernel.
+
+    Attributes:
+        name: the key of the class in `ALGORITHMS`.
+        serves: the kinds of request that it can draw for.
+        public: whether `jndpp.prepare` takes its name as `method`. Otherwise only `method="auto"` picks it.
+    """
 
     name: ClassVar[str]
     serves: ClassVar[tuple[Kind, ...]] = (PLAIN,)
-    # Whether `prepare` takes its name as `method`. Otherwise only `"auto"` picks it.
     public: ClassVar[bool] = True
 
     @classmethod

@@ -1,7 +1,14 @@
-"""Letting one item stand for all its copies, so that thousands of heavy copies cannot crowd out the other items.
+"""Letting one item stand for all its copies, for the down-up walk of `algorithms/walk.py`.
 
-A set holds at most one copy of an item, and its determinant is the same whichever that is. So it is exact to give one
-copy, the owner, the weight of all, and afterwards to replace it by one of them in proportion to their weights.
+The walk reads the kernel as L_ij = √(wᵢ wⱼ) C_ij, with weights w and a unit diagonal in C. Two items are "copies" if
+|C_ij| = 1 to working precision. At each step the walk looks at a list of the "heavy" items, those of largest weight,
+and at a few random others. Thousands of heavy copies would fill that list, and leave the walk no item that it can add.
+
+A set holds at most one copy of an item, and det C_Y is the same whichever that is. So it is exact to give one copy, the
+"owner", the total weight of all, and after the walk to replace it by one of them in proportion to their own weights.
+
+Comparing all pairs of the M items would take O(M²). Instead, each pass takes a few heavy items as "probes", and
+compares only those with all items.
 """
 
 from typing import NamedTuple
@@ -29,7 +36,7 @@ class Copies(NamedTuple):
 
     Attributes:
         owners: `[M]`, the item that stands for each item, which is itself unless it was merged.
-        any: whether any pass has merged copies.
+        any: a boolean scalar, False if every item is its own owner.
     """
 
     owners: jax.Array
@@ -38,8 +45,8 @@ class Copies(NamedTuple):
     def one_of_each(self, key: jax.Array, log_weights: jax.Array, subset: jax.Array) -> jax.Array:
         """Return the padded `subset` with each owner replaced by one of its copies, in proportion to their weights.
 
-        `log_weights` `[M]` are those from before merging. In each group, the item with the largest weight over an
-        exponential variable wins.
+        `log_weights` `[M]` are the items' log-weights from before merging. Each item draws a standard exponential Eᵢ,
+        and among an owner's copies the one with the largest wᵢ / Eᵢ wins, which happens with probability wᵢ / Σ w.
         """
         owners, num_items = self.owners, len(self.owners)
 
@@ -54,7 +61,15 @@ class Copies(NamedTuple):
 
 
 class _Merging(NamedTuple):
-    """Loop state. `probes` are the items whose copies the next pass merges, if they are `crowded` by them."""
+    """The state between two passes of `merged_copies`.
+
+    Attributes:
+        owners: `[M]`, the item that stands for each item so far.
+        log_weights: `[M]`, in which an owner has the weight of all its copies, and they have −inf.
+        probes: the items whose copies the next pass would merge.
+        crowded: whether the probes have so many copies among the heavy items that another pass is needed.
+        num_passes: how many passes have been made.
+    """
 
     owners: jax.Array
     log_weights: jax.Array
@@ -88,6 +103,7 @@ def merged_copies(kernel: UnitKernel, num_heavy: int) -> tuple[Copies, jax.Array
         # A probe that is a copy of an earlier one owns nothing.
         copies &= ~jnp.triu(copies[:, state.probes], 1).any(axis=0)[:, None]
         owners = jnp.where(copies.any(axis=0), state.probes[jnp.argmax(copies, axis=0)], numbers)
+        # An owner's log-weight is the log-sum-exp over its copies.
         tops = jax.ops.segment_max(state.log_weights, owners, len(owners))
         shares = jnp.where(state.log_weights > -jnp.inf, jnp.exp(state.log_weights - tops[owners]), 0)
         log_weights = tops + jnp.log(jax.ops.segment_sum(shares, owners, len(owners)))

@@ -288,7 +288,7 @@ def with_settled_ties(basis: jax.Array, eigenvalues: jax.Array, refined: jax.Arr
     noise = linalg.noise_level(basis)
 
     def is_tied_with(partners_in: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """Return whether each eigenvalue equals its partner, `[r]`. `partners_in(values)` gives the partners' values."""
+        """Return whether each eigenvalue equals its partner, `[r]`. `partners_in(values)` gives the partners."""
 
         def equal_in(values: jax.Array) -> jax.Array:
             return jnp.abs(partners_in(values) - values) < _TIE_TOLERANCE * noise * values

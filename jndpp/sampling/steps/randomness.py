@@ -1,7 +1,8 @@
 """Random draws that stay unbiased in float32, however many outcomes there are and however rare.
 
 A float32 uniform has 23 bits. Comparing one with a probability near 1e-7, or searching for one in a cumulative sum
-over a million items, is visibly biased.
+over a million items, is visibly biased. So `uniform` makes numbers that have more bits near zero, and a `Table` splits
+one choice among many outcomes into a few choices among 16, each with a uniform of its own.
 """
 
 import math
@@ -23,6 +24,9 @@ _FAN_OUT = 16
 def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = False) -> jax.Array:
     """Return uniforms on (0, 1] of this shape, with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64.
 
+    The numbers are a random integer of one or two 32-bit words, plus a half, over 2³² or 2⁶⁴. A small one therefore
+    keeps its low bits, which rounding takes from a large one.
+
     A longer first axis starts with the numbers of a shorter one, so neither padding nor spare capacity changes a draw.
     """
     num_words = 1 if not fine and dtype == jnp.float32 else 2
@@ -36,24 +40,28 @@ def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = 
 
 
 def pick(weights: jax.Array, u: jax.Array) -> jax.Array:
-    """Return indices `[...]` in proportion to `weights` `[..., n]`, from uniforms `u` `[...]`.
+    """Return random indices `[...]`, each drawn in proportion to its row of `weights` `[..., n]`, by uniforms `u`.
 
-    It searches one running sum, so it is for a small n only. `Table` serves any n.
+    This inverts the cumulative distribution at `u` `[...]`. That is accurate for a small n only: `Table` serves any n.
     """
     return pick_cumulative(jnp.cumsum(weights, axis=-1), u)
 
 
 def pick_cumulative(cumulative: jax.Array, u: jax.Array) -> jax.Array:
-    """Return what `pick` does, from the running sums `[..., n]` of the weights."""
+    """Return the indices `[...]` that `pick` would, given the running sums `cumulative` `[..., n]` of the weights."""
     return (cumulative < u[..., None] * cumulative[..., -1:]).sum(axis=-1, dtype=jnp.int32)
 
 
 @exportable
 class Table(NamedTuple):
-    """Several distributions over the same outcomes, each as a shallow tree. Unlike an alias table, it is traceable.
+    """Several distributions over the same outcomes, each held as a shallow tree whose leaves are the outcomes.
+
+    A node weighs as much as the leaves below it. A draw starts at the root, and at each level picks a child in
+    proportion to its weight. Unlike an alias table, the tree can be built under `jit` with no loop over the outcomes.
 
     Attributes:
-        levels: from the root down, `[distributions, nodes, fan-out]`: running sums of the children's weights.
+        levels: one array `[distributions, nodes, _FAN_OUT]` for each level, from the root down. It holds the running
+            sums of the probabilities of each node's children. Child c of node j is node j · _FAN_OUT + c of the next.
     """
 
     levels: tuple[jax.Array, ...]
@@ -63,7 +71,10 @@ class Table(NamedTuple):
         return len(self.levels)
 
     def draw(self, distribution: Any, u: jax.Array) -> jax.Array:
-        """Return outcomes `[n]`, from uniforms `u` `[depth, n]`. `distribution` is one index, or one for each."""
+        """Return n random outcomes `[n]`, from the uniforms `u` `[depth, n]`.
+
+        `distribution` says which distribution to draw from. It is one index for all n draws, or `[n]` for one each.
+        """
         node = jnp.zeros(u.shape[1], jnp.int32)
         for level, uniforms in zip(self.levels, u, strict=True):
             node = node * level.shape[-1] + pick_cumulative(level.at[distribution, node].get(mode="clip"), uniforms)
@@ -83,7 +94,7 @@ def build_table(weights: jax.Array) -> Table:
 
 
 def pick_by_weight(key: jax.Array, weights: jax.Array) -> jax.Array:
-    """Return one index in proportion to `weights` `[n]`, for any n."""
+    """Return one random index, a scalar, drawn in proportion to `weights` `[n]`. It is accurate for any n."""
     table = build_table(weights[None])
     return table.draw(0, uniform(key, (table.depth, 1), weights.dtype))[0]
 

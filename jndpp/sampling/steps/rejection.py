@@ -197,7 +197,7 @@ class Rejection(Algorithm):
         return 2 * len(self.eigenvalues) * (len(self.eigenvalues) + max(width, self.capacity))
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
-        """Return whether host threads help. They do for a symmetric L, whose draws call on LAPACK for no determinant."""
+        """Return whether host threads help. They do for a symmetric L, whose draws need no LAPACK determinant."""
         return self.relative is None
 
     def _log_acceptance(self, items: jax.Array) -> jax.Array:

@@ -1,4 +1,7 @@
-"""What a sampler returns."""
+"""`Sample`, which every sampler returns, and the functions that put a sampler's last state into that shape.
+
+A sampler cannot raise under `jit`. So a draw that went wrong is returned as a failure: an empty set with `ok` False.
+"""
 
 from typing import Any, NamedTuple
 
@@ -31,10 +34,10 @@ class Sample(NamedTuple):
 
 
 def finish(items: jax.Array, size: jax.Array, num_proposals: Any, ok: jax.Array, width: int) -> Sample:
-    """Return the `Sample` of this `width` for a sampler's buffer `items`, which has `size` items and padding in any
-    order.
+    """Return one draw as a `Sample` of this `width`, with its items sorted.
 
-    The draw fails unless it is `ok`, fits in the width and repeats no item.
+    `items` is the sampler's own buffer, of any length, which holds `size` items and the padding −1 in any order. The
+    draw is a failure unless the sampler found it `ok`, it fits in the width, and it repeats no item.
     """
     items = padded_to(ascending(items), width)
     ok = ok & (size <= width) & ~((items[1:] == items[:-1]) & (items[1:] >= 0)).any()
@@ -51,7 +54,7 @@ def empty_sample(width: int, ok: bool) -> Sample:
 
 
 def failed_unless(condition: jax.Array, draw: Sample) -> Sample:
-    """Return the draws with those for which `condition` or `ok` is False made into failures."""
+    """Return `draw`, one draw or a batch, made into a failure wherever `condition` or its own `ok` is False."""
     ok = condition & draw.ok
     return Sample(
         items=jnp.where(ok[..., None] if jnp.ndim(ok) else ok, draw.items, PADDING),

@@ -1,7 +1,11 @@
-"""A symmetric kernel as the walk reads it: L_ij = √(w_i w_j) · C_ij, for weights w and a C with a unit diagonal.
+"""A symmetric kernel as the down-up walk reads it: L_ij = √(w_i w_j) · C_ij, where C has a unit diagonal.
 
-C is the similarity S plus its added diagonal δ, with rows and columns rescaled. So det L_Y = det C_Y · Π w_i over Y. An
-item's residual given Y is det C_{Y+j} / det C_Y, which lies between 0 and 1.
+The user's kernel over M items is L = Q^½ (S + diag(δ)) Q^½, with qualities Q, a similarity S and an added diagonal δ.
+Dividing the rows and columns of S + diag(δ) by the roots of its diagonal gives C, and leaves the weights w_i = L_ii.
+This is the quality–diversity decomposition of Kulesza and Taskar (2012, section 3.1): det L_Y = det C_Y · Π w_i over Y.
+An item's "residual" given Y is det C_{Y+j} / det C_Y, which lies between 0 and 1.
+
+C is never stored. Its entries are computed when they are needed, from a matrix, points or features.
 """
 
 import dataclasses
@@ -26,11 +30,11 @@ class UnitKernel:
     """The weights w and the entries of C. Its arrays are `[M]`, but for `valid` and those of `source`.
 
     Attributes:
-        source: gives the similarity S.
+        source: computes entries of the similarity S.
         shrink: the factor for an item's row and column that gives S + diag(δ) a unit diagonal.
-        floors: δ after that, below which no residual can fall.
-        noise: the rounding error of a residual.
-        log_weights: log w, less that of the heaviest item; −inf for an item that no sample holds.
+        floors: δ on the scale of C. No residual can fall below this.
+        noise: the rounding error of each item's residual.
+        log_weights: log(w / max w), which is −inf for an item that no sample holds. A k-DPP ignores the scale of w.
         valid: False if the kernel holds NaN, or its inner matrix is indefinite or not symmetric.
     """
 
@@ -43,19 +47,20 @@ class UnitKernel:
 
     @classmethod
     def of(cls, structure: Pairwise | Parts) -> "UnitKernel":
-        """Return the unit kernel of a similarity or of features."""
+        """Return the unit kernel of a similarity (`Pairwise`), or of features with an inner matrix (`Parts`)."""
         kernel, valid = (structure, True) if isinstance(structure, Pairwise) else _as_pairwise(structure)
         scale, qualities = kernel.unit_scale(None), kernel.qualities()
-        # This is below 1 only where the diagonal of S is a difference, as after conditioning.
-        own = scale.own + scale.added
-        divisors = linalg.positive_or_one(own)
-        # A large offset in the qualities goes first, so that it rounds nothing else away.
-        log_weights = _less_the_largest(qualities) + scale.log_scale + jnp.log(own)
+        # `unit_scale` has already brought the diagonal of S + diag(δ) to 1, except where that of S is a difference, as
+        # it is after conditioning. There it is smaller, and what is left is divided out here.
+        diagonal = scale.own + scale.added
+        divisors = linalg.positive_or_one(diagonal)
+        # The largest log-quality is subtracted first, so that a large common offset does not round the rest away.
+        log_weights = _less_the_largest(qualities) + scale.log_scale + jnp.log(diagonal)
         return cls(
             source=kernel.source,
             shrink=scale.shrink * lax.rsqrt(divisors),
             floors=scale.added / divisors,
-            noise=linalg.noise_level(own) / divisors,
+            noise=linalg.noise_level(diagonal) / divisors,
             log_weights=_less_the_largest(log_weights),
             valid=valid & (log_weights < jnp.inf).all(),
         )
@@ -69,7 +74,11 @@ class UnitKernel:
         return self.shrink.dtype
 
     def without_data(self) -> "UnitKernel":
-        """Return the kernel without the points, matrix or features that it was made from. `reading` puts them back."""
+        """Return the kernel without the points, matrix or features that it was made from. `with_data` puts them back.
+
+        A compiled function copies every array that it returns. So one that makes a unit kernel returns it this way,
+        and its caller adds the arrays that it has already. Features times an inner matrix are new, and so are kept.
+        """
         source: Any = self.source
         if not isinstance(source, Products):
             source = None
@@ -77,24 +86,25 @@ class UnitKernel:
             source = Products(cast(Any, None), None, source.shrink)
         return dataclasses.replace(self, source=source)
 
-    def reading(self, structure: Pairwise | Parts) -> "UnitKernel":
+    def with_data(self, structure: Pairwise | Parts) -> "UnitKernel":
         """Return a kernel from `without_data` with the data of `structure`, from which it was made, put back."""
         if isinstance(structure, Pairwise):
             return dataclasses.replace(self, source=structure.source)
         source = cast(Products, self.source)
-        return (
-            self
-            if source.mixed is not None
-            else dataclasses.replace(self, source=dataclasses.replace(source, rows=structure.features))
-        )
+        if source.mixed is not None:
+            return self
+        return dataclasses.replace(self, source=dataclasses.replace(source, rows=structure.features))
 
     def between(self, subset: jax.Array, items: jax.Array) -> jax.Array:
-        """Return the entries `[subset, items]` of C without δ. The rows are zero where `subset` has padding."""
+        """Return the entries of C in the rows `subset` `[k]` and the columns `items` `[n]`, as `[k, n]`.
+
+        They leave out δ, so they are right only for two different items. A row is zero where `subset` has padding.
+        """
         entries = self.source.between(jnp.maximum(subset, 0), items)
         return entries * entries_of(self.shrink, subset)[:, None] * self.shrink[items]
 
     def are_copies(self, subset: jax.Array, items: jax.Array, similarities: jax.Array) -> jax.Array:
-        """Return which pairs `[subset, items]` are one item, or so alike that no set holds both.
+        """Return the mask `[k, n]` of the pairs that are one item, or so alike that no sample holds both.
 
         `similarities` is `between(subset, items)`.
         """

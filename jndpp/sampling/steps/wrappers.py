@@ -202,7 +202,7 @@ class UntilSize(Drawer):
 
 @frozen_pytree
 class Either(Drawer):
-    """Draws by the sampler `if_true` or the sampler `if_false`, as the boolean scalar `choice` says when the program runs.
+    """Draws by the sampler `if_true` or the sampler `if_false`, as the boolean scalar `choice` says at run time.
 
     It serves a choice that depends on traced values, such as whether a kernel is symmetric. Both samplers are compiled.
     """

@@ -38,7 +38,7 @@ class MarginalInner(NamedTuple):
 
 @exportable
 class Blocks(NamedTuple):
-    """A core in real block diagonal form, A = diag(real) + diag(imag) · J, where J is the identity with reversed columns.
+    """A core in real block diagonal form, A = diag(real) + diag(imag) · J, where J is I with reversed columns.
 
     The eigenvalues of A are `real` + i·`imag`. A conjugate pair sits at the mirrored positions j and r − 1 − j, and
     makes one 2×2 block. The pairs are mirrored and not adjacent because multiplying by J is then the reversal of an
