@@ -8,10 +8,10 @@ The "capacity" of a search is the length of the arrays that hold its result, and
 Arguments are "concrete" if none is traced, and "local" if they are also not sharded. For local arguments, M and the
 capacity are rounded up, so that similar calls share one program, and the result is cut back afterwards.
 
-Three tuples carry the arguments. A `Scorer` holds the kernel, whose arrays are its `parts`; `parts.largest` is an upper
-bound on its rank, from the shapes alone. A `Request` holds k, the given and excluded items and the budget, which may
-differ within a batch. `Attributes` holds the items' groups, quotas and costs. A kernel of features has d of them for
-each item, and may have a d×d inner matrix X.
+Three tuples carry the arguments. A `Scorer` holds the kernel, whose arrays are its `parts`; `parts.size_bound` is an
+upper bound on its rank, from the shapes alone. A `Request` holds k, the given and excluded items and the budget, which
+may differ within a batch. `Attributes` holds the items' groups, quotas and costs. A kernel of features has d of them
+for each item, and may have a d×d inner matrix X.
 """
 
 import math
@@ -157,7 +157,7 @@ def selected(
     if window is not None:
         # A window that holds the whole result changes nothing, and the quicker search without one is used. The
         # exception is a result that may be longer than the kernel's rank, which only the search with a window can give.
-        window = None if most <= min(window, parts.largest) else min(window, most)
+        window = None if most <= min(window, parts.size_bound) else min(window, most)
     # With neither k nor a budget, an item must raise P(Y), so the log of its gain must be above 0. Otherwise any
     # positive gain will do.
     threshold = 0.0 if request.k is None and request.budget is None else -math.inf
@@ -218,7 +218,7 @@ def _as_sizes(k: Any, max_size: int | None) -> tuple[Any, int | None]:
 
 def _most_items(scorer: Scorer, num_items: int, window: int | None) -> int:
     """Return an upper bound on the size of any result. Only with a window can it be above the kernel's rank."""
-    return min(scorer.parts.largest, num_items) if window is None else num_items
+    return min(scorer.parts.size_bound, num_items) if window is None else num_items
 
 
 def _capacities(

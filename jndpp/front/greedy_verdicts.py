@@ -6,8 +6,8 @@ into messages. For a batch of requests, a message describes the first that faile
 lists where in the batch the failures are.
 
 The "given" items are those that the caller requires in the result. An item is "banned" if its log-quality is −inf. A
-`Scorer` holds the kernel that was searched: its arrays as `parts`, whose `largest` is an upper bound on the rank, and
-for a mixture the components' weights and qualities as `factors`.
+`Scorer` holds the kernel that was searched: its arrays as `parts`, whose `size_bound` is an upper bound on the rank,
+and for a mixture the components' weights and qualities as `factors`.
 """
 
 from typing import Any
@@ -72,10 +72,10 @@ def require_success(selection: Selection, scorer: Scorer, given: Any, window: in
     # Of the other failures, only `IMPOSSIBLE_GIVEN` can occur here: concrete arguments have been checked, and a search
     # that was `FULL` has been run again. The first request that failed is described, with the given item at fault.
     subset, item = first_subset(given, failed), np.asarray(selection.culprit)[failed][0]
-    if window is None and len(subset) > scorer.parts.largest:
+    if window is None and len(subset) > scorer.parts.size_bound:
         raise ValueError(
             f"given holds {len(subset):,} items{positions('given', failed)}, which have probability zero, since the "
-            f"kernel's rank is at most {scorer.parts.largest:,}. To go past the rank, {_PAST_THE_RANK}."
+            f"kernel's rank is at most {scorer.parts.size_bound:,}. To go past the rank, {_PAST_THE_RANK}."
         )
     # `can_occur` tells whether some set of positive probability holds a subset. For a nonsymmetric kernel that may be
     # so although the subset alone has probability zero: an item may need another, its "partner".

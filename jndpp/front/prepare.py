@@ -91,7 +91,7 @@ def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Re
         return _for_catalogue(mixture_sampler(components, _hurdle_of(padded), None, "auto", None), kernel, None)
 
     drawer: Drawer = Direct(parts)
-    width = parts.largest
+    width = parts.size_bound
     if request.size is not None and not is_traced(request.size):
         width = min(parts.features.shape)  # With a diagonal, a larger size widens the result.
     elif request.size is None and not is_traced(parts) and (request.given is None or parts.diagonal is not None):
@@ -102,9 +102,9 @@ def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Re
         mean, variance = jax.device_get(moments)
         width = min(width, round_size(math.ceil(likely_bound(mean, variance, step=1 if parts.symmetric else 2))))
         drawer = plan if request.given is None and not is_traced(key) else drawer
-    limits = Limits(parts.num_items, width, parts.largest)
+    limits = Limits(parts.num_items, width, parts.size_bound)
     return _for_catalogue(
-        Sampler._of({request.kind: ("direct", drawer)}, np.int32(parts.largest), limits), kernel, None
+        Sampler._of({request.kind: ("direct", drawer)}, np.int32(parts.size_bound), limits), kernel, None
     )
 
 
@@ -145,8 +145,8 @@ def _for_catalogue(sampler: Sampler, kernel: Any, max_size: int | None) -> Sampl
     limits = Limits(
         num_items=num_items,
         max_size=max_size or min(limits.max_size, num_items),
-        largest=min(limits.largest, num_items),
+        size_bound=min(limits.size_bound, num_items),
         fits_size=(isinstance(shared, SimilarityKernel) or sampler.method == Walk.name) and max_size is None,
-        padded_largest=limits.largest,
+        padded_size_bound=limits.size_bound,
     )
     return dataclasses.replace(sampler, _limits=limits)

@@ -140,7 +140,7 @@ def inclusion_probs(kernel: AnyKernel, *, size: Any = None) -> jax.Array:
         raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
     wanted = size if is_traced(size) else min(as_count("size", size), 2**31 - 1)
     view = view_of(padded, size=0 if is_traced(size) else wanted)
-    most = view.parts.largest if is_traced(size) else min(round_size(wanted), view.parts.largest)
+    most = view.parts.size_bound if is_traced(size) else min(round_size(wanted), view.parts.size_bound)
     log_e, probs = view.inclusion_probs_at(wanted, most=most)
     if not is_traced(log_e) and jax.device_get(log_e) == -np.inf:
         raise ValueError(

@@ -30,7 +30,7 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
     limits, size = limits_of(sampler), known_size(request)
     if not is_traced(sampler._rank):
         known = Request(*(None if part is None or is_traced(part) else np.asarray(part) for part in request))
-        _require_possible_size(known, min(int(sampler._rank), limits.largest))
+        _require_possible_size(known, min(int(sampler._rank), limits.size_bound))
     if max_size is not None:
         width = as_count("max_size", max_size, 1)
         if size is not None and size > width:
@@ -40,7 +40,7 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
         return min(size, limits.num_items)
     # Each given item takes a place, and can attract one more.
     needed = limits.max_size + (0 if request.given is None else round_width(2 * request.given.shape[-1]))
-    return max(limits.max_size, min(max(needed, size or 0), limits.largest))
+    return max(limits.max_size, min(max(needed, size or 0), limits.size_bound))
 
 
 def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool) -> int:
@@ -52,8 +52,8 @@ def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool
     narrows_to_size = algorithm_for(sampler, request.kind).narrows_to_size
     needed = size if narrows_to_size and size is not None else width
     if is_direct and (narrows_to_size or width != limits.max_size):
-        needed = limits.padded_largest if needed >= limits.largest else round_size(needed)
-    return max(1, min(needed, limits.padded_largest))
+        needed = limits.padded_size_bound if needed >= limits.size_bound else round_size(needed)
+    return max(1, min(needed, limits.padded_size_bound))
 
 
 def require_possible_given(scorer: Scorer, given: np.ndarray, in_doubt: np.ndarray) -> None:

@@ -140,7 +140,7 @@ def _draw(call: _Call, sampler: Sampler) -> Sample:
     job = Job(call.key, algorithm_for(sampler, request.kind), request)
     require_memory(f"shape={call.shape} at width {width}", math.prod(call.shape) * (4 * width + 9), job, call.mesh)
     capacity = capacity_for(sampler, request, width, is_direct=not is_traced(job))
-    if known_size(request) is None and width < min(capacity, limits_of(sampler).largest):
+    if known_size(request) is None and width < min(capacity, limits_of(sampler).size_bound):
         job = job._replace(max_size=np.int32(width))
     layout = Layout(call.shape, capacity)
     draws = _in_round_shapes(job, layout) if call.mesh is None else draw_on_mesh(job, layout, call.mesh)

@@ -96,7 +96,7 @@ def rank_of(view: Ensemble | Mixed, num_items: int) -> int:
     """The most items that a sample can have, as far as is known."""
     basis = view.orthonormal if isinstance(view, Ensemble) else None
     if basis is None or is_traced(basis) or basis.may_miss_rows:
-        return min(view.parts.largest, num_items)
+        return min(view.parts.size_bound, num_items)
     return int(basis.rank)
 
 

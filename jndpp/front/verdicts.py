@@ -60,8 +60,8 @@ def why_impossible(scorer: Scorer, subset: np.ndarray) -> str | None:
     values, counts = np.unique(subset, return_counts=True)
     if (counts > 1).any():
         return f"Item {values[counts > 1][0]} is repeated."
-    if len(subset) > scorer.parts.largest:
-        return f"They outnumber the kernel's rank, {scorer.parts.largest}. {PAST_THE_RANK}"
+    if len(subset) > scorer.parts.size_bound:
+        return f"They outnumber the kernel's rank, {scorer.parts.size_bound}. {PAST_THE_RANK}"
     if scorer.factors is not None and (hurdle := scorer.factors.hurdle) is not None and hurdle.log_gain == -np.inf:
         return "The mixture's empty_prob is 1."
 

@@ -115,7 +115,7 @@ def log_nonempty_mass(parts: Parts, log_normalizer: jax.Array) -> jax.Array:
     Here L is any kernel `parts`, and `log_normalizer` is its log det(I + L). A small sum is computed as
     e_1 + e_2 + ..., where the k-DPP normaliser e_k is the sum over the subsets of size k.
     """
-    wanted = jnp.arange(min(_SERIES_TERMS, parts.largest) + 1) > 0
+    wanted = jnp.arange(min(_SERIES_TERMS, parts.size_bound) + 1) > 0
     series = linalg.log_sum_exp(size_normalizers(parts, wanted, len(wanted)).logs()[1:])
     is_small = log_normalizer < _SMALL_NONEMPTY_MASS
     # Where the direct formula is not used it is given a 1, so that its derivative cannot be NaN.

@@ -17,8 +17,8 @@ The bounds on the size use that L's eigenvalues are real or come in conjugate pa
 is a product of linear and quadratic polynomials with no negative coefficient, and |Y| is a sum of independent counts of
 0, 1 or 2. Its standard deviation is written σ.
 
-L arrives as `Parts`, the arrays of a kernel in low-rank form. `parts.largest` bounds the size of a sample by the shapes
-alone. A "static" number is one that is known when the program is compiled.
+L arrives as `Parts`, the arrays of a kernel in low-rank form. `parts.size_bound` bounds the size of a sample by the
+shapes alone. A "static" number is one that is known when the program is compiled.
 """
 
 import functools
@@ -53,8 +53,10 @@ _NOISE_MULTIPLE = 4
 # The sizes read at one scale run from the size that it was found for to 3σ + 2 above. That covers the likely ones: the
 # mean is at most 0.5σ + 0.3 above that size (see `scale_near`), and the likely sizes end about 1.8σ above the mean.
 _WINDOW_DEVIATIONS, _WINDOW_MARGIN = 3, 2
-# `rough_size_probs` reads the sizes within 6σ + 14 of the mean. By the bound in `_size_probs`, each tail beyond
-# 5.3σ + 9.3 has a probability below 1e-6.
+# `rough_size_probs` asks for the sizes within 6σ + 14 of the mean, for the largest σ that the shape allows. By the
+# bound in `_size_probs`, each tail beyond 5.3σ + 9.3 has a probability below 1e-6. Of those sizes it gets the ones
+# within half a period, which in float32 is about 6.1σ + 7 for the true σ. That is less where σ < 3, but there the bound
+# is loose.
 _ROUGH_DEVIATIONS, _ROUGH_MARGIN = 6, 14
 
 
@@ -126,7 +128,7 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
     form = form_of(parts, most)  # The kernel, arranged so that `marginal_at` can give K at any scale.
     # A count of 0, 1 or 2 has a variance of at most twice its mean, and the mean size will be near `most` or below.
     # A count also has a variance of at most half its largest value.
-    max_variance = min(2 * most + 2, parts.largest / 2)
+    max_variance = min(2 * most + 2, parts.size_bound / 2)
     window = math.ceil(_WINDOW_DEVIATIONS * max_variance**0.5) + _WINDOW_MARGIN
     offsets = jnp.arange(1 if at_most == 1 else min(len(wanted), window), dtype=jnp.int32)
 
@@ -145,8 +147,9 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
         probs = jnp.where(scale.found & (probs > _NOISE_MULTIPLE * linalg.noise_level(probs)), probs, 0)
         probs = jnp.zeros(len(wanted), probs.dtype).at[target + offsets].set(probs, mode="drop")
 
-        # The target is settled even if its probability is zero, so that every round makes progress. If no scale was
-        # found, the target is above the rank. So are all the other missing sizes, which are settled with e_k = 0.
+        # The target is settled even if its probability is zero, so that every round makes progress. The search has a
+        # tolerance, so it finds a scale even for the size 0 or the rank. If it found none, the target is above the
+        # rank. So are all the other missing sizes, which are settled with e_k = 0.
         is_settled_anyway = (sizes == target) | ~scale.found
         is_likely = probs * jnp.sqrt(variance + _VARIANCE_FLOOR) > _MIN_LIKELY_DENSITY
         settled = missing & (is_settled_anyway | is_likely)
@@ -174,19 +177,19 @@ def _scale_by_scale(parts: Parts, wanted: jax.Array, at_most: int) -> SizeNormal
 
 
 def rough_size_probs(parts: Parts) -> jax.Array:
-    """Return P(|Y| = k) under L itself for k = 0..`parts.largest`, or NaN for an invalid kernel.
+    """Return P(|Y| = k) under L itself for k = 0..`parts.size_bound`, or NaN for an invalid kernel.
 
     This takes one transform, at c = 1, and no search for a scale. The price is an absolute error of about 1e-6, so that
     small probabilities have no correct digits.
     """
-    marginal, max_variance = form_of(parts).at(0.0), parts.largest / 2
+    marginal, max_variance = form_of(parts).at(0.0), parts.size_bound / 2
     mean, variance = lax.stop_gradient(marginal.size_moments())
     reach, centre = math.ceil(_ROUGH_DEVIATIONS * max_variance**0.5) + _ROUGH_MARGIN, jnp.round(mean)
     sizes = centre.astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)
     # Twice the variance gives a longer period, and so more of both tails lies within half a period of the centre.
     probs = jnp.maximum(_size_probs(parts, marginal, sizes, centre, 2 * jnp.maximum(variance, 0), max_variance), 0)
-    # Sizes below 0 or above `parts.largest` are dropped here.
-    whole = jnp.zeros(parts.largest + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
+    # Sizes below 0 or above `parts.size_bound` are dropped here.
+    whole = jnp.zeros(parts.size_bound + 1, probs.dtype).at[sizes].set(probs, mode="drop", wrap_negative_indices=False)
     return jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, whole)
 
 
@@ -196,7 +199,7 @@ def _size_probs(
     """Return P(|Y| = k) for each k in `sizes`, by the inverse Fourier transform of the generating function.
 
     A size that is half a period or more from `centre` gets 0, since the transform would give it the probability of a
-    likelier alias. That does not apply where the period exceeds `parts.largest`, so that no two sizes are aliases.
+    likelier alias. That does not apply where the period exceeds `parts.size_bound`, so that no two sizes are aliases.
 
     Args:
         parts: the kernel, of which only the static structure is read.
@@ -217,7 +220,7 @@ def _size_probs(
         """
         deviations = math.sqrt(2 * log_precision) + _WINDOW_DEVIATIONS
         distance = xp.sqrt(variance) * deviations + 2 * log_precision / 3 + _WINDOW_MARGIN
-        return xp.ceil(xp.minimum(distance, parts.largest) / 2)
+        return xp.ceil(xp.minimum(distance, parts.size_bound) / 2)
 
     # An odd period leaves out z = −1, where I + (z − 1) K is singular if K has the eigenvalue ½.
     most_pairs = int(num_pairs(max_variance, np))
@@ -228,7 +231,7 @@ def _size_probs(
         probs = of_eigenvalues(_transform_of_eigenvalues, matrix, eigenpairs, indices, sizes, period, in_logs=False)
     else:
         probs = _transform_of_determinants(marginal, indices, sizes, period, variance.dtype)
-    is_likeliest_alias = (period > parts.largest) | (2 * jnp.abs(sizes - centre) < period)
+    is_likeliest_alias = (period > parts.size_bound) | (2 * jnp.abs(sizes - centre) < period)
     return jnp.where(is_likeliest_alias, probs, 0)
 
 

@@ -2,7 +2,7 @@
 
 A cart is a subset A of the M items, and the next-item score of an item i is P(Y = A ∪ {i}) / P(Y = A). For one
 L-ensemble that is det L_{A ∪ {i}} / det L_A. A `Scorer` computes the scores, for a kernel or for a mixture of kernels.
-This module filters and ranks them.
+It gives the cart's own items the score zero. This module filters and ranks the scores.
 
 A subset is a vector of item numbers, in which `PADDING` (−1) fills the unused places. A "selection" is either a subset
 or a boolean mask `[M]`.
@@ -30,7 +30,7 @@ class Best(NamedTuple):
             score, and they are all padding where `exists` is false.
         scores: `[..., k]`, the scores of those items. They are 0 for padding, and NaN where `exists` is false.
         exists: `[...]`, whether the question has an answer: P(Y = cart) is positive, and no item is out of range.
-        full: `[...]`, whether the cart is known to have used up the rank of the kernel, so that no item can join it.
+        full: `[...]`, whether it is known that no single item can join the cart, as when it has used up the rank.
     """
 
     items: jax.Array
@@ -134,10 +134,11 @@ def _best_for_cart(scorer: Scorer, pool: _Pool, request: _Request, k: int) -> Be
     top_scores = jnp.pad(jnp.where(is_offered, scores.values()[positions], 0), pad_widths)
     top_scores = jnp.where(exists, top_scores, jnp.nan)
 
-    # `parts.largest` bounds the rank by the kernel's shapes. A lower rank shows where every item has the score zero
-    # even before its quality is applied, which is what `scores.unit` holds. Only the whole catalogue can show that.
+    # `parts.size_bound` bounds the rank by the kernel's shapes. A lower rank shows where every item has the score zero
+    # even before its quality is applied, which is what `scores.unit` holds. Only the whole catalogue can show that. An
+    # empty cart has used nothing up, even where a skew-symmetric kernel gives every single item the score zero.
     none_can_join = (size_of(cart) > 0) & (scores.unit == 0).all() if pool.is_catalogue else False
-    full = (size_of(cart) >= scorer.parts.largest) | none_can_join
+    full = (size_of(cart) >= scorer.parts.size_bound) | none_can_join
 
     top_items = jnp.pad(jnp.where(is_offered, pool.numbers[positions], PADDING), pad_widths, constant_values=PADDING)
     return Best(items=top_items, scores=top_scores, exists=exists, full=full)

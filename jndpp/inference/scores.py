@@ -88,11 +88,14 @@ class Scorer(NamedTuple):
         """
 
         def possible(subset: jax.Array) -> jax.Array:
-            allowed, has_probability = self.parts.qualities() > -jnp.inf, jnp.array(True)
+            allowed, has_probability = self.parts.log_qualities() > -jnp.inf, jnp.array(True)
             if self.factors is not None:
+                # The shared determinant cancels from the posterior, so that is defined even where P(Y = A) = 0.
                 log_posterior, has_probability = self.factors.log_posterior(subset)
                 # An item may join A if it has a positive quality in some component that can draw A.
                 allowed &= (log_posterior[:, None] + self.factors.log_quality > -jnp.inf).any(axis=0)
+                # `is_allowed` is false if the hurdle rules A out. Every sample contains the empty set, even if none is
+                # it.
                 has_probability &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
             return has_probability & schur_module_for(self.parts).can_occur(self.parts, subset, allowed)
 
@@ -103,7 +106,7 @@ class Scorer(NamedTuple):
 
         `map_in_chunks` divides a batch by this figure, so that its memory is bounded.
         """
-        num_components = 0 if self.factors is None else len(self.factors.offsets)
+        num_components = 0 if self.factors is None else len(self.factors.log_quality)
         return schur_module_for(self.parts).elements(self.parts, width, num_scored) + width * num_components
 
     def among(self, candidates: jax.Array | None) -> Callable[[jax.Array], tuple[Scores, jax.Array]]:

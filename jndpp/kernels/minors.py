@@ -87,7 +87,7 @@ def bilinear(rows: jax.Array, inner: jax.Array) -> jax.Array:
 class Block(NamedTuple):
     """S_Y for one subset Y, factorised in the orthonormal basis of its rows. The qualities play no part.
 
-    Here `width` is at most `Parts.largest`, the bound on the size of a sample.
+    Here `width` is at most `Parts.size_bound`, the bound on the size of a sample.
 
     Attributes:
         items: Y with its padding last, `[width]`. The rows of the other fields are in this order.
@@ -116,7 +116,7 @@ class Block(NamedTuple):
 
 def block_of(parts: Parts, subset: jax.Array) -> Block:
     """Return the `Block` of S over `subset` `[width]`. Its `log_det` is NaN if an item is out of range."""
-    items = compact(subset, min(len(subset), parts.largest))
+    items = compact(subset, min(len(subset), parts.size_bound))
     minor, present = parts.take(items).equilibrated(), items >= 0  # `minor` is the kernel of the items of Y alone.
 
     # Find T, the log-volume −log |det T|, and B.
@@ -137,7 +137,7 @@ def block_of(parts: Parts, subset: jax.Array) -> Block:
         inverse_size = jnp.ones_like(inverse_size)
 
     # Add twice the log-volume to get log det S_Y, unless the subset is impossible or invalid.
-    possible = (row_condition != jnp.inf) & ~has_repeat(subset) & (size_of(subset) <= parts.largest)
+    possible = (row_condition != jnp.inf) & ~has_repeat(subset) & (size_of(subset) <= parts.size_bound)
     log_det = jnp.where(possible | jnp.isnan(log_det), 2 * log_volume + log_det, -jnp.inf)
     log_det = jnp.where(in_range(subset, parts.num_items), log_det, jnp.nan)
     return Block(
@@ -164,7 +164,7 @@ def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = No
 
     The result is False for a subset with a repeat, an item out of range, or an item whose quality is zero.
     """
-    items = compact(subset, min(len(subset), parts.largest))
+    items = compact(subset, min(len(subset), parts.size_bound))
     minor = parts.take(items).equilibrated()
     rows = minor.features
     if minor.inner is not None:
@@ -176,13 +176,13 @@ def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = No
     if minor.diagonal is not None:
         rows = _with_own_axes(rows, minor.diagonal)
     condition = row_basis(rows, items >= 0).condition
-    valid = is_subset(subset, parts.num_items) & (size_of(subset) <= parts.largest)
-    return valid & (condition * linalg.noise_level(rows) < 1) & (minor.qualities() > -jnp.inf).all()
+    valid = is_subset(subset, parts.num_items) & (size_of(subset) <= parts.size_bound)
+    return valid & (condition * linalg.noise_level(rows) < 1) & (minor.log_qualities() > -jnp.inf).all()
 
 
 def block_elements(parts: Parts, width: int) -> int:
     """Return about how many array elements `block_of` needs for a subset of this `width`."""
-    width = min(width, parts.largest)
+    width = min(width, parts.size_bound)
     return _ARRAYS_PER_BLOCK * width * (parts.features.shape[1] + (0 if parts.diagonal is None else width))
 
 

@@ -5,8 +5,8 @@ symmetric part is positive semidefinite. The functions take both as a `Parts`, a
 it has.
 
 `marginal_in_basis` is Equation 1 of Han et al. (2022), "Scalable Sampling for Nonsymmetric Determinantal Point
-Processes". That formula forms ZᵀZ, which squares the condition number of Z. And if L is large and of a rank below d,
-its rounding error acts as further eigenvalues. So the formula is applied after a change of basis,
+Processes". That formula forms ZᵀZ, which squares the condition number of Z. And if L has a large norm and a rank below
+d, its rounding error acts as further eigenvalues. So the formula is applied after a change of basis,
 
     L = U A Uᵀ,   with U `[M, d]` orthonormal and the "core" A `[d, d]`.
 
@@ -142,6 +142,10 @@ def compress(kernel: Parts, orthonormal: Orthonormal) -> tuple[jax.Array, jax.Ar
     Callers who compute a function of the eigenvalues of L from A alone need that property. A change dZ is split in two.
     Its part within the span of U changes the coordinates UᵀZ, and so A. The rest moves U by (I − U Uᵀ) dZ · forward,
     which is orthogonal to U and so leaves UᵀU unchanged to first order.
+
+    Where Z has dependent columns, U has dead columns of zeros, and A has zeros in their rows and columns. Their part in
+    the derivative of L changes no eigenvalue to first order, but it is missing from the derivative of U A Uᵀ. A caller
+    who needs the entries of that matrix must add it, as `spectral.proposal_of` does.
 
     `orthonormal` is `orthonormalize(kernel)`. Second derivatives of the results are not valid.
     """
@@ -324,7 +328,8 @@ def _sorted_by_strength(
     new_inner = _denoised_inner(factor, unit, is_live, core.is_used, has_symmetric_part)
 
     # 4. Estimate the condition numbers of Z₁ and of the scale-free core. The largest stretch is about the reciprocal of
-    # the smallest singular value of Z₁, and the longest row of the inverse is about the largest singular value.
+    # the smallest singular value of Z₁, and the longest row of `whitening.backward` is about the largest singular
+    # value.
     largest_stretch = jnp.where(whitening.alive, total_stretch, 0).max()
     feature_condition = largest_stretch * jnp.linalg.norm(whitening.backward, axis=1).max()
     inner_condition = core.singular_values[0] / jnp.where(core.is_used, core.singular_values, jnp.inf).min()

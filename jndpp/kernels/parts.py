@@ -76,7 +76,7 @@ class Parts:
         return self.features.dtype
 
     @property
-    def largest(self) -> int:
+    def size_bound(self) -> int:
         """An upper bound on the size of a sample, which is the bound on the rank of L that the shapes give."""
         return min(self.features.shape) if self.diagonal is None else self.num_items
 
@@ -103,7 +103,7 @@ class Parts:
         """Return X as an array `[d, d]`, even where it is the identity."""
         return jnp.eye(self.features.shape[1], dtype=self.dtype) if self.inner is None else self.inner
 
-    def qualities(self) -> jax.Array:
+    def log_qualities(self) -> jax.Array:
         """Return the log-qualities `[M]`, which are zeros if the kernel has none."""
         return jnp.zeros(self.num_items, self.dtype) if self.log_quality is None else self.log_quality
 
@@ -113,7 +113,7 @@ class Parts:
 
     def times(self, log_factors: jax.Array) -> Self:
         """Return the kernel with `log_factors` `[M]` added to its log-qualities. A scalar log c gives the kernel cL."""
-        return self.with_quality(self.qualities() + log_factors)
+        return self.with_quality(self.log_qualities() + log_factors)
 
     def take(self, items: jax.Array) -> Self:
         """Return the kernel of just the subset `items` `[width]`. Padding becomes an item that is never drawn."""
@@ -142,7 +142,7 @@ class Parts:
             log_range = jnp.minimum(log_top - log_bottom, _WIDEST_RANGE)
             log_margin += jnp.where(self.is_symmetric(), 0, log_range)
 
-        is_raised, old_logs = membership(subset, self.num_items) & (log_weights > -jnp.inf), self.qualities()
+        is_raised, old_logs = membership(subset, self.num_items) & (log_weights > -jnp.inf), self.log_qualities()
         # These log-qualities give each item the log-weight log_top + log_margin. They replace the old ones and are not
         # reached by adding to them, since a sum with an old one such as −1e9 would round them away.
         raised_logs = log_top + log_margin - lax.stop_gradient(balanced.log_scale)
@@ -169,7 +169,7 @@ class Parts:
         norms = linalg.row_norms(lax.stop_gradient(parts.features))
         if parts.diagonal is not None:
             norms = jnp.hypot(norms, jnp.sqrt(lax.stop_gradient(parts.diagonal)))
-        log_quality, log_scale, divisors = parts.qualities(), 2 * jnp.log(norms), linalg.positive_or_one(norms)
+        log_quality, log_scale, divisors = parts.log_qualities(), 2 * jnp.log(norms), linalg.positive_or_one(norms)
         # A NaN fails this comparison too, and a negative δ has given one through its square root.
         valid = (log_quality + log_scale < jnp.inf).all()
         if parts.skew_block is not None:

@@ -115,7 +115,7 @@ def weighted_proposal_of(kernel: Parts) -> tuple[Kernel, jax.Array]:
     NaN.
     """
     # Multiply in the qualities relative to the largest, so that none overflows.
-    log_quality = kernel.qualities()
+    log_quality = kernel.log_qualities()
     log_top = jnp.nan_to_num(lax.stop_gradient(log_quality.max()), nan=jnp.nan, neginf=0)
     roots = jnp.exp((log_quality - log_top) / 2)
     unweighted = Parts(

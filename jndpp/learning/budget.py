@@ -4,9 +4,13 @@ For L = V Vᵀ + B (D − Dᵀ) Bᵀ, where D holds the weights σ, Theorem 2 of
 
     log(expected proposals) = Σⱼ log(1 + 2σⱼ / (σⱼ² + 1))
 
-This is exact where VᵀB = 0, as in an ONDPP, and otherwise only an estimate. The paper weighs it by a fixed penalty γ.
-Here training holds the model at the limit by shrinking every σ by one factor. The penalty γ is then the constraint's
-Lagrange multiplier: the value at which the objective no longer gains from undoing that shrinkage.
+B always has orthonormal columns. The formula is exact where also VᵀB = 0, as in the orthogonal NDPP (ONDPP), and
+otherwise only an estimate. The paper adds it to the loss with a fixed weight γ. Here training also holds the model at
+the limit, by shrinking every σ by one factor. γ is then raised to the constraint's Lagrange multiplier: the value at
+which the objective no longer gains from undoing that shrinkage.
+
+Each term peaks at σ = 1, so shrinking a larger σ adds proposals at first. But all terms vanish as the σ go to zero, so
+some factor always meets the limit, and any that does will serve.
 """
 
 import dataclasses
@@ -46,7 +50,7 @@ def log_budget_at_step(log_budget: float, params: Params, step: int, max_steps: 
     """Return the log of the limit that this step is held to, which falls quadratically to `log_budget`.
 
     Each σ adds at most log 2 to Theorem 2, so the limit at step 0 is no limit at all. Without that, σ would collapse
-    before B has found any attraction.
+    before B has learned which items occur together.
     """
     progress = min(1, step / min(_TIGHTENING_STEPS, max_steps / 2))
     return log_budget + (1 - progress) ** 2 * len(params.log_sigma) * math.log(2)
@@ -54,6 +58,8 @@ def log_budget_at_step(log_budget: float, params: Params, step: int, max_steps: 
 
 def extra_penalty(params: Params, gradient: Params, log_budget: jax.Array) -> tuple[jax.Array, Params]:
     """Return how much γ must rise to hold the limit, a scalar, and the loss's `gradient` with that penalty added.
+
+    The `gradient` that is passed in already has the penalty at the caller's own γ.
 
     Scaling every σ by one factor moves every log σ alike, so a derivative in that direction is the sum of a gradient
     over `log_sigma`. The rise is the one that makes this sum zero. It is 0 where it would be negative, where the limit
@@ -79,6 +85,8 @@ def within_exact_budget(params: Params, core: jax.Array, log_budget: jax.Array |
     `core` is the square matrix A of their kernel L = U A Uᵀ, for an orthonormal U. Its skew part scales with σ.
     """
     symmetric, skew = linalg.symmetric_part(core), linalg.skew_part(core)
+    # Training has applied `within_ondpp_budget` already. This limit is a little looser than that one, so that where the
+    # two counts agree up to rounding, σ is not shrunk again.
     limit = jnp.maximum(log_budget - _MARGIN / 2, 1e-6)
     return _shrunk(params, lambda shift: log_expected_proposals(symmetric + jnp.exp(-shift) * skew) > limit)
 

@@ -5,11 +5,12 @@ caller's own name for an item, a string or an integer. A catalogue (`Catalog`) l
 item numbers. `init` is an earlier fit that training goes on from, which is called a warm start.
 
 The data passes through two forms. `Entries` holds the values as the caller wrote them, and `Baskets` holds item
-numbers. Since an integer could be a label or an item number, the first of these rules that applies decides:
+numbers. Since an integer could be a label or an item number, the first of these rules that applies to the
+training data decides, also for the validation data:
 
 1. If the caller passed a catalogue, the values are labels in it.
-2. If the values are strings or come from a table, or if the catalogue of `init` has an integer label, they are labels.
-   A catalogue is built for them, which starts with that of `init` if there is one.
+2. If the values are strings or come from a data frame, or if the catalogue of `init` has an integer label, they are
+   labels. A catalogue is built for them, which starts with that of `init` if there is one.
 3. If `init` has a catalogue, the values are item numbers in it, and there can be no new items.
 4. Otherwise the values are item numbers, and there is no catalogue.
 

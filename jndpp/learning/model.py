@@ -1,7 +1,15 @@
 """`Model`, the interface through which `fit`, `loss` and the trainer use every model, and the settings that it takes.
 
-A model is a family of distributions over baskets, such as the ONDPPs, and parameters pick one of them. The models are
-in `models/`. In this package `model` is the name of one, and `family` is its `Model` object.
+A model is a family of distributions over baskets, which are subsets of M items, and parameters pick one of them. The
+models are in `models/`. In this package `model` is the name of one, and `family` is its `Model` object.
+
+"The paper's models" are those of Han et al. (2022), "Scalable Sampling for Nonsymmetric Determinantal Point Processes".
+They are L-ensembles with L = V Vᵀ + B (D − Dᵀ) Bᵀ, where D holds one weight σⱼ for each pair of columns of B. The
+second term is the "skew part", which lets items attract. The other model is a mixture of L-ensembles.
+
+The paper samples such an L by rejection, from a symmetric DPP. The "expected proposals" are the mean number of tries
+that one sample takes, which is 1 without a skew part and can be huge with one. A caller who wants to sample that way
+can set a limit on them, `max_proposals`, which is also called the budget.
 """
 
 import abc
@@ -25,7 +33,14 @@ PSEUDO_COUNT = 0.5
 
 
 class Penalties(NamedTuple):
-    """The scalars α, β, γ and the jitter, as the public `loss` describes them."""
+    """The scalars that regularise the loss.
+
+    Attributes:
+        alpha: weighs the squared norms of the rows of V, or of what makes a mixture's qualities.
+        beta: weighs the squared norms of the rows of B, or of a mixture's features.
+        gamma: weighs the log of the expected proposals.
+        jitter: is added to the diagonal of each basket's minor L_Y, which keeps its log-determinant finite.
+    """
 
     alpha: Any
     beta: Any
@@ -59,11 +74,11 @@ class DefaultInt(int):
 
 
 class DefaultFloat(float):
-    """Like `DefaultInt`."""
+    """A `float` whose type shows that it is the default in a signature, as for `DefaultInt`."""
 
 
 class DefaultStr(str):
-    """Like `DefaultInt`."""
+    """The default name of the model in `fit`, which gives way to the model of an earlier fit. It is not a setting."""
 
 
 def with_counted(params: Any, counted: Mapping[str, Any]) -> Any:
@@ -140,7 +155,10 @@ class Model(abc.ABC):
         return {}
 
     def before_counting(self) -> "Model":
-        """Return the model as it was before it had `counted` parameters, so that an old checkpoint ends as it began."""
+        """Return the form of this model that has no `counted` parameters.
+
+        Checkpoints in the older file formats were trained without those, and must be resumed with the same model.
+        """
         return self
 
     def has_attraction(self, params: Any) -> bool:

@@ -18,11 +18,11 @@ class Fit(Labelled):
     `recommend` and `sample` take it in place of a kernel, and then take labels in place of item numbers.
 
     Attributes:
-        kernel: the `Kernel` or `Mixture` of the best validation.
+        kernel: the `Kernel` or `Mixture` that scored best on the held-out baskets. Each such scoring is a validation.
         params: its parameters, an opaque pytree for `to_kernel` and `loss`.
         history: NumPy columns with one row a validation: `step`, `loss` (the mean since the last row), `validation`
-            (the exact mean log-likelihood), `gamma`, and `log_proposals` (the log of `expected_proposals`;
-            NaN for a mixture).
+            (the exact mean log-likelihood), `log_proposals` (the log of `expected_proposals`, the tries that rejection
+            needs for one sample; NaN for a mixture), and `gamma` (the weight of that log in the loss).
         catalog: the labels, or None if the baskets held item numbers.
         stopped: why training ended: `"converged"`, `"max_steps"`, `"diverged"` or `"interrupted"`.
         dropped: counts of the `missing` values, `unknown` or rare labels and `oversized` baskets left out.

@@ -3,8 +3,11 @@
     the model's loss  −  (PSEUDO_COUNT / n) · Σᵢ log Lᵢᵢ
 
 For the paper's models the first term is Eq. 14 of Han et al. (2022). The second is not in the paper. Lᵢᵢ is the odds of
-the basket {i} against the empty one, so it acts as if every item had been seen alone half a time more, and none is
-driven to probability zero. With `max_proposals`, the step also keeps the model within that limit: see `budget.py`.
+the basket {i} against the empty one. So it acts as if, for every item, half an empty basket had held that item alone,
+and none is driven to probability zero.
+
+The loss includes γ times the log of the proposals that rejection sampling needs for one sample. If the caller has set
+the limit `max_proposals` on those, the step raises γ and shrinks the skew part to keep within it: see `budget.py`.
 """
 
 from typing import Any, NamedTuple
@@ -49,7 +52,7 @@ class StepResult(NamedTuple):
     Attributes:
         params: the updated parameters.
         optimizer_state: the updated state of the optimiser.
-        loss: the value that was descended, at the parameters before the update.
+        loss: the formula in the module's docstring, at the parameters before the update and at the caller's own γ.
         gamma: the γ of the gradient, with what was added to hold `max_proposals`.
         finite: whether the loss and all the updated parameters are finite.
     """

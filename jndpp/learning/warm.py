@@ -92,7 +92,8 @@ def overlaid(fresh: Any, old: Any) -> Any:
     its counterpart in `fresh`, so it is written over the first rows and columns of that counterpart.
 
     The rows of new items stay random. So do any new columns, which appear because a very small number of items limits
-    the width of B, or of a mixture's traits. The result is therefore near the earlier kernel, and not equal to it.
+    the width of the skew factor B, or of the per-item vectors from which a mixture's qualities are made. The result is
+    therefore near the earlier kernel, and not equal to it.
     """
 
     def overlay(fresh_array: jax.Array | None, old_array: jax.Array | None) -> jax.Array | None:
@@ -117,7 +118,8 @@ def _with_old_pairs_restored(params: Params, num_old_pairs: int) -> Params:
     with the weight σⱼ, so a larger J changes the partner of every column. On entry, the first 2 · `num_old_pairs`
     columns of `skew` are the old ones, and the rest are random.
 
-    The new pairs keep their starting σⱼ. In a model that requires VᵀB = 0, V loses its part along the new columns.
+    The new pairs keep their starting σⱼ. A model that requires VᵀB = 0 projects V away from B whenever it builds its
+    kernel, so there V will lose its part along the new columns.
     """
     lengths = np.exp(np.asarray(params.log_lengths, float))[:, None]
     old_columns, new_columns = np.split(np.asarray(params.skew, float), [2 * num_old_pairs], axis=1)

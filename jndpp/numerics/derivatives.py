@@ -1,8 +1,9 @@
 """First and second derivatives of functions of eigenvalues, and errors in place of derivatives that would be wrong.
 
 The probability that a DPP's sample has a given size, and the normaliser of a k-DPP, are functions f(λ) of the
-eigenvalues λ of a symmetric n×n matrix A. JAX's second derivative of an eigendecomposition divides by differences of
-eigenvalues, and so fails where they repeat. `of_eigenvalues` avoids that by the following expansion.
+eigenvalues λ of a symmetric n×n matrix A, which stands for K in the first case and for L in the second. JAX's second
+derivative of an eigendecomposition divides by differences of eigenvalues, and so fails where they repeat.
+`of_eigenvalues` avoids that by the following expansion.
 
 Hold the eigenvectors V of A fixed, and let A vary. H = Vᵀ A V has the same eigenvalues as A, and is diagonal at the
 starting point. Suppose that f is symmetric in the λ and of degree at most one in each. Then f is a linear combination
@@ -115,6 +116,7 @@ def _off_diagonal(fixed: _Function, matrix: jax.Array, constants: Any) -> jax.Ar
     written as two nested `custom_jvp` functions that return zeros: this one, and its gradient. Only the rule of the
     inner one does real work, so the curvature is computed only when a second derivative is asked for.
     """
+    # Under `vmap`, the zeros must be batched wherever their derivatives are, which `batched_like` sees to.
     return batched_like(jnp.zeros(fixed.num_results, matrix.dtype), (matrix, constants))
 
 

@@ -64,9 +64,9 @@ def compiled(function: Function, optimization: int | None = 1) -> Function:
     The result's positional arguments are pytrees of arrays. Its keyword arguments are static, and must be hashable.
 
     A direct call gives a concrete result even inside a caller's `jit`, so that the result can still be checked. If its
-    arguments are small and on a CPU, it is compiled for a quick first call, at XLA's level `optimization`. Level 0
-    compiles in a third of the time of level 1, and runs in up to twice the time. None keeps XLA's defaults, and is for
-    a function that runs long even on small arguments.
+    arguments are small and on a CPU, and JAX is a version whose options are known, it is compiled for a quick first
+    call, at XLA's level `optimization`. Level 0 compiles in a third of the time of level 1, and runs in up to twice the
+    time. None keeps XLA's defaults, and is for a function that runs long even on small arguments.
     """
 
     @functools.wraps(function)

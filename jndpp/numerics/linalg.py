@@ -91,7 +91,8 @@ def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
     """Return values · exp(logs) elementwise, where a value of exactly zero gives zero even if exp(logs) overflows.
 
     The plain product would be 0 · inf = NaN there. So where a value is zero and exp(logs) is above 1 / √eps, the result
-    is a constant zero. A zero with a smaller factor keeps its usual derivative, exp(logs).
+    is a constant zero. A zero with a smaller factor keeps its usual derivative, exp(logs). The limit is far below
+    overflow because such a factor would also magnify the rounding error in the derivative of the zero.
     """
     skipped = (values == 0) & (logs > -jnp.log(jnp.finfo(values.dtype).eps) / 2)
     return jnp.where(skipped, 0, values * jnp.exp(jnp.where(skipped, 0, logs)))
@@ -117,7 +118,7 @@ def with_tangent(value: jax.Array, carrier: jax.Array) -> jax.Array:
     This lets a value come from a careful computation that cannot be differentiated, and its derivatives from the plain
     formula for the same quantity. The value of `carrier` is ignored, and so is any derivative of `value`.
     """
-    return batched_like(value, carrier)
+    return batched_like(value, carrier)  # Under `vmap`, the result must be batched wherever its derivative is.
 
 
 @with_tangent.defjvp

@@ -30,8 +30,8 @@ def round_items(num_items: int) -> int:
 
 def round_width(width: int) -> int:
     """Return the round number of slots in an array that holds a subset: 8, 31, 32, 48, 64, 96, ..."""
-    # The step is 31 because a subset's matrix is width×width. From 32×32 on, OpenBLAS solves with threads, which then
-    # spin and halve the speed of the products that follow.
+    # There is a size of 31 because a subset's matrix is width×width. From 32×32 on, OpenBLAS solves with threads, which
+    # then spin and halve the speed of the products that follow.
     return 8 if width <= 8 else 31 if width <= 31 else round_up(width, 2)
 
 

@@ -229,7 +229,7 @@ class ChosenEntries:
         rest = above_noise(scale.own - explained)
         factors = jnp.where(rest > 0, factors, 0)
         schur = jnp.where((rest > 0) & (rest[:, None] > 0), unit_rows(members) - factors.T @ factors, 0)
-        log_quality = self.parts.qualities()[members]
+        log_quality = self.parts.log_qualities()[members]
         kernel = UnitRows(row=lambda item: entry(schur, item), scale=scale._replace(own=rest), log_quality=log_quality)
         # One row is spare: under `vmap`, a search that has taken its whole pool keeps stepping while others run, and
         # writes a row of zeros after its last.

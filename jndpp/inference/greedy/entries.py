@@ -52,7 +52,7 @@ class UnitRows(NamedTuple):
         def row(item: jax.Array) -> jax.Array:
             return checked(rows(item[None])[0] * scale.shrink * entry(scale.shrink, item))
 
-        return cls(row=row, scale=scale, log_quality=parts.qualities())
+        return cls(row=row, scale=scale, log_quality=parts.log_qualities())
 
     @property
     def log_scale(self) -> jax.Array:

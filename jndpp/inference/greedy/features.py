@@ -45,7 +45,7 @@ class Oblique(NamedTuple):
         right: `[capacity, D]`, the other factor of that product.
         scores: `[M]`, the residuals z_i X' z_iᵀ, kept up to date by subtraction.
         magnitudes: `[M]`, the total size of the terms that each score is a sum of. Its rounding error is taken to be ε
-            times this.
+            times this. `Balanced` has scaled X to entries of at most 1, so it starts as the squared length of the row.
     """
 
     left: jax.Array
@@ -56,6 +56,8 @@ class Oblique(NamedTuple):
 
 class FeatureResiduals(NamedTuple):
     """The residuals of all items given Y, with the methods that `search.Search` needs of them.
+
+    The residual of an item that is in Y already has no meaning, and the search never reads it.
 
     Attributes:
         basis: `[capacity, D]`, the rows of B, one for each item of Y in the order taken, and then zeros.
@@ -123,8 +125,9 @@ class FeatureResiduals(NamedTuple):
 
         Let the rows of N be the new basis vectors. In the oblique case X' loses X' Nᵀ (N X' Nᵀ)⁻¹ N X'. So `right`
         gains the rows N X', `left` gains the rows (N X' Nᵀ)⁻ᵀ N X'ᵀ, and the residual of item i falls by (z_i ·
-        left_t)(z_i · right_t) for each new row t. A pair must be taken at once, since each of its items alone has a
-        residual of zero, which could not be divided by.
+        left_t)(z_i · right_t) for each new row t. Two items are chosen only where X' is skew-symmetric, so that no
+        single item has a gain. They must be taken at once, since each alone has a residual of zero, which cannot be a
+        divisor.
         """
         basis, lengths, directions = self._gram_schmidt(kernel, chosen, slot, taken)
         width = kernel.features.shape[1]

@@ -58,10 +58,10 @@ def good_pair(
         given_left: the mask `[M]` of the items that the caller requires in the result and that are not yet taken. While
             there are any, the pair holds one of them, or two if it can.
     """
-    assert residuals.oblique is not None
+    assert residuals.oblique is not None  # This part of the residuals holds X', and exists if X is not the identity.
     rows, noise = kernel.rows, linalg.noise_level(kernel.rows)
     # The rounding error of A_ij is taken to be noise · error_scales[i] · error_scales[j]. `magnitudes` is the total
-    # size of the terms that were summed to give A_ii.
+    # size of the terms that were summed to give A_ii, and the 1 is for the rounding of the features themselves.
     error_scales = jnp.sqrt(1 + residuals.oblique.magnitudes)
     # An item can be in a pair if it may be taken, has a positive weight, and has features outside the span of those of
     # Y, which `residuals` marks by a positive `floors`. The first item of the pair must also be `eligible`, which means
@@ -74,8 +74,9 @@ def good_pair(
 
         For the features of an item, that is the item's column of A.
         """
+        # With a diagonal δ, X' has an axis for each item of Y beyond the d of the features. V is zero along those.
         padded = jnp.pad(vectors, ((0, 0), (0, residuals.basis.shape[1] - rows.shape[1])))
-        by_transpose, by_inner = residuals.times_inner(kernel, padded)
+        by_transpose, by_inner = residuals.times_inner(kernel, padded)  # V X'ᵀ and V X'
         return rows @ (by_transpose - by_inner)[:, : rows.shape[1]].T / 2
 
     def strongest(strengths: jax.Array, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -88,7 +89,7 @@ def good_pair(
         links = jnp.abs(skew_links(rows[item][None])[:, 0])
         allowed &= (links > noise * error_scales * error_scales[item]) & (jnp.arange(len(rows)) != item)
         # The partner must still fit the quotas and the budget once `item` is taken. Given items are counted already.
-        allowed &= rules.after(item, ~given_left[item]).allowed | given_left
+        allowed &= rules.after(item, counts=~given_left[item]).allowed | given_left
         return strongest(links, jnp.where((allowed & given_left).any(), allowed & given_left, allowed))
 
     # For a standard normal vector g, the mean square of (A g)_i is the squared length of row i of A. So a few such
@@ -97,6 +98,7 @@ def good_pair(
     probes = jax.random.normal(jax.random.key(0, impl="threefry2x32"), (len(rows), _NUM_PROBES), rows.dtype)
     combinations = (probes.T * can_join) @ rows
     lengths = jnp.linalg.norm(skew_links(combinations), axis=1)
+    # A dot product over d features is rounded by about the noise times a typical entry of `combinations`.
     is_above_noise = lengths > noise * error_scales * jnp.linalg.norm(combinations) / rows.shape[1] ** 0.5
 
     def try_strongest(last: _Attempt) -> _Attempt:

@@ -126,7 +126,7 @@ def selection_of(
         else:
             culprit = given[jnp.argmax((given >= 0) & end.given_left[given])]
     items = jnp.where(failure == Status.DONE, items, PADDING)
-    any_allowed = (end.rules.allowed & (scorer.parts.qualities() > -jnp.inf)).any()
+    any_allowed = (end.rules.allowed & (scorer.parts.log_qualities() > -jnp.inf)).any()
     status = jnp.maximum(failure, jnp.where(any_allowed, Status.DONE.value, Status.NOTHING_ALLOWED.value))
     reported = jnp.where(items >= 0, gains, -jnp.inf) if with_gains else None
     return Selection(items=items, gains=reported, status=status, culprit=culprit)

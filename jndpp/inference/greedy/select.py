@@ -152,9 +152,9 @@ def _search(
             if isinstance(parts, Parts)
             else ChosenEntries(parts, goal.capacity)
         )
-        end = LazySearch(chosen, parts.qualities(), goal).run(start(Bounds(chosen.first_bounds(), chosen.empty)))
+        end = LazySearch(chosen, parts.log_qualities(), goal).run(start(Bounds(chosen.first_bounds(), chosen.empty)))
         # The bound of an item is NaN if its data is not valid.
-        return end, (parts.qualities() + end.residuals.log_bounds < jnp.inf).all()
+        return end, (parts.log_qualities() + end.residuals.log_bounds < jnp.inf).all()
 
     kernel: Any = parts.balanced() if isinstance(parts, Parts) else UnitRows.of(parts)
     residuals_type = FeatureResiduals if isinstance(parts, Parts) else EntryResiduals

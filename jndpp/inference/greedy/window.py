@@ -43,8 +43,10 @@ class WindowKernel(NamedTuple):
 
         Args:
             parts: the kernel's arrays, as features (`Parts`) or as a source of entries (`Pairwise`).
-            kernel: the same kernel as a search without a window reads it: a `Balanced` or a `UnitRows`.
-            empty: the residuals of such a search before its first step, with room for `window` − 1 items.
+            kernel: the same kernel as a search without a window reads it: a `Balanced` for features, or a `UnitRows`
+                for entries. It is only passed on to the methods of `empty`.
+            empty: the residuals of such a search before its first step, with room for `window` − 1 items. Its
+                `scores()` are the residuals `[M]`, and `taking` returns it with one more item in the set.
         """
         # A function from W to the residuals of all items, by a factorisation of S_W, and to whether S_W is regular. It
         # is the next-item score of the kernel without its qualities.
@@ -56,6 +58,7 @@ class WindowKernel(NamedTuple):
             def take(residuals: Any, slot_and_item: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
                 slot, item_or_padding = slot_and_item
                 item = jnp.maximum(item_or_padding, 0)
+                # An item with δ = 0 can have a residual of zero. The others then explain it, and it changes nothing.
                 taken = (item_or_padding >= 0) & (residuals.scores()[item] > 0)
                 return residuals.taking(kernel, [item], slot, taken), None
 

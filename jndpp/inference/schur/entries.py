@@ -195,5 +195,5 @@ def _factors(
     entry_error = linalg.noise_level(residuals) / _ENTRY_ERRORS_IN_NOISE
     residuals = jnp.where(residuals <= entry_error * (_ENTRY_ERRORS_IN_NOISE + squared_coefficients), 0, residuals)
 
-    has_positive_qualities = (entries_of(lax.stop_gradient(parts.qualities()), subset) > -jnp.inf).all()
+    has_positive_qualities = (entries_of(lax.stop_gradient(parts.log_qualities()), subset) > -jnp.inf).all()
     return factors, residuals, jnp.isfinite(log_det) & has_positive_qualities

@@ -2,8 +2,8 @@
 
 The kernel is a `Parts`: L = Q^½ S Q^½ over M items, with diagonal qualities Q and S = diag(δ) + Z X Zᵀ. The `features`
 Z are `[M, d]`, with a row z_i for each item. The `inner` matrix X is `[d, d]` and need not be symmetric; None stands
-for the identity. The `diagonal` δ ≥ 0 is optional. `parts.largest` bounds the size of a sample: it is min(M, d) without
-δ, and M with it. A subset A is a vector `[width]` of item numbers, with −1 as padding.
+for the identity. The `diagonal` δ ≥ 0 is optional. `parts.size_bound` bounds the size of a sample: it is min(M, d)
+without δ, and M with it. A subset A is a vector `[width]` of item numbers, with −1 as padding.
 
 Given that A is in the sample, the similarity of the other items is the Schur complement S − S_{·A} S_A⁻¹ S_{A·}. It has
 the same δ and Z, and only X changes, to
@@ -13,9 +13,10 @@ the same δ and Z, and only X changes, to
 The "score" of an item i is its diagonal entry there: det S_{A ∪ {i}} / det S_A = δ_i + z_i X′ z_iᵀ.
 
 S_A is never formed, since that would square the condition number of Z_A. `linalg.equilibrate` splits X = D U D, where D
-is diagonal (`scales`) and U (`unit`) has no entry above 1. `block_of` then writes Z_A D = T B, for a triangular T and a
-well conditioned B (`block.basis`), whose rows are orthonormal where there is no δ. So S_A = T N Tᵀ, where
-N = B U Bᵀ + Δ and Δ = T⁻¹ diag(δ_A) T⁻ᵀ. The block holds N⁻¹ as `inverse` and Δ as `added`. T cancels from X′:
+is diagonal (`scales`) and U (`unit`) has no entry above 1. `block_of` then writes Z_A D = T B, for the triangular T
+that makes the rows of T⁻¹ [Z_A D, diag(δ_A)^½] orthonormal. B (`block.basis`) is the first d columns of that matrix. So
+S_A = T N Tᵀ, where N = B U Bᵀ + Δ and Δ = T⁻¹ diag(δ_A) T⁻ᵀ. The block holds N⁻¹ as `inverse` and Δ as `added`. T
+cancels from X′:
 
     X′ = X − (D U Bᵀ N⁻¹) (B U D).
 
@@ -39,7 +40,7 @@ from jndpp.numerics.loops import cond, scan
 from jndpp.numerics.pytrees import exportable
 
 # Subsets are padded to a few widths, such as 8 and 31, so that they share compiled programs. But the cost of scoring
-# all items grows with the width. So a program also holds that product at those of these widths that are between a
+# all items grows with the width. So a program also holds that scoring at those of these widths that are between a
 # quarter of its own and its own, and runs the narrowest that fits. They are round choices: more of them take longer to
 # compile.
 _WIDTHS = (4, 12, 16, 24)
@@ -63,7 +64,7 @@ class ScaledDiagonal(NamedTuple):
 
 
 class Schur(NamedTuple):
-    """The inner matrix given a subset A, as X′ = X − left · right. Below, w = min(width, `parts.largest`).
+    """The inner matrix given a subset A, as X′ = X − left · right. Below, w = min(width, `parts.size_bound`).
 
     Attributes:
         left: `[d, w]`, D U Bᵀ N⁻¹. It is zero unless `exists`.
@@ -81,7 +82,7 @@ class Schur(NamedTuple):
 def schur_of(parts: Parts, subset: jax.Array) -> Schur:
     """Return X − X′ as two thin factors, for the `subset` A `[width]`."""
     block = block_of(parts, subset)
-    exists = block.is_regular() & (lax.stop_gradient(parts.take(subset).qualities()) > -jnp.inf).all()
+    exists = block.is_regular() & (lax.stop_gradient(parts.take(subset).log_qualities()) > -jnp.inf).all()
     inverse = jnp.where(exists, block.inverse, 0)
     if parts.inner is None:
         return Schur(left=block.basis.T @ inverse, right=block.basis, block=block, exists=exists)
@@ -97,15 +98,15 @@ def elements(parts: Parts, width: int, num_scored: int) -> int:
     a column for each item of the subset, and for sixteen arrays of the size of N.
     """
     num_features = parts.features.shape[1]
-    return 8 * (num_scored + num_features) * (min(width, num_features) + 1) + 16 * min(width, parts.largest) ** 2
+    return 8 * (num_scored + num_features) * (min(width, num_features) + 1) + 16 * min(width, parts.size_bound) ** 2
 
 
 def most_included(parts: Parts) -> int:
-    """Return the most items that `conditioned` can be given as a mask whose values are unknown at compile time.
+    """Return the width that a subset for `conditioned` needs, if the caller makes it from a traced mask of items.
 
     That is no restriction here, since any larger subset has probability zero.
     """
-    return parts.largest
+    return parts.size_bound
 
 
 def log_minor(parts: Parts, subset: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -184,7 +185,7 @@ def scores_among(
         # Where a score is within the rounding error of the subtraction, z X′ zᵀ counts as zero. So it does for all
         # items once the subset has the largest possible size. The zero is written as a product so that a NaN stays NaN.
         above_noise = own - drop + scaled_delta > linalg.noise_level(features) * jnp.maximum(own, magnitude)
-        above_noise &= (subset >= 0).sum() < parts.largest
+        above_noise &= (subset >= 0).sum() < parts.size_bound
         return jnp.where(above_noise, own - drop, 0 * lax.stop_gradient(own)) + scaled_delta, exists
 
     return -2 * jnp.log(shrink), scores_after

@@ -60,19 +60,23 @@ def careful_log_det(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.
     noise = linalg.noise_level(scale.own)
 
     def unit_minor(source: Source, shrink: jax.Array) -> jax.Array:
-        """Return R_A at a unit diagonal, from a `source` of the items of A alone. Padding gets rows of zeros."""
+        """Return R_A at a unit diagonal, from a `source` of the items of A alone. `shrink` is 0 at padding."""
         return linalg.symmetric_part(source.between(jnp.arange(len(subset)), None)) * jnp.outer(shrink, shrink)
 
+    # The diagonal is taken from `scale.own`, as in greedy selection, since there rounding error has been set to zero.
     minor = jnp.where(jnp.eye(len(subset), dtype=bool), scale.own, unit_minor(source, scale.shrink))
 
     # Adding `~present` to δ gives padding a pivot of 1, which leaves the determinant as it is.
     def in_own_dtype() -> tuple[jax.Array, jax.Array]:
+        # The threshold of 8 eps lies above the error of an entry, which is 4 eps.
         return _by_pivots(lax.stop_gradient(minor), constant_scale.added + ~present, threshold=noise / 2)
 
     def in_float64() -> tuple[jax.Array, jax.Array]:
         return widened(lax.stop_gradient(source), constant_scale.shrink, constant_scale.added + ~present)
 
-    @in_turn_on_cpu  # A caller's `vmap` would otherwise redo these operations where float64 is switched off.
+    # A caller's `vmap` would trace these operations again outside the `with`, where float64 is switched off. The
+    # decorator turns that `vmap` into a loop, which keeps them as they are.
+    @in_turn_on_cpu
     def widened(*arrays: Any) -> tuple[jax.Array, jax.Array]:
         with jax.enable_x64(True):
             wide_source, shrink, added = jax.tree.map(lambda each: each.astype(jnp.float64), arrays)
@@ -110,7 +114,8 @@ def _by_pivots(minor: jax.Array, added: jax.Array, threshold: float) -> tuple[ja
         # In exact arithmetic that never exceeds the residual. Clipping it to that keeps rounding errors from growing.
         divisor, limits = linalg.positive_or_one(pivot), jnp.sqrt(residuals)
         column = jnp.clip(entry(state.rest, position) * lax.rsqrt(divisor), -limits, limits) * (positions > position)
-        # An error in the pivot reaches a later residual multiplied by column² / pivot.
+        # An error in the pivot reaches a later residual multiplied by column² / pivot. Only the error of the pivot's
+        # own entry is passed on, and not what the pivot has inherited, so this is an estimate and not a bound.
         residual_errors = state.residual_errors + column**2 * noise / _ENTRY_ERRORS_IN_NOISE / divisor
         rest = state.rest - jnp.outer(column, column)
         return _Elimination(rest=rest, residual_errors=residual_errors), (pivot, residual_error)

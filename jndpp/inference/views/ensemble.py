@@ -4,8 +4,8 @@ The marginal kernel K = L (I + L)⁻¹ gives P(A ⊆ Y) = det(K_A). The k-DPP, w
 normaliser e_k = Σ det(L_Y) over the subsets of size k.
 
 The kernel is a `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ over M items, with features Z `[M, d]`, an inner matrix X that
-need not be symmetric, and optional diagonal qualities Q and diagonal δ. `parts.largest` bounds the size of a sample by
-the shapes alone. Subsets are item numbers `[..., width]`, with −1 as padding.
+need not be symmetric, and optional diagonal qualities Q and diagonal δ. `parts.size_bound` bounds the size of a sample
+by the shapes alone. Subsets are item numbers `[..., width]`, with −1 as padding.
 
 K and log det(I + L) come as a `Marginal`, which holds K = diag(p) + G W Gᵀ: p is `bernoulli_probs` or absent, G is
 `features()`, and W is `inner`. Its log-normaliser is NaN for an invalid kernel. There are two ways to compute it:
@@ -108,10 +108,10 @@ class Ensemble(NamedTuple):
         else:
             # Each size's normaliser is that of cL, for a scale c of its own. The k-DPPs of L and cL are the same, so
             # the determinant is taken of cL too.
-            by_size = self._size_normalizers(*sizes_among(items, self.parts.largest))
+            by_size = self._size_normalizers(*sizes_among(items, self.parts.size_bound))
             log_c, normalizers = (each.at[size_of(items)].get(mode="clip") for each in by_size)
         scored = self._log_minors(self.parts, items)
-        weighted = scored.values + total_quality(self.parts.qualities(), items, log_c)
+        weighted = scored.values + total_quality(self.parts.log_qualities(), items, log_c)
         return scored._replace(values=weighted).divided_by(normalizers)
 
     @_question
@@ -131,7 +131,7 @@ class Ensemble(NamedTuple):
         def by_minor(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
             """Return log det K_A, and whether it is accurate. A subset that no sample can hold is exactly −inf."""
             possible = can_contain(lax.stop_gradient(self.parts), subset)
-            without_gaps = compact(subset, min(len(subset), self.parts.largest))
+            without_gaps = compact(subset, min(len(subset), self.parts.size_bound))
             value, accurate = _log_marginal_minor(marginal, features, without_gaps)
             return jnp.where(possible, value, -jnp.inf), accurate | ~possible
 
@@ -193,7 +193,7 @@ class Ensemble(NamedTuple):
         def log_e(log_quality: jax.Array) -> jax.Array:
             return log_size_normalizer(self.parts.with_quality(log_quality), size, most)
 
-        value, probs = jax.value_and_grad(log_e)(self.parts.qualities())
+        value, probs = jax.value_and_grad(log_e)(self.parts.log_qualities())
         probs = jnp.where(size == 0, 0, probs)
         return value, jnp.where(value > -jnp.inf, linalg.with_tangent(jnp.clip(probs, 0, 1), probs), jnp.nan)
 
@@ -229,7 +229,7 @@ class Ensemble(NamedTuple):
         # of at most 2, so by Bernstein's inequality any other has a probability below exp(−depth), which underflows.
         depth = -math.log(jnp.finfo(parts.dtype).tiny)
         reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
-        wanted = jnp.abs(jnp.arange(parts.largest + 1) - mean) <= reach
+        wanted = jnp.abs(jnp.arange(parts.size_bound + 1) - mean) <= reach
         logs = size_normalizers(parts, wanted, len(wanted)).logs() - marginal.log_normalizer
         probs = jnp.exp(jnp.minimum(logs + log_factor, 1))
         return _nan_with(marginal, jnp.pad(probs, (0, parts.num_sizes - len(probs))))
@@ -241,13 +241,13 @@ class Ensemble(NamedTuple):
         It is NaN unless `size` lies strictly between 0 and the rank, which are the limits of the mean.
         """
         parts, size = self.parts, size.astype(self.parts.dtype)
-        form, eps = form_of(parts, parts.largest), float(jnp.finfo(parts.dtype).eps)
+        form, eps = form_of(parts, parts.size_bound), float(jnp.finfo(parts.dtype).eps)
         # The derivative of the mean in log c is the variance. So this tolerance leaves an error of about √eps in log c,
         # which the Newton step below squares. Its second term allows for the rounding error of the mean itself.
-        root = find_scale(form, size, parts.largest, lambda variance: eps**0.5 * variance + 4 * eps * size)
+        root = find_scale(form, size, parts.size_bound, lambda variance: eps**0.5 * variance + 4 * eps * size)
         # A size equal to the rank passes that search, since the mean comes within any tolerance of it. So a second
         # search checks that the mean can exceed ⌊size⌋.
-        beyond = find_scale(form, jnp.floor(size) + 0.5, parts.largest, lambda _: jnp.array(_RANK_TEST_TOLERANCE))
+        beyond = find_scale(form, jnp.floor(size) + 0.5, parts.size_bound, lambda _: jnp.array(_RANK_TEST_TOLERANCE))
         # The searches carry no derivative. This Newton step gives the root the derivative that the implicit function
         # theorem prescribes, (d size − d mean) / variance.
         mean, variance = marginal_at(form, root.value).size_moments()

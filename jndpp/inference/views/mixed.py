@@ -11,8 +11,8 @@ Without a hurdle, P is P₀ and the gain is 1.
 The probabilities of sizes come in two ways. The exact one computes each component's k-DPP normalisers e_k. The "rough"
 one, `rough_size_probs`, takes a single Fourier transform for each component, and has an absolute error of about 1e-6.
 
-Subsets are item numbers `[..., width]`, with −1 as padding. `parts.largest` bounds the size of a sample by the shapes
-alone. `only_if(flag, function, value)` returns `function(value)` if the flag is true, and otherwise `value`.
+Subsets are item numbers `[..., width]`, with −1 as padding. `parts.size_bound` bounds the size of a sample by the
+shapes alone. `only_if(flag, function, value)` returns `function(value)` if the flag is true, and otherwise `value`.
 """
 
 from typing import Any, NamedTuple
@@ -86,11 +86,11 @@ class Mixed(NamedTuple):
         scored, sizes = log_minors(parts, items, strict=True), size_of(items)
         # P₀(Y) is det(L_Y) times Σ_c exp(offsets[c]) Π q_ci, and `log_total` is the log of that sum.
         log_sums = map_in_chunks(self.factors.log_total, items, items.shape[:-1], elements)
-        values = scored.values + total_quality(parts.qualities(), items) + log_sums
+        values = scored.values + total_quality(parts.log_qualities(), items) + log_sums
         scored = scored._replace(values=self._with_hurdle(values, sizes))
         if not fixed_size:
             return scored
-        normalizers = self._log_size_probs(*sizes_among(items, parts.largest))
+        normalizers = self._log_size_probs(*sizes_among(items, parts.size_bound))
         return scored.divided_by(self._with_hurdle(normalizers.at[sizes].get(mode="clip"), sizes))
 
     @compiled
@@ -136,8 +136,8 @@ class Mixed(NamedTuple):
             )
             return each.sum(axis=0)
 
-        hurdle, spare = self.factors.hurdle, self.parts.num_sizes - self.parts.largest - 1
-        if self.parts.largest <= _MANY_SIZES:
+        hurdle, spare = self.factors.hurdle, self.parts.num_sizes - self.parts.size_bound - 1
+        if self.parts.size_bound <= _MANY_SIZES:
             probs = exactly()
         else:
             probs = jnp.pad(self._rough_size_probs() * jnp.exp(self._log_gain()), (0, spare))
@@ -193,13 +193,13 @@ class Mixed(NamedTuple):
                 moved = parts.with_quality(log_quality)
                 return log_nonempty_mass(moved, Ensemble(moved).log_normalizer())
 
-            return jax.grad(log_mass)(parts.qualities())
+            return jax.grad(log_mass)(parts.log_qualities())
 
         weights = jnp.exp(self.components.log_weights + self.factors.hurdle.log_nonempty + self._log_gain())
         return weights @ jnp.where(weights[:, None] > 0, self.components.map(given_nonempty), 0)
 
     def _rough_size_probs(self) -> jax.Array:
-        """Return P₀(|Y| = k) for k = 0..`parts.largest`, to within about 1e-6."""
+        """Return P₀(|Y| = k) for k = 0..`parts.size_bound`, to within about 1e-6."""
         return jnp.exp(self.components.log_weights) @ self.components.map(rough_size_probs)
 
     def _log_size_probs(self, wanted: jax.Array, at_most: int) -> jax.Array:
@@ -212,7 +212,7 @@ class Mixed(NamedTuple):
             each = self.components.map(lambda parts: size_normalizers(parts, wanted, at_most).logs())
             return linalg.log_sum_exp(each.T + self.factors.offsets)
 
-        if self.parts.largest <= _MANY_SIZES:
+        if self.parts.size_bound <= _MANY_SIZES:
             return exactly(None)
         rough = self._rough_size_probs()[: len(wanted)]
         return only_if((wanted & ~(rough > _MIN_ROUGH_NORMALIZER)).any(), exactly, linalg.safe_log(rough))

@@ -31,8 +31,8 @@ class Scored(NamedTuple):
             is nothing to warn of, as for a determinant that counts as zero.
         sensitivity: `[...]`, the factor by which an error in the entries of S grows in det S_Y, which matters where the
             features were computed from a rounded matrix. It is about the norm of S_Y⁻¹ once S has a unit diagonal. It
-            is infinite for more items than the features allow, and 0 for a repeated item, whose determinant is surely
-            zero.
+            is infinite for more items than there are features, since the matrix itself may have given those a positive
+            determinant. It is 0 for a repeated item, whose determinant is surely zero.
     """
 
     values: jax.Array
@@ -59,7 +59,7 @@ def log_minors(parts: Parts, items: jax.Array, strict: Any) -> Scored:
     def score(subset: jax.Array) -> Scored:
         block = block_of(parts, subset)  # The factorisation of S_Y.
         values = jnp.where(strict & ~block.is_regular() & ~jnp.isnan(block.log_det), -jnp.inf, block.log_det)
-        sensitivity = jnp.where(size_of(subset) > parts.largest, jnp.inf, block.sensitivity)
+        sensitivity = jnp.where(size_of(subset) > parts.size_bound, jnp.inf, block.sensitivity)
         condition = jnp.where(block.is_regular(), block.condition, 0)
         return Scored(values=values, condition=condition, sensitivity=jnp.where(has_repeat(subset), 0, sensitivity))
 
@@ -90,7 +90,8 @@ def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | f
 def log_dets(parts: Parts | Pairwise, items: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return log det L_Y for each subset Y in `items`, and an estimate of its absolute error, both `[...]`.
 
-    A subset with an item of quality zero has exactly −inf, so its error is 0.
+    This serves the public `log_det`, which needs no normaliser. So unlike `log_minors` it also takes a `Pairwise`,
+    which has entries and no features. A subset with an item of quality zero has exactly −inf, so its error is 0.
     """
     schur = schur_module_for(parts)
     elements = schur.elements(parts, items.shape[-1], 1)

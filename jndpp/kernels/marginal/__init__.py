@@ -7,8 +7,11 @@ The textbook formula for the dual form is the Woodbury formula, Equation 1 of Ha
 `marginal_in_basis` in `kernels/orthonormal.py`. This package computes the same K for items whose magnitudes differ by
 any factor, even one that no float can hold.
 
-An item's "weight" is its quality times the squared length of its features, times c. For L = Z Zᵀ that is c L_ii.
-Weights are kept in logs. Items are "heavy" if their weights sum to more than `pivoting.allowance`, and else "light".
+An item's "quality" is its factor on the diagonal of L, which is the q² of Kulesza and Taskar. Its "weight" is its
+quality times the squared length of its features, times c. For L = Z Zᵀ that is c L_ii. `Parts.balanced` moves the
+lengths into the weights, which are kept in logs. The items that have not been eliminated are "heavy" while their
+weights sum to more than `pivoting.allowance`, and "light" from then on.
+
 Heavy items are a problem only where they depend on each other: what should cancel between them leaves a rounding error
 that outweighs the light items. So the heaviest item is taken as a "pivot" and eliminated from the others, as in a
 pivoted QR or LU factorisation, and then the next. What is left of an item is set to exactly zero once it is only
@@ -39,7 +42,7 @@ def form_of(parts: Parts, most: jax.Array | int | None = None, primal: bool = Fa
 
     Args:
         parts: the arrays of L.
-        most: the largest sample size for which the caller will choose a scale c, or None if it needs only c = 1. The
+        most: the largest mean size to which the caller will tune the scale c, or None if it needs only c = 1. The
             primal form takes its pivots once for all scales, and this tells it how many may be needed.
         primal: whether to use the primal form even where M is above d.
     """

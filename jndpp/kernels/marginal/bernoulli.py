@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.marginal.factored import Bernoulli
-from jndpp.kernels.marginal.scaled import log_largest
+from jndpp.kernels.marginal.scaled import log_float_limit
 
 
 def split_off_bernoulli(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Bernoulli, jax.Array, jax.Array]:
@@ -36,7 +36,9 @@ def split_off_bernoulli(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Be
     Returns:
         The pair of p and 1 − p, both `[M]`; the scalar Σ log(1 + oᵢ); and log w′, `[M]`.
     """
-    # log w is split into its value, which has no derivative, and a zero that has the derivative of log w.
+    # log w is split into its value, which has no derivative, and a zero that has the derivative of log w. The
+    # maxima and minima below then act on constants, as they must for m to be constant, and the zero is added after
+    # them.
     fixed_log_weights, log_diagonal = lax.stop_gradient((log_weights, jnp.log(diagonal)))
     zero_with_derivative = jnp.where(
         fixed_log_weights > -jnp.inf, log_weights - jnp.where(fixed_log_weights > -jnp.inf, fixed_log_weights, 0), 0
@@ -47,7 +49,7 @@ def split_off_bernoulli(diagonal: jax.Array, log_weights: jax.Array) -> tuple[Be
     log_weights_over_m = jnp.minimum(fixed_log_weights, -log_diagonal)
     # δ is a plain factor, and not a term of the exponent, so that it has a derivative at δ = 0. There w / m is w, which
     # is capped so that the product cannot be 0 · inf.
-    odds_over_m = diagonal * jnp.exp(jnp.minimum(log_weights_over_m, log_largest(diagonal)) + zero_with_derivative)
+    odds_over_m = diagonal * jnp.exp(jnp.minimum(log_weights_over_m, log_float_limit(diagonal)) + zero_with_derivative)
     one_over_m = jnp.exp(-log_m)
     # This is log(o/m + 1/m), written so that tiny odds keep their digits.
     log_sum = jnp.log1p(odds_over_m + jnp.expm1(-log_m))

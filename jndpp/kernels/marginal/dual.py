@@ -112,7 +112,7 @@ def light_dual(parts: Parts) -> tuple[jax.Array, jax.Array, jax.Array]:
     `Parts.equilibrated`, so that G alone shows how large the kernel is. If there is a δ, then G and W are those of the
     kernel that step 1 leaves, while the determinant is that of the whole.
     """
-    log_weights, bernoulli_log_normalizer = parts.qualities(), jnp.zeros((), parts.dtype)
+    log_weights, bernoulli_log_normalizer = parts.log_qualities(), jnp.zeros((), parts.dtype)
     if parts.diagonal is not None:
         _, bernoulli_log_normalizer, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
     gram = (parts.features.T * jnp.exp(jnp.minimum(log_weights, _MAX_LIGHT_LOG_WEIGHT))) @ parts.features  # G

@@ -28,7 +28,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.kernels.marginal import pivoting
-from jndpp.kernels.marginal.scaled import log_largest
+from jndpp.kernels.marginal.scaled import log_float_limit
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import cond
 
@@ -161,7 +161,7 @@ def split_scales(coordinates: jax.Array, log_weights: jax.Array, qr: PivotedQR) 
 
     def with_one_scale() -> jax.Array:
         """Return U where all directions are open, which takes M exponentials and not M · d."""
-        log_factors = jnp.minimum(log_weights / 2 - open_log_scale, log_largest(open_log_scale) * _MAX_FACTOR_SHARE)
+        log_factors = jnp.minimum(log_weights / 2 - open_log_scale, log_float_limit(open_log_scale) * _MAX_FACTOR_SHARE)
         return coordinates * jnp.exp(log_factors)[:, None]
 
     return cond(qr.taken > 0, with_several_scales, with_one_scale), log_scales

@@ -36,7 +36,7 @@ from jndpp.kernels.marginal import pivoting
 from jndpp.numerics import linalg
 
 
-def log_largest(array: jax.Array) -> float:
+def log_float_limit(array: jax.Array) -> float:
     """Return a cap for logs in the dtype of `array`, whose exponential is a factor of e short of overflow."""
     return math.log(jnp.finfo(array.dtype).max) - 1
 
@@ -141,7 +141,8 @@ class ScaledMatrix(NamedTuple):
         almost surely uses a direction that large either way, so a probability changes by about exp(−`log_limit`).
 
         The factors are features = E⁻¹ Λ and inner = Λ⁻¹ Ñ (E F⁻¹)ᵀ Λ⁻¹. Their product is the same for any diagonal Λ.
-        The one chosen moves the magnitudes into the features, and leaves `inner` of order one.
+        The one chosen moves the magnitudes into the features, so that `inner` is moderate. Only rounding depends on
+        that.
         """
         terms = self._terms(0.0)
         row_excess = jnp.maximum(self.row_sizes - log_limit / 2, 0)
@@ -149,7 +150,8 @@ class ScaledMatrix(NamedTuple):
         log_factors = (self.log_scales - row_excess)[:, None] + (self.log_scales - column_excess)
         shrunk = linalg.times_exp(self.matrix, log_factors)  # Ñ
 
-        # Λ is the capped size of a row whose size is above 1. For any other row it is D, kept within bounds.
+        # Λ is the capped size of a row whose size is above 1. For any other row it is D, but at most 1, and
+        # large enough that Λ Λᵀ cannot underflow.
         log_lengths = jnp.where(
             self.row_sizes > 0, self.row_sizes - row_excess, jnp.clip(self.log_scales, -log_limit, 0)
         )

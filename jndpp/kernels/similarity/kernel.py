@@ -21,8 +21,8 @@ from jndpp.kernels.similarity.sources import Source
 from jndpp.numerics import linalg
 from jndpp.numerics.pytrees import frozen_pytree
 
-# A diagonal entry of S may be negative through rounding, by up to this share of the largest one. It is a round choice
-# between allowing that and hiding a matrix that is no kernel.
+# A diagonal entry of S may be negative through rounding, by up to this share of the largest among the items that
+# are read together. It is a round choice between allowing that and hiding a matrix that is no kernel.
 _MAX_NEGATIVE_DIAGONAL = 1e-3
 
 
@@ -30,8 +30,8 @@ class UnitScale(NamedTuple):
     """The scaling that gives S + diag(δ) a diagonal of ones, for n items. Every field is `[n]`.
 
     At that scale one threshold for rounding error suits all items. Item i is scaled by its total t_i = m_i + δ_i, where
-    m_i is the source's `magnitudes`. Usually m_i is S_ii, so that `own + added` is 1. For a Schur complement m_i is
-    S_ii before conditioning, and the sum is at most 1.
+    m_i is the source's `magnitudes`. Usually m_i is S_ii, so that `own + added` is 1. A source can also be the
+    Schur complement that `condition` returns. Its m_i is S_ii before conditioning, and the sum is at most 1.
 
     Attributes:
         shrink: 1 / √t_i, the constant factor for the item's row and column. It is 1 if t_i is zero, and 0 for padding.
@@ -53,7 +53,7 @@ class Pairwise:
     """The arrays of L = Q^½ (S + diag(δ)) Q^½, as compiled code takes them, for an S that is known entry by entry.
 
     `Parts` plays the same role for a kernel that is given by features, and the two share the members `symmetric`,
-    `num_items`, `dtype`, `largest` and `qualities`.
+    `num_items`, `dtype`, `size_bound` and `log_qualities`.
 
     Attributes:
         source: computes the entries of S.
@@ -76,12 +76,12 @@ class Pairwise:
         return self.source.dtype
 
     @property
-    def largest(self) -> int:
+    def size_bound(self) -> int:
         """An upper bound on the size of a sample. It is M, since the shapes say nothing about the rank of S."""
         return self.num_items
 
-    def qualities(self) -> jax.Array:
-        """Return the log-qualities `[M]`, which are zeros if the kernel has none."""
+    def log_qualities(self) -> jax.Array:
+        """Return the log of the diagonal of Q, `[M]`, which is zero if the kernel has no qualities."""
         return jnp.zeros(self.num_items, self.dtype) if self.log_quality is None else self.log_quality
 
     def unit_scale(self, items: jax.Array | None) -> UnitScale:

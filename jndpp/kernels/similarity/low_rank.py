@@ -106,7 +106,7 @@ def as_parts(pairwise: Pairwise, factored: Factored | None = None) -> Parts:
             symmetric=True,
         )
     return Parts(
-        features=features, inner=None, diagonal=None, log_quality=pairwise.qualities() + log_scale, symmetric=True
+        features=features, inner=None, diagonal=None, log_quality=pairwise.log_qualities() + log_scale, symmetric=True
     )
 
 
@@ -120,7 +120,7 @@ def factorize(source: Source) -> Factored:
     A jitter is a tiny constant that the user has added to the diagonal of S to make it invertible. If the source
     reports one, Cholesky would take it for rounding error, so it is subtracted first and put back at the end.
     """
-    # Form A, and check it. As no δ is passed here, `scale.added` is the jitter alone.
+    # Form A, and check it. `scale.added` is (δ + jitter) / D², and since no δ is passed here it is the jitter alone.
     scale = _unit_scale(source)
     unit = source.between(jnp.arange(len(scale.own)), None) * scale.shrink * scale.shrink[:, None]
     symmetric = _is_symmetric(unit)
@@ -184,7 +184,8 @@ def factorize_by_rows(source: Source, *, capacity: int) -> Factored:
     """Return the factorisation of S with features `[M, capacity]`, in O(Mr²) and with no M×M array.
 
     The result is not `complete` if the rank is above `capacity`, or if a clearly negative residual shows that S is
-    indefinite. Symmetry is checked only among the pivots. Unlike `factorize`, this does not put a jitter back.
+    indefinite. Symmetry is checked only among the pivots. A "jitter", which is a tiny constant that the user has added
+    to the diagonal of S, is left out of the residuals. Unlike `factorize`, this function does not put it back.
     """
     scale, constant_source = _unit_scale(source), lax.stop_gradient(source)
     end = _cholesky_by_rows(constant_source, scale, capacity)
@@ -385,17 +386,20 @@ def weights_in_doubt(pairwise: Pairwise, factored: Factored, clear_pivot: float)
     multiplies the two results by the rounding error, and warns if either product is large.
 
     An item has lost nothing, and counts with a weight of zero, if it is a pivot whose residual was above `clear_pivot`,
-    or a copy of such a pivot. The largest weight is passed over, because one heavy item alone is in nearly every sample
-    whatever its residual. With a diagonal, a lost residual matters only in proportion to the item's δ on the scale of
-    A, so the weight is replaced by 1 / (1 / weight + δ), which is at most 1 / δ.
+    or a copy of such a pivot. The first result is for a single large error. It passes over the largest weight, because
+    one heavy item alone is in nearly every sample whatever its residual. The sum is for many small errors that add up.
+
+    With a diagonal, a lost residual matters only relative to the item's δ on the scale of A, which is `scale.added`. So
+    the weight is replaced by 1 / (1 / weight + δ), which is at most 1 / δ.
     """
     features, scale = factored.features, pairwise.unit_scale(None)
     # The pivot of a column is the item with the largest entry in it.
     pivot_features = features[jnp.argmax(jnp.abs(features), axis=0)]
     clear_pivot_features = pivot_features * (factored.pivots[: features.shape[1], None] > clear_pivot)
-    # An item is one of those pivots, or a copy of one, if its entry of A with that pivot is ±1.
+    # An item is one of those pivots, or a copy of one, if its entry of A with that pivot is ±1. In a Schur complement
+    # the entries can be smaller. Such items then stay in doubt, which errs toward a warning.
     is_clear = jnp.abs(features @ clear_pivot_features.T).max(axis=1) >= 1 - linalg.noise_level(features)
-    inverse_weights = jnp.exp(-pairwise.qualities() - scale.log_scale)
+    inverse_weights = jnp.exp(-pairwise.log_qualities() - scale.log_scale)
     weights = jnp.where(is_clear, 0, 1 / (inverse_weights + scale.added))
     two_largest, _ = lax.top_k(jnp.pad(weights, (0, 1)), 2)  # The padding gives a kernel of one item a second weight.
     return two_largest.min(), weights.sum()

@@ -187,9 +187,10 @@ class Cholesky(Algorithm):
         firsts = np.arange(0, num_items, block, dtype=np.int32)
         starts = np.minimum(firsts, num_items - block)
 
-        # Each item has its own uniform, so the sample does not depend on the blocks. The uniforms are kept below 1, so
-        # that an item with pᵢ = 1 is taken even if rounding has lowered pᵢ. They are then laid out as `[blocks, n]`.
-        u = uniform(key, (num_items,), self.inner.dtype, fine=True)
+        # Each item has its own uniform, so the sample does not depend on the blocks. The uniforms are above 0, so that
+        # an item with pᵢ = 0 is never taken. They are kept below 1, so that an item with pᵢ = 1 is taken even if
+        # rounding has lowered pᵢ. They are then laid out as `[blocks, n]`.
+        u = uniform(key, (num_items,), self.inner.dtype, fine_near_zero=True)
         u = jnp.minimum(u, 1 - linalg.noise_level(u))
         u = jnp.concatenate([u[: firsts[-1]], u[starts[-1] :]]).reshape(-1, block)
 

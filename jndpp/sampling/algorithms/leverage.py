@@ -44,7 +44,8 @@ class Leverage(Rejection):
 
     Attributes:
         table: for each eigenvector, the distribution of its squared entries over runs of items.
-        keep_probs: `[r, r]`, the table of `projection.keep_probabilities`, by which exactly k eigenvectors are chosen.
+        keep_probs: `[r, r]`, the probability of keeping each eigenvector, given how many are still wanted. These choose
+            exactly k of them, as in Algorithm 8 of Kulesza and Taskar (2012).
         log_expected_by_size: `[r + 1]`, the log of the expected number of proposals at each fixed size.
         batch: how many candidates are drawn at once.
     """
@@ -75,6 +76,7 @@ class Leverage(Rejection):
         """
         if kind.size and not work.symmetric:
             return math.inf  # At a fixed size it may need far more proposals than the workload says.
+        # `size` is the mean size of a proposal. `width` estimates its buffer, by scaling up that of a sample.
         size, width = work.proposal_size, work.width * max(1, work.proposal_size / max(work.size, 1))
         proposal = 10 + 1.5 * width + size * (1.5 + 2e-3 * width**2)
         acceptance = 0 if work.symmetric else 10 + 0.05 * width**2 + 7e-4 * width**2 * work.rank
@@ -84,7 +86,8 @@ class Leverage(Rejection):
         """Return one sample with `items` `[width]`.
 
         With a size k, the proposals come from the k-DPP of L̂. They need room for only `width` items, and their
-        expected number depends on k. The argument `keep_probs` belongs to the base class, and is not read here.
+        expected number depends on k. The argument `keep_probs` only matches the base class's signature, and is not
+        read: this method passes its own table to the base class.
         """
         if request.size is None:
             return super().draw(key, request, width)
@@ -128,7 +131,8 @@ def _tables(basis: jax.Array, core: jax.Array, eigenvalues: jax.Array, log_e: ja
     """
     if log_e is None:
         small = Parts(features=linalg.identity_like(core), inner=core, diagonal=None, log_quality=None, symmetric=None)
-        log_e = size_normalizers(small, jnp.ones(len(core) + 1, bool), len(core) + 1).logs()
+        all_sizes = jnp.ones(len(core) + 1, bool)
+        log_e = size_normalizers(small, all_sizes, len(all_sizes)).logs()
     squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
     run_totals = sum((squares[offset::_RUN] for offset in range(1, _RUN)), start=squares[::_RUN])
     table = build_table(run_totals.T)

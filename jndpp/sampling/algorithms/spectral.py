@@ -63,11 +63,14 @@ class Eigenvectors(Drawer):
         (num_items, rank), dtype = self.basis.shape, self.basis.dtype
         capacity, wanted = min(width, rank), None if request.size is None else request.size - size_of(given)
         # Each call of the generator takes long to compile, so one makes all of `u`. Row 0 chooses the eigenvectors.
-        # Without a table, each further row picks one item, and `key` is not used again.
+        # Without a table, each further row picks one item, by a race in which every item has a uniform of its own.
+        # `key` is then not used again.
         key, choice_key = (key, key) if self.table is None else jax.random.split(key)
-        # Rows of a round length give each item the same numbers whether or not the catalogue was padded.
+        # A direct call adds items of probability zero to round M up, so that similar calls share a compiled program.
+        # Rows of that rounded length give each item the same numbers with or without those.
         u = uniform(choice_key, (1 + capacity, round_items(num_items)) if self.table is None else (1, rank), dtype)
         chosen, count = projection.choose_eigenvectors(u[0, :rank], self.eigenvalues, self.keep_probs, wanted, capacity)
+        # `chosen` holds fewer than `count` eigenvectors if they overflow the capacity, or if the size is impossible.
         ok = self.possible & (count == size_of(chosen))
 
         def rows_of_chosen(basis_rows: jax.Array, items: jax.Array) -> jax.Array:
@@ -118,7 +121,7 @@ class Spectral(Algorithm):
     """Serves given items and a size together, for a symmetric L = basis · diag(eigenvalues) · basisᵀ.
 
     Attributes:
-        basis: `[M, r]`, orthonormal.
+        basis: `[M, r]`, with orthonormal columns up to the rank, and columns of zeros beyond it.
         eigenvalues: `[r]`.
         table: draws candidates in proportion to the squared lengths of the rows of `basis`.
         rank: the rank of L.
@@ -135,7 +138,10 @@ class Spectral(Algorithm):
 
     @classmethod
     def prepare(cls, form: CanonicalForm) -> Self:
-        """Return the sampler of a symmetric kernel. Such a kernel is its own proposal L̂, whose spectrum `form` has."""
+        """Return the sampler of a symmetric kernel.
+
+        `form.proposal` has the spectrum of the symmetric kernel from which rejection would sample. Here that is L.
+        """
         assert form.proposal is not None
         return cls(
             basis=form.basis, eigenvalues=form.proposal.eigenvalues, table=leverage_table(form.basis), rank=form.rank
@@ -154,6 +160,7 @@ class Spectral(Algorithm):
         roots = jnp.sqrt(self.eigenvalues)
         given = compact(request.given, min(len(request.given), len(roots)))
         given_rows = rows_of(self.basis, given) * roots  # F_A, where F = basis · diag(roots).
+        # `mixing` is the matrix that makes those rows orthonormal.
         orthonormal_rows = row_basis(given_rows, given >= 0).mixing @ given_rows
         complement = linalg.identity_like(roots) - orthonormal_rows.T @ orthonormal_rows  # I − P
         # The conditioned kernel is basis · G Gᵀ · basisᵀ, with G = diag(roots) (I − P). An SVD of G keeps the small

@@ -130,7 +130,7 @@ def _folded(parts: Parts) -> tuple[Parts, jax.Array | None, jax.Array]:
     The probabilities are `[M]`, or None with no diagonal. Folding is safe if the log of every nonzero weight is at most
     `_MAX_FOLDED` in magnitude.
     """
-    bernoulli_probs, log_weights = None, parts.qualities()
+    bernoulli_probs, log_weights = None, parts.log_qualities()
     if parts.diagonal is not None:
         (bernoulli_probs, _), _, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
     moderate = ((jnp.abs(log_weights) <= _MAX_FOLDED) | (log_weights == -jnp.inf)).all()

@@ -16,6 +16,9 @@ items A that the sample Y must contain, and a size k that Y must have. It is red
 K is held as a `Marginal`, in one of two forms. In the primal form it is an M×M matrix, which includes the effect of δ.
 In the dual form, Y is the union of a low-rank draw with the marginal kernel F W Fᵀ, for F `[M, d]` and W `[d, d]`, and
 of a Bernoulli part, in which δ brings in each item independently. Below, n is M in the primal form and d in the dual.
+`marginal.basis()` is F, which is held as the product `columns @ transform`, and `marginal.core` is the n×n matrix A
+with W = A (I + A)⁻¹. `marginal.features()` is the G with which the whole of K is diag(p) + G W Gᵀ, for the Bernoulli
+probabilities p. A kernel is marked `was_square` if its features come from factorising an M×M similarity matrix.
 
 A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. The sample depends only on
 L, the request and the key. It does not depend on `width`, on items of probability zero that pad the kernel, or on
@@ -66,7 +69,7 @@ _MAX_EXHAUSTIVE = 2048
 _PRIMAL_UP_TO = 512
 # The search for the scale c stops when the mean size is within about this many standard deviations of k. Choosing
 # eigenvectors needs c only to compute them accurately, so it takes a loose tolerance and a short search. Retries need
-# a tighter one, since c decides their chance of success.
+# a tighter one, since c decides their chance of success. A kernel with a diagonal takes the tighter one for both.
 _EIGENVECTOR_DEVIATIONS, _RETRY_DEVIATIONS = 1.5, 0.5
 # How many retries run side by side on a CPU, for a primal form of up to `_PRIMAL_UP_TO` items. Such a try is mostly
 # overhead, which they share.
@@ -96,7 +99,10 @@ class Direct(Drawer):
     parts: Parts
 
     def specialize(self, request: Request, width: int) -> "Plan":
-        """Return the plan that all draws for this one request share. Making it takes O(Md · min(M, d))."""
+        """Return the plan that all draws for this one request share. Making it takes O(Md · min(M, d)).
+
+        For a symmetric kernel with a diagonal, a size and few items, it takes O(M³).
+        """
         parts = self.parts
         if request.given is not None:
             parts, _ = parts.with_certain(request.given)

@@ -54,7 +54,7 @@ _MAX_SIZE = 150
 # cancellation has cost it over 2.5 of float32's 7 digits, and the ladder is not used.
 _MIN_SHARE = 3e-3
 # The ladder is used for a size only if the components whose best scale lies within it have more than this share of the
-# weight. The others are drawn from correctly too, but their tries may seldom succeed.
+# chance of being chosen. The others are drawn from correctly too, but their tries may seldom succeed.
 _MIN_WEIGHT_WITHIN = 0.5
 
 _Pair = tuple[jax.Array, jax.Array]
@@ -174,7 +174,7 @@ def _log_minors(components: Components, log_scales: jax.Array, inner: jax.Array,
     present = given >= 0
     diagonal = jnp.zeros(len(given), of_given.dtype) if of_given.diagonal is None else of_given.diagonal
     # log(t Qᵢ), `[C, w]`. A quality is the product of the component's own and the shared kernel's.
-    log_quality = components.log_quality[:, jnp.maximum(given, 0)] + of_given.qualities() + log_scales[:, None]
+    log_quality = components.log_quality[:, jnp.maximum(given, 0)] + of_given.log_qualities() + log_scales[:, None]
     bernoulli, _, log_item_weights = split_off_bernoulli(diagonal, log_quality)
     rows = of_given.features * jnp.sqrt(bernoulli.not_p)[..., None]  # R, `[C, w, d]`.
     # Padding gets a 1 on the diagonal, which leaves the determinant as it is.

@@ -85,7 +85,7 @@ class MixtureDrawer(Drawer):
             ones given the request, and every t is 1. It is None until `specialize` sets it.
     """
 
-    narrows_to_size = True
+    narrows_to_size = True  # A request for a known size is drawn in buffers of just that width.
 
     components: Components
     hurdle: Hurdle | None
@@ -197,7 +197,8 @@ class MixtureDrawer(Drawer):
         def one_try(last: _HurdleLoop) -> _HurdleLoop:
             draw_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(tries_key, last.num_tries), 3)
 
-            # Draw a set that contains the given items, or the seed if there is one.
+            # Draw a set that contains the given items, or the seed if there is one. `with_certain` raises their
+            # qualities until a plain draw holds them, and the plan uses the request only to check that it does.
             request = Request(given=jnp.append(given, last.seed), size=None)
             conditioned, _ = parts.with_certain(request.given)
             plan, marginal = plain_plan(conditioned)
@@ -225,7 +226,7 @@ class MixtureDrawer(Drawer):
             )
 
         # If the result is to be the empty set, the loop is done before it starts.
-        is_empty = none_given & (jnp.log(uniform(empty_key, (), dtype, fine=True)) <= hurdle.log_empty)
+        is_empty = none_given & (jnp.log(uniform(empty_key, (), dtype, fine_near_zero=True)) <= hurdle.log_empty)
         can_be_nonempty = hurdle.log_gain > -jnp.inf
         start = _HurdleLoop(
             draw=empty_sample(width, ok=True), seed=jnp.int32(PADDING), num_tries=jnp.int32(0), done=is_empty
@@ -247,7 +248,7 @@ def _log_request_mass(parts: Parts, request: Request, width: int) -> jax.Array:
     # Raising the given items' qualities by a huge factor makes the sets that lack one of them negligible in the sum
     # over all sets of this size. It multiplies each of the other sets by exp(`log_boost`), which is taken out again.
     boosted, log_boost = (parts, 0.0) if given is None else parts.with_certain(given)
-    log_mass = log_size_normalizer(boosted, size, min(width, parts.largest)) - log_boost
+    log_mass = log_size_normalizer(boosted, size, min(width, parts.size_bound)) - log_boost
     return log_mass if given is None else jnp.where(can_contain(parts, given), log_mass, -jnp.inf)
 
 
@@ -257,7 +258,8 @@ def mixture_sampler(
     """Return the `Sampler` in which one `MixtureDrawer` serves every kind of request that `method` can.
 
     The first four arguments are that drawer's attributes. `max_size` is the default width of a result. If it is None,
-    the width is min(M, d), which bounds the rank, plus room for the items that a diagonal term is likely to add.
+    the width is min(M, d), which bounds the low-rank part, plus room for the items that a diagonal term is likely to
+    add.
     """
     parts, width = components.parts, min(components.parts.features.shape)
     if parts.diagonal is not None:
@@ -266,8 +268,8 @@ def mixture_sampler(
     drawer = MixtureDrawer(components=components, hurdle=hurdle, ladder=ladder, method=method)
     return Sampler._of(
         routes=dict.fromkeys(kinds, (name, drawer)),
-        rank=np.int32(parts.largest),
-        limits=Limits(num_items=parts.num_items, max_size=max_size or width, largest=parts.largest),
+        rank=np.int32(parts.size_bound),
+        limits=Limits(num_items=parts.num_items, max_size=max_size or width, size_bound=parts.size_bound),
     )
 
 
@@ -279,5 +281,5 @@ def _bernoulli_probs(components: Components) -> jax.Array:
     """
     parts = components.parts
     assert parts.diagonal is not None
-    bernoulli_probs = jax.nn.sigmoid(components.log_quality + parts.qualities() + jnp.log(parts.diagonal))
+    bernoulli_probs = jax.nn.sigmoid(components.log_quality + parts.log_qualities() + jnp.log(parts.diagonal))
     return jnp.where(components.log_weights[:, None] > -jnp.inf, bernoulli_probs, 0)

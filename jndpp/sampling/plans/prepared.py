@@ -1,7 +1,8 @@
 """The work of `prepare` for one L-ensemble or marginal kernel: building a `Sampler`, and choosing its results' width.
 
 A request may have given items, a size, both or neither, which makes four kinds. For each kind the sampler holds a
-"route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name share one drawer.
+"route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name are alike, and the sampler
+keeps one drawer for each name.
 
 Samples are returned in arrays of a fixed width, which should be small and yet all but never too small. A diagonal term
 of L is sampled as a "Bernoulli part", in which each item is taken independently. So the number of its items is a sum of
@@ -51,6 +52,8 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     if bernoulli_probs is not None:
         width = width_with_bernoulli(width, bernoulli_probs)
 
+    # A "capped" form has had its largest eigenvalues lowered to fit the dtype, and is right for plain requests only. A
+    # form lacks `proposal`, the spectrum of the rejection sampler's kernel, exactly if it was computed inside `jit`.
     case = Case(
         "capped" if form.is_capped else "prepared",
         bernoulli=bernoulli_probs is not None,
@@ -87,10 +90,14 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     routes = {kind: route(kind) for kind in (KINDS if method == "auto" else ALGORITHMS[method].serves)}
     # The rank of the form bounds the size of a sample only if the form is the kernel. Otherwise the shape does.
     form_is_whole_kernel = not form.is_capped and bernoulli is None
-    rank, largest = (
-        (form.rank, len(form.core)) if form_is_whole_kernel else (constant(parts.largest, np.int32), parts.largest)
+    rank, size_bound = (
+        (form.rank, len(form.core))
+        if form_is_whole_kernel
+        else (constant(parts.size_bound, np.int32), parts.size_bound)
     )
-    return Sampler._of(routes, rank, Limits(num_items=parts.num_items, max_size=max_size or width, largest=largest))
+    return Sampler._of(
+        routes, rank, Limits(num_items=parts.num_items, max_size=max_size or width, size_bound=size_bound)
+    )
 
 
 def _with_checked_inner(parts: Parts) -> Parts:
@@ -139,18 +146,18 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
     """Return the Cholesky sampler of a marginal kernel. It serves a size by retrying, and no given items."""
     if method not in ("auto", Cholesky.name):
         raise ValueError(f'method {method!r} needs a Kernel; only "{Cholesky.name}" takes a MarginalKernel')
-    fewest, most = 0, (largest := parts_of(marginal).largest)
+    fewest, most = 0, (size_bound := parts_of(marginal).size_bound)
     if not is_traced(marginal) and marginal.diagonal is None:
         fewest, most = _checked_size_range(marginal)
-    name, rank = Cholesky.name, constant(largest, np.int32)
+    name, rank = Cholesky.name, constant(size_bound, np.int32)
     free = Cholesky(features=marginal.features, inner=marginal.inner, rank=rank, diagonal=marginal.diagonal)
-    # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection has its own at once.
+    # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection DPP needs one try.
     sized = UntilSize(free=free, fewest=constant(fewest, np.int32), most=constant(most, np.int32))
     drawers = {Strategy.CHOLESKY: (name, free), Strategy.RETRIES: ("sized", sized)}
     strategies = {kind: choose_strategy(Case("marginal", *kind)) for kind in KINDS}
     routes = {kind: drawers[strategy] for kind, strategy in strategies.items() if strategy is not Strategy.REFUSED}
     return Sampler._of(
-        routes, rank, Limits(num_items=marginal.num_items, max_size=max_size or largest, largest=largest)
+        routes, rank, Limits(num_items=marginal.num_items, max_size=max_size or size_bound, size_bound=size_bound)
     )
 
 

@@ -24,17 +24,17 @@ class Limits(NamedTuple):
     Attributes:
         num_items: M, the number of items.
         max_size: the default width of a result.
-        largest: the most items that a sample can ever have.
+        size_bound: the most items that a sample can ever have.
         fits_size: whether a request for a single size that is known, and not traced, gets a result of just that width.
-        padded_largest: `largest` for the kernel as it is held, with items of probability zero added to round M up.
-            Buffers are never wider than this, so kernels of similar sizes share a compiled program.
+        padded_size_bound: `size_bound` for the kernel as it is held, with items of probability zero added to round M
+            up. Buffers are never wider than this, so kernels of similar sizes share a compiled program.
     """
 
     num_items: int
     max_size: int
-    largest: int
+    size_bound: int
     fits_size: bool = False
-    padded_largest: int = 0
+    padded_size_bound: int = 0
 
 
 @frozen_pytree

@@ -28,7 +28,7 @@ class Strategy(enum.Enum):
 
     REFUSED = enum.auto()  # The request is an error.
     PREPARED = enum.auto()  # The method that `prepare` was asked for, or else the one with the lowest `cost`.
-    PREPARED_AROUND_GIVEN = enum.auto()  # The same, wrapped in `GivenWithBernoulli`.
+    PREPARED_AROUND_GIVEN = enum.auto()  # The same, after drawing which given items the diagonal term supplies.
     BARE = enum.auto()  # Ask the table again, about the kernel as features with nothing prepared.
     WALK_IF_QUICK = enum.auto()  # The down-up walk if a trial run finds it quick and accurate; otherwise `BARE`.
     RETRIES = enum.auto()  # Plain draws, until one has the size.
@@ -43,16 +43,17 @@ class Case(NamedTuple):
     Attributes:
         kernel: how the kernel is held. It is "marginal" for a marginal kernel K; "entries" for an L that is read from
             a similarity matrix or function; "bare" for an L that is given by features; "prepared"; or "capped" if
-            preparing has lowered its largest eigenvalues, which is right for plain requests only.
+            preparing has lowered huge eigenvalues λ to a size at which λ / (1 + λ) still rounds to about 1. That leaves
+            the draws of a plain request as they were, but not those of any other.
         given: whether the request has given items.
         size: whether it has a size.
         bernoulli: whether a diagonal term of L is sampled apart, as independent items that join each draw.
         traced_auto: whether the kernel was prepared with `method="auto"` inside `jit`. It may then prove symmetric at
             run time, and for a size only the bare strategies can take advantage of that.
         symmetric: whether L is symmetric. Where only values can tell, the table is asked for both answers.
-        dense: whether the marginal kernel is an M×M matrix.
+        dense: whether the marginal kernel K that is computed from a bare L is an M×M matrix.
         num_items: M, rounded up as padding would, so that a kernel gets one strategy with or without padded items.
-        rank: the width of the marginal kernel's features.
+        rank: the width of the features of that K.
         cpu: whether the program is lowered for a CPU.
     """
 
@@ -85,7 +86,8 @@ class Case(NamedTuple):
 
 
 # Each row has a value of `Case.kernel`, conditions on other attributes of `Case`, and a strategy. The first row that
-# matches decides. Given items of a bare kernel need no row: their qualities are raised until every draw holds them.
+# matches decides. Given items of a bare kernel need no row: their qualities are raised until, to working
+# precision, every draw holds them.
 _TABLE: tuple[tuple[str, dict[str, bool], Strategy], ...] = (
     ("marginal", {"given": True}, Strategy.REFUSED),
     ("marginal", {"size": True}, Strategy.RETRIES),

@@ -44,8 +44,8 @@ class Request(NamedTuple):
 class Drawer(abc.ABC):
     """Something that draws one sample from a key. A subclass is a `@frozen_pytree` of the arrays that it needs."""
 
-    # Whether the caller should pass a `width` no larger than the request's size, where it knows that size, since this
-    # drawer is then faster. The width never changes which items are drawn.
+    # Whether a caller who knows the request's size should pass that as the `width`, since this drawer is faster in a
+    # narrow buffer. The width never changes a sample that fits in it.
     narrows_to_size: ClassVar[bool] = False
 
     @abc.abstractmethod

@@ -1,8 +1,9 @@
 """Letting one item stand for all its copies, for the down-up walk of `algorithms/walk.py`.
 
-The walk reads the kernel as L_ij = √(wᵢ wⱼ) C_ij, with weights w and a unit diagonal in C. Two items are "copies" if
-|C_ij| = 1 to working precision. At each step the walk looks at a list of the "heavy" items, those of largest weight,
-and at a few random others. Thousands of heavy copies would fill that list, and leave the walk no item that it can add.
+The walk reads a symmetric kernel as L_ij = √(wᵢ wⱼ) C_ij, with weights w and a positive semidefinite C whose diagonal
+is 1. Two items are "copies" if |C_ij| = 1 to working precision. At each step the walk looks at a list of the "heavy"
+items, those of largest weight, and at a few random others. Thousands of heavy copies would fill that list, and leave
+the walk no item that it can add.
 
 A set holds at most one copy of an item, and det C_Y is the same whichever that is. So it is exact to give one copy, the
 "owner", the total weight of all, and after the walk to replace it by one of them in proportion to their own weights.
@@ -52,6 +53,7 @@ class Copies(NamedTuple):
 
         def replaced(subset: jax.Array) -> jax.Array:
             exponentials = -jnp.log1p(-uniform(key, (num_items,), log_weights.dtype))
+            # Subtracting the owner's log-weight changes no winner, and keeps a huge one from rounding log Eᵢ away.
             scores = log_weights - log_weights[owners] - jnp.log(exponentials)
             is_winner = scores == jax.ops.segment_max(scores, owners, num_items)[owners]
             winners = jnp.where(is_winner, jnp.arange(num_items, dtype=jnp.int32), PADDING)
@@ -81,7 +83,7 @@ class _Merging(NamedTuple):
 def merged_copies(kernel: UnitKernel, num_heavy: int) -> tuple[Copies, jax.Array]:
     """Return the owners, and log-weights `[M]` in which an owner has its group's weight and the other copies have none.
 
-    Copies are merged only while there are more than a few of each among the `num_heavy` heaviest items.
+    Copies are merged only while the probes have, on average, more than a few among the `num_heavy` heaviest items.
     """
     numbers = jnp.arange(kernel.num_items, dtype=jnp.int32)
 

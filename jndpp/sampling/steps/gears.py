@@ -46,8 +46,9 @@ class Gear(NamedTuple):
     fewest_steps: int
 
 
-# An attempt in each gear costs about 8 to 20 times one in the gear before. So a gear is left when it needs about that
-# many attempts to accept one item, which sets `num_attempts` / `fewest_steps`.
+# An attempt in each gear takes about 8 to 20 times as long as one in the gear before, where the first gear's time is
+# mostly overhead. So a gear is left when it needs about that many attempts to accept one item, which sets
+# `num_attempts` / `fewest_steps`. The last gear has no better one to change to, and its ratio is a round choice.
 _GEARS = (
     Gear(num_heavy=0, num_proposals=4, num_attempts=256, fewest_steps=16),
     Gear(num_heavy=256, num_proposals=64, num_attempts=64, fewest_steps=8),
@@ -128,4 +129,6 @@ def choose_by_gain(
     first = jnp.argmax(accepts)
     takes_heavy = entry(randomness.accept_uniforms, first) <= heavy_share
     choice = jnp.where(takes_heavy, pick(gains, randomness.heavy_uniform), num_heavy + first)
+    # Uniforms are above 0, so a residual of zero is never accepted by itself. The last test only guards the sums above
+    # against rounding.
     return choice, accepts.any() & (entry(residuals, choice) > 0)

@@ -1,8 +1,11 @@
-"""Random draws that stay unbiased in float32, however many outcomes there are and however rare.
+"""Uniforms and weighted choices that stay accurate in float32, however many outcomes there are.
 
 A float32 uniform has 23 bits. Comparing one with a probability near 1e-7, or searching for one in a cumulative sum
 over a million items, is visibly biased. So `uniform` makes numbers that have more bits near zero, and a `Table` splits
 one choice among many outcomes into a few choices among 16, each with a uniform of its own.
+
+Each choice among 16 still rounds its running sums. So a child's probability, given its node, can be off by about the
+machine epsilon, and one far below that may never be picked.
 """
 
 import math
@@ -21,15 +24,16 @@ from jndpp.numerics.pytrees import exportable
 _FAN_OUT = 16
 
 
-def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine: bool = False) -> jax.Array:
-    """Return uniforms on (0, 1] of this shape, with a spacing near zero of 2⁻³², or of 2⁻⁶⁴ if `fine` or in float64.
+def uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any, *, fine_near_zero: bool = False) -> jax.Array:
+    """Return uniforms on (0, 1]. Their spacing near zero is 2⁻³², or 2⁻⁶⁴ with `fine_near_zero` or in float64.
 
     The numbers are a random integer of one or two 32-bit words, plus a half, over 2³² or 2⁶⁴. A small one therefore
     keeps its low bits, which rounding takes from a large one.
 
-    A longer first axis starts with the numbers of a shorter one, so neither padding nor spare capacity changes a draw.
+    A longer first axis starts with the numbers of a shorter one. So a caller may ask for more than it needs, as it does
+    for a buffer with room to spare, without changing its draw.
     """
-    num_words = 1 if not fine and dtype == jnp.float32 else 2
+    num_words = 1 if not fine_near_zero and dtype == jnp.float32 else 2
     # One flat array, since XLA unrolls the generator over short axes and then takes three times as long to compile it.
     with jax.threefry_partitionable(True):  # Each word then depends on its position alone.
         words = jax.random.bits(key, (num_words * math.prod(shape),), jnp.uint32).astype(dtype)

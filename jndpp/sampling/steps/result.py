@@ -39,7 +39,7 @@ def finish(items: jax.Array, size: jax.Array, num_proposals: Any, ok: jax.Array,
     `items` is the sampler's own buffer, of any length, which holds `size` items and the padding −1 in any order. The
     draw is a failure unless the sampler found it `ok`, it fits in the width, and it repeats no item.
     """
-    items = padded_to(ascending(items), width)
+    items = padded_to(ascending(items), width)  # The padding is sorted last, and the array is cut or filled to `width`.
     ok = ok & (size <= width) & ~((items[1:] == items[:-1]) & (items[1:] >= 0)).any()
     return failed_unless(
         ok, Sample(items=items, size=size.astype(jnp.int32), num_proposals=jnp.asarray(num_proposals, jnp.int32), ok=ok)

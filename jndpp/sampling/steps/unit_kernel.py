@@ -49,9 +49,9 @@ class UnitKernel:
     def of(cls, structure: Pairwise | Parts) -> "UnitKernel":
         """Return the unit kernel of a similarity (`Pairwise`), or of features with an inner matrix (`Parts`)."""
         kernel, valid = (structure, True) if isinstance(structure, Pairwise) else _as_pairwise(structure)
-        scale, qualities = kernel.unit_scale(None), kernel.qualities()
-        # `unit_scale` has already brought the diagonal of S + diag(δ) to 1, except where that of S is a difference, as
-        # it is after conditioning. There it is smaller, and what is left is divided out here.
+        scale, qualities = kernel.unit_scale(None), kernel.log_qualities()
+        # `unit_scale(None)` scales all items, and gives the scaled S_ii as `own` and the scaled δ_i as `added`. Their
+        # sum is 1 unless S is a Schur complement, from `condition`. There it is smaller, and is divided out here.
         diagonal = scale.own + scale.added
         divisors = linalg.positive_or_one(diagonal)
         # The largest log-quality is subtracted first, so that a large common offset does not round the rest away.
@@ -82,8 +82,8 @@ class UnitKernel:
         source: Any = self.source
         if not isinstance(source, Products):
             source = None
-        elif source.mixed is None:
-            source = Products(cast(Any, None), None, source.shrink)
+        elif source.mixed is None:  # There is no inner matrix, so `source.rows` are the caller's own features.
+            source = dataclasses.replace(source, rows=cast(Any, None))
         return dataclasses.replace(self, source=source)
 
     def with_data(self, structure: Pairwise | Parts) -> "UnitKernel":
@@ -120,8 +120,8 @@ def _as_pairwise(parts: Parts) -> tuple[Pairwise, jax.Array]:
     """Return a kernel of features as one that is read entry by entry, and whether it is valid and symmetric."""
     kernel = parts.balanced()
     inner, valid = kernel.inner, kernel.valid & parts.is_symmetric()
-    source = Products(
-        kernel.features, None if inner is None else kernel.features @ linalg.symmetric_part(inner), kernel.shrink
-    )
-    log_weights = _less_the_largest(kernel.log_quality) + kernel.log_scale
-    return Pairwise(source, kernel.diagonal, log_weights), valid & (inner is None or is_semidefinite(inner))
+    features_times_inner = None if inner is None else kernel.features @ linalg.symmetric_part(inner)
+    source = Products(rows=kernel.features, mixed=features_times_inner, shrink=kernel.shrink)
+    # `balanced` has scaled each row to unit length by `shrink`, and the squared lengths go into the qualities.
+    log_quality = _less_the_largest(kernel.log_quality) + kernel.log_scale
+    return Pairwise(source, kernel.diagonal, log_quality), valid & (inner is None or is_semidefinite(inner))

@@ -44,7 +44,8 @@ _MAX_ONE_BY_ONE = 4096
 # each place.
 _MAX_ONE_BY_ONE_PER_PLACE = 4
 # A draw by a table has room for twice `width` arrivals and this many more, which is a round margin for repeats. Repeats
-# are few, because an item in the table is no likelier than any of the `width` items outside it.
+# are few if a sample is likely to fit in `width`: the `width` items outside the table are likelier than any in it, so
+# if those in it had p near 1, a sample would overflow anyway.
 _SPARE_ARRIVALS = 32
 # A rate −log(1 − p) is capped at this much above −log(eps), so that it is finite at p = 1. The cap changes a
 # probability by at most e⁻⁵ times the machine epsilon eps.
@@ -87,7 +88,7 @@ class BernoulliTable(NamedTuple):
         table, and longer otherwise, so the caller must still check that the distinct items fit in `width`.
         """
         likeliest_key, others_key = jax.random.split(key)
-        is_drawn = uniform(likeliest_key, self.p.shape, self.p.dtype, fine=True) <= self.p
+        is_drawn = uniform(likeliest_key, self.p.shape, self.p.dtype, fine_near_zero=True) <= self.p
         likeliest = jnp.where(is_drawn, self.likeliest_items, PADDING)
         items, fits = compact(likeliest, width), size_of(likeliest) <= width
         if self.table is None or self.rate is None:
@@ -142,7 +143,8 @@ class WithBernoulli(Drawer):
         """Return the union of three sets: a draw from `low_rank`, the Bernoulli part, and the padded subset `certain`.
 
         `request` applies to the low-rank draw alone. `plans/given_bernoulli.py` serves given items by this method: it
-        passes them all as `certain`, and those that must come from the low-rank draw as the request.
+        passes them all as `certain`. It has first drawn a random subset of them that the low-rank draw must contain,
+        and passes that as the request.
         """
         draw_key, bernoulli_key = jax.random.split(key)
         drawn = self.low_rank.draw(draw_key, request, min(width, self.rank))
@@ -164,7 +166,7 @@ class UntilSize(Drawer):
     """Draws a sample of the request's size, by repeating plain draws until one has that size.
 
     A "lane" is one of several tries that are made side by side under `vmap`. The tries are numbered, and the first that
-    fits is returned, so the number of lanes affects the speed and not the sample.
+    fits is returned, so the number of lanes affects the speed and not the sample, as long as it divides `MAX_TRIES`.
 
     Attributes:
         free: the sampler of the plain draws, whose size is free.
@@ -253,6 +255,9 @@ def until_size(
     key: jax.Array, draw: Callable[[jax.Array], Sample], size: jax.Array, can_fit: Any, width: int, lanes: int = 1
 ) -> Sample:
     """Return the first of a sequence of independent draws that succeeds and has exactly `size` items.
+
+    A try that fails is passed over like one of the wrong size. That adds no bias where it failed by having more than
+    `width` items. Its other failures are those of a bounded loop, which for a valid kernel are negligibly rare.
 
     Args:
         key: try number n is drawn with `fold_in(key, n)`.

@@ -58,7 +58,7 @@ class Thinning(Algorithm):
 
     Attributes:
         kernel: the normalised kernel L / `scale`, as the factors, the core and the table of items that `reveal` reads.
-        scale: the number that A was divided by to bring its norm to about 1. A draw from L itself starts at c =
+        scale: the number that A was divided by to bring its norm to about 1. So L itself is `kernel` at c =
             `scale`.
         weakest: the smallest nonzero singular value of the normalised kernel, which bounds the search for a scale.
     """
@@ -95,7 +95,8 @@ class Thinning(Algorithm):
         """Return the sampler for U = `basis` `[M, r]` and an A whose entries may lie beyond the range of a float.
 
         `core` holds A as a matrix of moderate entries with the logs of its row and column scales. A is not normalised,
-        and no scale can be searched for, so this sampler serves only requests with neither given items nor a size.
+        and no scale can be searched for, so the caller must pass this sampler only requests with neither given items
+        nor a size.
         """
         one = jnp.ones((), basis.dtype)
         return cls(
@@ -154,7 +155,8 @@ class Thinning(Algorithm):
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
         """Return whether a batch of draws may be split between host threads, which helps only if OpenBLAS starts none.
 
-        That takes narrow samples, and a block diagonal core, for which a step solves no r×r system.
+        That takes narrow samples, and a block diagonal core, for which a step solves no r×r system. It also takes a
+        request with no size, which needs no search for a scale.
         """
         return not kind.size and width <= _MAX_THREADED_WIDTH and isinstance(self.kernel.core, Blocks)
 

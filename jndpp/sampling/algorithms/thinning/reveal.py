@@ -26,7 +26,8 @@ Finding the item. A "candidate" j is drawn in proportion to ‖uⱼ‖² from a 
 proportional to uⱼᵀ H uⱼ / ‖uⱼ‖². So nothing here makes a pass over the M items.
 
 In the code, U is stored as two factors `left` and `right` (see `InBasis`). To match the formulas above, read `left` for
-each U and `right`ᵀ for each Uᵀ. S is kept in arrays of a fixed length, `width`, which the padding −1 fills up.
+each U and `right`ᵀ for each Uᵀ. A product such as U_S Wᵀ is the transpose of W U_Sᵀ, and so uses `right`. S is kept in
+arrays of a fixed length, `width`, which the padding −1 fills up.
 """
 
 import math
@@ -280,7 +281,10 @@ def _overwrite(revealed: Revealed, first_rows: Revealed) -> Revealed:
 
 
 def _draw_pool(key: jax.Array, kernel: InBasis) -> _Pool:
-    """Return a new pool. Each entry takes one uniform for its threshold, and one for each level of the table."""
+    """Return a new pool. Each entry takes one uniform for its threshold, and one for each level of the table.
+
+    The table is a shallow tree of running sums. It holds one distribution, number 0, which is that of the ‖uⱼ‖².
+    """
     uniforms = uniform(key, (kernel.table.depth + 1, _POOL), kernel.left.dtype)
     items = kernel.table.draw(0, uniforms[1:])
     left, right = jax.tree.map(lambda rows: rows.at[items].get(mode="clip"), (kernel.left, kernel.right))
@@ -341,7 +345,8 @@ def _test_window(pool: _Pool, revealed: Revealed, current: Conditional, cursor: 
 
     Candidate j is accepted with probability uⱼᵀ H uⱼ / (‖uⱼ‖² min(1, h)), so an accepted item comes in proportion to
     its rate. That ratio is at most 1 because uⱼᵀ H uⱼ / ‖uⱼ‖² is at most the largest eigenvalue of H's symmetric part.
-    This eigenvalue is at most ‖H‖ ≤ 1, and also at most h, since that part is positive semidefinite with the trace h.
+    H is the marginal kernel I − (I + B)⁻¹ of some B with a positive semidefinite symmetric part. So ‖H‖ ≤ 1, and H's
+    own symmetric part is positive semidefinite, with the trace h. That eigenvalue is therefore at most 1 and at most h.
     As Σ ‖uⱼ‖² ≤ r, a candidate is accepted with an overall probability of at least h / (r min(1, h)) ≥ 1 / r.
     """
     window = jax.tree.map(lambda entries: lax.dynamic_slice_in_dim(entries, cursor, _WINDOW), pool)
