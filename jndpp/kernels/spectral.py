@@ -102,7 +102,30 @@ def _descending_and_non_negative(sigma: jax.Array) -> jax.Array:
 def proposal_of(kernel: Parts, orthonormal: Orthonormal) -> Kernel:
     """Return the proposal kernel L̂ = U Â Uᵀ of L = Z X Zᵀ, given `orthonormal`, which is `orthonormalize(kernel)`."""
     basis, core = compress(kernel, orthonormal)
-    return Kernel._unchecked(basis, proposal_core(core))
+    proposal = proposal_core(core)
+    # The dead columns of U are zero, so the second term has only a derivative.
+    carrier = basis + basis @ _dead_to_live(orthonormal, lax.stop_gradient(core), lax.stop_gradient(proposal))
+    return Kernel._unchecked(linalg.with_tangent(basis, carrier), proposal)
+
+
+def _dead_to_live(orthonormal: Orthonormal, core: jax.Array, proposal: jax.Array) -> jax.Array:
+    """Return the G `[d, d]` for which the features U + U G give L̂ its whole derivative, also where Z lacks full rank.
+
+    If Z has dependent columns, U has "dead" columns U₀ that are zero, beside its live ones U₁. A change of Z can move
+    U₀ off zero, and L then gains U₀ X₀₁ U₁ᵀ, where X₀₁ is that block of the inner matrix in this basis. With S = skew
+    A, L̂ gains U₀ C U₁ᵀ and its transpose, for C = (sym X)₀₁ + (skew X)₀₁ Sᵀ |S|⁺. `core` is A and `proposal` is Â.
+    Since Â has zeros in those rows, the change is made by adding U₀ C Â⁺ to U₁.
+    """
+
+    def pseudo_inverse(matrix: jax.Array) -> jax.Array:
+        values, vectors = linalg.eigh(matrix)
+        is_kept = values > linalg.noise_level(values) * values[0]
+        return (vectors * (is_kept / linalg.positive_or_one(values))) @ vectors.T
+
+    inner, skew = orthonormal.inner, linalg.skew_part(core)
+    coupling = linalg.symmetric_part(inner) + linalg.skew_part(inner) @ skew.T @ pseudo_inverse(_absolute(skew))
+    is_dead = jnp.arange(len(core)) >= orthonormal.span
+    return is_dead[:, None] * (coupling @ pseudo_inverse(proposal))
 
 
 @compiled

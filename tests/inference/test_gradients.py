@@ -100,3 +100,22 @@ def test_the_other_functions_against_their_own_finite_differences(x64, function)
         return function(jndpp.Kernel(kernel.features + t * direction, kernel.inner * (1 + t)))
 
     assert_allclose(along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("skew_weight", [0, 1])
+def test_the_proposal_kernel_has_its_gradient_where_feature_columns_repeat(x64, skew_weight):
+    rng = np.random.default_rng(0)
+    features, direction = rng.normal(size=(2, 8, 5))
+    features[:, 4] = features[:, 0]
+    root, skew = rng.normal(size=(2, 5, 5))
+    inner, weights = root @ root.T + skew_weight * (skew - skew.T), rng.normal(size=(8, 8))
+
+    def dense_sum(features):
+        matrix = features @ inner @ features.T
+        _, values, vectors = np.linalg.svd((matrix - matrix.T) / 2)
+        return (weights * ((matrix + matrix.T) / 2 + (vectors.T * values) @ vectors)).sum()
+
+    gradient = jax.grad(lambda z: (weights * jndpp.to_dense(jndpp.proposal_kernel(jndpp.Kernel(z, inner)))).sum())
+    step = 1e-5
+    expected = (dense_sum(features + step * direction) - dense_sum(features - step * direction)) / (2 * step)
+    assert_allclose((gradient(features) * direction).sum(), expected, rtol=1e-6)
