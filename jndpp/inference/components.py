@@ -13,8 +13,9 @@ A mixture may have a "hurdle", which the user asks for with `empty_prob`. P(∅)
 subset has P(Y) = gain · P₀(Y), where gain = (1 − P(∅)) / P₀(Y ≠ ∅). P₀ always means the mixture without its hurdle.
 
 A subset is a vector `[width]` of item numbers, with −1 as padding. `only_if(flag, function, value)` returns
-`function(value)` if the flag is true, and otherwise `value`. The small `compiled` functions at the end keep a result
-concrete inside a caller's `jit` when their arguments are concrete, so that `only_if` need not compile an unused branch.
+`function(value)` if the flag is true, and otherwise `value`. `compiled` is this library's `jit`. It runs a function
+at once if all its arguments are concrete, even inside a caller's `jit`. The small functions at the end use that to keep
+a flag concrete, so that `only_if` need not compile an unused branch.
 """
 
 from collections.abc import Callable
@@ -39,7 +40,8 @@ from jndpp.numerics.pytrees import exportable
 _MAX_QUALITY_RANGE = 60
 # log det(I + L) has an absolute rounding error, so det(I + L) − 1 loses digits as it nears zero. Below the round
 # value 0.03, it is computed as Σ det(L_Y) over the subsets of 1 to 6 items instead. Larger subsets add about 1e-6 of
-# that sum at most: the worst case is a kernel whose items come in pairs, where the first term left out is 0.03⁴ / 4!.
+# that sum at most: the worst case is a skew kernel, whose items come only in pairs. There the first term left out is
+# 0.03⁴ / 4!.
 _SMALL_NONEMPTY_MASS, _SERIES_TERMS = 0.03, 6
 
 

@@ -30,9 +30,9 @@ _FIRST_REACH = 2
 # `scale_near` lets the mean miss the size by this much even where the variance is zero. Some slack is needed, since the
 # mean never quite reaches 0 or the rank. It is a round choice below ½, so that the size is the nearest whole number.
 _SLACK = 0.3
-# The search gives up at the scale where the lightest item has the weight eps to the power of minus this. Rounding
-# leaves a share of about eps² of a weight, so any power well above 2 makes every direction that is not rounding error
-# certain.
+# The search gives up at the scale where the lightest item has the weight (1 / eps) to this power. Features are known
+# to a relative eps, so an eigenvalue below eps² times an item's weight is rounding error. At any power well above 2,
+# all other eigenvalues are far above 1, and so the mean size has reached the rank.
 _CEILING_POWER = 4
 # The first guess comes from a grid of this many scales, a round choice. Along it, the weight of the last item needed
 # for the size runs from exp(−3) / M, where that item and all lighter ones add under 0.05 to the mean, to exp(4), where
@@ -48,8 +48,8 @@ class Scale(NamedTuple):
     Attributes:
         value: log c, a scalar.
         marginal: the marginal kernel of cL.
-        found: whether the mean size there is the one wanted. It is false for a size above the rank, for an invalid
-            kernel, and for a search that ran out of steps.
+        found: whether the mean size there is within the search's tolerance of the one wanted. It is false for a size
+            above the rank, for an invalid kernel, and for a search that ran out of steps.
     """
 
     value: jax.Array
@@ -134,7 +134,7 @@ def find_scale(form: PrimalOrDual, size: jax.Array, most: int, tolerance: Callab
         may_be_reachable = form.kernel.valid & (search.low < ceiling) & jnp.isfinite(search.next_value)
         return (search.steps == 0) | (may_be_reachable & ~search.last.found & (search.steps < _MAX_STEPS))
 
-    # `log_shares` is a rough log of L_ii over the item's weight, so the sum estimates the log of the diagonal of L.
+    # `log_shares` is a rough log of L_ii over the item's weight, so adding it to the log-weights estimates log L_ii.
     guess = _as_if_independent(log_weights + form.log_shares(), size, most)
     infinity = jnp.array(jnp.inf, log_weights.dtype)
     untried = Scale(value=guess, marginal=zeros_like_result(marginal_at, form, guess), found=jnp.array(False))

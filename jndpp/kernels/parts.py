@@ -129,7 +129,8 @@ class Parts:
         is zero, which in a nonsymmetric kernel does not rule out that a sample contains A.
 
         The second result is the sum over A of the increases in log-quality. For every Y ⊇ A, log det L_Y has grown by
-        that much. An item of weight zero is left as it is.
+        that much. An item of weight zero is left as it is. If no sample can contain A, some item of A stays uncertain,
+        which the caller must check.
         """
         balanced = self.balanced()
         log_weights = lax.stop_gradient(balanced.log_weights())

@@ -37,7 +37,8 @@ def summed_over_mesh(
 ) -> jax.Array:
     """Return `function(shared, groups)`, which must be a scalar sum over the baskets of `groups`.
 
-    With a `mesh`, each device has all of the pytree `shared` and sums over its own part of every group.
+    With a `mesh`, each device has all of the pytree `shared` and sums over its own part of every group. The
+    caller must have made that mesh the current one, with `jax.set_mesh`.
     """
     if mesh is None:
         return function(shared, groups)

@@ -4,6 +4,13 @@
 
 This is Eq. 14 of Han et al. (2022). Each model in `models/` states its own P and penalties. This file checks the
 arguments and sets the run up, and `trainer.py` runs it.
+
+The paper's kernel over M items is L = V Vᵀ + B (D − Dᵀ) Bᵀ, with V and B `[M, K]`. It is an NDPP, an "orthogonal" NDPP
+(ONDPP) if VᵀB = 0, and symmetric without B. α and β weigh penalties on the rows of V and B, and γ one on the number of
+proposals that the paper's rejection sampler needs.
+
+A default such as `DefaultInt(100)` is that number, marked so that `fit` can tell it from one that the caller chose. A
+model may then use a default of its own, and refuse a setting that does not apply to it. `warm` serves `init=`.
 """
 
 import math
@@ -152,6 +159,8 @@ def fit(
     # 4. Set up the optimiser and the problem that it solves.
     wrapped = _wrap_optimizer(optimizer, params, settings)
     signature = [] if optimizer is None or checkpoint is None else wrapped.signature(params, settings.max_steps)
+    # The limit on proposals matters only if L has a skew part. A mixture's P(∅) is counted and not trained. It is
+    # counted before the split, so that baskets held out at random do not change it.
     problem = Problem(
         counts=counts,
         num_baskets=float(len(split.training)),
@@ -209,7 +218,10 @@ def _check_max_proposals(max_proposals: float | None) -> None:
 
 
 def _family_for(model: str, checkpoint: PathLike | None) -> Model:
-    """Return the `Model` of this name, in its earlier form if that is the one that wrote the checkpoint."""
+    """Return the `Model` of this name.
+
+    A checkpoint in an older format holds a mixture that does not set P(∅) separately, and is resumed as that model.
+    """
     if checkpoints.predates_counted(checkpoint):
         return model_named(model).before_counting()
     return model_named(model)

@@ -1,7 +1,12 @@
 """What a training loop of one's own needs: `init_params`, `to_kernel` and `loss`.
 
 For the paper's models, `loss` is Eq. 14 of Han et al. (2022): the mean of −log(det L_Y / det(L + I)) over the baskets,
-plus penalties. The functions here check their arguments, and leave the mathematics to the models in `models/`.
+plus penalties. Their kernel is L = V Vᵀ + B (D − Dᵀ) Bᵀ, where V and B are `[M, K]` and have the rows vᵢ and bᵢ, and
+the skew matrix D − Dᵀ has the eigenvalues ±iσⱼ. In a mixture, the log-quality of an item in a component is a bias plus
+the product of the component's "tastes" and the item's "traits", two short vectors.
+
+The functions here check their arguments, and leave the mathematics to the models in `models/`. A default such as
+`DefaultFloat(0.01)` is that number, marked so that a model can tell it from one that the caller chose.
 """
 
 from collections.abc import Mapping
@@ -94,7 +99,7 @@ def loss(
         params: from `init_params`.
         items: subsets `[..., width]`, or ragged lists. An empty basket counts like any other.
         weights: `[...]`, for a weighted mean over the baskets.
-        item_counts: μ `[M]`, how many training baskets hold each item; 1 by default, and never less.
+        item_counts: μ `[M]`, how many training baskets hold each item; 1 by default, and a count of 0 is read as 1.
         alpha: shrinks V.
         beta: moves the weight of B away from rare items.
         gamma: weighs the log of an ONDPP's expected number of proposals.
@@ -152,7 +157,8 @@ def _padded_to_round_shape(items: Any, weights: Any) -> tuple[Any, Any]:
     """
     shape = items.shape[:-1]
     weights = np.ones(shape, np.float32) if weights is None else jax.device_get(weights)
-    items, weights = flattened(widened(items), shape), flattened(weights, shape, 0)
+    items, weights = flattened(widened(items), shape), flattened(weights, shape, trailing=0)
+    # `flattened` pads with copies of the last basket, which must not count.
     return items, weights * (np.arange(len(weights)) < np.prod(shape))
 
 

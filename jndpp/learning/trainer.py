@@ -8,7 +8,8 @@ validation baskets, and adds a row to the history. The score of a row is
 
 "Expected proposals" is the mean number of draws that the rejection sampler of Han et al. (2022, section 4) needs for
 one sample from the kernel. The training loss penalises its log with a weight γ, and the caller can limit it with
-`max_proposals`. The log of that limit is `log_budget`. `proposal_cost` is 0 unless the caller raised γ.
+`max_proposals`. The log of that limit is `log_budget`, and each step raises γ as far as that limit needs, which is why
+the history records γ. `proposal_cost` is 0 unless the caller passed a γ above the default.
 
 The result of training is the parameters of the row with the best score. Training stops for one of four reasons:
 
@@ -57,7 +58,8 @@ class Trainer:
     Attributes:
         family: the model that is trained, such as the symmetric DPP. It computes the validation log-likelihood.
         problem: the inputs of the loss other than the parameters and the batch. This class reads its `log_budget`, its
-            γ, and `counted`, the parameters that are estimated by counting baskets and are not trained.
+            γ, and `counted`, the parameters that are estimated by counting baskets and are not trained. The only one
+            is a mixture's P(∅), the share of empty baskets.
         optimizer: the wrapped Optax optimiser, which turns gradients into updates.
         batches: gives the batch of training baskets for each step number.
         validation: the baskets that parameters are scored on.

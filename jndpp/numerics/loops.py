@@ -90,7 +90,8 @@ def rarely(needed: jax.Array, rare: Callable[[Any], State], usual: Callable[[Any
     """Return `rare(operand)` if the scalar `needed` is true, and otherwise `usual(operand)`.
 
     `rare` is skipped as in `only_if`, while `usual` always runs if `needed` is traced. Where `rare` is needed, `usual`
-    may give NaN, and that NaN reaches neither the result nor its derivative.
+    may give NaN, and that NaN reaches neither the result nor its derivative in `operand`. So `usual` must read
+    everything that is differentiated from `operand`, and not from a closure.
     """
     if not is_traced(needed):
         return (rare if jax.device_get(needed) else usual)(operand)

@@ -14,6 +14,10 @@ few items at a time, a "pool" P, and may then run a greedy search within the poo
 Both have the same three members. `empty` is what is kept while Y is empty, `first_bounds()` gives the bounds for that
 Y, and `pool(kept, items, size, members)` gives a `Pool`. Throughout, `kept` is what is kept of Y, `items` lists Y in
 the order chosen and then padding, `size` is the size of Y, and `capacity` is the most items that Y can come to hold.
+
+A pool's kernel is scaled item by item so that its diagonal is about one, as `Parts.balanced` and `Pairwise.unit_scale`
+do. Its `log_scale` is the log of the factor that this took out of each S_ii. Bounds are of S itself, without that
+scaling.
 """
 
 import functools
@@ -105,13 +109,15 @@ class ChosenFeatures:
         """Return the bounds on the log-residuals of all items, `[M]`, lowered by one pass over the features.
 
         For the row z_i of Z, r_i = S_ii − Σ_t (z_i · left_t)(z_i · right_t), with one term for each item of Y. If X is
-        the identity, left_t and right_t are both the t-th vector of the basis. The subtraction loses digits that `pool`
-        keeps, so it gives only a bound, once its rounding error is added. But for each item it takes a tenth of the
-        time.
+        the identity, left_t and right_t are both the t-th vector of the basis. For another X they are `kept.oblique`,
+        the rank-one terms that conditioning has subtracted from X, one for each item. The subtraction loses digits that
+        `pool` keeps, so it gives only a bound, once its rounding error is added. But for each item it takes a tenth of
+        the time.
         """
         features, width = self.parts.features, self.parts.features.shape[1]
         left, right = (kept.basis, kept.basis) if kept.oblique is None else (kept.oblique.left, kept.oblique.right)
-        # Any further columns are the axes of the chosen items' δ, along which no other item has a component.
+        # `kept` treats δ as more features: each chosen item has one more coordinate of its own, which holds √δ_i. No
+        # other item has a component there, so those further columns are dropped.
         left, right = left[:, :width], right[:, :width]
         # `kept` was built from features into which the scale of X had been moved, so the same is done to each chunk.
         scales = 1 if self.parts.inner is None else linalg.equilibrate(self.parts.inner)[0]
@@ -309,7 +315,7 @@ def _extended(kept: InverseFactor, size: jax.Array, factors: jax.Array, kernel: 
         return _Substitution(
             step=step + 1,
             rows=with_entry(state.rows, step, row),
-            rests=state.rests - entry(lower, step, 1) ** 2 * margin,
+            rests=state.rests - entry(lower, step, 1) ** 2 * margin,  # This reads column `step` of D.
             kept=extended,
         )
 

@@ -6,7 +6,7 @@ item's quality, it is the factor by which taking i multiplies det L_Y.
 
 The factor F has one row for each item of Y, and r_i = S_ii − ‖F_·i‖². Taking item j adds the row f = (S_j· − F_·jᵀ F) /
 √r_j to F, and subtracts f_i² from each r_i (Chen, Zhang and Zhou 2018). The residual r_j is called the "pivot" of that
-row.
+row. What is left as the residual of an item in Y means nothing, and the search never reads it.
 
 All of this is done with the rows and columns of S scaled so that its diagonal, with δ, is one. The rounding error of
 every residual is then of the same size. The "noise level" is `linalg.noise_level`, 16 machine epsilons.

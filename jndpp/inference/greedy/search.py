@@ -119,7 +119,7 @@ def relative_gains(log_quality: jax.Array, log_residuals: jax.Array) -> jax.Arra
 
 
 def first_largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return `(argmax, max)` of `values` along the first axis, with the last position where the maximum is NaN.
+    """Return `(argmax, max)` of `values` along the first axis. If the maximum is NaN, the position is the last one.
 
     On a CPU, these two plain reductions are seven times as fast as `jnp.argmax`.
     """
@@ -271,7 +271,8 @@ class Search:
         pair, gain = good_pair(self.kernel, state.residuals, log_weights, state.rules, given_left)
         if self.factors is not None:
             # `good_pair` has multiplied the mean qualities of the two items, but a mixture's gain has the mean of their
-            # product, exp(`log_mean`). So the two separate means are taken out, and that mean is put in.
+            # product, exp(`log_mean`). So the two separate means are taken out, and that mean is put in. `log_total` is
+            # the log of the sum over the components of their weights times their qualities at a set's items.
             joined = jnp.concatenate([state.items, pair])
             log_mean = self.factors.log_total(joined) - self.factors.log_total(state.items)
             gain += (self.kernel.log_scale - self.log_factors(state))[pair].sum() + log_mean

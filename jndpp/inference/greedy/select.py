@@ -11,8 +11,8 @@ given Y. Which search runs depends only on the shapes and the declared structure
 | any other | `search.py`, the "plain" search, which updates all residuals at each step |
 
 The kernel comes as a `Scorer`. Its `parts` are a `Parts` for a kernel of features, or a `Pairwise` for a similarity
-that is known entry by entry. Its `factors` are None unless the kernel is a mixture. The `capacity` is the length of the
-result's arrays, which is fixed when the program is compiled.
+that is known entry by entry. Its `factors` are None unless the kernel is a mixture, and then hold each component's
+weight and qualities. The `capacity` is the length of the result's arrays, which is fixed when the program is compiled.
 """
 
 from typing import Any
@@ -38,8 +38,7 @@ from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import map_in_chunks
 
 # The cost of a plain step is counted in numbers read. At this cost it takes as long as a lazy step, about 0.1 ms on two
-# CPU cores, at log-qualities of spread 0.3. Lazy selection starts there, so that a larger catalogue is not served
-# faster than a smaller one.
+# CPU cores, at log-qualities of spread 0.3. Lazy selection is used from this cost on.
 _LAZY_STEP_COST = 2**21
 # A catalogue of fewer items is never searched lazily, whatever a step costs. It is a round choice, well above the 256
 # items or more that lazy selection recomputes at a time.
@@ -152,6 +151,7 @@ def _search(
             if isinstance(parts, Parts)
             else ChosenEntries(parts, goal.capacity)
         )
+        # Lazy selection holds upper bounds in place of residuals, and computes exact ones for `POOL` items at a time.
         end = LazySearch(chosen, parts.log_qualities(), goal).run(start(Bounds(chosen.first_bounds(), chosen.empty)))
         # The bound of an item is NaN if its data is not valid.
         return end, (parts.log_qualities() + end.residuals.log_bounds < jnp.inf).all()
@@ -159,9 +159,9 @@ def _search(
     kernel: Any = parts.balanced() if isinstance(parts, Parts) else UnitRows.of(parts)
     residuals_type = FeatureResiduals if isinstance(parts, Parts) else EntryResiduals
     if window is None:
-        end = Search(kernel, goal, factors, pairs=not parts.symmetric).run(
-            start(residuals_type.of(kernel, goal.capacity))
-        )
+        # In a nonsymmetric kernel two items may have a gain together where no item has one alone.
+        search = Search(kernel, goal, factors, pairs=not parts.symmetric)
+        end = search.run(start(residuals_type.of(kernel, goal.capacity)))
         # An invalid entry of the similarity leaves a NaN residual, which the next step finds. No step follows the last,
         # so the final residuals are checked here.
         return end, kernel.valid if isinstance(parts, Parts) else kernel.valid & ~jnp.isnan(end.residuals.rest).any()

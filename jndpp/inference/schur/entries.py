@@ -11,7 +11,8 @@ item's "score", det S_{A ∪ {i}} / det S_A. The score less δ_i is the item's "
 All work is done "at a unit diagonal": each item's row and column are multiplied by a factor `shrink`, about 1 / √S_ii.
 Every entry then has a rounding error of about eps, the machine epsilon, and `linalg.noise_level`, which is 16 eps,
 serves as one threshold for all items. `parts.unit_scale(items)` gives, for each item, `shrink`, the scaled R_ii as
-`own`, the scaled δ_i as `added`, and `log_scale` = −2 log(shrink), which undoes the scaling in a log-determinant.
+`own`, the scaled δ_i as `added`, and `log_scale` = −2 log(shrink), which undoes the scaling in a log-determinant. At
+padding, both `shrink` and `log_scale` are 0.
 
 A "jitter" is a tiny constant that the user has added to the diagonal of R, so small that the thresholds would take it
 for rounding error. The source detects it, and `unit_scale` moves it from `own` to `added`, so that it counts as δ does.
@@ -150,7 +151,8 @@ def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
     scale, numbers, present = parts.unit_scale(subset), jnp.maximum(subset, 0), subset >= 0
     unit = parts.source.between(numbers, numbers) * scale.shrink * scale.shrink[:, None]
     # A kernel that was built under `jit` has not been checked for symmetry. The limit here is twice `MAX_ASYMMETRY`,
-    # which the constructor allows between an entry and its mirror image. A NaN among the entries fails this test too.
+    # the gap that the constructor allows between an entry and its mirror image. A NaN among the entries fails this test
+    # too.
     valid = (jnp.abs(unit - unit.T) <= 2 * MAX_ASYMMETRY).all() & in_range(subset, parts.num_items)
 
     # Add δ, and put ones on the diagonal at padding, which leaves the determinant as it is.

@@ -237,7 +237,8 @@ def _inner_given(kernel: Kernel, subset: jax.Array) -> tuple[jax.Array, jax.Arra
 
     # Each stage needs a regular minor. With a nonsymmetric X, items with δ_i = 0 may have one together and not apart,
     # so they are sorted to the front. A regular S_A has at most d of them, so they all fall in the first group. Then
-    # come the items with δ_i > 0, and then the padding.
+    # come the items with δ_i > 0, and then the padding. If an item with δ_i = 0 needs a partner with δ_j > 0 from a
+    # later group, the first stage is singular, and the condition is reported as impossible.
     sort_keys = jnp.where(subset >= 0, kernel.diagonal[subset] > 0, 2)
     ordered = subset[jnp.argsort(sort_keys)]
     groups = jnp.pad(ordered, (0, -len(subset) % group_size), constant_values=PADDING).reshape(-1, group_size)

@@ -107,7 +107,7 @@ class Ensemble(NamedTuple):
             normalizers = self._marginal().log_normalizer
         else:
             # Each size's normaliser is that of cL, for a scale c of its own. The k-DPPs of L and cL are the same, so
-            # the determinant is taken of cL too.
+            # the determinant is taken of cL too. `log_minors` leaves out Q and c, which `total_quality` puts back.
             by_size = self._size_normalizers(*sizes_among(items, self.parts.size_bound))
             log_c, normalizers = (each.at[size_of(items)].get(mode="clip") for each in by_size)
         scored = self._log_minors(self.parts, items)
@@ -166,7 +166,8 @@ class Ensemble(NamedTuple):
     def marginal(self) -> MarginalKernel:
         """Return K as the public `MarginalKernel`, with the features G, the inner matrix W and the diagonal p."""
         marginal = self._marginal()
-        inner = _nan_with(marginal, marginal.times_inner(linalg.identity_like(marginal.dual_marginal)))
+        identity = linalg.identity_like(marginal.dual_marginal)  # That matrix has the shape of W, which may be None.
+        inner = _nan_with(marginal, marginal.times_inner(identity))
         # G has only M columns where M < d. Zeros pad it to the kernel's own d, unless a d×d matrix is too large to
         # store.
         num_features = self.parts.features.shape[1]
@@ -220,13 +221,14 @@ class Ensemble(NamedTuple):
         """Return P(|Y| = k) · exp(`log_factor`) for each size k, `[parts.num_sizes]`, by `k_dpp.size_normalizers`.
 
         A mixture passes a component's weight as the factor. It is applied in logs, so that a huge factor can make up
-        for a probability that would underflow. The results are capped at exp(1), since such a factor could overflow at
-        size 0.
+        for a probability that would underflow. Every result that is used is a probability. But a mixture that sets P(∅)
+        separately discards the result for size 0, where its factor could overflow. So all are capped at exp(1).
         """
         marginal, parts = self._marginal(), self.parts
         mean, variance = lax.stop_gradient(marginal.size_moments())
         # Only the sizes within `reach` of the mean are computed. The size is distributed as a sum of independent counts
-        # of at most 2, so by Bernstein's inequality any other has a probability below exp(−depth), which underflows.
+        # of at most 2, one for each real eigenvalue of K and one for each conjugate pair. So by Bernstein's inequality
+        # any other has a probability below exp(−depth), which underflows.
         depth = -math.log(jnp.finfo(parts.dtype).tiny)
         reach = jnp.sqrt(2 * depth * jnp.maximum(variance, 0)) + 4 * depth / 3
         wanted = jnp.abs(jnp.arange(parts.size_bound + 1) - mean) <= reach

@@ -67,8 +67,9 @@ class Dual(NamedTuple):
         if diagonal is not None:
             bernoulli, bernoulli_log_normalizer, log_weights = split_off_bernoulli(diagonal, log_weights)
 
-        # Step 2: find R, U and D. For the sake of derivatives, the basis is changed once more, by a matrix P that
-        # equals the identity but has a derivative. That turns Z R into Z R P⁻¹, and Y into P Rᵀ X R Pᵀ.
+        # Step 2: find R, U and D. A change of Z would move some zeros of Z R off zero, where a huge weight would make
+        # their derivatives overflow. So the basis is changed once more, by a matrix P that equals the identity, and
+        # whose derivative holds those zeros in place. That turns Z R into Z R P⁻¹, and Y into P Rᵀ X R Pᵀ.
         qr = householder.pivoted_qr(*lax.stop_gradient((rows, log_weights)), needs_basis=inner is not None)
         coordinates, basis_change, inverse_change = householder.with_pivot_derivatives(rows, qr)  # Z R P⁻¹, P and P⁻¹
         columns, log_scales = householder.split_scales(coordinates, log_weights, qr)  # U and log D
@@ -108,9 +109,9 @@ def light_dual(parts: Parts) -> tuple[jax.Array, jax.Array, jax.Array]:
     This is the plain Woodbury formula. It is several times as quick as `Dual`, which counts where a mixture has
     hundreds of components.
 
-    `parts` holds Z, X and δ as they are, and its qualities are the weights w. X must have no entry above 1, as after
-    `Parts.equilibrated`, so that G alone shows how large the kernel is. If there is a δ, then G and W are those of the
-    kernel that step 1 leaves, while the determinant is that of the whole.
+    `parts` holds Z, X and δ as they are, and its qualities are the weights w, with c = 1. X must have no entry above 1,
+    as after `Parts.equilibrated`, so that G alone shows how large the kernel is. If there is a δ, then G and W are
+    those of the kernel that step 1 leaves, while the determinant is that of the whole.
     """
     log_weights, bernoulli_log_normalizer = parts.log_qualities(), jnp.zeros((), parts.dtype)
     if parts.diagonal is not None:
@@ -193,7 +194,7 @@ def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Ar
         columns=columns,
         transform=inverse_factor.T,
         inner=solved.marginal,
-        dual_marginal=solved.by_subtraction,
+        dual_marginal=solved.by_subtraction,  # This is W again, as I − (I + A)⁻¹, since VᵀV = I.
         bernoulli=None,
         core=core,
     )
@@ -211,6 +212,6 @@ def _with_phantom_scales(
     log_margin = -math.log(jnp.finfo(columns.dtype).eps) + _PHANTOM_SPARE
     phantom_log_scale = jnp.minimum(log_scales.min(), -jnp.maximum(log_scales.max(), 0)) - log_margin
     # These columns of U are zero, but their derivatives are not. They grow as D shrinks, so that U D keeps its
-    # derivative, up to a cap that prevents overflow.
+    # derivative, up to a cap that prevents overflow. Past the cap, that derivative is too small.
     log_growth = jnp.where(unspanned, jnp.minimum(log_scales - phantom_log_scale, 2 * log_margin), 0)
     return columns * jnp.exp(log_growth), jnp.where(unspanned, phantom_log_scale, log_scales)

@@ -44,8 +44,9 @@ class Marginal(NamedTuple):
         dual_marginal: `[n, n]`, W FᵀF. It has the same nonzero eigenvalues as F W Fᵀ, and so determines the
             distribution of that DPP's sample size. Entries below the dtype's precision may be lost.
         bernoulli: the Bernoulli part, or None if L has no diagonal or W already includes it.
-        core: the n×n matrix A for which W = A (I + A)⁻¹, or None if W was computed in another way. Its method `solve`
-            also gives the W of cA for any c ≤ 1.
+        core: the n×n matrix A for which W = A (I + A)⁻¹, or None if W was computed in another way. It is held as a
+            `ScaledMatrix`, with its magnitudes in logs. Its method `solve` also gives the W of cA, for any c ≤ 1: it
+            was prepared for the entries that are large at c = 1, and a larger c could make others large.
     """
 
     log_normalizer: jax.Array
@@ -92,8 +93,8 @@ class Marginal(NamedTuple):
         """Return the mean and the variance of a sample's size, which are tr K and tr K − tr K²."""
         if self.bernoulli is None:
             # The powers of `dual_marginal` have the same traces as those of K. Its diagonal entries lie between 0 and
-            # 1, but rounding can push them far outside if the kernel is scaled very high. So the mean has the value
-            # of the clipped sum, with the derivative of the plain one.
+            # 1, since it is K written in an orthonormal basis. But rounding can push them far outside if the kernel is
+            # scaled very high. So the mean has the value of the clipped sum, with the derivative of the plain one.
             diagonal = linalg.diagonal_of(self.dual_marginal)
             mean = linalg.with_tangent(jnp.clip(diagonal, 0, 1).sum(), diagonal.sum())
             return mean, mean - (self.dual_marginal * self.dual_marginal.T).sum()

@@ -2,8 +2,9 @@
 
 The kernel has M items and d features. Times a scale c it is cL = B Bᵀ, where row i of B `[M, d]` is the unit feature
 vector of item i times the square root of its "weight" cL_ii. c is chosen to make the largest weight 1. If M ≤ d, cL
-itself is decomposed, and it may also have a diagonal added. Otherwise its dual BᵀB is. That has the same nonzero
-eigenvalues λ, and its eigenvector v gives cL the eigenvector B v / √λ (Kulesza and Taskar 2012, section 3.3).
+itself is decomposed, and it may also have a diagonal added, which then takes its share of each weight from B. Otherwise
+its dual BᵀB is. That has the same nonzero eigenvalues λ, and its eigenvector v gives cL the eigenvector B v / √λ
+(Kulesza and Taskar 2012, section 3.3).
 
 The eigenvalues λ₁ ≥ λ₂ ≥ … are all that the normaliser of a k-DPP needs. But each has a rounding error in proportion to
 λ₁, so small ones are lost. A sample of k items must use an eigenvector from the k-th on. So the result counts as
@@ -28,7 +29,8 @@ _MAX_SPREAD = 50
 # tail. That roughly bounds the probability that a sample would have used one. It is a round choice with the same trade.
 _MAX_LOST = 1e-3
 # An eigenvalue below this share of its rounding error is set to zero. It counts for nothing, and the derivatives of
-# ratios of such eigenvalues would overflow. The value is a round choice.
+# ratios of such eigenvalues would overflow. The value is a round choice. It is far below the limit of
+# `_is_above_rounding`, which only decides whether an eigenvector is sound enough to draw items from.
 _NEGLIGIBLE = 1e-3
 
 

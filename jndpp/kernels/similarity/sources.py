@@ -98,7 +98,8 @@ class Source(abc.ABC):
         """Return a function that maps `rows` to `between(rows, columns)`, for a loop in which the columns are fixed.
 
         A subclass can override this to do the work on the `columns` once, before the loop. For the sake of speed, the
-        function may be about one digit less accurate than `between`.
+        function may be about one digit less accurate than `between`. Only the greedy searches call it, so it is never
+        differentiated, and they have checked the diagonal of S for invalid data already.
         """
         return lambda rows: self.between(rows, columns)
 
@@ -224,6 +225,7 @@ class Rbf(_OfPoints):
             u_half_squares = (u**2).sum(axis=1, keepdims=True) / 2
             exponents = u @ v.T - u_half_squares - v_half_squares
             # An exponent within its rounding error of zero is set to zero, so that two equal points get exactly 1.
+            # That error is a few eps times the terms, which for such points are all of the size of ‖u‖² / 2.
             is_copy = exponents > -linalg.noise_level(u) / 2 * u_half_squares
             too_far = ~(jnp.maximum(u_half_squares.max(), v_half_squares.max()) < _MAX_EXPANDED)  # True for NaN too.
             expanded = jnp.exp(jnp.where(is_copy, 0, exponents))

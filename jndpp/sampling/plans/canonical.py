@@ -3,7 +3,11 @@
 The kernel is a `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ over M items, with the qualities on the diagonal of Q, the
 features Z `[M, d]` and the inner matrix X. A draw from it is the union of a draw from a low-rank kernel and a
 "Bernoulli part", in which item i is taken independently with the odds qᵢ δᵢ. The low-rank kernel has the features Z and
-the "weights" qᵢ / (1 + qᵢ δᵢ) in place of the qualities. It is made orthonormal in the first of these ways that works:
+the "weights" qᵢ / (1 + qᵢ δᵢ) in place of the qualities. Without a diagonal, weights and qualities are the same. The
+two parts are independent only while the size is free, so a draw of a fixed size from a kernel with a diagonal does not
+use this form.
+
+The low-rank kernel is made orthonormal in the first of these ways that works:
 
 1. A "plain" kernel, which has no qualities and no diagonal, goes to `orthonormalize` as it is.
 2. Moderate weights are "folded" into the features: each row of Z is multiplied by the root of its weight.
@@ -13,7 +17,8 @@ the "weights" qᵢ / (1 + qᵢ δᵢ) in place of the qualities. It is made orth
 
 The first two fail if `orthonormalize` reports `may_miss_rows`: a row so much shorter than the others that its direction
 may have been taken for rounding error. That needs values. A kernel is "concrete" if they are known, and "traced" inside
-`jit`, where a plain kernel always takes the first way and any other the third.
+`jit`, where a plain kernel always takes the first way and any other the third. No way follows the third, so its
+result is used whatever that flag says.
 """
 
 import dataclasses
@@ -35,7 +40,7 @@ from jndpp.numerics.placement import constant, is_traced
 from jndpp.sampling.plans.decompose import concrete_form
 from jndpp.sampling.steps.form import CanonicalForm, Workload, rotated_basis
 
-# Qualities are multiplied into the features while their logs stay within this. It is a round choice, well inside
+# Weights are multiplied into the features while their logs stay within this. It is a round choice, well inside
 # float32's range of about e^±88: a larger one would cap fewer kernels, and leave less room for the features.
 _MAX_FOLDED = 30.0
 # The log of the size to which capping lowers an eigenvalue. Its eigenvector is then missed with probability 1.5e-8.
@@ -71,6 +76,7 @@ def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
     core = orthonormal.core()[:width, :width]
     identity = linalg.identity_like(core)
     return CanonicalForm(
+        # `clean_rows` sets to zero the row of an item that has probability zero but for rounding error.
         basis=rotated_basis(orthonormal, identity, clean_rows=True),
         core=core,
         marginal=linalg.inverse(identity + core) @ core,
@@ -151,6 +157,8 @@ def _capped(parts: Parts) -> tuple[Parts, jax.Array | None]:
         parts = dataclasses.replace(parts, inner=parts.inner_or_identity())
     marginal = form_of(parts).at(0.0)  # The argument is the log of a factor on L.
     assert marginal.core is not None
+    # The kernel is V A Vᵀ, where V is `marginal.basis()`. `core` holds A with its magnitudes in logs, and `capped`
+    # gives the capped A as features · inner · featuresᵀ.
     features, inner = marginal.core.capped(_CERTAIN)
     inner = linalg.symmetric_part(inner) if parts.symmetric else inner
     inner = jnp.where(jnp.isnan(marginal.log_normalizer), jnp.nan, inner)

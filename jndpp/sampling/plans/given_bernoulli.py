@@ -57,8 +57,10 @@ class GivenWithBernoulli(Drawer):
             )
         )
         # This is T. Its items are positions in `given`, and not item numbers.
+        # Padding in `given` has a row of zeros, and so is never drawn.
         forced = over_given.draw(forced_key, Request(given=None, size=None), len(given))
         is_forced = membership(forced.items, len(given))
+        # The request conditions S on T alone. All of A is then added to the result.
         draw = self.union.draw_around(
             rest_key, Request(given=jnp.where(is_forced, given, PADDING), size=None), given, width
         )
@@ -67,4 +69,5 @@ class GivenWithBernoulli(Drawer):
         return finish(draw.items, draw.size, draw.num_proposals, draw.ok & forced.ok & valid, width)
 
     def working_elements(self, width: int) -> int:
+        """Return about how many array elements a draw needs: those of `union`, and a few `[r, r]` matrices for T."""
         return self.union.working_elements(width) + 8 * self.marginal.size

@@ -183,7 +183,8 @@ class Rejection(Algorithm):
         """Return one sample with `items` `[width]`, by `sample_reject`.
 
         The draw fails at once if it is expected to need more than `MAX_EXPECTED` proposals. A subclass that serves
-        requests with a size passes the `keep_probs` that `sample_dpp` then needs.
+        requests with a size passes the `keep_probs` that `sample_dpp` then needs, and first replaces `log_expected` by
+        its value at that size.
         """
         expected = jnp.exp(self.log_expected)
         feasible = expected <= MAX_EXPECTED
@@ -197,7 +198,10 @@ class Rejection(Algorithm):
         return 2 * len(self.eigenvalues) * (len(self.eigenvalues) + max(width, self.capacity))
 
     def gains_from_threads(self, kind: Kind, width: int) -> bool:
-        """Return whether host threads help. They do for a symmetric L, whose draws need no LAPACK determinant."""
+        """Return whether host threads help. They do for a symmetric L, whose draws take no determinant.
+
+        On a CPU a determinant calls LAPACK, whose own threads compete with ours.
+        """
         return self.relative is None
 
     def _log_acceptance(self, items: jax.Array) -> jax.Array:
