@@ -37,8 +37,8 @@ def conditioned_on(
     """Condition on each of a batch of requests, and return three results with the batch's leading axes.
 
     They are the conditioned kernels or mixtures, whether each exists, and the first item that is both included and
-    excluded, or else `PADDING`. A result exists if the subset `include` itself has a positive probability. One that
-    does not, or whose request is contradictory or out of range, holds NaN.
+    excluded, or else `PADDING`. A result exists if the subset `include` itself has a positive probability, or is empty.
+    One that does not, or whose request is contradictory or out of range, holds NaN.
 
     Args:
         whole: the kernel and None, or a mixture's shared kernel and its `ComponentFactors`, which hold its qualities,
@@ -93,6 +93,8 @@ def _conditioned_mixture(
             # The new `empty_prob` is the probability that R is empty. Without the hurdle, the odds against that are
             # Σ_c P(c given Y = A) (det(I + L′_c) − 1), whose log is `log_total + log_nonempty`. `with_hurdle` corrects
             # those odds where A is empty, and otherwise leaves them, so that the new hurdle changes nothing.
+            # The method `log_nonempty` gives each log P(R ≠ ∅ given c). The minus sign turns odds against into odds
+            # for.
             components = components._replace(log_weights=log_weights)
             log_nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
             log_odds = -factors.with_hurdle(log_total + log_nonempty, include)

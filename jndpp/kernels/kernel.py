@@ -22,8 +22,8 @@ from jndpp.numerics.pytrees import exportable
 
 Class = TypeVar("Class", bound=type["Frozen"])
 
-# A kernel with more features than this does not store X if X is the identity. It is a round choice, at which X takes 64
-# MiB in float32.
+# `from_features` does not store an identity X for a kernel with more features than this. It is a round choice, at which
+# X takes 64 MiB in float32.
 WIDEST_STORED = 4096
 # Reading an identity that is not stored builds it as a JAX array up to this many features, where it takes 1 GiB in
 # float32. A wider one is returned as a NumPy view that takes O(d) memory.
@@ -41,6 +41,7 @@ class Frozen:
     __match_args__: ClassVar[tuple[str, ...]]
     # The names of trailing fields that are children of the pytree only in an instance that has set them. Other
     # instances keep the tree structure of a class without these fields, and so match checkpoints that lack them.
+    # Children are restored by position, so they must be set all together or not at all.
     _optional: ClassVar[tuple[str, ...]] = ()
 
     @classmethod

@@ -158,9 +158,9 @@ def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = No
     item can still be drawn together with another one, its partner. Without δ and the qualities, the rows of L are Z_Y X
     Zᵀ.
 
-    If the mask `partners` `[M]` is given, only the columns of those items are tested, which takes a pass over all
-    items. Otherwise the rows Z_Y X are tested, as if the catalogue had a partner in every direction of the feature
-    space.
+    If the mask `partners` `[M]` is given, only the columns of those items, and of the subset's own δ, are tested, which
+    takes a pass over all items. Otherwise the rows Z_Y X are tested, as if the catalogue had a partner in every
+    direction of the feature space.
 
     The result is False for a subset with a repeat, an item out of range, or an item whose quality is zero.
     """
@@ -170,6 +170,7 @@ def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = No
     if minor.inner is not None:
         rows = rows @ minor.inner
         if partners is not None:
+            # `balanced` scales each row of Z to a length of at most 1, so that the threshold below applies.
             rows = rows @ (parts.balanced().rows * partners[:, None]).T
         # A row that these products have reduced to rounding error becomes zero, or it would pass for independent.
         rows *= (linalg.row_norms(rows) > linalg.noise_level(rows) * linalg.row_norms(minor.features))[:, None]

@@ -16,6 +16,8 @@ accepts it with probability det L_Y / det L̂_Y. So one sample takes det(I + L̂
 Kernels over M items come here as `Parts`: L = Q^½ (diag(δ) + Z X Zᵀ) Q^½, with features Z `[M, d]`, an inner matrix X
 `[d, d]`, and optionally a diagonal δ and a diagonal matrix Q of qualities. An `Orthonormal` is the result of
 `orthonormalize`, from which `compress` gives Z X Zᵀ = U A Uᵀ, with an orthonormal U `[M, d]` and a "core" A `[d, d]`.
+If Z has a rank below d, the last columns of U are zero. `with_tangent(a, b)` has the value of a and the derivative of
+b.
 """
 
 import functools
@@ -85,7 +87,7 @@ def _orthonormal_pairs(eigenvectors: jax.Array) -> jax.Array:
     size = len(eigenvectors)
     pairs = jnp.stack([eigenvectors.imag, eigenvectors.real], axis=2).reshape(size, -1)[:, : 2 * (size // 2)]
     # Where σ > 0 the columns are orthogonal already, and QR only normalises them. Where σ = 0 they need not be, and QR
-    # replaces them by vectors that are.
+    # replaces them by vectors that are. `linalg.qr` flips no column's sign, which would flip that of σ.
     return linalg.qr(pairs)[0]
 
 
@@ -111,10 +113,15 @@ def proposal_of(kernel: Parts, orthonormal: Orthonormal) -> Kernel:
 def _dead_to_live(orthonormal: Orthonormal, core: jax.Array, proposal: jax.Array) -> jax.Array:
     """Return the G `[d, d]` for which the features U + U G give L̂ its whole derivative, also where Z lacks full rank.
 
-    If Z has dependent columns, U has "dead" columns U₀ that are zero, beside its live ones U₁. A change of Z can move
-    U₀ off zero, and L then gains U₀ X₀₁ U₁ᵀ, where X₀₁ is that block of the inner matrix in this basis. With S = skew
-    A, L̂ gains U₀ C U₁ᵀ and its transpose, for C = (sym X)₀₁ + (skew X)₀₁ Sᵀ |S|⁺. `core` is A and `proposal` is Â.
-    Since Â has zeros in those rows, the change is made by adding U₀ C Â⁺ to U₁.
+    If Z has dependent columns, U has live columns U₁, as many as `orthonormal.span`, and then "dead" ones U₀ that are
+    zero. `orthonormal.inner` is X in this basis. `core` is A, the same with zeros in the dead rows and columns, and
+    `proposal` is Â. ⁺ marks a pseudo-inverse. When a change of Z moves U₀ off zero:
+
+    1. sym L gains U₀ (sym X)₀₁ U₁ᵀ and its transpose, and skew L gains U₀ (skew X)₀₁ U₁ᵀ less its transpose.
+    2. With S = skew A, the latter moves the range of skew L as if U₁ had gained U₀ (skew X)₀₁ S⁺. Then |skew L| gains
+       U₀ (skew X)₀₁ S⁺ |S| U₁ᵀ and its transpose, and S⁺ |S| is Sᵀ |S|⁺.
+    3. So L̂ gains U₀ C U₁ᵀ and its transpose, with C = (sym X)₀₁ + (skew X)₀₁ Sᵀ |S|⁺. Â has zeros in those rows, so
+       the change is made by adding U₀ C Â⁺ to U₁.
     """
 
     def pseudo_inverse(matrix: jax.Array) -> jax.Array:

@@ -71,7 +71,7 @@ def _warn_of_an_offset(log_quality: np.ndarray, dtype: Any) -> None:
     """
     if not np.isfinite(top := log_quality.max()) or abs(float(top)) * np.finfo(dtype).eps <= ALARMING_ERROR:
         return
-    heaviest = log_quality[log_quality.astype(float) > float(top) - _BAN_GAP]
+    heaviest = log_quality[log_quality.astype(float) >= float(top) - _BAN_GAP]
     errors = heaviest.astype(dtype).astype(float) - heaviest.astype(float)
     if (error := np.ptp(errors)) > 2 * ALARMING_ERROR:
         warn(

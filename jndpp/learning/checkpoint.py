@@ -2,6 +2,10 @@
 
 The file holds the arrays of a `Run` as `state.0`, `state.1` and so on, and the rest of it as metadata. It holds no tree
 structure: that comes from the run that `fit` would otherwise start. An `Identity` guards against resuming another run.
+
+γ is the weight that the loss gives to the log of the number of proposals that a rejection sampler would need. The
+"counted" parameters are those that `fit` counts from the data and does not train: a mixture's P(∅). They are written so
+that the file describes the whole model, and are counted again when the run resumes.
 """
 
 import hashlib
@@ -113,6 +117,7 @@ def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:
         templates, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
         # The first release wrote empty arrays for the parts that a model lacks. So empty leaves are skipped on both
         # sides, and then taken from the templates.
+        # An archive lists its arrays in the order in which they were written.
         stored = [arrays[name] for name in arrays if name.startswith("state.") and arrays[name].size]
         _check_same_run(metadata, stored, identity, templates)
         remaining = iter(stored)

@@ -119,7 +119,8 @@ def evaluate(
     require_catalog(catalog)
     entries = read_entries("baskets", baskets, drops(errors))
     if isinstance(kernel, Fit):
-        # Integers can only be item numbers if no label is one.
+        # The baskets are read as labels if they hold labels, or if the fit has integer labels that they might be.
+        # Otherwise their integers are item numbers.
         if catalog is None and (entries.labelled or any(isinstance(label, int) for label in kernel.catalog or ())):
             catalog = kernel.catalog
         kernel = kernel.kernel

@@ -1,7 +1,10 @@
 """The parameters of the three models of Han et al. (2022), whose kernel is L = V Vᵀ + B (D − Dᵀ) Bᵀ.
 
-They are unconstrained, so that any optimiser can train them. `FactorModel.factors` turns them into V, B and the weights
-σ in D, which meet the model's constraints.
+There are M items, and K is the rank. The models are `"ndpp"`, `"ondpp"`, in which VᵀB = 0, and `"symmetric"`, with no
+B.
+
+The parameters are unconstrained, so that any optimiser can train them. `FactorModel.factors` turns them into V, B and
+the weights σ in D, which meet the model's constraints.
 """
 
 import dataclasses

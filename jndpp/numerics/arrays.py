@@ -91,6 +91,7 @@ def to_numpy(name: str, value: Any) -> np.ndarray:
     if all(isinstance(cell, np.ndarray | list) for cell in array.flat):  # A column with a vector in each cell.
         return to_numpy(name, array.tolist())
     missing = np.array([cell is None or type(cell).__name__ == "NAType" for cell in array.flat]).reshape(array.shape)
+    missing |= np.ma.getmaskarray(array)
     # False stands in for each missing cell, as it does not widen the dtype that NumPy infers from the other cells.
     typed = np.array(np.where(missing, False, array).tolist())
     return np.ma.masked_array(typed, missing) if missing.any() else typed

@@ -1,4 +1,4 @@
-"""Whether arrays are concrete, on which device they lie, and doing small jobs on them without compiling anything.
+"""Whether arrays are concrete, on which device they lie, and doing small jobs on them in NumPy where that is free.
 
 An array is "traced" if it is a placeholder inside a JAX transformation such as `jit`, and otherwise "concrete". It is
 "committed" if it was placed on a device explicitly, in which case JAX runs computations on it there. The "host" is the

@@ -2,7 +2,7 @@
 
 A row is one index of the batch's first axis, and threads and devices each take consecutive rows. A lane is one of the
 draws that `vmap` runs side by side. The draw at the flat position n has the key `fold_in(key, n)`, so every way of
-spreading gives the same draws.
+spreading gives the same draws. A single draw, with no batch axes, has `key` itself.
 """
 
 import functools
@@ -74,7 +74,8 @@ def draw_on_threads(job: Job, layout: Layout) -> Sample:
     if num_threads < 2 or not job.algorithm.gains_from_threads(job.request.kind, layout.capacity):
         return draw_on_device(job, layout)
     share = math.ceil(num_rows / num_threads)
-    # Placed and compiled here, since the caller's JAX settings do not reach other threads.
+    # Placed and compiled here, since the caller's JAX settings do not reach other threads. `eval_context` makes the
+    # transfer happen now, even if the caller is tracing a `jit`.
     with jax.core.eval_context():
         job, firsts = jax.device_put((job, list(np.arange(0, num_rows, share, dtype=np.int32))))
     draw_share = executable(_draw_rows, job, firsts[0], layout=layout, num_rows=share)
@@ -159,7 +160,10 @@ def _joined(shares: list[Sample], *, num_rows: int) -> Sample:
 
 @functools.partial(jax.jit, static_argnames=("layout", "mesh"))
 def _draw_sharded(job: Job, *, layout: Layout, mesh: Mesh) -> Sample:
-    """Return the batch, sharded by rows. Every device has the whole `job`, and draws its own rows."""
+    """Return the batch, sharded by rows. Every device has the whole `job`, and draws its own rows.
+
+    The caller has checked that the number of rows is a multiple of the number of devices.
+    """
     num_rows = layout.shape[0] // mesh.size
 
     def draw_own_rows(job: Job) -> Sample:

@@ -69,6 +69,7 @@ def test_baskets():
     ("call", "message"),
     [
         (lambda: jndpp.from_features(np.ma.masked_array(Z, Z > 3)), r"Z has a masked or missing entry at \[1, 1\]"),
+        (lambda: jndpp.from_features(np.ma.masked_array(Z, Z > 3, object)), r"masked or missing entry at \[1, 1\]"),
         (lambda: jndpp.from_features(pd.DataFrame({"a": [1, None], "b": 2}, dtype="Int64")), "masked or missing"),
         (lambda: jndpp.from_features(scipy.sparse.coo_array((10**6, 10**7))), "GB of memory"),
         (lambda: jndpp.log_prob(jndpp.from_features(np.eye(8)), [0, 1] * 4), r"np\.flatnonzero"),

@@ -64,6 +64,12 @@ def test_a_loss_that_cannot_be_avoided_gets_a_warning(call, message):
         call()
 
 
+@pytest.mark.parametrize("log_quality", [[1e21, 0, 0], [-1e30, -1e30, -1e30]])
+def test_log_qualities_of_any_finite_size_are_taken(log_quality):
+    kernel = jndpp.reweight(jndpp.from_features(np.eye(3)), np.array(log_quality, float))
+    assert jndpp.greedy_map(kernel, 1).tolist() == [0]
+
+
 def test_large_numbers_that_lose_nothing_get_none():
     assert jndpp.reweight(jndpp.from_features(np.eye(3)), [0.1, -1e9 + 0.1, -1e30]).log_quality[0] == np.float32(0.1)
     assert_allclose(first_row(1_700_000_000 + SECONDS, laplace), np.exp([0, -1, -2]), rtol=1e-5)

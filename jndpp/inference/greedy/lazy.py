@@ -44,7 +44,7 @@ from jndpp.numerics.loops import only_if, while_loop
 # The number of items in a pool. Half or twice as many took longer to choose 1,000 of 100,000 points.
 POOL = 64
 # For a kernel of features, `ChosenFeatures.tighter_bounds` can lower all M bounds in one pass, without making them
-# exact. For each item that takes about a tenth of the time that a batch does. So the pass is made once a round's
+# exact. An item costs about a tenth as much in that pass as in a batch. So the pass is made soon after a round's
 # batches have covered M / `_FULL_PASS_DIVISOR` items, by when they have cost about as much as the pass will.
 _FULL_PASS_DIVISOR = 16
 # The size of a batch is the first power of two above M / `_BATCH_DIVISOR`, kept between the other two numbers. All

@@ -36,11 +36,14 @@ class Request(NamedTuple):
 
 
 class Attributes(NamedTuple):
-    """The properties of the items that the rules read. All searches of a batch share them, and each may be None.
+    """The properties of the items that the rules read. All searches of a batch share them.
+
+    `groups` and `quotas` are both None or both set, and so are `costs` and the request's `budget`.
 
     Attributes:
         groups: `[M, G]`, the number of each item's group in each of G groupings; negative for an item in no group.
-        quotas: a scalar or `[M, G]`. An item is not taken once its group holds this many.
+        quotas: a scalar, or `[M, G]` with the quota of each item's group. An item is not taken once its group holds
+            this many.
         costs: `[M]`, the cost of each item.
     """
 

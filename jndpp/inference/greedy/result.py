@@ -71,7 +71,10 @@ class Selection(NamedTuple):
 def failure_of(
     scorer: Scorer, end: State, is_valid_kernel: jax.Array, is_valid_request: Any, can_grow: bool
 ) -> jax.Array:
-    """Return the failure of one search as an integer `Status`, the highest if there are several, or else `DONE`.
+    """Return the failure of one search as an integer `Status`, or else `DONE`.
+
+    If there are several, the last in `outcomes` wins. `FULL` comes after `IMPOSSIBLE_GIVEN`, since more room may let
+    the given items be taken.
 
     Args:
         scorer: the kernel.
@@ -84,11 +87,11 @@ def failure_of(
     is_valid_kernel &= ~jnp.isnan(end.best_gain)
     if isinstance(parts, Pairwise) and not parts.source.surely_symmetric:
         is_valid_kernel &= _is_symmetric_among(parts, end.items[:_NUM_CHECKED])
-    if (
-        factors is not None
-    ):  # A mixture's posterior given no items exists unless its weights or qualities are not valid.
-        is_valid_kernel &= factors.log_posterior(end.items[:0])[1]
-    # One slot short counts as full too, since the next step might have been a pair.
+    if factors is not None:
+        # A mixture's posterior given no items exists unless its weights or qualities are not valid.
+        _, has_posterior = factors.log_posterior(end.items[:0])
+        is_valid_kernel &= has_posterior
+    # One slot short counts as full too, since a search of a nonsymmetric kernel may take two items in one step.
     is_full = can_grow and end.size >= len(end.items) - 1
     # A failure that cannot occur for these arguments is the Python `False`, and adds nothing to the program.
     outcomes = {

@@ -1,7 +1,7 @@
 """Which items a greedy search may still take, under the caller's exclusions, quotas on groups, and budget.
 
 Let Y be the items taken so far, out of n. Item i is "allowed" if it is neither in Y nor excluded, if each of its groups
-holds fewer items of Y than the item's quota, and if cost(Y) + cost(i) ≤ budget. Taking an item never allows one that
+holds fewer items of Y than that group's quota, and if cost(Y) + cost(i) ≤ budget. Taking an item never allows one that
 was not allowed before, which lazy selection relies on.
 
 Each class has a method `after(item, counts)`, which returns its state once `item` has joined Y. `counts` is a traced

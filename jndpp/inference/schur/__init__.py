@@ -15,7 +15,8 @@ Both have these functions, with the same arguments:
 
 - `log_minor`: log det S_A, and an estimate of its error.
 - `can_occur`: whether any sample can hold A.
-- `scores_among`: a function from A to the scores of some items. `scaled_diagonal` is the part of its work to keep.
+- `scores_among`: a function from A to the scores of some items. `scaled_diagonal` does the part of its work that does
+  not depend on A, for a caller to keep.
 - `conditioned`: the kernel given A.
 - `elements` and `most_included`: the working memory for one subset, and the most items to condition on in a mask.
 """

@@ -64,8 +64,8 @@ class Mixed(NamedTuple):
     Attributes:
         components: the shared kernel, and the components' log-qualities and log-weights. Its method `map` applies a
             function to each L_c, and stacks the results `[C, ...]`.
-        factors: what takes the normalisers to compute: the `offsets` log(w_c / det(I + L_c)), `[C]`, and the `hurdle`,
-            which is None or holds log P(∅), the log of the gain, and each log P₀(Y ≠ ∅ given c).
+        factors: the values that depend on the normalisers: the `offsets` log(w_c / det(I + L_c)), `[C]`, and the
+            `hurdle`, which is None or holds log P(∅), the log of the gain, and each log P₀(Y ≠ ∅ given c).
     """
 
     components: Components
@@ -83,6 +83,8 @@ class Mixed(NamedTuple):
         `Scored` holds the values `[...]`, and figures for how many digits each may have lost.
         """
         parts, elements = self.parts, items.shape[-1] * len(self.factors.offsets)
+        # `strict` counts a determinant within rounding error of zero as zero. `total_quality` adds the qualities of the
+        # shared kernel, which `log_minors` leaves out.
         scored, sizes = log_minors(parts, items, strict=True), size_of(items)
         # P₀(Y) is det(L_Y) times Σ_c exp(offsets[c]) Π q_ci, and `log_total` is the log of that sum.
         log_sums = map_in_chunks(self.factors.log_total, items, items.shape[:-1], elements)

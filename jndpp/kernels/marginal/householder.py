@@ -42,7 +42,8 @@ class PivotedQR(NamedTuple):
     """The state of the factorisation after `taken` pivots. None of its arrays has a derivative.
 
     Attributes:
-        coordinates: Z R, `[M, d]`, with exact zeros for the residuals that were only rounding error.
+        coordinates: Z R, `[M, d]`, with exact zeros for the residuals that were only rounding error, and for those of
+            items of weight 0.
         rotation: R, `[d, d]`.
         squares: `[M]`, the squared length of each row's residual. It is zero for a pivot and for an item of weight 0.
         noise: `[M]`, an estimate of each row's rounding error, in units of the dtype's precision.
@@ -92,6 +93,7 @@ def pivoted_qr(rows: jax.Array, log_weights: jax.Array, needs_basis: bool) -> Pi
         if needs_basis:
             residuals_matter = log_residuals(state).max() > -jnp.inf
         else:
+            # Residuals whose total weight is small need no pivots, since one ordinary factorisation handles them.
             residuals_matter = pivoting.is_heavy(log_residuals(state), width)
         return (state.taken < width) & residuals_matter
 

@@ -1,8 +1,9 @@
 """The rule for when a pivoted factorisation of a kernel L may stop, and the loop that applies it.
 
-The modules of this package invert I + L for items whose weights, which are about the diagonal of L, may be huge. They
-first eliminate the item or entry of the largest weight, a "pivot", from all the others, and repeat. Each pivot costs a
-pass over the whole matrix, so they take as few as they can, and hand the "rest" to one ordinary factorisation.
+The modules of this package invert I + L for items whose weights may be huge. An item's weight is its quality times the
+squared length of its features, which is L_ii if L is a Gram matrix. They first eliminate the item or entry of the
+largest weight, a "pivot", from all the others, and repeat. Each pivot costs a pass over the whole matrix, so they take
+as few as they can, and hand the "rest" to one ordinary factorisation.
 
 That factorisation magnifies rounding error by a factor with two rough bounds:
 

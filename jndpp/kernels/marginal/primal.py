@@ -93,16 +93,17 @@ class Primal(NamedTuple):
             columns=None,
             transform=None,
             inner=solved.marginal,
-            dual_marginal=solved.by_subtraction,
+            dual_marginal=solved.by_subtraction,  # This is K again, as I − (I + cL)⁻¹.
             bernoulli=None,
             core=core,
         )
 
     def log_scale_near(self, size: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the log c at which the `size`-th largest eigenvalue of cL is about 1, and whether it is above zero.
+        """Return the log c at which the `size`-th largest eigenvalue of cL is about 1, and whether L has that rank.
 
-        Samples of about `size` items are likely at that scale. X must be the identity. The residuals that matter are
-        then far from dependent or exactly zero, so the entries of D² stand in for the eigenvalues.
+        `size` must be at most M. Samples of about `size` items are likely at that scale. X must be the identity. The
+        residuals that matter are then far from dependent or exactly zero, so the entries of D² stand in for the
+        eigenvalues.
         """
         log_values = jnp.where(linalg.diagonal_of(self.similarity) > 0, self.kernel.log_weights(), -jnp.inf)
         log_value = jnp.sort(log_values).at[len(log_values) - size].get(mode="clip", wrap_negative_indices=False)

@@ -13,10 +13,10 @@ The data is a list of baskets, which are observed subsets Y. The objective to mi
 
     log det(L + I) − mean log det L_Y  +  Σᵢ (α ‖vᵢ‖² + β ‖bᵢ‖²) / μᵢ  +  γ Σⱼ log(1 + 2σⱼ / (σⱼ² + 1))
 
-The first two terms are the mean negative log-likelihood. μᵢ is the number of baskets that hold item i, so the penalties
-with weights α and β fall most on rare items. The sum that γ weighs is, for an ONDPP, the log of the expected number of
-proposals that the paper's rejection sampler needs for one sample (Theorem 2). A small "jitter" is added to the diagonal
-of each L_Y, so that the objective stays finite where L_Y is singular.
+The first two terms are the mean negative log-likelihood. μᵢ is the number of baskets that hold item i, and at least 1,
+so the penalties with weights α and β fall most on rare items. The sum that γ weighs is, for an ONDPP, the log of the
+expected number of proposals that the paper's rejection sampler needs for one sample (Theorem 2). A small "jitter" is
+added to the diagonal of each L_Y, so that the objective stays finite where L_Y is singular.
 
 The paper enforces its constraints by a QR factorisation of B and a projection of V. Here both are part of
 `FactorModel.factors`, the map from the unconstrained parameters (`Params`) to V, B and σ. So the constraints hold for
@@ -138,7 +138,7 @@ class FactorModel(Model):
         )
 
     def num_bytes(self, num_items: int, settings: Settings) -> int:
-        """Return the bytes that the kernel takes in float32: those of a matrix `[M, 2K]` and of one `[2K, 2K]`."""
+        """Return a bound on the bytes of the kernel in float32: those of a matrix `[M, 2K]` and of one `[2K, 2K]`."""
         return 8 * settings.rank * (num_items + 2 * settings.rank)
 
     def skew_width(self, num_items: int, rank: int) -> int:

@@ -25,7 +25,8 @@ Real baskets are seldom empty, but a DPP whose samples are small is often empty.
 hurdle: a basket is empty with a probability p, which is counted from the data, and otherwise is drawn from the mixture
 given that it is not empty. A basket Y ≠ ∅ then has the probability (1 − p) · P(Y) / (1 − P(∅)).
 
-Training minimises the mean negative log-likelihood plus α (‖tastes‖² + ‖traits‖²) + β ‖Z‖², in Frobenius norms.
+Training minimises the mean negative log-likelihood plus α (‖tastes‖² + ‖traits‖²) + β ‖Z‖², in Frobenius norms. The
+training step adds a small reward for high qualities, as `objective` says.
 """
 
 import dataclasses
@@ -68,8 +69,9 @@ _ASSUMED_BASKETS = 20_000
 _BASKETS_PER_COMPONENT = 64
 _MAX_QUALITIES = 1e7
 _MIN_COMPONENTS, _MAX_COMPONENTS = 4, 256
-# The C normalisers det(L_c + I) of one step take about C · M · rank² / 2 multiplications. The default rank is the
-# largest multiple of _RANK_MULTIPLE, and at least that number, that stays within this many.
+# The C normalisers det(L_c + I) of one step take about C · M · rank² / 2 multiplications. The default rank is at most
+# the largest multiple of _RANK_MULTIPLE, and at least that number, that stays within this many. Small catalogues get
+# less.
 _NORMALIZER_MULTIPLICATIONS = 1.2e9
 _RANK_MULTIPLE = 8
 # The largest w, and the largest default rank. Larger ones can express more, and cost time and memory.
@@ -247,8 +249,8 @@ class MixtureModel(Model):
         """Return the number of steps between validations: about a twentieth of the run, as a multiple of 20 steps.
 
         A mixture is at its best late in the run, as the learning rate decays, so training should not stop too soon. By
-        default `fit` stops after 5 validations without a new best, which at this interval is about a quarter of the
-        run.
+        default `fit` stops after 5 validations without a new best, which at this interval is about a quarter of a
+        run of 400 steps or more.
         """
         return 20 * max(1, max_steps // 400)
 

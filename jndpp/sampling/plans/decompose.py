@@ -7,8 +7,8 @@ done with NumPy on the host in float64, whatever the kernel's dtype. It serves t
 - Rejection (Han et al., "Scalable Sampling for Nonsymmetric Determinantal Point Processes", 2022) draws proposals from
   the symmetric kernel L̂ = U (sym A + |skew A|) Uᵀ, where |S| = (SᵀS)^½. It needs det(I + L̂) / det(I + L) proposals on
   average. So U and A are rotated until the columns of U are the eigenvectors of L̂.
-- Thinning needs sA (I + sA)⁻¹ at a new scale s in each step. That is elementwise once A is diagonalised, and takes an
-  O(r³) solve otherwise. So A is diagonalised where that is accurate.
+- Thinning, the exact sampler of `algorithms/thinning/`, needs sA (I + sA)⁻¹ at a new scale s in each step. That is
+  elementwise once A is diagonalised, and takes an O(r³) solve otherwise. So A is diagonalised where that is accurate.
 
 The complex eigenvalues of A come in conjugate pairs a ± ib. To keep all arrays real, "diagonal" here means the block
 form Λ: a pair takes the rows and columns j and r − 1 − j, where it is the block [[a, b], [−b, a]], and the real
@@ -125,7 +125,7 @@ def _rotated_if_normal(core: np.ndarray, tolerance: float) -> _Rotated | None:
 
 
 def _rotated_in_general(core: np.ndarray, max_condition: float) -> _Rotated:
-    """Return the rotated kernel for an A = `core` that is not normal. `max_condition` is as in `_diagonalize`."""
+    """Return the rotated kernel for any A = `core`, normal or not. `max_condition` is as in `_diagonalize`."""
     symmetric_part, skew_part = (core + core.T) / 2, (core - core.T) / 2
     _, absolute_skew = scipy.linalg.polar(skew_part)  # The positive factor of the polar decomposition is |skew A|.
     eigenvalues, rotation = np.linalg.eigh(symmetric_part + absolute_skew)

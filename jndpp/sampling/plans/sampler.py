@@ -27,7 +27,8 @@ class Limits(NamedTuple):
         size_bound: the most items that a sample can ever have.
         fits_size: whether a request for a single size that is known, and not traced, gets a result of just that width.
         padded_size_bound: `size_bound` for the kernel as it is held, with items of probability zero added to round M
-            up. Buffers are never wider than this, so kernels of similar sizes share a compiled program.
+            up. Buffers are never wider than this, so kernels of similar sizes share a compiled program. The public
+            `prepare` sets it last.
     """
 
     num_items: int

@@ -23,7 +23,7 @@ from jndpp.numerics.devices import compiled
 
 
 class Diagonalization(NamedTuple):
-    """The eigendecomposition of the core in real arithmetic, A = vectors · Λ · dualᵀ, which speeds up thinning.
+    """The eigendecomposition of the core in real arithmetic, A = vectors · Λ · dualᵀ, for the thinning sampler.
 
     Λ = diag(real) + diag(imag) · J, where J is the identity with its columns reversed. So a pair of eigenvalues a ± bi
     is the 2×2 block [[a, b], [−b, a]] on the positions j and r − 1 − j.
@@ -77,8 +77,9 @@ class Workload(NamedTuple):
     def of_shape(cls, num_items: int, rank: int) -> "Workload":
         """Return the workload of a kernel of which only the shape is known.
 
-        The buffers have room for any sample, and the expected proposals are infinite, so that rejection is not chosen.
-        The mean size is a guess at a typical one. It affects the choice of algorithm, and never the distribution.
+        The buffers have room for any draw from U A Uᵀ, and the expected proposals are infinite, so that rejection is
+        not chosen. The mean size is a guess at a typical one. It affects the choice of algorithm, and never the
+        distribution.
         """
         return cls(num_items, rank, size=min(rank / 2, 20), width=rank, proposal_size=rank, proposal_width=rank)
 
@@ -116,9 +117,10 @@ class CanonicalForm(NamedTuple):
         """Return the form with the eigenvectors of L̂ as U. A concrete form has them already."""
         if self.proposal is not None:
             return self
-        eigenvalues, rotation = linalg.eigh(proposal_core(self.core))
+        eigenvalues, rotation = linalg.eigh(proposal_core(self.core))  # The eigenvalues descend.
         eigenvalues = jnp.where(jnp.arange(len(rotation)) < self.rank, jnp.maximum(eigenvalues, 0), 0)
         proposal = ProposalSpectrum(eigenvalues=eigenvalues, log_expected=log_expected_proposals(self.core))
+        # Both are Rᵀ · matrix · R for the rotation R.
         core, marginal = bilinear(rotation.T, self.core), rotation.T @ self.marginal @ rotation
         return self._replace(basis=self.basis @ rotation, core=core, marginal=marginal, proposal=proposal)
 

@@ -12,7 +12,7 @@ pass over the items, and follows Barthelmé, Tremblay and Amblard, "A Faster Sam
 Processes" (AISTATS 2023). It is rejection sampling: a "candidate" j is drawn in proportion to a fixed bound bⱼ on the
 squared length of its row, and is accepted with probability ‖residual of j‖² / bⱼ.
 
-`with_settled_ties` prepares the eigenvectors, so that the sample for a given key does not depend on rounding.
+`with_settled_ties` prepares the eigenvectors, so that rounding seldom changes the sample for a given key.
 
 E and the sample are arrays of a fixed length, `width`, which the padding −1 fills up. The "noise level" is
 `linalg.noise_level`, 16 times the machine epsilon, below which a relative difference is taken for rounding error.
@@ -120,9 +120,9 @@ def choose_eigenvectors(
     eigenvectors comes in proportion to the product of its eigenvalues.
 
     Args:
-        u: `[r]`, a uniform for each eigenvector.
+        u: `[r]`, a uniform in (0, 1] for each eigenvector. It is never 0, so that a probability of zero is never met.
         eigenvalues: `[r]`, those of L.
-        keep_probs: the result of `keep_probabilities`, which is needed only with a size.
+        keep_probs: the result of `keep_probabilities`, which must be passed with a size, and is otherwise not read.
         size: k, or None for a draw of any size.
         width: the room for E.
 

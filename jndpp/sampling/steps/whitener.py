@@ -36,12 +36,12 @@ from jndpp.numerics.indexing import entry
 from jndpp.numerics.loops import only_if
 from jndpp.sampling.steps.unit_kernel import UnitKernel
 
-# These three are choices, in units of `linalg.noise_level`, which is 16 times the machine epsilon.
-# W is computed anew if an entry of W C_Y Wᵀ − I is larger than this.
+# These three are round choices. The noise level is `linalg.noise_level`, which is 16 times the machine epsilon.
+# W is computed anew if an entry of W C_Y Wᵀ − I is larger than this many noise levels.
 _MAX_DRIFT = 2
 # C_Y counts as singular if a row of W has a squared length of this over the noise level, or more.
 _MAX_SQUARED_ROW = 4
-# The rounding error of a residual grows by one unit for each this much in ‖C_Y⁻¹ C_Yj‖².
+# The rounding error of a residual grows by one noise level for each this much in ‖C_Y⁻¹ C_Yj‖².
 _SQUARED_COEFFICIENTS_PER_UNIT = 4
 
 
