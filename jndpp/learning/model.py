@@ -150,7 +150,8 @@ class Model(abc.ABC):
     def counted(self, sizes: np.ndarray) -> dict[str, Any]:
         """Return, by field name, the parameters that are counted from the baskets' `sizes` `[n]` and not trained.
 
-        No optimiser sees them: `with_counted` adds them wherever the parameters are used.
+        The only one is a mixture's probability of the empty set. No optimiser sees them: `with_counted` adds them
+        wherever the parameters are used.
         """
         return {}
 

@@ -225,3 +225,16 @@ def test_a_light_item_leaves_conditional_draws_prepared(key, name, light):
         reference.assert_exact(
             jndpp.sample(key, sampler, DRAWS, given=[3], size=size), reference.restricted(exact, [3], size)
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("huge", ["features", "diagonal"])
+def test_a_tiny_quality_that_offsets_a_huge_item_is_kept(key, huge):
+    features, lengths = np.array([[1, 0], [0, 1], [1, 1], [1, 0.5]]), np.array([1, 1, 1, 1e15])
+    if huge == "features":
+        moderate, kernel = jndpp.from_features(features), jndpp.from_features(features * lengths[:, None])
+    else:
+        features[3], diagonal = 0, np.array([0, 0, 0, 1.0])
+        moderate, kernel = (jndpp.from_features(features, diagonal=each) for each in (diagonal, diagonal * lengths**2))
+    sampler = jndpp.prepare(jndpp.reweight(kernel, -2 * np.log(lengths)))
+    reference.assert_exact(jndpp.sample(key, sampler, DRAWS), reference.log_probs(moderate))

@@ -194,7 +194,7 @@ def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Ar
         columns=columns,
         transform=inverse_factor.T,
         inner=solved.marginal,
-        dual_marginal=solved.by_subtraction,  # This is W again, as I − (I + A)⁻¹, since VᵀV = I.
+        dual_marginal=solved.by_subtraction,  # This is A (I + A)⁻¹ again, computed as I − (I + A)⁻¹.
         bernoulli=None,
         core=core,
     )

@@ -9,7 +9,8 @@ use this form.
 
 The low-rank kernel is made orthonormal in the first of these ways that works:
 
-1. A "plain" kernel, which has no qualities and no diagonal, goes to `orthonormalize` as it is.
+1. A "plain" kernel, which has no qualities and no diagonal, goes straight to `orthonormalize`, after its features are
+   cut to M if they are far more.
 2. Moderate weights are "folded" into the features: each row of Z is multiplied by the root of its weight.
 3. Otherwise the kernel is "capped". Its largest eigenvalues are lowered to a size that the dtype can hold beside the
    others, and at which their eigenvectors are still all but certain to be chosen. That leaves the marginal kernel as it
@@ -95,7 +96,8 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
 
     An item is "light" if its log-quality is finite but below −`_MAX_FOLDED`. Light items do not prevent folding if
     their features lie in the span of the others'. No size can then force one into a sample, so it matters only as a
-    given item, and conditioning cancels its weight. That weight may therefore be raised to `_LIGHTEST`.
+    given item, and conditioning cancels its weight. That weight may therefore be raised to `_LIGHTEST`. This does not
+    hold for an item whose features or δ are so large that it would then be drawn.
     """
     log_quality = np.zeros(parts.num_items) if parts.log_quality is None else jax.device_get(parts.log_quality)
     light = (log_quality < -_MAX_FOLDED) & (log_quality > -np.inf)
@@ -109,6 +111,9 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
         return None
     if not light.any():
         return orthonormal, bernoulli_probs
+    is_raised = light & (log_quality < _LIGHTEST)
+    if is_raised.any() and jax.device_get(_log_squared_lengths(parts))[is_raised].max() + _LIGHTEST > -_MAX_FOLDED:
+        return None
     # `span` is the rank of the features. If the light items might raise it, test that by giving them a typical weight.
     if int(orthonormal.span) < parts.features.shape[1]:
         typical = log_quality[log_quality >= -_MAX_FOLDED]
@@ -116,6 +121,12 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
             return None
     whole, bernoulli_probs, _ = folded_with(np.maximum(log_quality, _LIGHTEST))
     return orthonormalize(whole), bernoulli_probs
+
+
+@compiled
+def _log_squared_lengths(parts: Parts) -> jax.Array:
+    """Return the log of each item's ‖zᵢ‖² + δᵢ, `[M]`, with the scale of X moved into Z."""
+    return parts.balanced().log_scale
 
 
 @compiled

@@ -21,8 +21,8 @@ with W = A (I + A)⁻¹. `marginal.features()` is the G with which the whole of 
 probabilities p. A kernel is marked `was_square` if its features come from factorising an M×M similarity matrix.
 
 A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. The sample depends only on
-L, the request and the key. It does not depend on `width`, on items of probability zero that pad the kernel, or on
-whether the kernel was declared to be symmetric.
+L, the request and the key. It does not depend on `width`, on the items of probability zero with which the public
+functions round M up, or on whether the kernel was declared to be symmetric.
 """
 
 import dataclasses
