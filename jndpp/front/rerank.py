@@ -133,6 +133,21 @@ def rerank(
         "costs": (costs, 1),
         "budget": (budget, 0),
     }
+    shape, request_at = _split_batch(arguments, groups, quotas, num_items)
+
+    def rerank_at(index: tuple[int, ...]) -> np.ndarray:
+        return _rerank_one(**request_at(index), diversity=weight, similarity=similarity, window=window)
+
+    return _stacked(rerank_at, shape, int(np.asarray(sizes).max(initial=0))) if shape else rerank_at(())
+
+
+def _split_batch(
+    arguments: dict[str, tuple[Any, int]], groups: Any, quotas: Any, num_items: int
+) -> tuple[tuple[int, ...], Callable[[tuple[int, ...]], dict[str, Any]]]:
+    """Return the shape of the batch, and a function from an index into it to that request's arrays, by name.
+
+    `arguments` maps a name to its array, or None, and to the number of axes that it has in a single request.
+    """
     arrays = {name: (np.asarray(array), own) for name, (array, own) in arguments.items() if array is not None}
     shape = batch_shape({name: array.shape[: max(0, array.ndim - own)] for name, (array, own) in arrays.items()})
     if groups is not None:
@@ -142,21 +157,22 @@ def rerank(
         own = groups.ndim - len(shape) if is_batched else groups.ndim
         arrays |= {"groups": (np.asarray(groups), own), "quotas": (np.broadcast_to(quotas, groups.shape), own)}
 
-    def rerank_at(index: Any) -> np.ndarray:
-        """Return the items for the request at this `index` of the batch."""
-        request: dict[str, Any] = {}
+    def request_at(index: Any) -> dict[str, Any]:
+        request = {}
         for name, (array, own) in arrays.items():
             own_shape = array.shape[max(0, array.ndim - own) :]
             request[name] = np.broadcast_to(array, shape + own_shape)[(*index, ...)] if shape else array
-        return _rerank_one(**request, diversity=weight, similarity=similarity, window=window)
+        return request
 
-    if not shape:
-        return rerank_at(())
-    longest = int(np.asarray(sizes).max(initial=0))
-    require_host_memory(f"k={longest:,}", 8 * longest * np.prod(shape, dtype=float))  # The results are int64.
-    results = np.full((*shape, longest), PADDING)
+    return shape, request_at
+
+
+def _stacked(items_at: Callable[[tuple[int, ...]], np.ndarray], shape: tuple[int, ...], width: int) -> np.ndarray:
+    """Return `items_at` every index of a batch of this `shape`, as one array `[*shape, width]` padded with -1."""
+    require_host_memory(f"k={width:,}", 8 * width * np.prod(shape, dtype=float))  # The results are int64.
+    results = np.full((*shape, width), PADDING)
     for index in np.ndindex(shape):
-        items = rerank_at(index)
+        items = items_at(index)
         results[index][: len(items)] = items
     return results
 
@@ -238,14 +254,22 @@ def _rerank_one(
     # so no log-gain is above the item's log-quality plus δ. If every step within the shortlist beats that bound for the
     # first candidate outside it, with another δ for rounding, the full search would take the same items. A function of
     # the caller's has no such bound.
-    num_likely = np.count_nonzero(log_quality >= log_quality[size - 1] - _USUAL_LOSS)
-    # The shortlist must hold the given items. Its length is a power of two, so that few programs are compiled.
-    count = round_up(int(max(num_likely, given_ranks.max(initial=0) + 1, _FEWEST_TRIED)), 1)
+    count = _shortlist_length(log_quality, size, given_ranks)
     if not callable(similarity) and 2 * count <= num_items:  # It must leave out at least half to be worth trying.
         items, least_gain = among_the_best(count)
         if least_gain > log_quality[count] + 2 * _DIAGONAL:
             return items
     return among_the_best(num_items)[0]
+
+
+def _shortlist_length(log_quality: np.ndarray, size: int, given_ranks: np.ndarray) -> int:
+    """Return how many of the best-scoring candidates are likely to hold all `size` items that the search takes.
+
+    `log_quality` `[M]` is descending. The shortlist must hold the given items, whose positions are `given_ranks`. Its
+    length is a power of two, so that few programs are compiled.
+    """
+    num_likely = np.count_nonzero(log_quality >= log_quality[size - 1] - _USUAL_LOSS)
+    return round_up(int(max(num_likely, given_ranks.max(initial=0) + 1, _FEWEST_TRIED)), 1)
 
 
 def _points(embeddings: np.ndarray, rows: np.ndarray, count: int, seen: Any, similarity: Similarity) -> np.ndarray:

@@ -14,7 +14,8 @@ model may then use a default of its own, and refuse a setting that does not appl
 """
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,7 +29,7 @@ from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning import warm
 from jndpp.learning.batching import Batches
 from jndpp.learning.checkpoint import HistoryRow, Run
-from jndpp.learning.data import Split, read_data, split_baskets
+from jndpp.learning.data import Data, Split, read_data, split_baskets
 from jndpp.learning.loss import as_item_counts, penalties_of, to_kernel, with_chosen
 from jndpp.learning.model import DefaultFloat, DefaultInt, DefaultStr, Model, Settings, with_counted
 from jndpp.learning.models import model_named
@@ -70,7 +71,7 @@ def fit(
     components: int | None = None,
     init: Fit | None = None,
 ) -> Fit:
-    """Learn a kernel or a mixture from baskets by minimising `loss`. The same key gives the same result.
+    """Learn a kernel or a mixture from baskets by minimising `loss`. On a CPU, one key gives one result.
 
     A step costs O(MK²), and O(size² K) a basket. A mixture gets the share of empty baskets as its `empty_prob`, and for
     the other models they count like any other. A basket of more items than the rank allows (2K, or K for
@@ -115,80 +116,35 @@ def fit(
     >>> fit.kernel.features.shape
     (4, 4)
     """
-    # 1. Check the arguments that do not depend on the data.
-    batch_factor = warm.batch_factor(init, batch_size)
-    params_key, data_key = jax.random.split(as_key(key))
-    seed = seed_from(data_key)
-    batch_size = as_count("batch_size", batch_size, 1)
-    patience = as_count("patience", patience, 1)
-    mesh = _with_one_axis(mesh)
-    _check_optimizer(optimizer)
-    _check_max_proposals(max_proposals)
-    model = warm.model_name(init, model)
-    family = _family_for(model, checkpoint)
-    chosen = family.chosen(
-        rank=rank,
-        components=components,
-        alpha=alpha,
-        beta=beta,
-        gamma=gamma,
-        max_proposals=max_proposals,
-        max_steps=max_steps,
-    )
-
-    # 2. Read the baskets and split them. The rank decides which are too large, so it is needed before the split.
-    data = read_data(baskets, validation, num_items, catalog, min_count, errors, init)
-
-    def defaults_for(training: Baskets) -> Settings:
-        return warm.defaults(family.defaults(data.num_items, len(training), batch_size), init, chosen)
-
-    provisional = with_chosen(defaults_for(data.training), chosen)
-    capacity = family.capacity(data.num_items, provisional.rank)
-    needed = _PARAMETER_COPIES * family.num_bytes(data.num_items, provisional)
-    require_memory(f"fitting num_items={data.num_items:,} at rank={provisional.rank:,}", needed)
-    split = split_baskets(data, capacity, seed, warm_start=init is not None)
-
-    # 3. Choose the settings for the baskets that are left to train on, and make the starting parameters.
-    defaults = defaults_for(split.training)
-    settings = with_chosen(defaults, chosen)
-    counts = np.bincount(split.training.items, minlength=data.num_items).astype(float)
-    params = family.start(params_key, settings, as_item_counts(counts, data.num_items), split.training.sizes)
-    if init is not None:
-        params = warm.overlaid(params, init.params)
-
-    # 4. Set up the optimiser and the problem that it solves.
-    wrapped = _wrap_optimizer(optimizer, params, settings)
-    signature = [] if optimizer is None or checkpoint is None else wrapped.signature(params, settings.max_steps)
-    # The limit on proposals matters only if L has a skew part. A mixture's P(∅) is counted and not trained. It is
-    # counted before the split, so that baskets held out at random do not change it.
-    problem = Problem(
-        counts=counts,
-        num_baskets=float(len(split.training)),
-        penalties=penalties_of(settings),
-        log_budget=math.log(max_proposals) if max_proposals is not None and family.has_attraction(params) else None,
-        counted=family.counted(data.training.sizes),
-    )
-    baskets_per_step = batch_factor * batch_size
-    digest = _run_digest(split, problem, seed, model, settings, baskets_per_step, optimizer is None, init)
-
-    # 5. Train, and return the parameters of the best validation.
-    trainer = Trainer(
-        family=family,
-        problem=problem,
-        optimizer=wrapped,
-        batches=Batches(split.training, baskets_per_step, seed, multiple_of=1 if mesh is None else mesh.size),
-        validation=split.validation,
-        max_steps=settings.max_steps,
+    model_settings = {
+        "rank": rank,
+        "components": components,
+        "alpha": alpha,
+        "beta": beta,
+        "gamma": gamma,
+        "max_proposals": max_proposals,
+        "max_steps": max_steps,
+    }
+    options = _checked_options(
+        key,
+        model,
+        model_settings,
+        init=init,
+        optimizer=optimizer,
+        batch_size=batch_size,
         patience=patience,
-        proposal_cost=max(0.0, settings.gamma - defaults.gamma),
-        may_keep_start=init is None or data.validation is not None,
         mesh=mesh,
         checkpoint=checkpoint,
-        identity=checkpoints.Identity(run=digest, optimizer=signature),
     )
-    start = Run(params=params, optimizer_state=wrapped.init(params), best=params, step=0, recent=(), history=())
+    data = read_data(baskets, validation, num_items, catalog, min_count, errors, init)
+    split = _split_for_model(options, data)
+    params = _starting_params(options, data, split)
+    trainer = _trainer_for(options, data, split, params)
+    start = Run(
+        params=params, optimizer_state=trainer.optimizer.init(params), best=params, step=0, recent=(), history=()
+    )
     run, stopped = trainer.train(start, progress)
-    best = with_counted(run.best, problem.counted)
+    best = with_counted(run.best, trainer.problem.counted)
     return Fit(
         kernel=to_kernel(best),
         params=best,
@@ -197,6 +153,149 @@ def fit(
         stopped=stopped,
         dropped=data.dropped._replace(oversized=split.num_oversized),
     )
+
+
+class _Options(NamedTuple):
+    """The checked arguments of `fit` that do not describe the data. Those not listed here are as `fit` takes them.
+
+    Attributes:
+        params_key: the key of the starting parameters.
+        seed: decides which baskets are held out, and the order of the batches.
+        model: the name of the model, which for a warm start is that of `init`.
+        family: the `Model` of that name.
+        chosen: the settings that the caller passed, by name, without those that were left at their defaults.
+        baskets_per_step: `batch_size`, or a multiple of it for a warm start.
+    """
+
+    params_key: jax.Array
+    seed: int
+    model: str
+    family: Model
+    chosen: Mapping[str, Any]
+    init: Fit | None
+    optimizer: optax.GradientTransformation | None
+    batch_size: int
+    baskets_per_step: int
+    patience: int
+    mesh: Mesh | None
+    checkpoint: PathLike | None
+
+    def defaults(self, num_items: int, training: Baskets) -> Settings:
+        """Return the settings that the model would choose for these `training` baskets."""
+        return warm.defaults(self.family.defaults(num_items, len(training), self.batch_size), self.init, self.chosen)
+
+    def settings(self, num_items: int, training: Baskets) -> Settings:
+        """Return the `defaults`, with the caller's choices in their place."""
+        return with_chosen(self.defaults(num_items, training), self.chosen)
+
+
+def _checked_options(
+    key: jax.Array,
+    model: str,
+    model_settings: Mapping[str, Any],
+    *,
+    init: Fit | None,
+    optimizer: optax.GradientTransformation | None,
+    batch_size: int,
+    patience: int,
+    mesh: Mesh | None,
+    checkpoint: PathLike | None,
+) -> _Options:
+    """Return these arguments of `fit` as `_Options`, or raise. It comes first, since reading the data can be slow."""
+    batch_factor = warm.batch_factor(init, batch_size)
+    params_key, data_key = jax.random.split(as_key(key))
+    seed = seed_from(data_key)
+    batch_size = as_count("batch_size", batch_size, 1)
+    patience = as_count("patience", patience, 1)
+    mesh = _with_one_axis(mesh)
+    _check_optimizer(optimizer)
+    _check_max_proposals(model_settings["max_proposals"])
+    model = warm.model_name(init, model)
+    family = _family_for(model, checkpoint)
+    return _Options(
+        params_key=params_key,
+        seed=seed,
+        model=model,
+        family=family,
+        chosen=family.chosen(**model_settings),
+        init=init,
+        optimizer=optimizer,
+        batch_size=batch_size,
+        baskets_per_step=batch_factor * batch_size,
+        patience=patience,
+        mesh=mesh,
+        checkpoint=checkpoint,
+    )
+
+
+def _split_for_model(options: _Options, data: Data) -> Split:
+    """Return the baskets to train on and to validate on. Raise if the model would not fit in memory.
+
+    The rank decides which baskets are too large, so it is needed before the split. Here it comes from the settings for
+    all the baskets. The later steps use the settings for those that are left to train on.
+    """
+    family, provisional = options.family, options.settings(data.num_items, data.training)
+    largest_basket = family.capacity(data.num_items, provisional.rank)
+    needed = _PARAMETER_COPIES * family.num_bytes(data.num_items, provisional)
+    require_memory(f"fitting num_items={data.num_items:,} at rank={provisional.rank:,}", needed)
+    return split_baskets(data, largest_basket, options.seed, warm_start=options.init is not None)
+
+
+def _starting_params(options: _Options, data: Data, split: Split) -> Any:
+    """Return random parameters with about the right item frequencies, overlaid with those of `init` if there is one."""
+    settings = options.settings(data.num_items, split.training)
+    counts = as_item_counts(_item_counts(data, split), data.num_items)
+    params = options.family.start(options.params_key, settings, counts, split.training.sizes)
+    return params if options.init is None else warm.overlaid(params, options.init.params)
+
+
+def _trainer_for(options: _Options, data: Data, split: Split, params: Any) -> Trainer:
+    """Return the training loop that starts from `params`: its objective, optimiser, batches and stopping rule."""
+    settings = options.settings(data.num_items, split.training)
+    optimizer = _wrap_optimizer(options.optimizer, params, settings)
+    # A checkpoint must tell one optimiser of the caller's from another. The default one follows from the settings.
+    needs_signature = options.optimizer is not None and options.checkpoint is not None
+    signature = optimizer.signature(params, settings.max_steps) if needs_signature else []
+    problem = _problem_of(options, data, split, settings, params)
+    num_devices = 1 if options.mesh is None else options.mesh.size
+    return Trainer(
+        family=options.family,
+        problem=problem,
+        optimizer=optimizer,
+        batches=Batches(split.training, options.baskets_per_step, options.seed, multiple_of=num_devices),
+        validation=split.validation,
+        max_steps=settings.max_steps,
+        patience=options.patience,
+        # A γ above the default asks for few proposals, so the excess also counts in choosing the best validation.
+        proposal_cost=max(0.0, settings.gamma - options.defaults(data.num_items, split.training).gamma),
+        # An earlier fit would win on baskets that it was trained on, so only the caller's validation may choose it.
+        may_keep_start=options.init is None or data.validation is not None,
+        mesh=options.mesh,
+        checkpoint=options.checkpoint,
+        identity=checkpoints.Identity(run=_run_digest(options, split, problem, settings), optimizer=signature),
+    )
+
+
+def _problem_of(options: _Options, data: Data, split: Split, settings: Settings, params: Any) -> Problem:
+    """Return what the objective needs besides the parameters and a batch.
+
+    `max_proposals` matters only if L has a skew part. A mixture's P(∅) is counted and not trained. It is counted before
+    the split, so that baskets held out at random do not change it.
+    """
+    max_proposals = options.chosen.get("max_proposals")
+    has_skew_part = options.family.has_attraction(params)
+    return Problem(
+        counts=_item_counts(data, split),
+        num_baskets=float(len(split.training)),
+        penalties=penalties_of(settings),
+        log_budget=math.log(max_proposals) if max_proposals is not None and has_skew_part else None,
+        counted=options.family.counted(data.training.sizes),
+    )
+
+
+def _item_counts(data: Data, split: Split) -> np.ndarray:
+    """Return how many of the baskets to train on hold each item, as floats `[M]`."""
+    return np.bincount(split.training.items, minlength=data.num_items).astype(float)
 
 
 def _with_one_axis(mesh: Mesh | None) -> Mesh | None:
@@ -233,16 +332,7 @@ def _wrap_optimizer(optimizer: optax.GradientTransformation | None, params: Any,
     return Optimizer.of(optimizer, params)
 
 
-def _run_digest(
-    split: Split,
-    problem: Problem,
-    seed: int,
-    model: str,
-    settings: Settings,
-    baskets_per_step: int,
-    has_default_optimizer: bool,
-    init: Fit | None,
-) -> str:
+def _run_digest(options: _Options, split: Split, problem: Problem, settings: Settings) -> str:
     """Return the digest by which a checkpoint is matched to its run.
 
     Checkpoints on disk hold it, so adding, removing or reordering a part would make `fit` refuse them.
@@ -251,14 +341,14 @@ def _run_digest(
         vars(split.training),
         vars(split.validation),
         problem,
-        seed,
-        model,
+        options.seed,
+        options.model,
         settings.rank,
         settings.components,
-        baskets_per_step,
+        options.baskets_per_step,
         settings.max_steps,
-        has_default_optimizer,
-        init and init.params,
+        options.optimizer is None,
+        options.init and options.init.params,
     )
 
 
