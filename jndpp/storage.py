@@ -195,4 +195,11 @@ def _fit_from(kernel: Kernel | Mixture, metadata: Mapping[str, Any], arrays: Map
     if lengths != {kernel.num_items}:
         raise ValueError(f"its kernel has {kernel.num_items} items, but its parameters or labels do not")
     history = {name: arrays[f"history.{name}"] for name in metadata["history"]}
-    return Fit(kernel, params, history, catalog, str(metadata["stopped"]), Dropped(**metadata["dropped"]))
+    return Fit(
+        kernel=kernel,
+        params=params,
+        history=history,
+        catalog=catalog,
+        stopped=str(metadata["stopped"]),
+        dropped=Dropped(**metadata["dropped"]),
+    )

@@ -86,7 +86,14 @@ def from_codes(
     if not used.all():
         codes, values = (np.cumsum(used) - 1)[codes], list(itertools.compress(values, used))
     labelled = any(isinstance(label, str) for label in values)
-    return Entries(owners, codes, values, num_baskets, labelled, num_missing=int(missing.sum()))
+    return Entries(
+        owners=owners,
+        codes=codes,
+        values=values,
+        num_baskets=num_baskets,
+        labelled=labelled,
+        num_missing=int(missing.sum()),
+    )
 
 
 class Orders(Sequence[list[Label]]):

@@ -37,7 +37,7 @@ def read_entries(name: str, baskets: Any, drop_missing: bool) -> Entries:
         if matrix.dtype.kind in "iu":
             present = ~masked & (matrix != PADDING)
             values, codes = np.unique(matrix[present], return_inverse=True)
-            return Entries(np.nonzero(present)[0], codes, values.tolist(), len(matrix))
+            return Entries(owners=np.nonzero(present)[0], codes=codes, values=values.tolist(), num_baskets=len(matrix))
     return _from_lists(name, baskets, drop_missing)
 
 
@@ -78,5 +78,10 @@ def _from_matrix(name: str, matrix: Any, drop_missing: bool) -> Entries:
     values, codes = np.unique(cells.col[cells.data > 0], return_inverse=True)
     num_baskets, num_columns = matrix.shape
     return Entries(
-        cells.row[cells.data > 0], codes, values.tolist(), num_baskets, False, num_columns, int(missing.sum())
+        owners=cells.row[cells.data > 0],
+        codes=codes,
+        values=values.tolist(),
+        num_baskets=num_baskets,
+        num_columns=num_columns,
+        num_missing=int(missing.sum()),
     )

@@ -198,7 +198,7 @@ def _long_plan(source: str, names: Sequence[Any], options: Options, order: tuple
     spare = (*row_numbers(names), *counted) if len(names) > 2 else ()
     order = order or (_only(source, "order", ORDER, names, (*spare, item)),)
     item = _only(source, "item", ITEM, names, (*spare, *order)) if item is None else item
-    return Plan("long", order, item, counted[0] if counted else None)
+    return Plan(layout="long", order=order, item=item, quantity=counted[0] if counted else None)
 
 
 def _basket_column(

@@ -67,7 +67,8 @@ def read_baskets(
     if separator is not None and not isinstance(separator, str):
         raise TypeError(f"separator must be a string, got {separator!r}")
     marks = None if missing is None else (missing,) if isinstance(missing, str) else tuple(missing)
-    options, drop = Options(layout, order, item, separator, quantity, marks), drops(errors)
+    options = Options(layout=layout, order=order, item=item, separator=separator, quantity=quantity, missing=marks)
+    drop = drops(errors)
     if (separator and layout == "counts") or (options.has_quantity and layout in ("rows", "counts")):
         raise ValueError(f'{"quantity" if options.has_quantity else "separator"} does not apply to layout="{layout}"')
     if isinstance(source, str | os.PathLike):

@@ -91,7 +91,7 @@ def sample(
         require_mesh(mesh)
         if not shape or shape[0] % mesh.size:
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
-    call = _Call(source, key, request, shape, max_size, mesh)
+    call = _Call(source=source, key=key, request=request, shape=shape, max_size=max_size, mesh=mesh)
     if isinstance(source, Sampler):
         return _draw(call, source)
     walker = bare_walk(source, key, request)

@@ -85,7 +85,8 @@ def find_start(text: Text, options: Options, delimiter: str | None, skip_rows: i
                 baskets = [row._replace(cells=labels_in(row.cells[plan.item :][:1], options)) for row in rows]
                 _warn_of_a_title(text, baskets, first, skipped)
     skipped += head.before if header is None else head.through
-    return Start(dataclasses.replace(text, delimiter=delimiter, skipped=skipped), header, plan, options.separator)
+    text = dataclasses.replace(text, delimiter=delimiter, skipped=skipped)
+    return Start(text=text, header=header, plan=plan, separator=options.separator)
 
 
 def _refuse_a_comment_in_a_table(text: Text, rows: list[Row], lines: list[str], skipped: int) -> None:

@@ -300,7 +300,9 @@ class Function(_OfPoints):
     def of(cls, points: jax.Array, function: Any, point_shape: tuple[int, ...], fingerprint: int) -> "Function":
         """Return the source for flattened `points` `[M, d]` and the callable pytree `function`."""
         arrays, structure = jax.tree.flatten(function)
-        return cls(points, tuple(arrays), structure, point_shape, fingerprint)
+        return cls(
+            points=points, arrays=tuple(arrays), structure=structure, point_shape=point_shape, fingerprint=fingerprint
+        )
 
     @property
     def function(self) -> Callable[[jax.Array, jax.Array], Any]:
