@@ -33,6 +33,18 @@ def test_such_a_log_det_under_jit_has_a_finite_gradient():
     assert np.isfinite(gradient).all() and np.asarray(gradient).any()
 
 
+def test_log_det_of_one_copy_among_many_distinct_items():
+    # The quick estimate of the error falls as the subset widens, and from 40 items on it does not show a single copy.
+    points = np.float32(np.random.default_rng(0).normal(size=(60, 64)))
+    points[1] = points[0]
+    similarity, items = rbf(points, 3.0), np.arange(60)
+    exact = np.linalg.slogdet(similarity + 1e-8 * np.eye(60))[1]
+    value = jndpp.log_det(jndpp.from_points(points, length_scale=3.0, diagonal=1e-8), items)
+    assert float(value) == pytest.approx(exact, abs=0.01)
+    with pytest.warns(UserWarning, match="lost to rounding in float32"):
+        jndpp.log_det(jndpp.from_similarity(np.float32(similarity), diagonal=1e-8), items)
+
+
 def test_a_matrix_has_no_more_digits_to_give():
     kernel = jndpp.from_similarity(np.float32(rbf(POINTS, 2.0)), diagonal=1e-8)
     with pytest.warns(UserWarning, match="lost to rounding in float32.*larger diagonal=.*x64"):

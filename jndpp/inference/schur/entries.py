@@ -52,11 +52,14 @@ class _Minor(NamedTuple):
         shrink: `[width]`, the factors that gave the unit diagonal, and 0 for padding.
         log_det: log det S_A, with the scaling undone. It is −inf if S_A is singular to within rounding or an item is
             repeated. It is NaN if an item is out of range, or the entries are not finite or not symmetric.
+        regular: whether S_A is positive definite beyond rounding error. If it is not, a finite `log_det` is that of S_A
+            with a little added to its diagonal, and so too high.
     """
 
     whitener: jax.Array
     shrink: jax.Array
     log_det: jax.Array
+    regular: jax.Array
 
 
 def elements(parts: Pairwise, width: int, num_scored: int) -> int:
@@ -78,12 +81,14 @@ def log_minor(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.Array]
 
     The value is −inf for a singular minor or a repeated item, and NaN for invalid input.
     """
-    whitener, _, log_det = _minor(parts, subset)
+    whitener, _, log_det, regular = _minor(parts, subset)
     # An error E in the entries changes log det S_A by tr(S_A⁻¹ E). The estimate is eps · tr S_A⁻¹, and that trace is
     # the sum of the squares of C⁻¹.
     error = jnp.finfo(whitener.dtype).eps * lax.stop_gradient((whitener**2 * (subset >= 0)).sum())
-    # A minor that seems singular is in doubt too, unless a repeated item makes it certain.
-    in_doubt = ((error > _MAX_QUICK_ERROR) | (log_det == -jnp.inf)) & ~has_repeat(subset) & ~jnp.isnan(log_det)
+    # A minor that seems singular is in doubt too, unless a repeated item makes it certain. The estimate need not show
+    # that, since it is for the matrix with the raised diagonal.
+    seems_singular = ~regular | (log_det == -jnp.inf)
+    in_doubt = ((error > _MAX_QUICK_ERROR) | seems_singular) & ~has_repeat(subset) & ~jnp.isnan(log_det)
 
     def carefully(parts: Pairwise) -> tuple[jax.Array, jax.Array]:
         value, error = careful_log_det(parts, subset)
@@ -175,7 +180,7 @@ def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:
     log_det = (scale.log_scale - 2 * jnp.log(linalg.diagonal_of(whitener))).sum()
     log_det = jnp.where(possible & jnp.isfinite(log_det), log_det, -jnp.inf)
     log_det = jnp.where(valid & ~jnp.isnan(scale.log_scale).any(), log_det, jnp.nan)
-    return _Minor(whitener=whitener, shrink=scale.shrink, log_det=log_det)
+    return _Minor(whitener=whitener, shrink=scale.shrink, log_det=log_det, regular=regular)
 
 
 def _factors(
@@ -186,7 +191,7 @@ def _factors(
     `columns` are the item numbers `[n]` to compute them for, or None for all M items, and `pool` is
     `parts.unit_scale(columns)`. A residual that is within its rounding error is returned as exactly zero.
     """
-    whitener, shrink, log_det = _minor(parts, subset)
+    whitener, shrink, log_det, _ = _minor(parts, subset)
     rows = parts.source.between(jnp.maximum(subset, 0), None if columns is None else jnp.maximum(columns, 0))
     factors = whitener @ (rows * shrink[:, None] * pool.shrink)
     residuals = pool.own - (factors**2).sum(axis=0)
