@@ -30,6 +30,8 @@ from jndpp.numerics.warning import warn
 
 # A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
 _CLEAR_GAP = 100
+# L is scaled to a unit diagonal only if no entry then passes this. A symmetric L has none above 1, and a far larger one
+# shows a skew part that the diagonal says nothing about. Both limits are round choices.
 _MAX_UNIT_ENTRY = 100
 
 

@@ -84,7 +84,8 @@ def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
     """The kernel in which P(Y) ∝ exp(Σ log_quality over Y) · det(L_Y). Costs O(M), and is differentiable.
 
     Args:
-        kernel: a kernel, or a mixture, whose weights stay as they are. Any quality that it has is added to.
+        kernel: a kernel, or a mixture, whose weights stay as they are. Any quality that it has is added to. In a
+            mixture the formula holds within each component, so there even a constant changes the sets of a fixed size.
         log_quality: `[M]`, of any finite range, since it is never exponentiated. −inf bans an item.
 
     >>> similar = jndpp.from_features([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]])

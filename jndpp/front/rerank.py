@@ -95,7 +95,7 @@ def rerank(
         similarity: `"cosine"`, `"rbf"` at the candidates' median distance, or a function as in `from_points`.
         seen: `[n, d]`, embeddings from outside the candidates, such as earlier results, for the items to differ from.
         given: items that come first, as numbers or a boolean mask.
-        exclude: items never to return, in the same forms.
+        exclude: items never to return, in the same forms. Unlike a score of −inf, theirs count in standardising.
         window: compare each item only with the `window` − 1 before it.
         groups: `[M]` labels, or `[M, G]` for G groupings.
         max_per_group: the most items to return from one group. It broadcasts against `groups`.

@@ -20,6 +20,8 @@ from jndpp.kernels.validity import checked_diagonal, require_usable_shape
 from jndpp.numerics.checks import as_numeric, as_real, require_choice
 from jndpp.numerics.placement import constant, host_view, is_traced, light_work, on_input_device, summary
 
+# The side of the tiles in which a matrix is compared with its transpose. Two of them, in float32, fit in half a
+# megabyte of cache.
 _TILE = 256
 
 

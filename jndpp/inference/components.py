@@ -97,7 +97,7 @@ class Components(NamedTuple):
     @compiled
     def _careful_log_normalizers(self) -> jax.Array:
         """Return log det(I + L_c), `[C]`, by the general method, which eliminates the heaviest items first."""
-        return self.map(lambda parts: form_of(parts).at(0.0).log_normalizer)
+        return self.map(lambda parts: form_of(parts).at(log_c=0.0).log_normalizer)
 
     @compiled
     def _light_log_normalizers(self) -> tuple[jax.Array, jax.Array]:

@@ -32,31 +32,32 @@ from jndpp.numerics.loops import map_in_chunks
 
 @compiled
 def conditioned_on(
-    whole: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, includes_an_item: bool
+    original: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, includes_an_item: bool
 ) -> tuple[Any, jax.Array, jax.Array]:
     """Condition on each of a batch of requests, and return three results with the batch's leading axes.
 
     They are the conditioned kernels or mixtures, whether each exists, and the first item that is both included and
     excluded, or else `PADDING`. A result exists if the subset `include` itself has a positive probability, or is empty.
-    One that does not, or whose request is contradictory or out of range, holds NaN.
+    One that does not holds NaN. So does one whose request is contradictory or has an exclusion out of range, which the
+    second result does not show.
 
     Args:
-        whole: the kernel and None, or a mixture's shared kernel and its `ComponentFactors`, which hold its qualities,
-            its weights over their normalisers, and its hurdle.
+        original: the kernel and None, or a mixture's shared kernel and its `ComponentFactors`, which hold its
+            qualities, its weights over their normalisers, and its hurdle.
         include: the subsets A, `[..., width]`.
         exclude: subsets `[..., n]` or masks `[..., M]`. The leading axes of the two broadcast.
         includes_an_item: whether every A is known to be nonempty. Y is then never empty, the hurdle's factor cancels,
             and the conditioned mixture needs no `empty_prob`.
     """
-    (kernel, factors), shape = whole, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
+    (kernel, factors), shape = original, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
 
     def condition_one(request: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
         own_include, own_exclude = request
         included, excluded = mask_of(own_include, kernel.num_items), mask_of(own_exclude, kernel.num_items)
         in_both = jnp.where((included & excluded).any(), jnp.argmax(included & excluded), PADDING)
-        sound = (in_both == PADDING) & is_valid_selection(own_exclude, kernel.num_items)
+        is_valid_request = (in_both == PADDING) & is_valid_selection(own_exclude, kernel.num_items)
         schur = schur_module_for(structure_of(kernel))
-        conditioned, exists = schur.conditioned(kernel, own_include, included | excluded, sound)
+        conditioned, exists = schur.conditioned(kernel, own_include, included | excluded, is_valid_request)
         if factors is None:
             return conditioned, exists, in_both
         mixture, possible = _conditioned_mixture(conditioned, factors, own_include, includes_an_item)
@@ -84,24 +85,39 @@ def _conditioned_mixture(
     log_total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
     log_weights = log_posterior + log_normalizers - log_total
 
-    hurdle_fields = []  # The new mixture's `empty_prob` and its log-odds, if it has a hurdle.
+    log_odds = None
     if hurdle is not None:
-        # An empty A is no condition, so it is allowed even where P(Y = ∅) is zero.
-        includes_nothing = size_of(include) == 0
-        possible &= includes_nothing | factors.is_allowed(include)
+        # `is_allowed` is False for a nonempty A if P(Y = ∅) is 1. An empty A is no condition, so it is always allowed.
+        possible &= (size_of(include) == 0) | factors.is_allowed(include)
         if not includes_an_item:
-            # The new `empty_prob` is the probability that R is empty. Without the hurdle, the odds against that are
-            # Σ_c P(c given Y = A) (det(I + L′_c) − 1), whose log is `log_total + log_nonempty`. `with_hurdle` corrects
-            # those odds where A is empty, and otherwise leaves them, so that the new hurdle changes nothing.
-            # The method `log_nonempty` gives each log P(R ≠ ∅ given c). The minus sign turns odds against into odds
-            # for.
             components = components._replace(log_weights=log_weights)
             log_nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
-            log_odds = -factors.with_hurdle(log_total + log_nonempty, include)
-            # No sample is left if the hurdle forbids the empty set and the exclusions forbid every other.
-            has_odds = ~jnp.isnan(log_odds)
-            nothing_left = includes_nothing & (hurdle.log_empty == -jnp.inf) & (log_nonempty == -jnp.inf)
-            possible &= has_odds & ~nothing_left
-            hurdle_fields = [jax.nn.sigmoid(log_odds), log_odds]
+            log_odds, has_sample = _log_odds_of_empty(factors, include, log_total, log_nonempty)
+            possible &= has_sample
     log_weights = jnp.where(possible, log_weights, jnp.nan)
-    return Mixture._unchecked(conditioned, factors.log_quality, log_weights, *hurdle_fields), possible
+    mixture = Mixture._unchecked(conditioned, factors.log_quality, log_weights)
+    if log_odds is not None:
+        mixture = mixture._replace(empty_prob=jax.nn.sigmoid(log_odds), _empty_log_odds=log_odds)
+    return mixture, possible
+
+
+def _log_odds_of_empty(
+    factors: ComponentFactors, include: jax.Array, log_total: jax.Array, log_nonempty: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the log-odds that no other item joins A = `include`, and whether the condition leaves any sample.
+
+    These odds set the hurdle of the conditioned mixture. Write P₀ for the original mixture without its hurdle, and R
+    for the other items in the sample. Under P₀, the odds against an empty R are
+
+        Σ_c P(c given Y = A) (det(I + L′_c) − 1) = exp(`log_total` + `log_nonempty`),
+
+    where `log_total` is log Σ_c P(c given Y = A) det(I + L′_c), and `log_nonempty` is log P₀(R ≠ ∅) under the
+    condition. If A has an item, the hurdle multiplies both outcomes alike and the odds stay. If A is empty, an empty R
+    is an empty Y, and `with_hurdle` multiplies the odds by (the hurdle's factor on other subsets) · P₀(∅) / P(∅).
+    """
+    assert factors.hurdle is not None
+    log_odds = -factors.with_hurdle(log_total + log_nonempty, include)
+    # No sample is left if the hurdle forbids the empty set and the exclusions forbid every other. The odds are NaN if
+    # the kernel or the hurdle is not valid.
+    nothing_left = (size_of(include) == 0) & (factors.hurdle.log_empty == -jnp.inf) & (log_nonempty == -jnp.inf)
+    return log_odds, ~jnp.isnan(log_odds) & ~nothing_left

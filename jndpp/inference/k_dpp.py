@@ -182,7 +182,7 @@ def rough_size_probs(parts: Parts) -> jax.Array:
     This takes one transform, at c = 1, and no search for a scale. The price is an absolute error of about 1e-6, so that
     small probabilities have no correct digits.
     """
-    marginal, max_variance = form_of(parts).at(0.0), parts.size_bound / 2
+    marginal, max_variance = form_of(parts).at(log_c=0.0), parts.size_bound / 2
     mean, variance = lax.stop_gradient(marginal.size_moments())
     reach, centre = math.ceil(_ROUGH_DEVIATIONS * max_variance**0.5) + _ROUGH_MARGIN, jnp.round(mean)
     sizes = centre.astype(jnp.int32) + jnp.arange(-reach, reach + 1, dtype=jnp.int32)

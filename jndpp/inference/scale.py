@@ -49,7 +49,7 @@ class Scale(NamedTuple):
         value: log c, a scalar.
         marginal: the marginal kernel of cL.
         found: whether the mean size there is within the search's tolerance of the one wanted. It is false for a size
-            above the rank, for an invalid kernel, and for a search that ran out of steps.
+            more than that above the rank, for an invalid kernel, and for a search that ran out of steps.
     """
 
     value: jax.Array

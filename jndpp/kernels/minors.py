@@ -132,7 +132,7 @@ def block_of(parts: Parts, subset: jax.Array) -> Block:
     inverse_size = jnp.abs(lax.stop_gradient(inverse)).max()
     if minor.inner is None:
         # For X = I the matrix is the identity but for rounding, so its log det is taken as exactly 0. The factorisation
-        # supplies only the derivative, which the constant log-volume lacks.
+        # supplies only the derivative, which the constant log-volume lacks. The product with 0 keeps a NaN.
         log_det = linalg.with_tangent(0 * lax.stop_gradient(log_volume), log_det)
         inverse_size = jnp.ones_like(inverse_size)
 
@@ -160,7 +160,7 @@ def can_contain(parts: Parts, subset: jax.Array, partners: jax.Array | None = No
 
     If the mask `partners` `[M]` is given, only the columns of those items, and of the subset's own δ, are tested, which
     takes a pass over all items. Otherwise the rows Z_Y X are tested, as if the catalogue had a partner in every
-    direction of the feature space.
+    direction of the feature space. Where X is the identity, no item needs a partner and the mask is not read.
 
     The result is False for a subset with a repeat, an item out of range, or an item whose quality is zero.
     """

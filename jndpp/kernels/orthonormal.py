@@ -91,7 +91,7 @@ class Orthonormal(NamedTuple):
 
 
 def is_wide(parts: Parts) -> bool:
-    """Return whether there are so many more features than items that a d×d factorisation is not worth its cost."""
+    """Return whether d is above both M and `_NARROW`, so that a d×d factorisation is not worth its cost."""
     return parts.features.shape[1] > max(parts.num_items, _NARROW)
 
 

@@ -31,8 +31,8 @@ from jndpp.numerics.pytrees import frozen_pytree
 # log-qualities, which have fewer digits after the point.
 _CERTAINTY_POWER = 4
 # In a nonsymmetric kernel an item may be drawn only together with another, its partner. `with_certain` allows for
-# partners whose log-weight is up to this far below the largest, and treats lighter ones as never drawn. It is a round
-# choice with the same trade.
+# partners whose log-weight is up to this far below the largest, and a given item that needs a lighter one may not
+# become certain. It is a round choice with the same trade.
 _WIDEST_RANGE = 2000.0
 
 

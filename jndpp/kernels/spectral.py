@@ -122,6 +122,8 @@ def _dead_to_live(orthonormal: Orthonormal, core: jax.Array, proposal: jax.Array
        U₀ (skew X)₀₁ S⁺ |S| U₁ᵀ and its transpose, and S⁺ |S| is Sᵀ |S|⁺.
     3. So L̂ gains U₀ C U₁ᵀ and its transpose, with C = (sym X)₀₁ + (skew X)₀₁ Sᵀ |S|⁺. Â has zeros in those rows, so
        the change is made by adding U₀ C Â⁺ to U₁.
+
+    Where the change also raises the rank of skew L, |skew L| has no derivative, and this leaves that part out.
     """
 
     def pseudo_inverse(matrix: jax.Array) -> jax.Array:
@@ -148,21 +150,21 @@ def weighted_proposal_of(kernel: Parts) -> tuple[Kernel, jax.Array]:
     log_quality = kernel.log_qualities()
     log_top = jnp.nan_to_num(lax.stop_gradient(log_quality.max()), nan=jnp.nan, neginf=0)
     roots = jnp.exp((log_quality - log_top) / 2)
-    unweighted = Parts(
+    folded = Parts(
         features=kernel.features * roots[:, None],
         inner=kernel.inner,
         diagonal=None,
         log_quality=None,
         symmetric=kernel.symmetric,
     )
-    orthonormal = orthonormalize(unweighted)
+    orthonormal = orthonormalize(folded)
     underflowed = ((roots**2 == 0) & (log_quality > -jnp.inf)).any()
     accurate = ~underflowed & ~orthonormal.may_miss_rows
 
     # The diagonal belongs to sym L, so it passes into L̂ as it is. The largest quality returns as that of every item.
     diagonal = None if kernel.diagonal is None else kernel.diagonal * roots**2
     shared_log_quality = jnp.full_like(roots, jnp.where(accurate, log_top, jnp.nan))
-    proposal = proposal_of(unweighted, orthonormal)._replace(diagonal=diagonal, log_quality=shared_log_quality)
+    proposal = proposal_of(folded, orthonormal)._replace(diagonal=diagonal, log_quality=shared_log_quality)
 
     # A symmetric kernel is its own proposal, whatever its qualities. Under `jit` only the values may tell which it is.
     unchanged = Kernel._unchecked(kernel.features, kernel.inner, kernel.diagonal, log_quality)
@@ -176,7 +178,8 @@ def normalizer_ratio(first: Parts, second: Parts) -> jax.Array:
 
     For a proposal kernel and the kernel that it came from, this is the mean number of proposals for one sample.
     """
-    return jnp.exp(form_of(first).at(0.0).log_normalizer - form_of(second).at(0.0).log_normalizer)
+    log_first, log_second = (form_of(each).at(log_c=0.0).log_normalizer for each in (first, second))
+    return jnp.exp(log_first - log_second)
 
 
 @compiled

@@ -47,7 +47,10 @@ def membership(items: jax.Array, num_items: int) -> jax.Array:
 
 
 def rows_of(features: jax.Array, items: jax.Array) -> jax.Array:
-    """Return the rows `[..., width, d]` of `features` `[M, d]` at `items`, with zeros for padding."""
+    """Return the rows `[..., width, d]` of `features` `[M, d]` at `items`, with zeros for padding.
+
+    An item out of range gets the last row, so the caller must check `in_range`.
+    """
     return jnp.where(items[..., None] >= 0, features.at[items].get(mode="clip", wrap_negative_indices=False), 0)
 
 

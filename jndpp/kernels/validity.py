@@ -76,7 +76,7 @@ def _warn_of_an_offset(log_quality: np.ndarray, dtype: Any) -> None:
     if (error := np.ptp(errors)) > 2 * ALARMING_ERROR:
         warn(
             f"log_quality is so large, {top:.3g}, that rounding it to {np.dtype(dtype)} changes its differences by "
-            f"{error:.2g}. Subtract its maximum, which changes nothing for a fixed size, or use float64."
+            f"{error:.2g}. Subtract its maximum, which changes no k-DPP of a single kernel, or use float64."
         )
 
 
@@ -132,7 +132,7 @@ def indefiniteness(matrix: np.ndarray) -> float:
 
 
 def require_semidefinite(name: str, matrix: np.ndarray, dtype: Any, advice: str = "") -> None:
-    """Raise if `matrix` is more indefinite than rounding to `dtype` explains. `advice` ends the message."""
+    """Raise if `matrix` is more indefinite than the `tolerance` of `dtype` allows. `advice` ends the message."""
     if (excess := indefiniteness(matrix)) > tolerance(dtype):
         raise ValueError(
             f"the symmetric part of {name} must be positive semidefinite, but it is indefinite: "
@@ -156,7 +156,7 @@ def checked_factors(features: Any, inner: Any, features_name: str, inner_name: s
             f"got {inner.shape}"
         )
     dtype = np.promote_types(features.dtype, inner.dtype)
-    with jax.core.eval_context():
+    with jax.core.eval_context():  # This keeps the zeros concrete inside a caller's `jit`.
         if width == 0:  # One column of zeros is the same kernel, and spares every function a case.
             return jnp.zeros((num_items, 1), dtype), jnp.zeros((1, 1), dtype)
     return as_dtype(features, dtype), as_dtype(inner, dtype)

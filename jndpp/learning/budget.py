@@ -34,7 +34,7 @@ _SEARCH_STEPS = 21
 # computes it with other rounding. It is a round choice, which gives up 0.1% of the budget.
 _MARGIN = 1e-3
 # The budget tightens over this many steps, or half of the run if that is less. It is a round choice: more gives B
-# longer to find attraction, and leaves fewer steps at the real limit.
+# longer to learn which items occur together, and leaves fewer steps at the real limit.
 _TIGHTENING_STEPS = 100
 # The limit counts as reached from this share of its log. It is a round choice: a smaller one penalises models that are
 # well within the limit, and a larger one drops the penalty whenever a step lands just inside.
@@ -74,7 +74,8 @@ def extra_penalty(params: Params, gradient: Params, log_budget: jax.Array) -> tu
 @compiled
 def within_ondpp_budget(params: Params, log_budget: jax.Array | float) -> Params:
     """Return `params` with σ shrunk until Theorem 2, which for an ONDPP is exact, meets the limit."""
-    # The floor keeps the limit positive for `max_proposals=1`, which only σ = 0 would meet exactly.
+    # The floor keeps the limit positive for `max_proposals=1`, which only σ = 0 would meet exactly. Any value far below
+    # the rounding error of the count would do.
     limit = jnp.maximum(log_budget - _MARGIN, 1e-9)
     return _shrunk(params, lambda shift: ondpp_log_proposals(jnp.exp(params.log_sigma - shift)) > limit)
 
@@ -85,8 +86,8 @@ def within_exact_budget(params: Params, core: jax.Array, log_budget: jax.Array |
     `core` is the square matrix A of their kernel L = U A Uᵀ, for an orthonormal U. Its skew part scales with σ.
     """
     symmetric, skew = linalg.symmetric_part(core), linalg.skew_part(core)
-    # Training has applied `within_ondpp_budget` already. This limit is a little looser than that one, so that where the
-    # two counts agree up to rounding, σ is not shrunk again.
+    # Training has applied `within_ondpp_budget` already. This limit and its floor are a little looser than those, so
+    # that where the two counts agree up to rounding, σ is not shrunk again.
     limit = jnp.maximum(log_budget - _MARGIN / 2, 1e-6)
     return _shrunk(params, lambda shift: log_expected_proposals(symmetric + jnp.exp(-shift) * skew) > limit)
 

@@ -2,6 +2,8 @@
 
 The file holds the arrays of a `Run` as `state.0`, `state.1` and so on, and the rest of it as metadata. It holds no tree
 structure: that comes from the run that `fit` would otherwise start. An `Identity` guards against resuming another run.
+An optimiser is code and has no digest, so it is recognised by its "signature": a few numbers that sum up what it does
+to a small fixed problem.
 
 γ is the weight that the loss gives to the log of the number of proposals that a rejection sampler would need. The
 "counted" parameters are those that `fit` counts from the data and does not train: a mixture's P(∅). They are written so
@@ -70,6 +72,7 @@ def fingerprint(*parts: Any) -> str:
     """Return the SHA-256 digest of the shapes and bytes of all leaves of the pytrees `parts`, in order."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(parts):
+        # An integer is hashed as text, since the seed has 128 bits and fits no dtype.
         array = np.asarray(str(leaf) if isinstance(leaf, int) else leaf)
         digest.update(f"{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()
@@ -78,7 +81,8 @@ def fingerprint(*parts: Any) -> str:
 def predates_counted(path: archive.PathLike | None) -> bool:
     """Return whether there is a checkpoint at `path` that holds no parameters from `Model.counted`.
 
-    For a mixture, this means that it was written before format 4. The other models never have such parameters.
+    For a mixture, this means that it was written before format 4. `fit` must then resume it without a separate P(∅), as
+    it was begun. The other models never have such parameters, so for them the answer changes nothing.
     """
     if path is None or not Path(path).exists():
         return False

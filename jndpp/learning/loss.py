@@ -2,11 +2,15 @@
 
 For the paper's models, `loss` is Eq. 14 of Han et al. (2022): the mean of −log(det L_Y / det(L + I)) over the baskets,
 plus penalties. Their kernel is L = V Vᵀ + B (D − Dᵀ) Bᵀ, where V and B are `[M, K]` and have the rows vᵢ and bᵢ, and
-the skew matrix D − Dᵀ has the eigenvalues ±iσⱼ. In a mixture, the log-quality of an item in a component is a bias plus
-the product of the component's "tastes" and the item's "traits", two short vectors.
+the skew matrix D − Dᵀ has the eigenvalues ±iσⱼ. The paper samples such a kernel by rejection, and γ penalises the
+number of "proposals" that one sample takes. An ONDPP is an orthogonal NDPP, with VᵀB = 0. In a mixture, the log-quality
+of an item in a component is a bias plus the product of the component's "tastes" and the item's "traits", two short
+vectors.
 
-The functions here check their arguments, and leave the mathematics to the models in `models/`. A default such as
-`DefaultFloat(0.01)` is that number, marked so that a model can tell it from one that the caller chose.
+The functions here check their arguments, and leave the mathematics to a `family`, one of the models in `models/`. A
+default such as `DefaultFloat(0.01)` is that number, marked so that a model can tell it from one that the caller chose.
+`family.chosen` returns only the latter, and raises for one that does not apply to the model. `family.defaults` gives
+the rest. It needs the number of baskets and the batch size only for settings of `fit`, so here it gets placeholders.
 """
 
 from collections.abc import Mapping
@@ -98,13 +102,13 @@ def loss(
     Args:
         params: from `init_params`.
         items: subsets `[..., width]`, or ragged lists. An empty basket counts like any other.
-        weights: `[...]`, for a weighted mean over the baskets.
+        weights: `[...]`, for a weighted mean over the baskets. If all are zero, the loss is NaN.
         item_counts: μ `[M]`, how many training baskets hold each item; 1 by default, and a count of 0 is read as 1.
         alpha: shrinks V.
         beta: moves the weight of B away from rare items.
         gamma: weighs the log of an ONDPP's expected number of proposals.
-        jitter: added to the diagonal of each L_Y. Without it, a basket larger than the rank makes the loss infinite,
-            as a repeated item always does.
+        jitter: added to the diagonal of each L_Y. Without it, a basket larger than the rank of L makes the loss
+            infinite, as a repeated item always does.
 
     >>> params = jndpp.init_params(jax.random.key(0), num_items=30, rank=4)
     >>> value, gradient = jax.value_and_grad(jndpp.loss)(params, [[0, 5], [3], [7, 8, 9]])
@@ -121,7 +125,7 @@ def loss(
         if weights.shape != items.shape[:-1]:
             raise ValueError(f"weights must have shape {items.shape[:-1]}, one a basket; got {weights.shape}")
     counts = as_item_counts(item_counts, params.num_items)
-    if is_local(params, items, weights):
+    if is_local(params, items, weights):  # Padding is done on the host, so not for traced or sharded arrays.
         items, weights = _padded_to_round_shape(items, weights)
     settings = with_chosen(family.defaults(params.num_items, num_baskets=None, batch_size=1), chosen)
     return _loss(params, items, weights, counts, penalties_of(settings))
@@ -179,7 +183,8 @@ def _loss(params: Any, items: Any, weights: Any, counts: jax.Array, penalties: P
     weights = weights / weights.sum()
     penalties = jax.tree.map(lambda value: value.astype(dtype), penalties)
     family = model_of(params)
-    value, _ = family.objective(params, [Group(items=items, weights=weights)], counts.astype(dtype), penalties, None)
+    batch = [Group(items=items, weights=weights)]
+    value, _ = family.objective(params, batch, counts.astype(dtype), penalties, mesh=None)
     capacity = family.capacity(params.num_items, params.rank)
     impossible = has_repeat(items) | ((size_of(items) > capacity) & (penalties.jitter == 0))
     valid = in_range(items, params.num_items).all() & ~jnp.isnan(weights).any()

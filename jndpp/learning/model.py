@@ -133,7 +133,8 @@ class Model(abc.ABC):
         """Return two scalars: the loss on a batch, and Σᵢ log Lᵢᵢ.
 
         The loss is the weighted mean negative log-likelihood plus the penalties. Lᵢᵢ is the odds of the basket {i}
-        against the empty one, and `train_step` uses that sum to keep unseen items possible.
+        against the empty one, and a mixture returns a stand-in for it. `train_step` subtracts a small multiple of that
+        sum from the loss, so that no unseen item is driven to probability zero.
 
         Args:
             params: the parameters.

@@ -150,7 +150,8 @@ class Optimizer:
 
         `max_steps` is the length of the real run. To be quick, the probe uses a miniature of `params`: the same pytree,
         with every axis cut to at most 3 entries and every entry set to 8. Both numbers are arbitrary, but checkpoints
-        hold signatures, so they must not change. The list is empty if the optimiser cannot run on the miniature.
+        hold signatures, so they must not change. The list is empty if the optimiser refuses the shapes of the
+        miniature, and two such optimisers are not told apart.
         """
         small = jax.tree.map(lambda leaf: jnp.full([min(length, 3) for length in leaf.shape], 8, leaf.dtype), params)
         try:

@@ -4,7 +4,7 @@ There are M items, and K is the rank. The models are `"ndpp"`, `"ondpp"`, in whi
 B.
 
 The parameters are unconstrained, so that any optimiser can train them. `FactorModel.factors` turns them into V, B and
-the weights σ in D, which meet the model's constraints.
+the weights σ in D, which meet the model's constraints. D is zero but for one weight σⱼ for each pair of columns of B.
 """
 
 import dataclasses

@@ -3,8 +3,8 @@
     the model's loss  −  (PSEUDO_COUNT / n) · Σᵢ log Lᵢᵢ
 
 For the paper's models the first term is Eq. 14 of Han et al. (2022). The second is not in the paper. Lᵢᵢ is the odds of
-the basket {i} against the empty one. So it acts as if, for every item, half an empty basket had held that item alone,
-and none is driven to probability zero.
+the basket {i} against the empty one. So it acts as if, for every item, `PSEUDO_COUNT` baskets had held that item alone
+and not been empty, and none is driven to probability zero.
 
 The loss includes γ times the log of the proposals that rejection sampling needs for one sample. If the caller has set
 the limit `max_proposals` on those, the step raises γ and shrinks the skew part to keep within it: see `budget.py`.

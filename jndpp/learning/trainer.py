@@ -8,10 +8,11 @@ validation baskets, and adds a row to the history. The score of a row is
 
 "Expected proposals" is the mean number of draws that the rejection sampler of Han et al. (2022, section 4) needs for
 one sample from the kernel. The training loss penalises its log with a weight γ, and the caller can limit it with
-`max_proposals`. The log of that limit is `log_budget`, and each step raises γ as far as that limit needs, which is why
-the history records γ. `proposal_cost` is 0 unless the caller passed a γ above the default.
+`max_proposals`. The log of that limit is `log_budget`, and `train_step` raises γ as far as that limit needs, which is
+why the history records γ. `proposal_cost` is 0 unless the caller passed a γ above the default.
 
-The result of training is the parameters of the row with the best score. Training stops for one of four reasons:
+The result of training is the parameters of the row with the best score, though `may_keep_start` can rule out the first.
+Training stops for one of four reasons:
 
 - "converged": `patience` validations have passed since the best one, not counting the validation at step 0.
 - "max_steps": the last step has been taken.
@@ -70,7 +71,7 @@ class Trainer:
         may_keep_start: whether the starting parameters compete to be the best. It is False when they come from an
             earlier fit that was trained on the validation baskets, since they could then win unfairly.
         mesh: the devices that each batch is split across, as a mesh with one axis; or None for one device.
-        checkpoint: the file that the run is saved to at each validation and at Ctrl-C, or None.
+        checkpoint: the file that the run is saved to at each scheduled validation and at Ctrl-C, or None.
         identity: digests of the data, settings and optimiser, which a checkpoint must match to be resumed.
     """
 

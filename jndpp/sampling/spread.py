@@ -101,7 +101,7 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest. Both wrappers make
     # `vmap` a loop there. The second leaves the choice until the platform is known, and so traces both ways.
     one_at_a_time = sequential_vmap if runs_on_cpu() else in_turn_on_cpu
-    if shared:
+    if shared:  # This call has no batch of its own, but the caller may `vmap` it.
         algorithm = one_at_a_time(functools.partial(_specialized, capacity=layout.capacity))(algorithm, job.request)
     draw = one_at_a_time(functools.partial(_draw_one, capacity=layout.capacity, specialized=shared))
 

@@ -2,14 +2,15 @@
 
 The "residual" of item i is r_i = S_ii − S_iY S_Y⁻¹ S_Yi, for a symmetric similarity S over M items. Times the item's
 quality, it is the factor by which adding i to Y multiplies det L_Y. S may include a diagonal that the user added, whose
-entries are δ_i. Lazy selection (`lazy.py`) holds only upper bounds on most residuals. It asks for the exact ones of a
-few items at a time, a "pool" P, and may then run a greedy search within the pool. Two classes serve it:
+entries are δ_i. Lazy selection (`lazy.py`) holds only upper bounds on most residuals. It asks for the exact ones, up to
+rounding, of a few items at a time, a "pool" P, and may then run a greedy search within the pool. Two classes serve it:
 
 - `ChosenFeatures` is for S = Z X Zᵀ + diag(δ), with the features Z `[M, d]` and an inner matrix X. It keeps an
   orthonormal basis of the rows of Z at Y, as `features.py` does.
 - `ChosenEntries` is for an S that is known entry by entry. It keeps W = C⁻¹, where S_Y = C Cᵀ is the Cholesky
   factorisation. With F = W S_YP, the Schur complement on the pool is S_P − Fᵀ F, and its diagonal holds the residuals.
-  Keeping W and not C makes F a matrix product and not a triangular solve.
+  Keeping W and not C makes F a matrix product and not a triangular solve. An item that lies in the span of those before
+  it explains nothing more, and its row of W is kept as zeros.
 
 Both have the same three members. `empty` is what is kept while Y is empty, `first_bounds()` gives the bounds for that
 Y, and `pool(kept, items, size, members)` gives a `Pool`. Throughout, `kept` is what is kept of Y, `items` lists Y in
@@ -28,7 +29,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.inference.greedy.entries import EntryResiduals, UnitRows, above_noise, checked, with_margin
+from jndpp.inference.greedy.entries import EntryResiduals, UnitRows, above_noise, checked, margin_factor
 from jndpp.inference.greedy.features import FeatureResiduals
 from jndpp.inference.greedy.search import State
 from jndpp.kernels.parts import Parts
@@ -77,7 +78,7 @@ class ChosenFeatures:
     Attributes:
         parts: the kernel's arrays: `features` Z, `inner` X or None for the identity, and `diagonal` δ or None.
         empty: what is kept while Y is empty.
-        self_similarity: `[M]`, S_ii.
+        self_similarity: `[M]`, S_ii, raised a little so that it is an upper bound even where it underflows.
     """
 
     def __init__(self, parts: Parts, capacity: int, pool_size: int) -> None:
@@ -86,7 +87,6 @@ class ChosenFeatures:
         self.empty = FeatureResiduals.of(parts.take(jnp.zeros(pool_size, jnp.int32)).balanced(), capacity)
         features = parts.features
         own = ((features if parts.inner is None else features @ parts.inner) * features).sum(axis=1)
-        # The last term keeps this an upper bound on S_ii where the squares underflow.
         underflow = features.shape[1] * jnp.finfo(parts.dtype).tiny
         self.self_similarity = jnp.abs(own if parts.diagonal is None else own + parts.diagonal) + underflow
 
@@ -98,6 +98,7 @@ class ChosenFeatures:
         """
 
         def past_overflow(log_bounds: jax.Array) -> jax.Array:
+            # `log_scale` is computed without squaring, so it overflows only if the features themselves are not finite.
             is_finite = self.parts.balanced().log_scale < jnp.inf
             # S_ii is a sum of products of three finite numbers, so it is below the fourth power of the largest float.
             highest = 4 * jnp.log(jnp.finfo(log_bounds.dtype).max)
@@ -132,7 +133,8 @@ class ChosenFeatures:
                 terms = (rows @ (left.T @ right)) * rows
             else:
                 terms = (rows @ left.T) ** 2 if kept.oblique is None else (rows @ left.T) * (rows @ right.T)
-            # The rounding error of the subtraction is in proportion to the size of its terms.
+            # The rounding error of the subtraction is in proportion to the size of its terms. With an X, S_ii is itself
+            # a sum that may cancel, whose terms are as large as the squared length of the row.
             magnitude = own + jnp.abs(terms).sum(axis=1) + (0 if kept.oblique is None else (rows**2).sum(axis=1))
             new = jnp.log(own - terms.sum(axis=1) + _SAFETY * linalg.noise_level(own) * magnitude)
             return lax.dynamic_update_slice_in_dim(log_bounds, jnp.where(new < old, new, old), first, 0), None
@@ -153,7 +155,8 @@ class InverseFactor(NamedTuple):
     Attributes:
         inverse: W, `[n, n]`. It is lower triangular, and its rows past the size of Y are zero.
         margins: `[n]`, for each row t a factor a little above 1, by which F_ti² is multiplied before it is subtracted
-            from a residual. It comes from `entries.with_margin`, and keeps rounding error from passing for a residual.
+            from a residual. It comes from `entries.margin_factor`, and keeps rounding error from passing for a
+            residual.
     """
 
     inverse: jax.Array
@@ -224,7 +227,10 @@ class ChosenEntries:
         entries_toward_pool = self.parts.source.toward(members)
 
         def unit_rows(rows: jax.Array) -> jax.Array:
-            """Return the scaled entries of S between the items `rows` and the pool, with zeros for padding."""
+            """Return the scaled entries of S between the items `rows` and the pool, with zeros for padding.
+
+            `checked` turns an entry that is too large for a valid similarity into NaN.
+            """
             known = jnp.maximum(rows, 0)
             entries = entries_toward_pool(known)
             return checked(entries * jnp.where(rows >= 0, self.scale.shrink[known], 0)[:, None] * scale.shrink)
@@ -240,7 +246,7 @@ class ChosenEntries:
         # One row is spare: under `vmap`, a search that has taken its whole pool keeps stepping while others run, and
         # writes a row of zeros after its last.
         residuals = EntryResiduals.of(kernel, len(members) + 1)
-        extended = functools.partial(_extended, kept, size, factors, kernel)
+        extended = functools.partial(_extended, kept=kept, size=size, factors=factors, kernel=kernel)
         return Pool(kernel=kernel, residuals=residuals, num_earlier=0, extended=extended)
 
     def _factors(
@@ -280,7 +286,7 @@ class ChosenEntries:
         return end.factors.reshape(side, width), end.explained
 
 
-def _extended(kept: InverseFactor, size: jax.Array, factors: jax.Array, kernel: UnitRows, end: State) -> InverseFactor:
+def _extended(end: State, kept: InverseFactor, size: jax.Array, factors: jax.Array, kernel: UnitRows) -> InverseFactor:
     """Return W with a new row for each item that a search within a pool took.
 
     Let T be those items, F_T their columns of F, and D the Cholesky factor of the Schur complement on T, which the
@@ -289,11 +295,11 @@ def _extended(kept: InverseFactor, size: jax.Array, factors: jax.Array, kernel: 
     that the items had when they were taken. The search does not store them, so they are computed again here.
 
     Args:
+        end: the last state of the search, whose `items` are positions in the pool.
         kept: W before the search.
         size: the size of Y before the search.
         factors: F, for the whole pool.
         kernel: the pool's Schur complement.
-        end: the last state of the search, whose `items` are positions in the pool.
     """
     picks, side = jnp.maximum(end.items, 0), len(kept.inverse)
     lower = jnp.tril(end.residuals.factors[: len(picks), picks].T, -1)  # D without its diagonal.
@@ -307,7 +313,7 @@ def _extended(kept: InverseFactor, size: jax.Array, factors: jax.Array, kernel: 
         # An item whose residual is only its δ lies in the span of the items before it. Its row would hold nothing but
         # magnified rounding errors, and is set to zero.
         row = jnp.where(rest > 0, (entry(right_side, step) - entry(lower, step) @ state.rows) * lax.rsqrt(pivot), 0)
-        margin = with_margin(linalg.positive_or_one(pivot))
+        margin = margin_factor(linalg.positive_or_one(pivot))
         slot = size + step
         extended = InverseFactor(
             inverse=with_entry(state.kept.inverse, slot, row), margins=with_entry(state.kept.margins, slot, margin)

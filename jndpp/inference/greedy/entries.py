@@ -26,7 +26,8 @@ from jndpp.numerics.indexing import entry, with_entry
 # At a unit diagonal no entry of a positive semidefinite matrix is above 1. This limit is a round choice, far enough
 # above 1 that an entry beyond it is no rounding error. Such an entry makes the search fail.
 _MAX_ENTRY = 4
-# `with_margin` takes the rounding error of a pivot to be the noise level divided by this, which is 4 machine epsilons.
+# `margin_factor` takes the rounding error of a pivot to be the noise level divided by this, which is 4 machine
+# epsilons.
 _NOISE_PER_PIVOT_ERROR = 4
 
 
@@ -100,7 +101,7 @@ class EntryResiduals(NamedTuple):
     def taking(self, kernel: UnitRows, chosen: Sequence[jax.Array], slot: jax.Array, taken: jax.Array) -> Self:
         """Return the residuals with the one item in `chosen` added to Y, which so far holds `slot` items.
 
-        If the flag `taken` is False, only a row of zeros is written, and no residual changes.
+        If the flag `taken` is False, only a row of zeros is written, and nothing is subtracted from the residuals.
         """
         (item,) = chosen
         pivot = jnp.where(taken, entry(self.scores(), item), 1)
@@ -109,7 +110,7 @@ class EntryResiduals(NamedTuple):
         # made S slightly indefinite.
         limit = jnp.sqrt(self.rest)
         factor = jnp.clip(jnp.where(taken, factor, 0), -limit, limit)
-        rest = above_noise(self.rest - factor**2 * with_margin(pivot))
+        rest = above_noise(self.rest - factor**2 * margin_factor(pivot))
         return self._replace(factors=with_entry(self.factors, slot, factor), rest=rest)
 
 
@@ -118,7 +119,7 @@ def checked(entries: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(entries) <= _MAX_ENTRY, entries, jnp.nan)
 
 
-def with_margin(pivots: jax.Array) -> jax.Array:
+def margin_factor(pivots: jax.Array) -> jax.Array:
     """Return the factor, above 1, by which f_i² is multiplied before it is subtracted, for rows with these pivots.
 
     f_i² is in proportion to 1 / pivot, so an error e in the pivot gives it a relative error of e / pivot, which is

@@ -121,7 +121,7 @@ class FeatureResiduals(NamedTuple):
     def taking(self, kernel: Balanced, chosen: Sequence[jax.Array], slot: jax.Array, taken: jax.Array) -> Self:
         """Return the residuals with the one or two `chosen` items added to Y, which so far holds `slot` items.
 
-        If the flag `taken` is False, only rows of zeros are written, and no residual changes.
+        If the flag `taken` is False, the new basis vectors are zero, and no residual changes.
 
         Let the rows of N be the new basis vectors. In the oblique case X' loses X' Nᵀ (N X' Nᵀ)⁻¹ N X'. So `right`
         gains the rows N X', `left` gains the rows (N X' Nᵀ)⁻ᵀ N X'ᵀ, and the residual of item i falls by (z_i ·

@@ -134,7 +134,8 @@ class LazySearch:
         goal = self.goal._replace(capacity=POOL, size=jnp.minimum(self.goal.size - state.size, POOL))
         search = _PoolSearch(pool.kernel, goal, num_earlier=pool.num_earlier, members=members, rival=rival)
         given_left = None if state.given_left is None else state.given_left[members]
-        end = search.run(State.start(pool.residuals, state.rules.among(members), given_left, POOL, log_bounds.dtype))
+        rules = state.rules.among(members)
+        end = search.run(State.start(pool.residuals, rules, given_left, capacity=POOL, dtype=log_bounds.dtype))
 
         # The residuals that the pool's items have at the end of that search are their new bounds.
         log_bounds = log_bounds.at[members].min(pool._replace(residuals=end.residuals).log_residuals())

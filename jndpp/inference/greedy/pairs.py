@@ -8,7 +8,11 @@ only a skew-symmetric part.
 The symmetric part of A is positive semidefinite, so it is zero if its diagonal is. A is then skew-symmetric, and the
 gain of a pair {i, j} is w_i w_j (A_ii A_jj − A_ij A_ji) = w_i w_j A_ij². We call |A_ij| the "link" between i and j.
 
-Finding the best pair would take all M² links. For a kernel of d features, one row of A takes only O(Md), so this file
+The similarity is Z X Zᵀ + diag(δ), for features Z `[M, d]`, a matrix X and an optional diagonal δ. Conditioning on Y
+replaces X by a matrix X', so that A = Z X' Zᵀ off the diagonal. With a δ, each item of Y has one more feature √δ_i on
+an axis of its own. X' then has those axes too, and the rows of all other items are zero along them.
+
+Finding the best pair would take all M² links. One row of A takes only O(Md), so this file
 reads a few rows and returns a good pair, which need not be the best.
 """
 
@@ -70,11 +74,11 @@ def good_pair(
     eligible = can_join & (given_left | ~given_left.any())
 
     def skew_links(vectors: jax.Array) -> jax.Array:
-        """Return Z K Vᵀ, `[M, n]`, for the `vectors` V `[n, d]` and the skew-symmetric part K of X'.
+        """Return Z · (the skew-symmetric part of X') · Vᵀ, `[M, n]`, for the `vectors` V `[n, d]`.
 
         For the features of an item, that is the item's column of A.
         """
-        # With a diagonal δ, X' has an axis for each item of Y beyond the d of the features. V is zero along those.
+        # V is zero along the axes that X' has for δ.
         padded = jnp.pad(vectors, ((0, 0), (0, residuals.basis.shape[1] - rows.shape[1])))
         by_transpose, by_inner = residuals.times_inner(kernel, padded)  # V X'ᵀ and V X'
         return rows @ (by_transpose - by_inner)[:, : rows.shape[1]].T / 2
@@ -103,9 +107,9 @@ def good_pair(
 
     def try_strongest(last: _Attempt) -> _Attempt:
         """Look for a partner of the untried item with the longest weighted row."""
-        strong, strength = strongest(lengths, last.untried)
+        strong, log_weighted_length = strongest(lengths, last.untried)
         second, log_value = partner(strong, can_join)
-        log_value = jnp.where(strength > -jnp.inf, log_value, -jnp.inf)
+        log_value = jnp.where(log_weighted_length > -jnp.inf, log_value, -jnp.inf)
         return _Attempt(partner=second, log_value=log_value, untried=last.untried.at[strong].set(False))
 
     start = _Attempt(partner=jnp.int32(0), log_value=jnp.array(-jnp.inf, rows.dtype), untried=eligible & is_above_noise)
@@ -113,6 +117,6 @@ def good_pair(
         found = while_loop(lambda last: (last.log_value == -jnp.inf) & last.untried.any(), try_strongest, start)
     else:
         found = try_strongest(start)
-    first, gain = partner(found.partner, eligible)
+    first, log_first_value = partner(found.partner, eligible)
     pair = jnp.stack([first, found.partner])
-    return pair, jnp.where(found.log_value > -jnp.inf, gain + log_weights[found.partner], -jnp.inf)
+    return pair, jnp.where(found.log_value > -jnp.inf, log_first_value + log_weights[found.partner], -jnp.inf)

@@ -19,7 +19,7 @@ class Request(NamedTuple):
 
     Attributes:
         k: `[...]`, the most items to take, the given ones included; None for as many as the result has room for.
-        given: subsets `[..., w]` that the result must hold.
+        given: subsets `[..., w]` that the result must hold, even if they are excluded or break a quota or the budget.
         exclude: the items never to take, as subsets or as boolean masks `[..., M]`.
         budget: `[...]`, the most that the items may cost together, in the dtype of the costs.
     """

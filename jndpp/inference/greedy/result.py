@@ -85,7 +85,7 @@ def failure_of(
     """
     parts, factors = scorer.parts, scorer.factors
     is_valid_kernel &= ~jnp.isnan(end.best_gain)
-    if isinstance(parts, Pairwise) and not parts.source.surely_symmetric:
+    if isinstance(parts, Pairwise) and not parts.source.symmetric_by_construction:
         is_valid_kernel &= _is_symmetric_among(parts, end.items[:_NUM_CHECKED])
     if factors is not None:
         # A mixture's posterior given no items exists unless its weights or qualities are not valid.

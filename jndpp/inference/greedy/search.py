@@ -19,7 +19,9 @@ Three cases add to that:
 - For a nonsymmetric kernel every single gain may be zero while two items together have a positive one.
   `Search.pair_step` then takes a pair.
 - A mixture has components that share L and each multiply the qualities by their own. The gain of an item is then
-  multiplied by its "mean quality": the mean of the components' own qualities under their posterior given Y.
+  multiplied by its "mean quality": the mean of the components' own qualities under their posterior given Y. A mixture
+  may also have a "hurdle", which sets P(∅) apart and multiplies all other sets by one factor. That changes only the
+  gain P({i}) / P(∅) of the first item, which `factors.with_hurdle` corrects.
 
 The search does not know how the residuals are computed. `EntryResiduals`, `FeatureResiduals` and `WindowResiduals` each
 do that in their own way, and the search needs these members of them:
@@ -30,7 +32,8 @@ do that in their own way, and the search needs these members of them:
   the number of items that the residuals account for already. If the flag `taken` is False, the scores must not change.
 - `can_go_stale` is a Python boolean. A residual is "stale" when repeated subtraction has left it too few correct
   digits, and computing it anew would restore them. The next two are needed only if this is True.
-- `is_stale(item)` returns whether the residual of that item is stale.
+- `is_stale(item)` returns whether the residual of that item is stale. Its score is then an upper bound, so a search
+  never stops for a gain that a refresh would have raised.
 - `refreshed(kernel)` returns the residuals computed anew, with none stale.
 """
 
@@ -85,7 +88,7 @@ class Candidate(NamedTuple):
         """Return the item with the largest gain, and the lowest-numbered one if there is a tie.
 
         Both arguments are `[n]`, and a log-residual of −inf rules an item out. The result's `log_residual` is −inf if
-        no item has a positive gain, and NaN if any log-residual is NaN.
+        no item has a positive gain, and NaN if that of an item of positive quality is NaN.
         """
         if len(log_residuals) > _MOST_COMPARED:
             item, top = first_largest(relative_gains(log_quality, log_residuals))
@@ -207,7 +210,7 @@ class Search:
         """Refresh the residuals if that is needed, take single items for as long as possible, and then try a pair.
 
         The two rare and costly operations are in this outer loop, so that the inner loop holds only the step. Nothing
-        is stale after a refresh, so each call takes at least one item or ends the search.
+        is stale after a refresh, so at least every second call takes an item or ends the search.
         """
         residuals = only_if(state.needs_refresh, lambda each: each.refreshed(self.kernel), state.residuals)
         state = state._replace(residuals=residuals, needs_refresh=jnp.array(False))
@@ -243,8 +246,7 @@ class Search:
     def step(self, state: State) -> State:
         """Return the state with the best eligible item added, if that is worth taking and its residual is not stale.
 
-        A step on a finished state takes nothing, which `while_any_lane` relies on. `with_hurdle` corrects the gain of
-        the first item for a mixture that sets P(∅) separately.
+        A step on a finished state takes nothing, which `while_any_lane` relies on.
         """
         log_residuals = jnp.where(
             self.eligible(state), self.log_factors(state) + jnp.log(state.residuals.scores()), -jnp.inf
@@ -302,8 +304,9 @@ class Search:
         """
         if self.factors is None:
             return self.kernel.log_scale
-        log_posterior = self.factors.log_posterior(self.in_view(state))[0]
-        return self.kernel.log_scale + self.factors.log_mean_quality(None)(log_posterior)
+        log_posterior, _exists = self.factors.log_posterior(self.in_view(state))
+        log_mean_quality_under = self.factors.log_mean_quality(candidates=None)  # A function, for all n items.
+        return self.kernel.log_scale + log_mean_quality_under(log_posterior)
 
     def taking(self, state: State, chosen: Sequence[jax.Array], gain: jax.Array, taken: jax.Array) -> State:
         """Return the state with the one or two `chosen` items added to Y, and the log-gain `gain` recorded for each.

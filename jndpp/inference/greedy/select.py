@@ -40,8 +40,8 @@ from jndpp.numerics.loops import map_in_chunks
 # The cost of a plain step is counted in numbers read. At this cost it takes as long as a lazy step, about 0.1 ms on two
 # CPU cores, at log-qualities of spread 0.3. Lazy selection is used from this cost on.
 _LAZY_STEP_COST = 2**21
-# A catalogue of fewer items is never searched lazily, whatever a step costs. It is a round choice, well above the 256
-# items or more that lazy selection recomputes at a time.
+# A catalogue of fewer items is never searched lazily, whatever a step costs. It is a round choice, well above the
+# `batch_size` of items whose bounds lazy selection tightens at a time.
 _FEWEST_LAZY_ITEMS = 2048
 # What a plain step costs for each item: a fixed amount, and an amount for each coordinate of the item's point, for the
 # cosine and for any other similarity of points. These and the other terms in `is_lazy` are fitted to timings.
@@ -71,7 +71,7 @@ def working_elements(scorer: Scorer, capacity: int, window: int | None) -> int:
     The estimate decides how many searches of a batch run at once, and whether a call is refused for want of memory.
     """
     parts = scorer.parts
-    # The items whose residuals are computed at one time.
+    # The items whose residuals are held at one time. Lazy selection computes a batch of them to tighten its bounds.
     num_scored = 2 * batch_size(parts.num_items) if is_lazy(scorer, capacity, window) else parts.num_items
     if window is not None:
         held = scorer.elements(window, num_scored)
@@ -143,15 +143,16 @@ def _search(
     given_left = None if given is None else membership(given, parts.num_items)
 
     def start(residuals: Any) -> State:
-        return State.start(residuals, rules, given_left, goal.capacity, parts.dtype)
+        return State.start(residuals, rules, given_left, capacity=goal.capacity, dtype=parts.dtype)
 
     if is_lazy(scorer, goal.capacity, window):
+        # `chosen` computes exact residuals from a factorisation of the items taken, which starts as `chosen.empty`.
         chosen = (
             ChosenFeatures(parts, goal.capacity, POOL)
             if isinstance(parts, Parts)
             else ChosenEntries(parts, goal.capacity)
         )
-        # Lazy selection holds upper bounds in place of residuals, and computes exact ones for `POOL` items at a time.
+        # Lazy selection holds upper bounds in place of residuals, and takes its steps among `POOL` items at a time.
         end = LazySearch(chosen, parts.log_qualities(), goal).run(start(Bounds(chosen.first_bounds(), chosen.empty)))
         # The bound of an item is NaN if its data is not valid.
         return end, (parts.log_qualities() + end.residuals.log_bounds < jnp.inf).all()
@@ -163,9 +164,10 @@ def _search(
         search = Search(kernel, goal, factors, pairs=not parts.symmetric)
         end = search.run(start(residuals_type.of(kernel, goal.capacity)))
         # An invalid entry of the similarity leaves a NaN residual, which the next step finds. No step follows the last,
-        # so the final residuals are checked here.
+        # so the final residuals, `rest`, are checked here.
         return end, kernel.valid if isinstance(parts, Parts) else kernel.valid & ~jnp.isnan(end.residuals.rest).any()
 
+    # Each step computes the residuals anew, by adding the last few items to `empty`, the residuals given no item.
     empty = residuals_type.of(kernel, max(window - 1, 1))
     in_order = None if given is None else compact(given, goal.capacity)
     search = WindowSearch(WindowKernel.of(parts, kernel, empty), goal, factors, given=in_order)

@@ -18,7 +18,8 @@ Both have these functions, with the same arguments:
 - `scores_among`: a function from A to the scores of some items. `scaled_diagonal` does the part of its work that does
   not depend on A, for a caller to keep.
 - `conditioned`: the kernel given A.
-- `elements` and `most_included`: the working memory for one subset, and the most items to condition on in a mask.
+- `elements` and `most_included`: the working memory for one subset, and the most items that `conditioned` takes from a
+  traced mask, whose number of items is not known in advance.
 """
 
 from types import ModuleType

@@ -9,10 +9,10 @@ complement, which is the similarity of the other items given A, is S − Fᵀ F.
 item's "score", det S_{A ∪ {i}} / det S_A. The score less δ_i is the item's "residual".
 
 All work is done "at a unit diagonal": each item's row and column are multiplied by a factor `shrink`, about 1 / √S_ii.
-Every entry then has a rounding error of about eps, the machine epsilon, and `linalg.noise_level`, which is 16 eps,
-serves as one threshold for all items. `parts.unit_scale(items)` gives, for each item, `shrink`, the scaled R_ii as
-`own`, the scaled δ_i as `added`, and `log_scale` = −2 log(shrink), which undoes the scaling in a log-determinant. At
-padding, both `shrink` and `log_scale` are 0.
+Every entry then has a rounding error of about eps, the machine epsilon, and of up to a few times that. So
+`linalg.noise_level`, which is 16 eps, serves as one threshold for all items. `parts.unit_scale(items)` gives, for each
+item, `shrink`, the scaled R_ii as `own`, the scaled δ_i as `added`, and `log_scale` = −2 log(shrink), which undoes the
+scaling in a log-determinant. At padding, both `shrink` and `log_scale` are 0.
 
 A "jitter" is a tiny constant that the user has added to the diagonal of R, so small that the thresholds would take it
 for rounding error. The source detects it, and `unit_scale` moves it from `own` to `added`, so that it counts as δ does.
@@ -39,7 +39,8 @@ _MOST_INCLUDED = 512
 # A log-determinant with a larger estimated error, which is 1% of the determinant, is computed again by the slower
 # `careful_log_det`. It is a round choice.
 _MAX_QUICK_ERROR = 0.01
-# An entry at a unit diagonal is taken to be off by `linalg.noise_level` over this, which makes 4 eps.
+# An entry at a unit diagonal is taken to be off by `linalg.noise_level` over this, which makes 4 eps. That is a round
+# allowance for the few operations that compute and scale it.
 _ENTRY_ERRORS_IN_NOISE = 4
 
 
@@ -66,7 +67,8 @@ def elements(parts: Pairwise, width: int, num_scored: int) -> int:
     """Return about how many array elements it takes to score `num_scored` items after one subset of this `width`.
 
     Callers divide a batch into chunks by it. The first term allows for eight arrays of the size of F and C. The second
-    is for the subset's rows of the source's `table`, its matrix or its points.
+    is for the subset's rows of the source's `table`, its matrix or its points. A `num_scored` of 1 asks for the minor
+    alone, which reads no whole rows.
     """
     return 8 * (num_scored + width) * (width + 1) + width * parts.source.table.shape[1] * (num_scored > 1)
 
@@ -107,7 +109,10 @@ def can_occur(parts: Pairwise, subset: jax.Array, allowed: jax.Array) -> jax.Arr
 
 
 def scaled_diagonal(parts: Pairwise) -> None:
-    """Return None. `features.py` has work to keep between calls, but here the diagonal is cheap to compute again."""
+    """Return None, for a caller to pass to `scores_among` as `known`.
+
+    In `features.py` this returns the diagonal of S, which is worth keeping between calls. Here it is cheap to compute.
+    """
 
 
 def scores_among(
@@ -130,24 +135,25 @@ def scores_among(
 
 
 def conditioned(
-    kernel: SimilarityKernel, subset: jax.Array, named: jax.Array, sound: jax.Array
+    kernel: SimilarityKernel, subset: jax.Array, removed: jax.Array, is_valid_request: jax.Array
 ) -> tuple[SimilarityKernel, jax.Array]:
     """Return the kernel of the other items given that the `subset` A is in the sample, and whether det L_A > 0.
 
-    The result still has M items. Those in the mask `named` `[M]`, which are the ones that the caller includes or
-    excludes, get rows and columns of zeros. The kernel holds NaN if det L_A is zero, or if `sound`, the caller's own
-    check of the request, is false.
+    The result still has M items. Those in the mask `removed` `[M]`, which are the ones that the caller includes or
+    excludes, get rows and columns of zeros. The kernel holds NaN if det L_A is zero, or if `is_valid_request`, the
+    caller's own check of the request, is false.
     """
     parts = pairwise_of(kernel)
     pool = parts.unit_scale(None)
     factors, residuals, exists = _factors(parts, subset, None, pool)
     # The new source gives R − Fᵀ F, with each row and column multiplied by `kept`. The row of an item with no residual
-    # would be all rounding error, so it is set to zero, unless it holds a jitter.
+    # would be all rounding error, so it is set to zero. With a jitter it is kept, since that lies on the diagonal of R
+    # and would be lost with the row.
     jitter = parts.source.jitter(None)
     has_residual = residuals > 0 if jitter is None else (residuals > 0) | (jitter > 0)
-    kept = jnp.where(exists & sound, ~named & has_residual, jnp.nan).astype(parts.dtype)
+    kept = jnp.where(exists & is_valid_request, ~removed & has_residual, jnp.nan).astype(parts.dtype)
     source = Conditioned(base=parts.source, factors=factors / pool.shrink, kept=kept)
-    return kernel._with(source=source, diagonal=None if parts.diagonal is None else parts.diagonal * ~named), exists
+    return kernel._with(source=source, diagonal=None if parts.diagonal is None else parts.diagonal * ~removed), exists
 
 
 def _minor(parts: Pairwise, subset: jax.Array) -> _Minor:

@@ -40,9 +40,8 @@ from jndpp.numerics.loops import cond, scan
 from jndpp.numerics.pytrees import exportable
 
 # Subsets are padded to a few widths, such as 8 and 31, so that they share compiled programs. But the cost of scoring
-# all items grows with the width. So a program also holds that scoring at those of these widths that are between a
-# quarter of its own and its own, and runs the narrowest that fits. They are round choices: more of them take longer to
-# compile.
+# all items grows with the width. So the program for a width w also holds the scoring for each of the widths below that
+# lies between w / 4 and w, and runs the narrowest that fits. They are round choices: more take longer to compile.
 _WIDTHS = (4, 12, 16, 24)
 # A very wide subset is conditioned on in groups of this many items, or of d if that is more. It is a round choice
 # between the number of steps and the cost of each, which is cubic in the size of a group.
@@ -191,18 +190,20 @@ def scores_among(
     return -2 * jnp.log(shrink), scores_after
 
 
-def conditioned(kernel: Kernel, subset: jax.Array, named: jax.Array, sound: jax.Array) -> tuple[Kernel, jax.Array]:
+def conditioned(
+    kernel: Kernel, subset: jax.Array, removed: jax.Array, is_valid_request: jax.Array
+) -> tuple[Kernel, jax.Array]:
     """Return the kernel of the other items given that the `subset` A is in the sample, and whether det L_A > 0.
 
-    The result still has M items. Those in the mask `named` `[M]`, which are the ones that the caller includes or
-    excludes, get z_i = 0 and δ_i = 0. Its inner matrix is X′, or NaN if det L_A is zero or if `sound`, the caller's own
-    check of the request, is false.
+    The result still has M items. Those in the mask `removed` `[M]`, which are the ones that the caller includes or
+    excludes, get z_i = 0 and δ_i = 0. Its inner matrix is X′, or NaN if det L_A is zero or if `is_valid_request`, the
+    caller's own check of the request, is false.
     """
     kernel = _with_stored_inner(kernel)
     inner, exists = _inner_given(kernel, subset)
-    features, diagonal = jnp.where(named[:, None], 0, kernel.features), kernel.diagonal
-    diagonal = None if diagonal is None else jnp.where(named, 0, diagonal)
-    inner = jnp.where(exists & sound, inner, jnp.nan)
+    features, diagonal = jnp.where(removed[:, None], 0, kernel.features), kernel.diagonal
+    diagonal = None if diagonal is None else jnp.where(removed, 0, diagonal)
+    inner = jnp.where(exists & is_valid_request, inner, jnp.nan)
     return kernel._replace(features=features, inner=inner, diagonal=diagonal), exists
 
 

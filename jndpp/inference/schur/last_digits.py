@@ -1,8 +1,9 @@
 """The log-determinant of a symmetric minor that is too ill conditioned for a plain Cholesky factorisation.
 
-The minor is R_A + diag(δ_A) for a subset A, where a `Source` computes the entries of R on demand and δ ≥ 0 is optional.
-The items are eliminated one at a time, in their order in A. An item's "residual" is what is left of R_ii once the items
-before it have been eliminated, and its "pivot" is that residual plus δ_i. The determinant is the product of the pivots.
+The minor is R_A + diag(δ_A) for a subset A, where R is a similarity, whose entries a `Source` computes on demand, and δ
+≥ 0 is optional. The items are eliminated one at a time, in their order in A. An item's "residual" is what is left of
+R_ii once the items before it have been eliminated, and its "pivot" is that residual plus δ_i. The determinant is the
+product of the pivots.
 
 Unlike a Cholesky factorisation, this elimination cannot fail. It takes a residual within rounding error for zero, and
 adds δ only afterwards, so that even a tiny δ is not lost. Greedy selection computes its gains in the same way, so a set
@@ -31,7 +32,8 @@ from jndpp.numerics.loops import scan
 
 # A pivot of this many times the threshold for zero has about two correct digits.
 _GOOD_PIVOT = 100
-# An entry at a unit diagonal is taken to be off by `linalg.noise_level` over this, which makes 4 eps.
+# An entry at a unit diagonal is taken to be off by `linalg.noise_level` over this, which makes 4 eps. That is a round
+# allowance for the few operations that compute and scale it.
 _ENTRY_ERRORS_IN_NOISE = 4
 
 
@@ -64,6 +66,7 @@ def careful_log_det(parts: Pairwise, subset: jax.Array) -> tuple[jax.Array, jax.
         return linalg.symmetric_part(source.between(jnp.arange(len(subset)), None)) * jnp.outer(shrink, shrink)
 
     # The diagonal is taken from `scale.own`, as in greedy selection, since there rounding error has been set to zero.
+    # The float64 way computes all entries anew, and does not use this matrix.
     minor = jnp.where(jnp.eye(len(subset), dtype=bool), scale.own, unit_minor(source, scale.shrink))
 
     # Adding `~present` to δ gives padding a pivot of 1, which leaves the determinant as it is.

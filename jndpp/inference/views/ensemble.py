@@ -28,7 +28,7 @@ from jax import lax
 from jndpp.inference import eigenvalues
 from jndpp.inference.k_dpp import SizeNormalizers, log_size_normalizer, size_normalizers
 from jndpp.inference.scale import find_scale
-from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_quality
+from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_log_quality
 from jndpp.kernels.kernel import WIDEST_STORED, MarginalKernel
 from jndpp.kernels.marginal import Marginal, form_of, marginal_at
 from jndpp.kernels.minors import block_elements, can_contain, with_unit_padding
@@ -107,11 +107,11 @@ class Ensemble(NamedTuple):
             normalizers = self._marginal().log_normalizer
         else:
             # Each size's normaliser is that of cL, for a scale c of its own. The k-DPPs of L and cL are the same, so
-            # the determinant is taken of cL too. `log_minors` leaves out Q and c, which `total_quality` puts back.
+            # the determinant is taken of cL too. `log_minors` leaves out Q and c, which `total_log_quality` puts back.
             by_size = self._size_normalizers(*sizes_among(items, self.parts.size_bound))
             log_c, normalizers = (each.at[size_of(items)].get(mode="clip") for each in by_size)
         scored = self._log_minors(self.parts, items)
-        weighted = scored.values + total_quality(self.parts.log_qualities(), items, log_c)
+        weighted = scored.values + total_log_quality(self.parts.log_qualities(), items, log_c)
         return scored._replace(values=weighted).divided_by(normalizers)
 
     @_question
@@ -168,8 +168,8 @@ class Ensemble(NamedTuple):
         marginal = self._marginal()
         identity = linalg.identity_like(marginal.dual_marginal)  # That matrix has the shape of W, which may be None.
         inner = _nan_with(marginal, marginal.times_inner(identity))
-        # G has only M columns where M < d. Zeros pad it to the kernel's own d, unless a d×d matrix is too large to
-        # store.
+        # G has only M columns where M < d. Zeros pad it to the kernel's own d, so that the result has the kernel's
+        # shape, unless a d×d matrix is too large to store.
         num_features = self.parts.features.shape[1]
         spare = num_features - len(inner) if num_features <= WIDEST_STORED else 0
         features = jnp.pad(marginal.features(), ((0, 0), (0, spare)))
@@ -251,7 +251,8 @@ class Ensemble(NamedTuple):
         # search checks that the mean can exceed ⌊size⌋.
         beyond = find_scale(form, jnp.floor(size) + 0.5, parts.size_bound, lambda _: jnp.array(_RANK_TEST_TOLERANCE))
         # The searches carry no derivative. This Newton step gives the root the derivative that the implicit function
-        # theorem prescribes, (d size − d mean) / variance.
+        # theorem prescribes, (d size − d mean) / variance. The floor of √eps keeps the step from magnifying the
+        # rounding error of the mean, and makes the derivative too small for a variance below it.
         mean, variance = marginal_at(form, root.value).size_moments()
         correction = (size - mean) / lax.stop_gradient(jnp.maximum(variance, eps**0.5))
         return jnp.where((size > 0) & root.found & beyond.found, root.value + correction, jnp.nan)
@@ -260,7 +261,7 @@ class Ensemble(NamedTuple):
         """Return K and log det(I + L), from the orthonormal basis if there is one."""
         if self.orthonormal is not None:
             return marginal_in_basis(self.parts, self.orthonormal)
-        return form_of(self.parts).at(0.0)
+        return form_of(self.parts).at(log_c=0.0)
 
     def _size_normalizers(self, wanted: jax.Array, at_most: int) -> SizeNormalizers:
         """Return the normalisers e_k of the sizes in the mask `wanted`, which holds no more than `at_most` of them.

@@ -24,7 +24,7 @@ from jax import lax
 from jndpp.inference.components import ComponentFactors, Components, log_nonempty_mass
 from jndpp.inference.k_dpp import rough_size_probs, size_normalizers
 from jndpp.inference.views.ensemble import Ensemble
-from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_quality
+from jndpp.inference.views.subsets import Scored, log_minors, sizes_among, total_log_quality
 from jndpp.kernels.marginal import form_of
 from jndpp.kernels.parts import Parts
 from jndpp.kernels.subsets import size_of
@@ -82,13 +82,13 @@ class Mixed(NamedTuple):
 
         `Scored` holds the values `[...]`, and figures for how many digits each may have lost.
         """
-        parts, elements = self.parts, items.shape[-1] * len(self.factors.offsets)
-        # `strict` counts a determinant within rounding error of zero as zero. `total_quality` adds the qualities of the
-        # shared kernel, which `log_minors` leaves out.
+        parts, elements_per_subset = self.parts, items.shape[-1] * len(self.factors.offsets)
+        # `strict` counts a determinant within rounding error of zero as zero. `total_log_quality` adds the qualities of
+        # the shared kernel, which `log_minors` leaves out.
         scored, sizes = log_minors(parts, items, strict=True), size_of(items)
         # P₀(Y) is det(L_Y) times Σ_c exp(offsets[c]) Π q_ci, and `log_total` is the log of that sum.
-        log_sums = map_in_chunks(self.factors.log_total, items, items.shape[:-1], elements)
-        values = scored.values + total_quality(parts.log_qualities(), items) + log_sums
+        log_sums = map_in_chunks(self.factors.log_total, items, items.shape[:-1], elements_per_subset)
+        values = scored.values + total_log_quality(parts.log_qualities(), items) + log_sums
         scored = scored._replace(values=self._with_hurdle(values, sizes))
         if not fixed_size:
             return scored
@@ -100,8 +100,8 @@ class Mixed(NamedTuple):
         """Return log P(A ⊆ Y), `[...]`, for each subset A in `items` `[..., width]`."""
         each = self.components.map(lambda parts: Ensemble(parts).log_marginal(items))
         values = linalg.log_sum_exp(jnp.moveaxis(each, 0, -1) + self.components.log_weights)
-        # Every sample that holds a nonempty A gets the gain. The empty A has probability 1, unless the hurdle is
-        # invalid.
+        # Every sample that holds a nonempty A gets the gain. The empty A has probability 1, unless the gain is NaN,
+        # which marks an `empty_prob` that cannot hold.
         return values + jnp.where((size_of(items) == 0) & ~jnp.isnan(self._log_gain()), 0, self._log_gain())
 
     def inclusion_probs(self) -> jax.Array:
@@ -129,20 +129,24 @@ class Mixed(NamedTuple):
 
     @compiled
     def size_probs(self) -> jax.Array:
-        """Return P(|Y| = k) for the sizes k = 0, 1, ..., `[parts.num_sizes]`."""
+        """Return P(|Y| = k) for the sizes k = 0, 1, ..., `[parts.num_sizes]`.
+
+        The result goes on to the number of features even where that is above M, and is zero past `parts.size_bound`.
+        """
 
         def exactly(_: Any = None) -> jax.Array:
+            """Return Σ_c w_c · gain · P(|Y| = k given c). `scaled_size_probs` applies that factor in logs."""
             log_weights = self.components.log_weights + self._log_gain()
             each = self.components.map(
                 lambda parts, log_weight: Ensemble(parts).scaled_size_probs(log_weight), log_weights
             )
             return each.sum(axis=0)
 
-        hurdle, spare = self.factors.hurdle, self.parts.num_sizes - self.parts.size_bound - 1
+        hurdle, num_impossible = self.factors.hurdle, self.parts.num_sizes - self.parts.size_bound - 1
         if self.parts.size_bound <= _MANY_SIZES:
             probs = exactly()
         else:
-            probs = jnp.pad(self._rough_size_probs() * jnp.exp(self._log_gain()), (0, spare))
+            probs = jnp.pad(self._rough_size_probs() * jnp.exp(self._log_gain()), (0, num_impossible))
             if hurdle is not None:
                 probs = only_if(hurdle.log_gain > _MAX_LOG_GAIN_FOR_ROUGH_PROBS, exactly, probs)
         return probs if hurdle is None else probs.at[0].set(jnp.exp(hurdle.log_empty))
@@ -153,8 +157,8 @@ class Mixed(NamedTuple):
 
         Without a hurdle, each component is scaled to have that mean, except that one of weight zero stays as it is.
         With a hurdle, the nonempty samples need the mean size / (1 − P(∅)). Each component is first scaled to have that
-        mean, and then all are scaled by one common factor, until it is the mixture's mean given Y ≠ ∅. An unreachable
-        mean gives NaN.
+        mean, and then all are scaled by one common factor, until it is the mixture's mean given Y ≠ ∅. The result is
+        NaN if any one of the components cannot reach that mean.
         """
         hurdle, weights = self.factors.hurdle, jnp.exp(self.components.log_weights)
         size = size if hurdle is None else size / -jnp.expm1(hurdle.log_empty)
@@ -192,7 +196,7 @@ class Mixed(NamedTuple):
 
         def given_nonempty(parts: Parts) -> jax.Array:
             def log_mass(log_quality: jax.Array) -> jax.Array:
-                moved = parts.with_quality(log_quality)
+                moved = parts.with_quality(log_quality)  # These replace its own.
                 return log_nonempty_mass(moved, Ensemble(moved).log_normalizer())
 
             return jax.grad(log_mass)(parts.log_qualities())
@@ -241,7 +245,7 @@ def _shift_to_nonempty_mean(components: Components, log_scales: jax.Array, size:
 
     def moments(parts: Parts, log_scale: jax.Array) -> jax.Array:
         """Return m, m′, p and p′ of one component, whose kernel `parts` is multiplied by exp(`log_scale`)."""
-        marginal = form_of(parts.times(log_scale)).at(0.0)
+        marginal = form_of(parts.times(log_scale)).at(log_c=0.0)
         mean, variance = marginal.size_moments()
         log_empty = -marginal.log_normalizer
         return jnp.stack([mean, variance, -jnp.expm1(log_empty), mean * jnp.exp(log_empty)])

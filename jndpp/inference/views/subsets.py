@@ -31,7 +31,7 @@ class Scored(NamedTuple):
             is nothing to warn of, as for a determinant that counts as zero.
         sensitivity: `[...]`, the factor by which an error in the entries of S grows in det S_Y, which matters where the
             features were computed from a rounded matrix. It is about the norm of S_Y⁻¹ once S has a unit diagonal. It
-            is infinite for more items than there are features, since the matrix itself may have given those a positive
+            is infinite for more items than the features allow, since the matrix itself may have given those a positive
             determinant. It is 0 for a repeated item, whose determinant is surely zero.
     """
 
@@ -76,7 +76,7 @@ def sizes_among(items: jax.Array, largest: int) -> tuple[jax.Array, int]:
     return membership(sizes, most + 1), max(1, min(sizes.size, most + 1))
 
 
-def total_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | float = 0.0) -> jax.Array:
+def total_log_quality(log_quality: jax.Array, items: jax.Array, log_c: jax.Array | float = 0.0) -> jax.Array:
     """Return Σ_{i ∈ Y} (log_quality[i] + log_c) for each subset Y in `items`, `[...]`.
 
     That is the qualities' part of log det (cL)_Y. `log_quality` is `[M]`, and `log_c` is a scalar or `[...]`. It is
@@ -98,5 +98,5 @@ def log_dets(parts: Parts | Pairwise, items: jax.Array) -> tuple[jax.Array, jax.
     minors, errors = map_in_chunks(lambda subset: schur.log_minor(parts, subset), items, items.shape[:-1], elements)
     if parts.log_quality is None:
         return minors, errors
-    quality = total_quality(parts.log_quality, items)
+    quality = total_log_quality(parts.log_quality, items)
     return minors + quality, jnp.where(quality > -jnp.inf, errors, 0)

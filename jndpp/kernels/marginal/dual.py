@@ -19,6 +19,9 @@ and the rounding error of its large terms swamps both I and the small terms. `Du
    the diagonal D descends and is kept in logs. The d columns are called directions.
 3. What is left is the kernel U D Y D Uᵀ, with Y = Rᵀ X R. `_marginal_for_identity` solves it where X is the identity,
    and `_marginal_for_inner` for any X. Neither forms D itself.
+
+The result is a `Marginal`, which holds K as F · `inner` · Fᵀ with F = `columns` · `transform`, beside the Bernoulli
+part. Its `dual_marginal` is the d×d matrix `inner` · FᵀF, whose eigenvalues give the distribution of a sample's size.
 """
 
 import math
@@ -67,9 +70,11 @@ class Dual(NamedTuple):
         if diagonal is not None:
             bernoulli, bernoulli_log_normalizer, log_weights = split_off_bernoulli(diagonal, log_weights)
 
-        # Step 2: find R, U and D. A change of Z would move some zeros of Z R off zero, where a huge weight would make
-        # their derivatives overflow. So the basis is changed once more, by a matrix P that equals the identity, and
-        # whose derivative holds those zeros in place. That turns Z R into Z R P⁻¹, and Y into P Rᵀ X R Pᵀ.
+        # Step 2: find R, U and D. The heaviest items are the "pivots" of the QR factorisation, and R turns the row of
+        # the j-th pivot so that it is zero after column j. A change of Z would move those entries of Z R off zero,
+        # where a huge weight would make their derivatives overflow. So the basis is changed once more, by a matrix P
+        # that equals the identity, and whose derivative holds those zeros in place. That turns Z R into Z R P⁻¹, and Y
+        # into P Rᵀ X R Pᵀ. `needs_basis` asks for a well conditioned UᵀU, which `_marginal_for_inner` factorises.
         qr = householder.pivoted_qr(*lax.stop_gradient((rows, log_weights)), needs_basis=inner is not None)
         coordinates, basis_change, inverse_change = householder.with_pivot_derivatives(rows, qr)  # Z R P⁻¹, P and P⁻¹
         columns, log_scales = householder.split_scales(coordinates, log_weights, qr)  # U and log D
@@ -187,6 +192,8 @@ def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Ar
     lengths = lax.stop_gradient(jnp.linalg.norm(triangle, axis=1))
     triangle /= lengths[:, None]
     middle = triangle @ inner @ triangle.T
+    # `with_pivots` prepares A for a solve by eliminating its largest entries first. Nothing has been eliminated so far,
+    # and `noise` says that all rows are equally accurate.
     core = scaled.with_pivots(middle, log_scales + jnp.log(lengths), elimination=None, noise=jnp.ones_like(lengths))
     solved = core.solve()
     return Marginal(
@@ -194,7 +201,7 @@ def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Ar
         columns=columns,
         transform=inverse_factor.T,
         inner=solved.marginal,
-        dual_marginal=solved.by_subtraction,  # This is A (I + A)⁻¹ again, computed as I − (I + A)⁻¹.
+        dual_marginal=solved.by_subtraction,  # A (I + A)⁻¹ as I − (I + A)⁻¹: sizes need no tiny entries.
         bernoulli=None,
         core=core,
     )
@@ -212,6 +219,7 @@ def _with_phantom_scales(
     log_margin = -math.log(jnp.finfo(columns.dtype).eps) + _PHANTOM_SPARE
     phantom_log_scale = jnp.minimum(log_scales.min(), -jnp.maximum(log_scales.max(), 0)) - log_margin
     # These columns of U are zero, but their derivatives are not. They grow as D shrinks, so that U D keeps its
-    # derivative, up to a cap that prevents overflow. Past the cap, that derivative is too small.
+    # derivative, up to a round cap of twice the margin, which prevents overflow. Past the cap, that derivative is too
+    # small.
     log_growth = jnp.where(unspanned, jnp.minimum(log_scales - phantom_log_scale, 2 * log_margin), 0)
     return columns * jnp.exp(log_growth), jnp.where(unspanned, phantom_log_scale, log_scales)

@@ -4,7 +4,8 @@ A sample Y contains a set S with probability det K_S (Kulesza and Taskar 2012, s
 a matrix of low rank, Y is the union of two independent sets, as `bernoulli.py` derives:
 
 - the "Bernoulli part", which holds each item i independently with probability pᵢ;
-- a sample of a DPP with the marginal kernel F W Fᵀ, for some F `[M, n]` and W `[n, n]`.
+- a sample of a DPP with the marginal kernel F W Fᵀ, for F `[M, n]` and W `[n, n]`, where either F has orthonormal
+  columns or W is the identity.
 
 Together they have K = diag(p) + G W Gᵀ, with G = diag(1 − p)^½ F. Without a Bernoulli part, K is just F W Fᵀ.
 

@@ -42,8 +42,8 @@ class PivotedQR(NamedTuple):
     """The state of the factorisation after `taken` pivots. None of its arrays has a derivative.
 
     Attributes:
-        coordinates: Z R, `[M, d]`, with exact zeros for the residuals that were only rounding error, and for those of
-            items of weight 0.
+        coordinates: Z R, `[M, d]`, with exact zeros for the residuals that were only rounding error. Each step also
+            zeroes those of the items of weight 0.
         rotation: R, `[d, d]`.
         squares: `[M]`, the squared length of each row's residual. It is zero for a pivot and for an item of weight 0.
         noise: `[M]`, an estimate of each row's rounding error, in units of the dtype's precision.

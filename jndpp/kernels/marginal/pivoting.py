@@ -8,7 +8,7 @@ as few as they can, and hand the "rest" to one ordinary factorisation.
 That factorisation magnifies rounding error by a factor with two rough bounds:
 
 - the total weight of the rest, since I + L has no singular value below 1 and none much above that total;
-- the condition number of the rest once it is scaled to a unit diagonal, since the scaling itself loses nothing.
+- the norm of the inverse of the rest once it is scaled to a unit diagonal, since the scaling itself loses nothing.
 
 It is enough that either bound is within `allowance`. The rest is called "light" if the first is, and otherwise "heavy".
 It is called "well conditioned" if the second is.

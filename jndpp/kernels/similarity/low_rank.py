@@ -7,8 +7,8 @@ probabilities and exact samples needs S as a product of features, and this modul
 
 Scaling. D is the diagonal matrix of the √S_ii, and A = D⁻¹ S D⁻¹ is "the unit matrix" (`unit` in the code), which has
 ones on its diagonal. One threshold for rounding error then suits all items. A `UnitScale` holds the diagonal of D⁻¹ as
-`shrink`, and that of A as `own`. If S is a Schur complement, D is that of the matrix before conditioning, and the
-diagonal of A is at most one.
+`shrink`, and that of A as `own`, less any jitter (a tiny constant that the user added to the diagonal of S). If S is a
+Schur complement, D is that of the matrix before conditioning, and the diagonal of A is at most one.
 
 Factorising. Pivoted Cholesky builds the features F, with A = F Fᵀ, one column at a time. The residual of item i is
 A_ii − ‖F_i‖², the part of its diagonal entry that the columns so far do not explain. Each step takes as its pivot the
@@ -393,7 +393,8 @@ def weights_in_doubt(pairwise: Pairwise, factored: Factored, clear_pivot: float)
     the weight is replaced by 1 / (1 / weight + δ), which is at most 1 / δ.
     """
     features, scale = factored.features, pairwise.unit_scale(None)
-    # The pivot of a column is the item with the largest entry in it.
+    # In a pivoted Cholesky factor, a column's pivot is the item with the largest entry in it. That item stands in for
+    # the pivot in any other factor too. The caller may have cut the last columns off the features.
     pivot_features = features[jnp.argmax(jnp.abs(features), axis=0)]
     clear_pivot_features = pivot_features * (factored.pivots[: features.shape[1], None] > clear_pivot)
     # An item is one of those pivots, or a copy of one, if its entry of A with that pivot is ±1. In a Schur complement

@@ -59,7 +59,7 @@ class Source(abc.ABC):
     """
 
     # Whether S is symmetric by construction, and so need not be checked.
-    surely_symmetric = True
+    symmetric_by_construction = True
     # Whether `features` gives Z with S = Z Zᵀ, so that S need not be factorised.
     has_features = False
     # Whether S is a formula of its arrays, so that computing it in a wider dtype gives more digits.
@@ -76,7 +76,7 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def diagonal(self, items: jax.Array | None) -> jax.Array:
-        """Return S_ii for the `items`, `[n]`. It is NaN for an item whose data is not finite."""
+        """Return S_ii for the `items`, `[n]`. It is not finite if the data that it is computed from is not."""
 
     @abc.abstractmethod
     def between(self, rows: jax.Array, columns: jax.Array | None) -> jax.Array:
@@ -136,7 +136,7 @@ class Source(abc.ABC):
 class Matrix(Source):
     """A similarity that is stored whole: `values` is S, `[M, M]`."""
 
-    surely_symmetric = False
+    symmetric_by_construction = False
 
     values: jax.Array
 
@@ -289,7 +289,7 @@ class Function(_OfPoints):
             variable that the function reads has changed.
     """
 
-    surely_symmetric = False
+    symmetric_by_construction = False
 
     arrays: tuple[jax.Array, ...]
     structure: Any = dataclasses.field(metadata={"static": True})

@@ -62,15 +62,16 @@ _MIN_STEPS, _MAX_STEPS = 400, 2000
 # With fewer items than this, the default α is lowered in proportion. There are then few traits to learn, and each item
 # is seen often, so less of a prior is needed.
 _SMALL_CATALOGUE = 400
-# `init_params` and `loss` do not know the number of baskets, and take the defaults for this many.
+# `init_params` and `loss` do not know the number of baskets, and take the defaults for this many, without lowering α
+# for a small catalogue.
 _ASSUMED_BASKETS = 20_000
 # Within its bounds, the default C leaves each component this many baskets, and the qualities `[C, M]` this many entries
 # at most.
 _BASKETS_PER_COMPONENT = 64
 _MAX_QUALITIES = 1e7
 _MIN_COMPONENTS, _MAX_COMPONENTS = 4, 256
-# The C normalisers det(L_c + I) of one step take about C · M · rank² / 2 multiplications. The default rank is at most
-# the largest multiple of _RANK_MULTIPLE, and at least that number, that stays within this many. Small catalogues get
+# The C normalisers det(L_c + I) of one step take about C · M · rank² / 2 multiplications. The default rank is a
+# multiple of _RANK_MULTIPLE, lowered as far as needed to stay within this many, but not to zero. Small catalogues get
 # less.
 _NORMALIZER_MULTIPLICATIONS = 1.2e9
 _RANK_MULTIPLE = 8
@@ -178,8 +179,8 @@ class MixtureModel(Model):
     def num_bytes(self, num_items: int, settings: Settings) -> int:
         """Return a rough estimate of the bytes that the model's largest arrays take in float32.
 
-        For each item, it counts the trait, an allowance for the products of pairs of its features that the normalisers
-        need, and the C qualities.
+        For each item, it counts the trait, a round allowance for the products of pairs of its features that the
+        normalisers need, and the C qualities.
         """
         return 4 * num_items * (_MAX_TRAITS + settings.rank**2 // 8 + (settings.components or 0))
 
@@ -246,11 +247,11 @@ class MixtureModel(Model):
         return float(_mean_log_likelihood(params, groups)), math.nan
 
     def validation_interval(self, max_steps: int) -> int:
-        """Return the number of steps between validations: about a twentieth of the run, as a multiple of 20 steps.
+        """Return the number of steps between validations: a twentieth of the run, rounded down to a multiple of 20.
 
         A mixture is at its best late in the run, as the learning rate decays, so training should not stop too soon. By
-        default `fit` stops after 5 validations without a new best, which at this interval is about a quarter of a
-        run of 400 steps or more.
+        default `fit` stops after 5 validations without a new best, which at this interval is an eighth to a quarter of
+        a run of 400 steps or more.
         """
         return 20 * max(1, max_steps // 400)
 
@@ -311,6 +312,7 @@ def _start(key: jax.Array, counts: jax.Array, num_baskets: Any, log_sizes: Any, 
         # Guess the fewest baskets for which no item is in over a fifth of them, and their mean size is at most 20.
         num_baskets = jnp.maximum(5 * counts.max(), counts.sum() / 20)
     shares = (counts + PSEUDO_COUNT) / (num_baskets + 1)
+    # The noise is small, so that the start is near independent items, and not zero, where it would have no gradient.
     return MixtureParams(
         popularity=jax.scipy.special.logit(shares).astype(dtype),
         traits=0.1 * jax.random.normal(keys[0], (num_items, trait_length), dtype),

@@ -33,8 +33,8 @@ from jndpp.sampling.steps.result import Sample
 # The table picks a "run" of this many consecutive items, and their entries in U then pick one of them. The table is
 # smaller than U by this factor. It is a round choice: a longer run saves more memory, and reads more of U in each draw.
 _RUN = 4
-# A proposal of k items needs about k ln k candidates. It gives up after this many times 2k, which only
-# an invalid kernel is likely to reach.
+# A proposal of k items needs about k ln k candidates. It gives up after this many times twice the width of its buffer,
+# which only an invalid kernel is likely to reach.
 _PATIENCE = 50
 
 
@@ -80,6 +80,7 @@ class Leverage(Rejection):
         size, width = work.proposal_size, work.width * max(1, work.proposal_size / max(work.size, 1))
         proposal = 10 + 1.5 * width + size * (1.5 + 2e-3 * width**2)
         acceptance = 0 if work.symmetric else 10 + 0.05 * width**2 + 7e-4 * width**2 * work.rank
+        # The cap on the exponent only prevents overflow.
         return (proposal + acceptance) * math.exp(min(work.log_proposals, 100))
 
     def draw(self, key: jax.Array, request: Request, width: int, keep_probs: jax.Array | None = None) -> Sample:

@@ -66,8 +66,8 @@ class Eigenvectors(Drawer):
         # Without a table, each further row picks one item, by a race in which every item has a uniform of its own.
         # `key` is then not used again.
         key, choice_key = (key, key) if self.table is None else jax.random.split(key)
-        # A direct call adds items of probability zero to round M up, so that similar calls share a compiled program.
-        # Rows of that rounded length give each item the same numbers with or without those.
+        # A call outside `jit` adds items of probability zero to round M up, so that similar calls share a compiled
+        # program. Rows of that rounded length give each item the same numbers with or without those.
         u = uniform(choice_key, (1 + capacity, round_items(num_items)) if self.table is None else (1, rank), dtype)
         chosen, count = projection.choose_eigenvectors(u[0, :rank], self.eigenvalues, self.keep_probs, wanted, capacity)
         # `chosen` holds fewer than `count` eigenvectors if they overflow the capacity, or if the size is impossible.
@@ -87,7 +87,7 @@ class Eigenvectors(Drawer):
         else:
             items, found = self._from_candidates(key, self.table, jnp.where(ok, chosen, PADDING), rows_of_chosen)
             ok &= found
-        return finish(jnp.concatenate([given, items]), count + size_of(given), 1, ok, width)
+        return finish(jnp.concatenate([given, items]), count + size_of(given), num_proposals=1, ok=ok, width=width)
 
     def _from_candidates(
         self, key: jax.Array, table: Table, chosen: jax.Array, rows_of_chosen: Callable[..., jax.Array]
@@ -98,9 +98,12 @@ class Eigenvectors(Drawer):
         choice of them. `rows_of_chosen` is the function of that name in `draw`.
         """
         rank = len(self.eigenvalues)
+        # About 2r candidates, which is most of what a small draw needs, rounded up to a multiple of 16.
         batch = min(_MAX_BATCH, 16 * math.ceil(rank / 8))
 
         def propose(key: jax.Array) -> projection.Candidates:
+            # The table is a tree, and a draw takes one uniform for each of its levels. Row 0 is for the acceptance
+            # test. A table can hold several distributions, and this one has only number 0.
             u = uniform(key, (table.depth + 1, batch), self.basis.dtype)
             items = table.draw(0, u[1:])
             basis_rows = self.basis.at[items].get(mode="clip")
@@ -112,7 +115,10 @@ class Eigenvectors(Drawer):
         return projection.draw_from_candidates(key, chosen, propose, max_batches, self.basis.dtype)
 
     def working_elements(self, width: int) -> int:
-        """Return a rough count of the array elements that a draw needs, for its candidates or for all items' rows."""
+        """Return a rough count of the array elements that a draw needs, for its candidates or for all items' rows.
+
+        It limits how many draws are made side by side. The factors 4 and 8 are round allowances for temporaries.
+        """
         return 4 * (_MAX_BATCH + width) * len(self.eigenvalues) + 8 * width * len(self.basis) * (self.table is None)
 
 
@@ -183,7 +189,9 @@ class Spectral(Algorithm):
         )
 
     def draw(self, key: jax.Array, request: Request, width: int) -> Sample:
+        """Return one sample, from eigenvectors that are computed for it alone."""
         return self.specialize(request, width).draw(key, request, width)
 
     def working_elements(self, width: int) -> int:
+        """Return a rough count of the array elements that a draw needs: four copies of its candidates and of G."""
         return 4 * (_MAX_BATCH + len(self.eigenvalues)) * len(self.eigenvalues)

@@ -14,7 +14,8 @@ The low-rank kernel is made orthonormal in the first of these ways that works:
 2. Moderate weights are "folded" into the features: each row of Z is multiplied by the root of its weight.
 3. Otherwise the kernel is "capped". Its largest eigenvalues are lowered to a size that the dtype can hold beside the
    others, and at which their eigenvectors are still all but certain to be chosen. That leaves the marginal kernel as it
-   was, but not the k-DPPs or the conditionals. So only draws with no size and no given items use a capped form.
+   was to within rounding, but not the k-DPPs or the conditionals. So only draws with no size and no given items use a
+   capped form.
 
 The first two fail if `orthonormalize` reports `may_miss_rows`: a row so much shorter than the others that its direction
 may have been taken for rounding error. That needs values. A kernel is "concrete" if they are known, and "traced" inside
@@ -66,13 +67,17 @@ def canonical_form(parts: Parts) -> CanonicalForm:
         capped, bernoulli_probs = _capped(parts)
         orthonormal = orthonormalize(capped)
     form = _traced_form(orthonormal) if is_traced(parts) else concrete_form(orthonormal)
-    if parts.is_plain and not is_capped:
+    if parts.is_plain and not is_capped:  # Weights would make well conditioned features look ill conditioned.
         warn_if_ill_conditioned(orthonormal)
     return form._replace(bernoulli_probs=bernoulli_probs, is_capped=is_capped)
 
 
 def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
-    """Return the form of a traced kernel. Its rank cannot set a shape, so r is min(M, d), and it has no spectra."""
+    """Return the form of a traced kernel. Its rank cannot set a shape, so r is min(M, d), and it has no spectra.
+
+    `orthonormal` has the directions that L uses first, so the others can be cut off. Rotating by the identity does
+    that to U.
+    """
     width = min(orthonormal.columns.shape)
     core = orthonormal.core()[:width, :width]
     identity = linalg.identity_like(core)
@@ -119,6 +124,7 @@ def _with_weights_folded(parts: Parts) -> tuple[Orthonormal, jax.Array | None] |
         typical = log_quality[log_quality >= -_MAX_FOLDED]
         if not typical.size or int(orthonormalize(folded_with(np.median(typical))[0]).span) > int(orthonormal.span):
             return None
+    # The light items add no direction, so it does not matter if `orthonormalize` takes them for rounding error.
     whole, bernoulli_probs, _ = folded_with(np.maximum(log_quality, _LIGHTEST))
     return orthonormalize(whole), bernoulli_probs
 
@@ -149,7 +155,8 @@ def _folded(parts: Parts) -> tuple[Parts, jax.Array | None, jax.Array]:
     """
     bernoulli_probs, log_weights = None, parts.log_qualities()
     if parts.diagonal is not None:
-        (bernoulli_probs, _), _, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
+        bernoulli, _log_normalizer, log_weights = split_off_bernoulli(parts.diagonal, log_weights)
+        bernoulli_probs = bernoulli.p
     moderate = ((jnp.abs(log_weights) <= _MAX_FOLDED) | (log_weights == -jnp.inf)).all()
     features = parts.features * jnp.exp(log_weights / 2)[:, None]
     if features.shape[1] > len(features):
@@ -166,7 +173,7 @@ def _capped(parts: Parts) -> tuple[Parts, jax.Array | None]:
     # With M > d and no X, that package takes a shortcut that never forms the matrix `core`, which is needed here.
     if parts.inner is None and parts.num_items > parts.features.shape[1]:
         parts = dataclasses.replace(parts, inner=parts.inner_or_identity())
-    marginal = form_of(parts).at(0.0)  # The argument is the log of a factor on L.
+    marginal = form_of(parts).at(log_c=0.0)
     assert marginal.core is not None
     # The kernel is V A Vᵀ, where V is `marginal.basis()`. `core` holds A with its magnitudes in logs, and `capped`
     # gives the capped A as features · inner · featuresᵀ.
@@ -177,5 +184,8 @@ def _capped(parts: Parts) -> tuple[Parts, jax.Array | None]:
 
 
 def _plain(features: jax.Array, inner: jax.Array | None) -> Parts:
-    """Return the kernel features · inner · featuresᵀ, where an `inner` of None is the identity."""
+    """Return the kernel features · inner · featuresᵀ, where an `inner` of None is the identity.
+
+    A `symmetric` of None leaves it to the values to show whether the kernel is symmetric.
+    """
     return Parts(features=features, inner=inner, diagonal=None, log_quality=None, symmetric=None)

@@ -58,7 +58,7 @@ class _Rotated(NamedTuple):
     rotation: np.ndarray
     core: np.ndarray
     proposal_eigenvalues: np.ndarray
-    diagonalization: tuple[Any, ...] | None
+    diagonalization: Diagonalization | None
     symmetric: bool
 
 
@@ -119,7 +119,7 @@ def _rotated_if_normal(core: np.ndarray, tolerance: float) -> _Rotated | None:
         rotation=rotation,
         core=_from_blocks(real, imag),
         proposal_eigenvalues=real + np.abs(imag),
-        diagonalization=(real, imag, None, None),
+        diagonalization=Diagonalization(real=real, imag=imag, vectors=None, dual=None),
         symmetric=not imag.any(),
     )
 
@@ -235,10 +235,10 @@ def _block_diagonalize(core: np.ndarray, tolerance: float) -> tuple[np.ndarray, 
     return (real, imag, vectors[:, order]) if is_normal else None
 
 
-def _diagonalize(core: np.ndarray, max_condition: float) -> tuple[np.ndarray, ...] | None:
-    """Return `real`, `imag`, a real matrix P `[r, r]` with `core` = P Λ P⁻¹, and the inverse transpose of P.
+def _diagonalize(core: np.ndarray, max_condition: float) -> Diagonalization | None:
+    """Return `core` as P Λ P⁻¹ for a real matrix P `[r, r]`, in NumPy arrays.
 
-    These are the fields of `Diagonalization`. The result is None if the condition number of P is over `max_condition`.
+    The result is None if the condition number of P is over `max_condition`.
     """
     values, vectors = np.linalg.eig(core)
     pairs, singles = np.flatnonzero(values.imag > 0), np.flatnonzero(values.imag == 0)
@@ -248,4 +248,5 @@ def _diagonalize(core: np.ndarray, max_condition: float) -> tuple[np.ndarray, ..
     singular_values = np.linalg.svd(vectors, compute_uv=False)
     if singular_values[0] > max_condition * singular_values[-1]:
         return None
-    return _without_rounding(core, values.real), values.imag, vectors, np.linalg.inv(vectors).T
+    real = _without_rounding(core, values.real)
+    return Diagonalization(real=real, imag=values.imag, vectors=vectors, dual=np.linalg.inv(vectors).T)

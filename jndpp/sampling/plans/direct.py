@@ -16,13 +16,14 @@ items A that the sample Y must contain, and a size k that Y must have. It is red
 K is held as a `Marginal`, in one of two forms. In the primal form it is an M×M matrix, which includes the effect of δ.
 In the dual form, Y is the union of a low-rank draw with the marginal kernel F W Fᵀ, for F `[M, d]` and W `[d, d]`, and
 of a Bernoulli part, in which δ brings in each item independently. Below, n is M in the primal form and d in the dual.
-`marginal.basis()` is F, which is held as the product `columns @ transform`, and `marginal.core` is the n×n matrix A
-with W = A (I + A)⁻¹. `marginal.features()` is the G with which the whole of K is diag(p) + G W Gᵀ, for the Bernoulli
+`marginal.basis()` is F, which is held as the product `columns @ transform`, and `marginal.core` is the n×n matrix C
+with W = C (I + C)⁻¹. `marginal.features()` is the G with which the whole of K is diag(p) + G W Gᵀ, for the Bernoulli
 probabilities p. A kernel is marked `was_square` if its features come from factorising an M×M similarity matrix.
 
-A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. The sample depends only on
-L, the request and the key. It does not depend on `width`, on the items of probability zero with which the public
-functions round M up, or on whether the kernel was declared to be symmetric.
+A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. A drawer with
+`narrows_to_size` is quicker if that is just the size asked for. For one kernel on one kind of device, the sample
+depends only on the request and the key. It does not depend on `width`, on the items of probability zero with which the
+public functions round M up, or on whether the kernel was declared to be symmetric.
 """
 
 import dataclasses
@@ -69,7 +70,8 @@ _MAX_EXHAUSTIVE = 2048
 _PRIMAL_UP_TO = 512
 # The search for the scale c stops when the mean size is within about this many standard deviations of k. Choosing
 # eigenvectors needs c only to compute them accurately, so it takes a loose tolerance and a short search. Retries need
-# a tighter one, since c decides their chance of success. A kernel with a diagonal takes the tighter one for both.
+# a tighter one, since c decides their chance of success. A kernel with a diagonal takes the tighter one for both, as
+# does the search that the two share when symmetry is not declared. So it gets the same c either way.
 _EIGENVECTOR_DEVIATIONS, _RETRY_DEVIATIONS = 1.5, 0.5
 # How many retries run side by side on a CPU, for a primal form of up to `_PRIMAL_UP_TO` items. Such a try is mostly
 # overhead, which they share.
@@ -155,7 +157,7 @@ class Plan(Drawer):
 def plain_plan(parts: Parts) -> tuple[Plan, Marginal]:
     """Return the plan for draws of any size from L, and the marginal kernel of L."""
     primal_or_dual = form_of(parts)
-    marginal = primal_or_dual.at(0.0)  # The argument is log c.
+    marginal = primal_or_dual.at(log_c=0.0)
     # L is valid if it is finite, and the symmetric part of X is positive semidefinite. An X of None is the identity.
     possible = jnp.isfinite(marginal.log_normalizer) & (parts.inner is None or primal_or_dual.is_semidefinite())
     return Plan(drawer=_plain_drawer(parts, marginal, possible), possible=possible), marginal
@@ -213,8 +215,8 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
 
     if parts.was_square and marginal.bernoulli is not None:
         # These features are the factors of an M×M similarity matrix. There are M of them under `jit`, which gives the
-        # primal form, and possibly fewer outside it. For one key to give one draw in both, the Cholesky sampler gets
-        # the whole of K with its diagonal, and so decides each item as it would in the primal form.
+        # primal form, and outside it they end soon after the rank. For one key to give one draw in both, the Cholesky
+        # sampler gets the whole of K with its diagonal, and so decides each item as it would in the primal form.
         inner = _inner_matrix(marginal)
         return Cholesky(
             features=marginal.features(), inner=inner, rank=jnp.int32(parts.num_items), diagonal=marginal.bernoulli.p
@@ -320,12 +322,13 @@ def _scaled_to_size(parts: Parts, size: jax.Array, width: int, deviations: float
     The search aims at a mean size within about `deviations` standard deviations of `size`, which is at most `width`.
     A size counts as impossible if the search cannot get there, as when it is above the rank.
     """
-    primal_or_dual = form_of(parts, size, primal=_is_primal(parts, bool(parts.symmetric)))
+    primal_or_dual = form_of(parts, most=size, primal=_is_primal(parts, bool(parts.symmetric)))
     _, marginal, possible = scale_near(primal_or_dual, size, width, deviations)
     if parts.inner is not None:
         possible &= primal_or_dual.is_semidefinite()
     if not parts.symmetric:
-        # A skew-symmetric matrix of odd order has determinant zero, so a skew-symmetric L gives only even sizes.
+        # A skew-symmetric matrix of odd order has determinant zero, so a skew-symmetric L gives only even sizes. It
+        # counts as one if the symmetric part of X is only rounding error.
         low_rank_is_skew = primal_or_dual.is_negligible(linalg.symmetric_part)
         is_skew = low_rank_is_skew & (parts.diagonal is None or ~parts.diagonal.any())
         possible &= ~is_skew | (size % 2 == 0)
@@ -359,8 +362,8 @@ def _eigenpairs_at_size(
         marginal, possible = scaled or _scaled_to_size(parts, size, width, deviations)
         return *_eigenpairs(marginal), possible
 
-    is_small_primal = parts.num_items <= min(_MAX_WITHOUT_SHORTCUT, parts.features.shape[1])
-    if not has_spectrum(parts) or is_small_primal:
+    too_small_for_shortcut = parts.num_items <= min(_MAX_WITHOUT_SHORTCUT, parts.features.shape[1])
+    if not has_spectrum(parts) or too_small_for_shortcut:
         return from_the_marginal()
     shortcut = spectrum_of(parts, size, _MAX_SPREAD)
     # An accurate shortcut has at least k eigenvalues above zero, so the size is possible.

@@ -66,7 +66,9 @@ class GivenWithBernoulli(Drawer):
         )
         # An item that T left out must be able to come from the Bernoulli part, or else A has probability zero.
         valid = is_subset(given, len(self.basis)) & (is_forced | (bernoulli_probs > 0) | (given < 0)).all()
-        return finish(draw.items, draw.size, draw.num_proposals, draw.ok & forced.ok & valid, width)
+        return finish(
+            draw.items, draw.size, num_proposals=draw.num_proposals, ok=draw.ok & forced.ok & valid, width=width
+        )
 
     def working_elements(self, width: int) -> int:
         """Return about how many array elements a draw needs: those of `union`, and a few `[r, r]` matrices for T."""

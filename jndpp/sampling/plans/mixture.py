@@ -11,8 +11,9 @@ component and its t, draw from tL, and start again unless the size fits. `ladder
 A mixture with an `empty_prob` is a hurdle model: the empty set has that probability, and the other sets share the rest
 in their usual proportions. `MixtureDrawer._draw_with_hurdle` derives its sampler.
 
-A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. `Parts` holds the arrays of
-one kernel. A subset is an array of item numbers, filled up with `PADDING`, which is −1.
+A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. A sample that does not fit
+is a failure, and is never cut short. A "plan" is a drawer that has been set up for one kernel and request. `Parts`
+holds the arrays of one kernel. A subset is an array of item numbers, filled up with `PADDING`, which is −1.
 """
 
 import dataclasses
@@ -96,6 +97,7 @@ class MixtureDrawer(Drawer):
     def specialize(self, request: Request, width: int) -> "MixtureDrawer":
         """Return this drawer with its `choice` set for `request`."""
         (given, size), log_weights = request, self.components.log_weights
+        # These weights and t = 1 are right for a plain request. `usable` is False for any choice but the ladder's.
         prior = Choice(log_weights=log_weights, log_scales=jnp.zeros_like(log_weights), usable=jnp.array(False))
         if given is None and size is None:
             return dataclasses.replace(self, choice=prior)
@@ -132,6 +134,7 @@ class MixtureDrawer(Drawer):
         return failed_unless(possible, draw)
 
     def working_elements(self, width: int) -> int:
+        """Return about how many array elements a draw needs, taken to be those of a draw from one bare component."""
         return Direct(self.components.parts).working_elements(width)
 
     def _choose_component(
@@ -159,7 +162,8 @@ class MixtureDrawer(Drawer):
         """Return a draw from the ladder's rejection sampler: the first try that has the size of `request`.
 
         Every try chooses its component anew. The ladder's weights leave out each component's chance of hitting the
-        size, and it is the rejections that put that factor back.
+        size, and it is the rejections that put that factor back. A try that overflows `width` has more items than the
+        size, and is rejected like any other.
         """
         (given, size), any_size = request, request._replace(size=None)
         can_succeed = (size <= width) & (given is None or size_of(given) <= size)
@@ -188,14 +192,15 @@ class MixtureDrawer(Drawer):
         component_key, tries_key, empty_key = jax.random.split(key, 3)
         none_given, dtype = (given == PADDING).all(), hurdle.log_gain.dtype
 
-        # Choose a component, given that the draw is not empty. For a tiny L, P(Y ≠ ∅) grows about in proportion to t.
+        # Choose a component, given that the draw is not empty. With no size, every t of `choice` is 1, so the only
+        # scale is this one against underflow. For a tiny L, P(Y ≠ ∅) grows about in proportion to t.
         log_scales = jnp.where(none_given, jnp.maximum(_LOG_RAREST - hurdle.log_nonempty, 0), 0)
         log_weights = self.choice.log_weights + jnp.where(none_given, hurdle.log_nonempty, 0)
         component, parts = self._choose_component(component_key, log_weights, log_scales)
         uses_seed = none_given & (hurdle.log_nonempty[component] < _LOG_NEEDS_SEED)
 
         def one_try(last: _HurdleLoop) -> _HurdleLoop:
-            draw_key, seed_key, accept_key = jax.random.split(jax.random.fold_in(tries_key, last.num_tries), 3)
+            draw_key, seed_item_key, accept_key = jax.random.split(jax.random.fold_in(tries_key, last.num_tries), 3)
 
             # Draw a set that contains the given items, or the seed if there is one. `with_certain` raises their
             # qualities until a plain draw holds them, and the plan uses the request only to check that it does.
@@ -213,7 +218,7 @@ class MixtureDrawer(Drawer):
             # If this try lacked the seed that it needs, `marginal` is the component's own, with P(i ∈ Y) on its
             # diagonal. Pick the seed from that and discard the draw. A seed serves one try, and is then cleared.
             def pick_seed(_: jax.Array) -> jax.Array:
-                return pick_by_weight(seed_key, jnp.maximum(marginal.diagonal(), 0))
+                return pick_by_weight(seed_item_key, jnp.maximum(marginal.diagonal(), 0))
 
             picks_seed = uses_seed & (last.seed < 0)
             seed = only_if(picks_seed, pick_seed, jnp.int32(PADDING))
@@ -232,6 +237,7 @@ class MixtureDrawer(Drawer):
             draw=empty_sample(width, ok=True), seed=jnp.int32(PADDING), num_tries=jnp.int32(0), done=is_empty
         )
         end = while_loop(lambda last: can_be_nonempty & ~last.done & (last.num_tries < MAX_TRIES), one_try, start)
+        # The count is only a measure of work: the tries here, or the proposals of a named method if those are more.
         num_proposals = jnp.maximum(end.num_tries, end.draw.num_proposals)
         return failed_unless(end.done, end.draw._replace(num_proposals=num_proposals))
 

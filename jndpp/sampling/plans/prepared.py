@@ -1,8 +1,8 @@
 """The work of `prepare` for one L-ensemble or marginal kernel: building a `Sampler`, and choosing its results' width.
 
-A request may have given items, a size, both or neither, which makes four kinds. For each kind the sampler holds a
-"route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name are alike, and the sampler
-keeps one drawer for each name.
+A request may have given items, a size, both or neither, which makes four kinds. One with neither is "plain". For each
+kind the sampler holds a "route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name are
+alike, and the sampler keeps one drawer for each name.
 
 Samples are returned in arrays of a fixed width, which should be small and yet all but never too small. A diagonal term
 of L is sampled as a "Bernoulli part", in which each item is taken independently. So the number of its items is a sum of
@@ -35,7 +35,8 @@ from jndpp.sampling.steps.form import Workload
 from jndpp.sampling.steps.rejection import MAX_EXPECTED, Rejection
 from jndpp.sampling.steps.wrappers import UntilSize, WithBernoulli, bernoulli_table
 
-# A size exceeds Bernstein's bound for this exponent with a probability of at most e⁻²², about 3e-10.
+# A size exceeds Bernstein's bound for this exponent with a probability of at most e⁻²², about 3e-10. That keeps the
+# promise that the default width overflows less than once in 10⁹ draws.
 _TAIL_EXPONENT = 22
 
 
@@ -54,6 +55,8 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
 
     # A "capped" form has had its largest eigenvalues lowered to fit the dtype, and is right for plain requests only. A
     # form lacks `proposal`, the spectrum of the rejection sampler's kernel, exactly if it was computed inside `jit`.
+    # Whether it is symmetric may then be unknown, so the table sends a request for a size to the bare strategies, which
+    # can test that.
     case = Case(
         "capped" if form.is_capped else "prepared",
         bernoulli=bernoulli_probs is not None,
@@ -72,7 +75,12 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     )
 
     def route(kind: Kind) -> tuple[str, Drawer]:
-        """Return the name and the drawer for one kind of request."""
+        """Return the name and the drawer for one kind of request. The table chooses one of three strategies.
+
+        `BARE` is for a request that the form cannot answer, such as a size with a Bernoulli part. `Direct` then draws
+        from the kernel itself, as if nothing had been prepared. `PREPARED` draws from the form, and adds any Bernoulli
+        part. `PREPARED_AROUND_GIVEN` does so after drawing which of the two parts each given item belongs to.
+        """
         strategy = choose_strategy(case._replace(given=kind.given, size=kind.size))
         if strategy is Strategy.BARE:
             return "direct", Direct(parts)
@@ -82,7 +90,7 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
         union = WithBernoulli(low_rank=algorithm(name), bernoulli=bernoulli, rank=len(form.core))
         if strategy is Strategy.PREPARED:
             return name, union
-        assert bernoulli_probs is not None
+        assert strategy is Strategy.PREPARED_AROUND_GIVEN and bernoulli_probs is not None
         return "given", GivenWithBernoulli(
             union=union, basis=form.basis, marginal=form.marginal, bernoulli_probs=bernoulli_probs
         )
@@ -154,7 +162,7 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
     # A marginal kernel has no scale to adjust, so a size is met by retrying. A projection DPP needs one try.
     sized = UntilSize(free=free, fewest=constant(fewest, np.int32), most=constant(most, np.int32))
     drawers = {Strategy.CHOLESKY: (name, free), Strategy.RETRIES: ("sized", sized)}
-    strategies = {kind: choose_strategy(Case("marginal", *kind)) for kind in KINDS}
+    strategies = {kind: choose_strategy(Case("marginal", given=kind.given, size=kind.size)) for kind in KINDS}
     routes = {kind: drawers[strategy] for kind, strategy in strategies.items() if strategy is not Strategy.REFUSED}
     return Sampler._of(
         routes, rank, Limits(num_items=marginal.num_items, max_size=max_size or size_bound, size_bound=size_bound)
@@ -164,8 +172,9 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
 def _checked_size_range(marginal: MarginalKernel) -> tuple[Any, Any]:
     """Return the fewest and the most items of a sample: how many eigenvalues of K are 1, and how many are not 0.
 
-    An eigenvalue λ of a valid L has a real part of at least 0, so λ / (1 + λ) lies in the disc of radius 1/2 about 1/2.
-    This raises a ValueError for one outside it. The margins of 0.01 and 1e-4 are round allowances for float32 rounding.
+    L + Lᵀ must be positive semidefinite. An eigenvalue λ of L then has a real part of at least 0, so λ / (1 + λ) lies
+    in the disc of radius 1/2 about 1/2. This raises a ValueError for one outside it. The margins of 0.01 and 1e-4 are
+    round allowances for float32 rounding.
     """
     values = np.linalg.eigvals(np.asarray(_inner_times_gram(marginal), np.float64))
     if (distances := np.abs(values - 0.5)).max() > 0.51:

@@ -1,11 +1,16 @@
 """The one table that says which algorithm draws for a kernel and a request.
 
 A request may name given items that each sample must contain, and a size that it must have. It is "plain" if it has
-neither. A kernel is "prepared" if it has been through `prepare`, and "bare" if not. A mixture first chooses a
-component, which is then a bare kernel.
+neither. A kernel is "prepared" if it has been through `prepare`. It is "bare" if it is held as features, with nothing
+prepared. A mixture first chooses a component, which is then a bare kernel.
 
 The table reads shapes and structure, and never the number of draws, so that a larger batch starts with the draws of a
-smaller one. Every strategy but the walk is exact, and the table chooses among those for speed alone.
+smaller one. Every strategy but the walk is exact, and the table chooses among those for speed alone. The "down-up walk"
+is a Markov chain on the sets of one size, which drops an item and adds another at each step.
+
+If L is a diagonal plus a matrix of low rank, a sample is the union of a low-rank draw and a "Bernoulli part", in which
+the diagonal brings in each item independently. A given item may come from either, so which one is drawn first. A size
+ties the two parts together, so it cannot be served by an algorithm that sees the low-rank part alone.
 """
 
 import enum
@@ -17,7 +22,8 @@ from jndpp.sampling.steps.algorithm import PLAIN
 from jndpp.sampling.steps.form import Workload
 
 # Up to this many items, the Cholesky sampler's scan over all of them is about as quick as any other sampler on a CPU.
-# The limit for a GPU or TPU is lower because each step there launches a kernel. It is reasoned, and not measured.
+# The limit for a GPU or TPU is lower because each step there has a fixed cost to start. It is reasoned, and not
+# measured.
 _SHORT_SCAN, _SHORT_SCAN_ON_ACCELERATORS = 1024, 128
 # Up to this many items, factorising a similarity takes a fraction of a second, and the draws are then exact.
 _QUICKLY_FACTORIZED = 1024
@@ -28,7 +34,7 @@ class Strategy(enum.Enum):
 
     REFUSED = enum.auto()  # The request is an error.
     PREPARED = enum.auto()  # The method that `prepare` was asked for, or else the one with the lowest `cost`.
-    PREPARED_AROUND_GIVEN = enum.auto()  # The same, after drawing which given items the diagonal term supplies.
+    PREPARED_AROUND_GIVEN = enum.auto()  # The same, after drawing which given items are in the Bernoulli part.
     BARE = enum.auto()  # Ask the table again, about the kernel as features with nothing prepared.
     WALK_IF_QUICK = enum.auto()  # The down-up walk if a trial run finds it quick and accurate; otherwise `BARE`.
     RETRIES = enum.auto()  # Plain draws, until one has the size.
@@ -89,7 +95,7 @@ class Case(NamedTuple):
 # matches decides. Given items of a bare kernel need no row: their qualities are raised until, to working
 # precision, every draw holds them.
 _TABLE: tuple[tuple[str, dict[str, bool], Strategy], ...] = (
-    ("marginal", {"given": True}, Strategy.REFUSED),
+    ("marginal", {"given": True}, Strategy.REFUSED),  # K has no qualities to raise.
     ("marginal", {"size": True}, Strategy.RETRIES),
     ("marginal", {}, Strategy.CHOLESKY),
     ("prepared", {"bernoulli": True, "size": True}, Strategy.BARE),

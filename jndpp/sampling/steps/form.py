@@ -10,7 +10,7 @@ it is prepared, and "traced" if it is prepared inside `jit`, where only its shap
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,8 @@ class Diagonalization(NamedTuple):
     """The eigendecomposition of the core in real arithmetic, A = vectors · Λ · dualᵀ, for the thinning sampler.
 
     Λ = diag(real) + diag(imag) · J, where J is the identity with its columns reversed. So a pair of eigenvalues a ± bi
-    is the 2×2 block [[a, b], [−b, a]] on the positions j and r − 1 − j.
+    is the 2×2 block [[a, b], [−b, a]] on the positions j and r − 1 − j. The arrays are computed in NumPy, and then
+    moved to the device.
 
     Attributes:
         real: `[r]`, the real parts of A's eigenvalues.
@@ -35,10 +36,10 @@ class Diagonalization(NamedTuple):
         dual: `[r, r]`, the inverse transpose of `vectors`, or None likewise.
     """
 
-    real: jax.Array
-    imag: jax.Array
-    vectors: jax.Array | None
-    dual: jax.Array | None
+    real: Any
+    imag: Any
+    vectors: Any
+    dual: Any
 
 
 class ProposalSpectrum(NamedTuple):

@@ -31,7 +31,7 @@ from jndpp.numerics.indexing import entry, with_entry
 from jndpp.numerics.loops import only_if, scan, while_loop
 
 # Eigenvalues count as equal if their relative difference is below this many times the noise level, which comes to
-# 1.5e-5 in float32.
+# 1.5e-5 in float32. It is a round choice: a larger one mixes eigenvectors that differ, and a smaller one misses ties.
 _TIE_TOLERANCE = 8
 # This is 2³² divided by the golden ratio. Its multiples modulo 2³² are distinct and evenly spread (Knuth's
 # multiplicative hash), and give each item a fixed number of its own.
@@ -128,7 +128,8 @@ def choose_eigenvectors(
 
     Returns:
         The numbers `[width]` of the eigenvectors in E, followed by padding; and how many E should have. The array holds
-        fewer if they did not fit or the size is impossible, which the caller must treat as a failure.
+        fewer, in no set places, if they did not fit or the size is impossible, which the caller must treat as a
+        failure.
     """
     if keep_probs is not None and size is not None:
         return _choose_exactly(u, keep_probs, size, width), size

@@ -191,7 +191,9 @@ class Rejection(Algorithm):
         no_items = jnp.full(self.capacity, PADDING, jnp.int32)
         start = _Attempt(items=no_items, num_proposals=jnp.int32(0), accepted=jnp.array(False), ok=feasible)
         end = self.sample_reject(key, start, expected, request.size, keep_probs)
-        return finish(end.items, size_of(end.items), end.num_proposals, end.ok & end.accepted, width)
+        return finish(
+            end.items, size_of(end.items), num_proposals=end.num_proposals, ok=end.ok & end.accepted, width=width
+        )
 
     def working_elements(self, width: int) -> int:
         """Return about how many array elements a draw needs: two matrices `[r, r]`, and two of a proposal's rows."""

@@ -33,7 +33,7 @@ class Sample(NamedTuple):
     ok: jax.Array
 
 
-def finish(items: jax.Array, size: jax.Array, num_proposals: Any, ok: jax.Array, width: int) -> Sample:
+def finish(items: jax.Array, size: jax.Array, *, num_proposals: Any, ok: jax.Array, width: int) -> Sample:
     """Return one draw as a `Sample` of this `width`, with its items sorted.
 
     `items` is the sampler's own buffer, of any length, which holds `size` items and the padding −1 in any order. The

@@ -51,7 +51,8 @@ class UnitKernel:
         kernel, valid = (structure, True) if isinstance(structure, Pairwise) else _as_pairwise(structure)
         scale, qualities = kernel.unit_scale(None), kernel.log_qualities()
         # `unit_scale(None)` scales all items, and gives the scaled S_ii as `own` and the scaled δ_i as `added`. Their
-        # sum is 1 unless S is a Schur complement, from `condition`. There it is smaller, and is divided out here.
+        # sum is 1 unless S is a Schur complement, from `condition`. That keeps the scaling from before the
+        # conditioning, so its diagonal is smaller, and is divided out here.
         diagonal = scale.own + scale.added
         divisors = linalg.positive_or_one(diagonal)
         # The largest log-quality is subtracted first, so that a large common offset does not round the rest away.
@@ -122,6 +123,8 @@ def _as_pairwise(parts: Parts) -> tuple[Pairwise, jax.Array]:
     inner, valid = kernel.inner, kernel.valid & parts.is_symmetric()
     features_times_inner = None if inner is None else kernel.features @ linalg.symmetric_part(inner)
     source = Products(rows=kernel.features, mixed=features_times_inner, shrink=kernel.shrink)
-    # `balanced` has scaled each row to unit length by `shrink`, and the squared lengths go into the qualities.
+    # The features are kept as they are, and `Products` multiplies each row that it reads by `shrink`, which gives it
+    # unit length. The squared lengths go into the qualities. `mixed` is the features times the inner matrix.
     log_quality = _less_the_largest(kernel.log_quality) + kernel.log_scale
-    return Pairwise(source, kernel.diagonal, log_quality), valid & (inner is None or is_semidefinite(inner))
+    pairwise = Pairwise(source=source, diagonal=kernel.diagonal, log_quality=log_quality)
+    return pairwise, valid & (inner is None or is_semidefinite(inner))

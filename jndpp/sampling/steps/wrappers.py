@@ -150,7 +150,7 @@ class WithBernoulli(Drawer):
         drawn = self.low_rank.draw(draw_key, request, min(width, self.rank))
         independent, fitted = self.bernoulli.draw(bernoulli_key, width)
         items = distinct(jnp.concatenate([drawn.items, independent, certain]))
-        return finish(items, size_of(items), drawn.num_proposals, drawn.ok & fitted, width)
+        return finish(items, size_of(items), num_proposals=drawn.num_proposals, ok=drawn.ok & fitted, width=width)
 
     def working_elements(self, width: int) -> int:
         # The two factors are rough allowances, for the items that are decided one by one and for the arrivals.

@@ -58,7 +58,7 @@ class Thinning(Algorithm):
 
     Attributes:
         kernel: the normalised kernel L / `scale`, as the factors, the core and the table of items that `reveal` reads.
-        scale: the number that A was divided by to bring its norm to about 1. So L itself is `kernel` at c =
+        scale: the number that A was divided by to bring its largest entry to about 1. So L itself is `kernel` at c =
             `scale`.
         weakest: the smallest nonzero singular value of the normalised kernel, which bounds the search for a scale.
     """
@@ -145,7 +145,7 @@ class Thinning(Algorithm):
             return Sample(items=end.revealed.items, size=end.size, num_proposals=jnp.int32(1), ok=end.ok)
 
         fitting = until_size(key, one_try, size, can_fit=first_state.ok, width=width)
-        return finish(fitting.items, fitting.size, fitting.num_proposals, fitting.ok, width)
+        return finish(fitting.items, fitting.size, num_proposals=fitting.num_proposals, ok=fitting.ok, width=width)
 
     def working_elements(self, width: int) -> int:
         """Return about how many array elements a draw needs: two matrices `[r, r]` and two `[width, r]`."""

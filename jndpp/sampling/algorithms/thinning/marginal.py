@@ -44,6 +44,9 @@ class Blocks(NamedTuple):
     makes one 2×2 block. The pairs are mirrored and not adjacent because multiplying by J is then the reversal of an
     axis, which is free in a fused loop, where a gather is not.
 
+    Only a normal A has this form in an orthonormal basis. For any other, with the real eigenvectors P, the caller
+    writes L as (U P) A (U P⁻ᵀ)ᵀ, and multiplies W by those two factors in place of U and Uᵀ.
+
     Attributes:
         real: `[r]`, the real parts of the eigenvalues, none of them negative.
         imag: `[r]`, their imaginary parts, with imag[j] = −imag[r − 1 − j].
@@ -102,7 +105,8 @@ class WideRange(NamedTuple):
     """A core whose entries may lie beyond the range of a float. It serves scales s ≤ 1, and each W costs O(r³).
 
     `core` holds A as a matrix of moderate entries with the logs of its row and column scales, and its `solve` gives W
-    from log s without forming A.
+    from log s without forming A. It was prepared for the entries that are large at s = 1, which is why s can be no
+    larger.
     """
 
     core: ScaledMatrix

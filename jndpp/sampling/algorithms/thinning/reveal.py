@@ -58,7 +58,7 @@ _STAGES = (16, 24, 31)
 # factor is a choice that does not affect the distribution.
 _MIN_STAGE_GAIN = 1.4
 # A draw ends when s falls below this, since an item of Y has a lower label only with probability 1e-25 / c. If c is
-# itself tiny, then with an A of norm about 1 hardly any item arrives at all.
+# itself tiny, then, since the caller has scaled A to entries of about 1, hardly any item arrives at all.
 _LOWEST_SCALE = 1e-25
 # The total rate h cannot be negative, so a draw fails if rounding takes h this far below zero. It is a round choice: a
 # smaller one lets less error through, and fails more draws.
@@ -133,7 +133,8 @@ class Progress(NamedTuple):
         revealed: the set S.
         size: the number of items in S.
         scale: the present scale s.
-        bound: b, which is at least h at every lower scale until the next arrival. It is zero if no item is left hidden.
+        bound: b, which is at least h at every lower scale until the next arrival. Once it is zero, no item is left
+            hidden.
         searching: True if an item has arrived at this scale, but the pool ran out before a candidate was accepted. The
             next step then keeps the scale, and goes on with the search in a new pool.
         cursor: the position of the first entry of the pool that has not been used.
