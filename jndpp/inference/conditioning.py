@@ -38,8 +38,8 @@ def conditioned_on(
 
     They are the conditioned kernels or mixtures, whether each exists, and the first item that is both included and
     excluded, or else `PADDING`. A result exists if the subset `include` itself has a positive probability, or is empty.
-    One that does not holds NaN. So does one whose request is contradictory or has an exclusion out of range, which the
-    second result does not show.
+    For a mixture, its hurdle and the exclusions must also leave some sample. One that does not exist holds NaN. So does
+    one whose request is contradictory or has an exclusion out of range, which the second result need not show.
 
     Args:
         original: the kernel and None, or a mixture's shared kernel and its `ComponentFactors`, which hold its

@@ -60,7 +60,7 @@ class Identity(NamedTuple):
     """What a checkpoint must match to be resumed.
 
     Attributes:
-        run: the `fingerprint` of the data and settings.
+        run: the `fingerprint` of the key, the data, the settings, and whether the optimiser is the default.
         optimizer: the `Optimizer.signature` of the caller's optimiser; empty for the default one.
     """
 

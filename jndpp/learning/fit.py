@@ -7,7 +7,8 @@ arguments and sets the run up, and `trainer.py` runs it.
 
 The paper's kernel over M items is L = V Vᵀ + B (D − Dᵀ) Bᵀ, with V and B `[M, K]`. It is an NDPP, an "orthogonal" NDPP
 (ONDPP) if VᵀB = 0, and symmetric without B. α and β weigh penalties on the rows of V and B, and γ one on the number of
-proposals that the paper's rejection sampler needs.
+proposals that the paper's rejection sampler needs. A mixture's components share their features, which β penalises, and
+differ in their qualities, whose parameters α penalises.
 
 A default such as `DefaultInt(100)` is that number, marked so that `fit` can tell it from one that the caller chose. A
 model may then use a default of its own, and refuse a setting that does not apply to it. `warm` serves `init=`.
@@ -156,7 +157,7 @@ def fit(
 
 
 class _Options(NamedTuple):
-    """The checked arguments of `fit` that do not describe the data. Those not listed here are as `fit` takes them.
+    """The checked arguments of `fit` that do not describe the data. `fit` describes those not listed here.
 
     Attributes:
         params_key: the key of the starting parameters.

@@ -36,7 +36,8 @@ class Penalties(NamedTuple):
     """The scalars that regularise the loss.
 
     Attributes:
-        alpha: weighs the squared norms of the rows of V, or of what makes a mixture's qualities.
+        alpha: weighs the squared norms of the rows of V, or of the vectors whose products are a mixture's
+            log-qualities.
         beta: weighs the squared norms of the rows of B, or of a mixture's features.
         gamma: weighs the log of the expected proposals.
         jitter: is added to the diagonal of each basket's minor L_Y, which keeps its log-determinant finite.

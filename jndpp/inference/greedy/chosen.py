@@ -12,9 +12,10 @@ rounding, of a few items at a time, a "pool" P, and may then run a greedy search
   Keeping W and not C makes F a matrix product and not a triangular solve. An item that lies in the span of those before
   it explains nothing more, and its row of W is kept as zeros.
 
-Both have the same three members. `empty` is what is kept while Y is empty, `first_bounds()` gives the bounds for that
-Y, and `pool(kept, items, size, members)` gives a `Pool`. Throughout, `kept` is what is kept of Y, `items` lists Y in
-the order chosen and then padding, `size` is the size of Y, and `capacity` is the most items that Y can come to hold.
+Both have the same three members, and `ChosenFeatures` can also give `tighter_bounds` for all items at once. `empty` is
+what is kept while Y is empty, `first_bounds()` gives the bounds for that Y, and `pool(kept, items, size, members)`
+gives a `Pool`. Throughout, `kept` is what is kept of Y, `items` lists Y in the order chosen and then padding, `size` is
+the size of Y, and `capacity` is the most items that Y can come to hold.
 
 A pool's kernel is scaled item by item so that its diagonal is about one, as `Parts.balanced` and `Pairwise.unit_scale`
 do. Its `log_scale` is the log of the factor that this took out of each S_ii. Bounds are of S itself, without that

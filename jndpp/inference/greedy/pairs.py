@@ -60,7 +60,7 @@ def good_pair(
         log_weights: `[M]`, log w_i.
         rules: which items may be taken. The two items of the pair must fit its quotas and budget together.
         given_left: the mask `[M]` of the items that the caller requires in the result and that are not yet taken. While
-            there are any, the pair holds one of them, or two if it can.
+            there are any, the pair holds one of them, and a given partner is preferred for it.
     """
     assert residuals.oblique is not None  # This part of the residuals holds X', and exists if X is not the identity.
     rows, noise = kernel.rows, linalg.noise_level(kernel.rows)

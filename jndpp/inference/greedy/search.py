@@ -88,7 +88,8 @@ class Candidate(NamedTuple):
         """Return the item with the largest gain, and the lowest-numbered one if there is a tie.
 
         Both arguments are `[n]`, and a log-residual of −inf rules an item out. The result's `log_residual` is −inf if
-        no item has a positive gain, and NaN if that of an item of positive quality is NaN.
+        no item has a positive gain, and NaN if that of an item of positive quality is NaN. A NaN at an item of quality
+        zero may or may not show.
         """
         if len(log_residuals) > _MOST_COMPARED:
             item, top = first_largest(relative_gains(log_quality, log_residuals))
@@ -186,7 +187,8 @@ class Search:
             `log_scale`, both `[n]`.
         goal: when to stop.
         factors: the weights and qualities of a mixture's components, or None for a single kernel.
-        pairs: whether to look for a pair when no single item has a positive gain. That needs `FeatureResiduals`.
+        pairs: whether to look for a pair when no single item has a positive gain. That needs `FeatureResiduals`, whose
+            `can_go_stale` is always True.
         num_earlier: how many items the residuals accounted for before this search began. They are not in the state's
             `items`. It is zero except in `lazy.py`, which runs one short search after another.
     """
@@ -294,7 +296,7 @@ class Search:
         return jnp.where(state.given_left.any(), state.given_left, state.rules.allowed)
 
     def in_view(self, state: State) -> jax.Array:
-        """Return the items that the gains are conditioned on. That is all of Y, except in the subclass for windows."""
+        """Return the items that the gains are conditioned on. That is all of Y; in `window.py`, the last few."""
         return state.items
 
     def log_factors(self, state: State) -> jax.Array:

@@ -169,6 +169,7 @@ def _search(
 
     # Each step computes the residuals anew, by adding the last few items to `empty`, the residuals given no item.
     empty = residuals_type.of(kernel, max(window - 1, 1))
+    # A window holds only the last items, so the order of the given ones matters. They are taken as they are listed.
     in_order = None if given is None else compact(given, goal.capacity)
     search = WindowSearch(WindowKernel.of(parts, kernel, empty), goal, factors, given=in_order)
     end = search.run(start(WindowResiduals(recent=jnp.full(window - 1, PADDING, jnp.int32), residuals=empty.scores())))

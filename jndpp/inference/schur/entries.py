@@ -104,6 +104,7 @@ def can_occur(parts: Pairwise, subset: jax.Array, allowed: jax.Array) -> jax.Arr
     """Return whether some sample of the items in the mask `allowed` `[M]` holds the `subset` A.
 
     For a symmetric S, a singular S_A makes the minor of every superset singular too, so it is enough to test A itself.
+    The qualities are not read, so `allowed` must leave out the items of quality zero.
     """
     return jnp.isfinite(_minor(parts, subset).log_det) & (allowed[subset] | (subset < 0)).all()
 

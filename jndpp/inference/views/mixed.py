@@ -158,7 +158,7 @@ class Mixed(NamedTuple):
         Without a hurdle, each component is scaled to have that mean, except that one of weight zero stays as it is.
         With a hurdle, the nonempty samples need the mean size / (1 − P(∅)). Each component is first scaled to have that
         mean, and then all are scaled by one common factor, until it is the mixture's mean given Y ≠ ∅. The result is
-        NaN if any one of the components cannot reach that mean.
+        NaN if any one component of positive weight cannot reach that mean.
         """
         hurdle, weights = self.factors.hurdle, jnp.exp(self.components.log_weights)
         size = size if hurdle is None else size / -jnp.expm1(hurdle.log_empty)

@@ -21,7 +21,8 @@ and the rounding error of its large terms swamps both I and the small terms. `Du
    and `_marginal_for_inner` for any X. Neither forms D itself.
 
 The result is a `Marginal`, which holds K as F · `inner` · Fᵀ with F = `columns` · `transform`, beside the Bernoulli
-part. Its `dual_marginal` is the d×d matrix `inner` · FᵀF, whose eigenvalues give the distribution of a sample's size.
+part. Its `dual_marginal` is the d×d matrix `inner` · FᵀF, whose eigenvalues give the distribution of the size of the
+low-rank draw. That needs no relative accuracy in its tiny entries.
 """
 
 import math
@@ -201,7 +202,7 @@ def _marginal_for_inner(columns: jax.Array, log_scales: jax.Array, inner: jax.Ar
         columns=columns,
         transform=inverse_factor.T,
         inner=solved.marginal,
-        dual_marginal=solved.by_subtraction,  # A (I + A)⁻¹ as I − (I + A)⁻¹: sizes need no tiny entries.
+        dual_marginal=solved.by_subtraction,  # A (I + A)⁻¹ again, computed as I − (I + A)⁻¹.
         bernoulli=None,
         core=core,
     )
@@ -219,7 +220,7 @@ def _with_phantom_scales(
     log_margin = -math.log(jnp.finfo(columns.dtype).eps) + _PHANTOM_SPARE
     phantom_log_scale = jnp.minimum(log_scales.min(), -jnp.maximum(log_scales.max(), 0)) - log_margin
     # These columns of U are zero, but their derivatives are not. They grow as D shrinks, so that U D keeps its
-    # derivative, up to a round cap of twice the margin, which prevents overflow. Past the cap, that derivative is too
-    # small.
+    # derivative, up to a round cap of twice the margin, which prevents overflow. Past the cap, that derivative is
+    # understated.
     log_growth = jnp.where(unspanned, jnp.minimum(log_scales - phantom_log_scale, 2 * log_margin), 0)
     return columns * jnp.exp(log_growth), jnp.where(unspanned, phantom_log_scale, log_scales)

@@ -19,11 +19,13 @@ If E `[M, M]` turns the rows into their residuals, whose lengths are on the diag
 
     L = D · Ê⁻¹ Ŝ Ê⁻ᵀ · D,   with D = diag(w)^½ Λ,   Ê = Λ⁻¹ E Λ   and   Ŝ = Λ⁻¹ E S Eᵀ Λ⁻¹.
 
-The scale c changes only D. So the Gram–Schmidt serves all scales, and `Primal.at` has `scaled.py` solve for each.
+The scale c changes only D. So one Gram–Schmidt serves all the scales that the caller will try, and `Primal.at` has
+`scaled.py` solve for each.
 
 The kernel arrives as a `Balanced`, which stores X as `skew_block`. That is None exactly if X is the identity. The
 result is a `Marginal`, a type that can also hold K in factors. Here it has none: its `inner` is all of K, δ included,
-and its `dual_marginal`, from which the distribution of a sample's size is read, is K too.
+and its `dual_marginal`, from which the distribution of a sample's size is read, is K too, without relative accuracy in
+its tiny entries.
 """
 
 from collections.abc import Callable
@@ -97,7 +99,7 @@ class Primal(NamedTuple):
             columns=None,
             transform=None,
             inner=solved.marginal,
-            dual_marginal=solved.by_subtraction,  # K as I − (I + cL)⁻¹: sizes need no tiny entries.
+            dual_marginal=solved.by_subtraction,  # K again, computed as I − (I + cL)⁻¹.
             bernoulli=None,
             core=core,
         )

@@ -14,7 +14,7 @@ The low-rank kernel is made orthonormal in the first of these ways that works:
 2. Moderate weights are "folded" into the features: each row of Z is multiplied by the root of its weight.
 3. Otherwise the kernel is "capped". Its largest eigenvalues are lowered to a size that the dtype can hold beside the
    others, and at which their eigenvectors are still all but certain to be chosen. That leaves the marginal kernel as it
-   was to within rounding, but not the k-DPPs or the conditionals. So only draws with no size and no given items use a
+   was to within 1.5e-8, but not the k-DPPs or the conditionals. So only draws with no size and no given items use a
    capped form.
 
 The first two fail if `orthonormalize` reports `may_miss_rows`: a row so much shorter than the others that its direction
@@ -75,8 +75,8 @@ def canonical_form(parts: Parts) -> CanonicalForm:
 def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
     """Return the form of a traced kernel. Its rank cannot set a shape, so r is min(M, d), and it has no spectra.
 
-    `orthonormal` has the directions that L uses first, so the others can be cut off. Rotating by the identity does
-    that to U.
+    `orthonormal` has the directions that L uses first, so the others can be cut off. For U that is done by
+    `rotated_basis`, which keeps as many columns as its rotation, here an identity, has rows.
     """
     width = min(orthonormal.columns.shape)
     core = orthonormal.core()[:width, :width]
@@ -90,6 +90,7 @@ def _traced_form(orthonormal: Orthonormal) -> CanonicalForm:
         log_size_normalizers=None,
         proposal=None,
         diagonalization=None,
+        # The figures from which `"auto"` estimates each algorithm's cost, here from the shape alone.
         work=Workload.of_shape(len(orthonormal.columns), width),
     )
 

@@ -17,8 +17,9 @@ K is held as a `Marginal`, in one of two forms. In the primal form it is an M×M
 In the dual form, Y is the union of a low-rank draw with the marginal kernel F W Fᵀ, for F `[M, d]` and W `[d, d]`, and
 of a Bernoulli part, in which δ brings in each item independently. Below, n is M in the primal form and d in the dual.
 `marginal.basis()` is F, which is held as the product `columns @ transform`, and `marginal.core` is the n×n matrix C
-with W = C (I + C)⁻¹. `marginal.features()` is the G with which the whole of K is diag(p) + G W Gᵀ, for the Bernoulli
-probabilities p. A kernel is marked `was_square` if its features come from factorising an M×M similarity matrix.
+with W = C (I + C)⁻¹, or None where F is scaled so that W is the identity. `marginal.features()` is the G with which the
+whole of K is diag(p) + G W Gᵀ, for the Bernoulli probabilities p. A kernel is marked `was_square` if its features come
+from factorising an M×M similarity matrix.
 
 A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. A drawer with
 `narrows_to_size` is quicker if that is just the size asked for. For one kernel on one kind of device, the sample
@@ -71,7 +72,8 @@ _PRIMAL_UP_TO = 512
 # The search for the scale c stops when the mean size is within about this many standard deviations of k. Choosing
 # eigenvectors needs c only to compute them accurately, so it takes a loose tolerance and a short search. Retries need
 # a tighter one, since c decides their chance of success. A kernel with a diagonal takes the tighter one for both, as
-# does the search that the two share when symmetry is not declared. So it gets the same c either way.
+# does the search that the two share when symmetry is not declared. So it gets the same c either way. That matters only
+# there: its many nearly equal eigenvalues make the eigenvectors, and so the draw of a key, depend on rounding.
 _EIGENVECTOR_DEVIATIONS, _RETRY_DEVIATIONS = 1.5, 0.5
 # How many retries run side by side on a CPU, for a primal form of up to `_PRIMAL_UP_TO` items. Such a try is mostly
 # overhead, which they share.
@@ -118,7 +120,7 @@ class Direct(Drawer):
         return self.specialize(request, width).draw(key, request, width)
 
     def working_elements(self, width: int) -> int:
-        """Return a rough count of the array elements that a draw needs: eight arrays `[M, d]`, or `[M, M]` if more."""
+        """Return about how many array elements a draw needs: eight arrays `[M, d]`, or the primal `[M, M]`."""
         num_items, num_features = self.parts.features.shape
         primal_columns = num_items if _is_primal(self.parts, symmetric=True) else 0
         return 8 * num_items * max(num_features, primal_columns)
@@ -320,7 +322,8 @@ def _scaled_to_size(parts: Parts, size: jax.Array, width: int, deviations: float
     """Return the marginal kernel of cL for a scale c at which `size` is likely, and whether that size is possible.
 
     The search aims at a mean size within about `deviations` standard deviations of `size`, which is at most `width`.
-    A size counts as impossible if the search cannot get there, as when it is above the rank.
+    A size counts as impossible if the search cannot get there, as when it is above the rank. The form is told the size,
+    since the primal one prepares only for the scales that it can need.
     """
     primal_or_dual = form_of(parts, most=size, primal=_is_primal(parts, bool(parts.symmetric)))
     _, marginal, possible = scale_near(primal_or_dual, size, width, deviations)

@@ -246,7 +246,8 @@ def _log_request_mass(parts: Parts, request: Request, width: int) -> jax.Array:
     """Return the log of the probability that a sample from the one kernel `parts` meets `request`.
 
     With a size, which is at most `width`, the result is not normalised: it is the log of Σ det L_Y over the sets Y that
-    meet the request, and the caller must subtract log det(I + L).
+    meet the request, and the caller must subtract log det(I + L). A size below the number of given items may get a
+    negligible mass and not zero. Its draws then fail, since they lack a given item.
     """
     given, size = request
     if size is None:

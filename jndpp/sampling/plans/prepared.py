@@ -4,6 +4,10 @@ A request may have given items, a size, both or neither, which makes four kinds.
 kind the sampler holds a "route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name are
 alike, and the sampler keeps one drawer for each name.
 
+The algorithms draw from the kernel's canonical "form": its low-rank part written as U A Uᵀ, with an orthonormal U
+`[M, r]` and a `core` A `[r, r]`. The length r is a shape, known at compile time. `form.rank` is the rank of A, an array
+that may be smaller.
+
 Samples are returned in arrays of a fixed width, which should be small and yet all but never too small. A diagonal term
 of L is sampled as a "Bernoulli part", in which each item is taken independently. So the number of its items is a sum of
 independent terms, and Bernstein's inequality bounds it.
@@ -55,8 +59,8 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
 
     # A "capped" form has had its largest eigenvalues lowered to fit the dtype, and is right for plain requests only. A
     # form lacks `proposal`, the spectrum of the rejection sampler's kernel, exactly if it was computed inside `jit`.
-    # Whether it is symmetric may then be unknown, so the table sends a request for a size to the bare strategies, which
-    # can test that.
+    # Whether it is symmetric may then be unknown, so with "auto" the table sends a request for a size to the bare
+    # strategies, which can test that.
     case = Case(
         "capped" if form.is_capped else "prepared",
         bernoulli=bernoulli_probs is not None,
@@ -96,7 +100,8 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
         )
 
     routes = {kind: route(kind) for kind in (KINDS if method == "auto" else ALGORITHMS[method].serves)}
-    # The rank of the form bounds the size of a sample only if the form is the kernel. Otherwise the shape does.
+    # The rank of the form bounds the size of a sample only if the form is the kernel. A Bernoulli part adds items, and
+    # a capped form may have lost directions too weak for a plain draw. Then only the shape bounds it.
     form_is_whole_kernel = not form.is_capped and bernoulli is None
     rank, size_bound = (
         (form.rank, len(form.core))

@@ -5,8 +5,8 @@ neither. A kernel is "prepared" if it has been through `prepare`. It is "bare" i
 prepared. A mixture first chooses a component, which is then a bare kernel.
 
 The table reads shapes and structure, and never the number of draws, so that a larger batch starts with the draws of a
-smaller one. Every strategy but the walk is exact, and the table chooses among those for speed alone. The "down-up walk"
-is a Markov chain on the sets of one size, which drops an item and adds another at each step.
+smaller one. Every strategy but the walk is exact, and among those that can serve a request the table chooses for speed.
+The "down-up walk" is a Markov chain on the sets of one size, which drops an item and adds another at each step.
 
 If L is a diagonal plus a matrix of low rank, a sample is the union of a low-rank draw and a "Bernoulli part", in which
 the diagonal brings in each item independently. A given item may come from either, so which one is drawn first. A size
@@ -58,7 +58,8 @@ class Case(NamedTuple):
             run time, and for a size only the bare strategies can take advantage of that.
         symmetric: whether L is symmetric. Where only values can tell, the table is asked for both answers.
         dense: whether the marginal kernel K that is computed from a bare L is an M×M matrix.
-        num_items: M, rounded up as padding would, so that a kernel gets one strategy with or without padded items.
+        num_items: M, rounded up. The public functions add items of probability zero up to that number, so that similar
+            kernels share a program, and a kernel must get one strategy with or without those.
         rank: the width of the features of that K.
         cpu: whether the program is lowered for a CPU.
     """

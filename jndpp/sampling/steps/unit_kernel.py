@@ -1,5 +1,8 @@
 """A symmetric kernel as the down-up walk reads it: L_ij = √(w_i w_j) · C_ij, where C has a unit diagonal.
 
+The walk is a Markov chain whose stationary distribution is the k-DPP. Each step drops one of the k items, and adds one
+that is proposed by its weight and accepted with its residual.
+
 The user's kernel over M items is L = Q^½ (S + diag(δ)) Q^½, with qualities Q, a similarity S and an added diagonal δ.
 Dividing the rows and columns of S + diag(δ) by the roots of its diagonal gives C, and leaves the weights w_i = L_ii.
 This is the quality–diversity decomposition of Kulesza and Taskar (2012, section 3.1): det L_Y = det C_Y · Π w_i over Y.
@@ -35,7 +38,8 @@ class UnitKernel:
         floors: δ on the scale of C. No residual can fall below this.
         noise: the rounding error of each item's residual.
         log_weights: log(w / max w), which is −inf for an item that no sample holds. A k-DPP ignores the scale of w.
-        valid: False if the kernel holds NaN, or its inner matrix is indefinite or not symmetric.
+        valid: False if a weight is NaN or infinite, or the inner matrix is indefinite or not symmetric. The entries of
+            S off its diagonal are checked only when the walk reads them.
     """
 
     source: Source
@@ -78,7 +82,8 @@ class UnitKernel:
         """Return the kernel without the points, matrix or features that it was made from. `with_data` puts them back.
 
         A compiled function copies every array that it returns. So one that makes a unit kernel returns it this way,
-        and its caller adds the arrays that it has already. Features times an inner matrix are new, and so are kept.
+        and its caller adds the arrays that it has already. With an inner matrix the features have been rescaled and
+        multiplied by it, so those arrays are new, and are kept.
         """
         source: Any = self.source
         if not isinstance(source, Products):
@@ -123,8 +128,9 @@ def _as_pairwise(parts: Parts) -> tuple[Pairwise, jax.Array]:
     inner, valid = kernel.inner, kernel.valid & parts.is_symmetric()
     features_times_inner = None if inner is None else kernel.features @ linalg.symmetric_part(inner)
     source = Products(rows=kernel.features, mixed=features_times_inner, shrink=kernel.shrink)
-    # The features are kept as they are, and `Products` multiplies each row that it reads by `shrink`, which gives it
-    # unit length. The squared lengths go into the qualities. `mixed` is the features times the inner matrix.
+    # `balanced` has moved the scale of any inner matrix into the features, and found the `shrink` that gives each row,
+    # with its √δ, unit length. δ has been scaled so already, and `Products` scales each row as it reads it. `mixed` is
+    # the features times the inner matrix. The squared lengths go into the qualities.
     log_quality = _less_the_largest(kernel.log_quality) + kernel.log_scale
     pairwise = Pairwise(source=source, diagonal=kernel.diagonal, log_quality=log_quality)
     return pairwise, valid & (inner is None or is_semidefinite(inner))
