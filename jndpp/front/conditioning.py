@@ -1,4 +1,9 @@
-"""`condition`: the kernel of the other items, given that some are in and some are out."""
+"""`condition`: the kernel of the other items, given that some are in the sample Y and some are out.
+
+`inference/conditioning.py` computes the Schur complement. This file checks the request, pads the kernel to a round
+number of items so that similar calls share a compiled program, and raises if the condition has probability zero. A
+mixture's "hurdle" is its `empty_prob`, which sets P(Y = ∅) and multiplies all other subsets by one factor.
+"""
 
 import functools
 import math
@@ -52,7 +57,8 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
     )
     padded = with_round_catalogue(kernel, include, exclude)
     scorer, exclude = scorer_of(padded), for_catalogue(exclude, kernel.num_items, padded.num_items)
-    # Once an item is in, the hurdle has been crossed, and the rest may be empty like any other subset.
+    # If every request includes an item, Y is never empty. The hurdle's factor then cancels, and the conditioned mixture
+    # needs no `empty_prob`.
     includes_an_item = (
         isinstance(kernel, Mixture) and not is_traced(include) and bool((include >= 0).any(axis=-1).all())
     )
@@ -65,7 +71,11 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
 
 
 def _unpadded(kernel: Any, num_items: int, has_qualities: bool) -> Any:
-    """The kernel cut to `num_items`, and without the qualities that a `SimilarityKernel` got only for its padding."""
+    """Return the conditioned kernel or mixture, cut back to its first `num_items` items.
+
+    Padding gives a `SimilarityKernel` log-qualities. They are removed again unless `has_qualities`, which says that the
+    caller's kernel had some.
+    """
     if isinstance(kernel, Mixture):
         shared = _unpadded(kernel.kernel, num_items, has_qualities)
         return kernel._replace(kernel=shared, log_quality=with_width(kernel.log_quality, num_items))

@@ -1,4 +1,13 @@
-"""Kernels to and from M×M matrices."""
+"""`from_dense` and `to_dense`: kernels from and to M×M matrices.
+
+A `Kernel` holds L as Z X Zᵀ, with features Z `[M, d]` and an inner matrix X `[d, d]`. A concrete L, whose values can be
+read, is factorised in NumPy, and d is its numerical rank. A traced L, as under `jit`, cannot set a shape by its values,
+so it gets d = M and a diagonal Z.
+
+Both ways first write L = diag(s) A diag(s), with a "scale" s_i for each item, usually about √L_ii. The "unit matrix" A
+(`unit` in the code) then has entries of order one, so that a very likely item does not make the others look like
+rounding error.
+"""
 
 from typing import Any
 
@@ -28,10 +37,12 @@ from jndpp.numerics.memory import require_host_memory, require_memory
 from jndpp.numerics.placement import constant, is_traced, on_input_device, resized
 from jndpp.numerics.warning import warn
 
-# A rank is in doubt unless the weakest eigenvalue kept is this many times the rounding error.
+# The rank is in doubt unless the weakest direction kept is this many times the rounding error. `log_prob` then checks
+# each subset for lost digits. It is a round choice: a larger one has more kernels checked.
 _CLEAR_GAP = 100
-# L is scaled to a unit diagonal only if no entry then passes this. A symmetric L has none above 1, and a far larger one
-# shows a skew part that the diagonal says nothing about. Both limits are round choices.
+# Scales are used only if they leave every entry of A below this. A symmetric L with a unit diagonal has none above 1,
+# and a far larger one shows a skew part that the diagonal says nothing about. It is a round choice: a larger one scales
+# more kernels, and leaves their entries less even.
 _MAX_UNIT_ENTRY = 100
 
 
@@ -88,22 +99,29 @@ def to_dense(kernel: Kernel | SimilarityKernel | MarginalKernel) -> jax.Array:
 
 @compiled
 def _scaled_apart(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Z and X of a traced matrix, with the scale of each item in Z; NaN if it is indefinite."""
+    """Return Z = diag(s) and X = A, both `[M, M]`, for a traced L = `matrix`.
+
+    Each s_i is a power of two near √L_ii. If that A is too large or indefinite, Z is the identity and X is L, or NaN if
+    the symmetric part of L is indefinite too.
+    """
     own = jnp.maximum(linalg.diagonal_of(lax.stop_gradient(matrix)), jnp.finfo(matrix.dtype).tiny)
     scales = jnp.ldexp(jnp.ones_like(own), jnp.frexp(own)[1] // 2)  # Powers of two change no digit.
     unit = matrix / scales / scales[:, None]
-    # A diagonal is no guide where it is rounding error, or far below the skew part.
+    # The diagonal gives poor scales where it is only rounding error, or is far below the skew part.
     usable = (jnp.abs(unit).max() < _MAX_UNIT_ENTRY) & is_semidefinite(unit)
     inner = jnp.where(usable, unit, jnp.where(is_semidefinite(matrix), matrix, jnp.nan))
     return jnp.diag(jnp.where(usable, scales, 1)), inner
 
 
 def _item_scales(matrix: np.ndarray, source: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Scales that keep a very likely item from making the others look like rounding error, and the matrix without them.
+    """Return the scales s `[M]` and the unit matrix A, for a concrete L = `matrix` that came in the dtype `source`.
 
-    The diagonal comes first, since qualities that were multiplied in show in it exactly.
+    The first choice is s_i = √L_ii, since qualities that were multiplied into L show exactly in its diagonal. The
+    second adds the largest skew entry of row i under the root. A choice is taken if A is bounded and its symmetric part
+    is positive semidefinite up to rounding. If neither is, the scales are 1, and this raises if L itself is indefinite.
     """
-    # An entry that has underflowed is raised to where its row can no longer make the matrix indefinite.
+    # A diagonal entry of zero in a row that is not all zero may have underflowed. It is raised to a tiny positive
+    # number, so that its row does not make the matrix look indefinite.
     floors = min(float(jnp.finfo(source).tiny), 1e-30) * np.abs(matrix).any(axis=1)
     raised = matrix + np.diag(np.where(matrix.diagonal() == 0, floors, 0))
     own, skew = np.abs(raised.diagonal()), np.abs(matrix - matrix.T).max(axis=1) / 2
@@ -119,14 +137,18 @@ def _item_scales(matrix: np.ndarray, source: Any) -> tuple[np.ndarray, np.ndarra
 
 
 def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray, np.ndarray, float]:
-    """Features and inner matrix of a dense kernel that was rounded to dtype `source` and will be kept in `target`.
+    """Return Z `[M, d]`, X `[d, d]` and an estimate of error, for a concrete L = `matrix` of numerical rank d.
 
-    The third result is the relative error of an entry if the spectrum runs into it, and otherwise 0.
+    `matrix` is in float64. It came in the dtype `source`, and the kernel will be kept in the dtype `target`. X is the
+    identity if L is symmetric up to rounding. The third result is the relative error of an entry of L if the rank is in
+    doubt (see `_CLEAR_GAP`), and otherwise 0.
     """
     scales, unit = _item_scales(matrix, source)
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     skew = (unit - unit.T) / 2
     norm = max(values[-1], np.linalg.norm(skew, 2) if skew.any() else 0)
+    # Eigenvalues of A up to `noise` count as zero. No exact one is negative, so the lowest shows how large the errors
+    # are. The second term is for the rounding of L to `source`, and the third for the arithmetic here and in `target`.
     noise = max(
         -2 * values[0],
         float(jnp.finfo(source).eps) * np.linalg.norm(unit, axis=1).max(),
@@ -135,6 +157,7 @@ def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray
     entry_error = float(jnp.finfo(source).eps) / 4 + np.abs(values[values <= noise]).max(initial=0) / len(values) ** 0.5
 
     def error(strengths: np.ndarray) -> float:
+        """Return the third result, given the eigenvalues or singular values of A that are kept."""
         return entry_error if (strengths < _CLEAR_GAP * noise).any() else 0.0
 
     values = np.where(values > noise, values, 0)
@@ -142,6 +165,8 @@ def _factorize(matrix: np.ndarray, source: Any, target: Any) -> tuple[np.ndarray
         kept = np.flatnonzero(values)[::-1]
         return scales[:, None] * vectors[:, kept] * np.sqrt(values[kept]), np.eye(len(kept)), error(values[kept])
 
+    # A matrix whose symmetric part is positive semidefinite has the same row and column space. So with its singular
+    # values Σ and left singular vectors U, A = (U Σ^½) X (U Σ^½)ᵀ for X = Σ^−½ Uᵀ A U Σ^−½.
     symmetric = (vectors * values) @ vectors.T
     basis, strengths, _ = np.linalg.svd(symmetric + skew)
     basis, roots = basis[:, strengths > noise], np.sqrt(strengths[strengths > noise])

@@ -1,4 +1,17 @@
-"""Factorising a `SimilarityKernel`: how much room to give its rank, and what to say when memory or digits run out."""
+"""Factorising a `SimilarityKernel`: how much room to give its rank, and what to say when memory or digits run out.
+
+Probabilities and exact samples need the similarity S of M items as a product of features. `similarity/low_rank.py`
+finds them by pivoted Cholesky, on S scaled to a unit diagonal. It works either on the whole M×M matrix, or "by rows",
+which reads one row a step and allows a rank up to a fixed "capacity". This file chooses between the two.
+
+A `Source` gives the entries of S, and a `Pairwise` holds it with the kernel's extra diagonal and qualities. An item's
+"residual" is the part of its diagonal entry that the features so far leave unexplained. The "pivots" are the residuals
+of the items that the steps chose. Residuals below the rounding error are taken as zero, and so are lost. An item's
+"weight" is its quality times S_ii, which is the factor by which L magnifies that loss.
+
+Arrays are "concrete" if their values can be read, and "traced" inside a JAX transformation such as `jit`. Only concrete
+ones can cause an error or a warning.
+"""
 
 import math
 from typing import Any
@@ -26,15 +39,20 @@ from jndpp.numerics.placement import is_traced, resized, summary
 from jndpp.numerics.shapes import round_items, round_up
 from jndpp.numerics.warning import warn
 
-# A factorisation, and a question asked of it, hold about this many M×M arrays at once.
+# A factorisation, and a question asked of it, are taken to hold this many M×M arrays at once. It is a round choice: a
+# larger one refuses more kernels that would fit in memory, and a smaller one lets more run out of it.
 _COPIES = 12
-# Up to this many items, the whole matrix costs less than its rows one by one.
+# A concrete similarity of up to this many items is always factorised as a whole matrix. It is a round choice between
+# the O(M³) time of that and an attempt by rows, which is wasted if the rank is high.
 ALWAYS_SQUARE = 2048
-# Features from rows have up to this many elements, half a gigabyte in float32.
+# The limit on the elements of features that are found by rows, which is half a gigabyte in float32. It is a round
+# choice between memory and the rank that a large kernel may have.
 _MAX_ELEMENTS = 2**27
-# A pivot of this many times the rounding error has two good digits. If none is below that many, the rank is clear.
+# Both are multiples of the rounding error. A pivot above the first has two good digits. If no positive pivot is below
+# the second, the rank is clear. They are round choices: larger ones give more warnings.
 _GOOD_PIVOT, _CLEAR_GAP = 100, 1000
-# A warning is given where what was lost may change an item's odds, or the log-normaliser, by more than these.
+# A warning is given if the lost residuals may change an item's odds by more than the first, as a share, or the
+# log-normaliser by more than the second. They are round choices between needless warnings and unnoticed errors.
 _ALARMING_ODDS, _ALARMING_LOG = 0.02, 0.25
 
 WITHOUT_THE_MATRIX = (
@@ -44,10 +62,11 @@ WITHOUT_THE_MATRIX = (
 
 
 def factored_source(source: Source, frugal: bool = False) -> Factored:
-    """Features of a similarity. Concrete ones are cut off soon after the rank, and any fault of theirs is reported.
+    """Return the factorisation of the similarity `source`.
 
-    Traced ones have room for any rank if the M×M matrix fits in memory. With `frugal`, which is for a branch that is
-    seldom taken, they have it only if that matrix is no larger than features from rows may be.
+    Concrete features end soon after the rank, and a fault in the similarity raises or warns. Traced ones are `[M, M]`,
+    which has room for any rank, if that fits in memory, and otherwise are found by rows. `frugal` is for a branch that
+    is compiled but seldom taken. With it, traced features are `[M, M]` only if that is within `_MAX_ELEMENTS`.
     """
     if not is_traced(source):
         return _concrete_factors(source)
@@ -57,13 +76,17 @@ def factored_source(source: Source, frugal: bool = False) -> Factored:
 
 
 def has_doubtful_rank(factored: Factored) -> bool:
-    """Whether concrete pivots run down into the rounding error, as a smooth kernel's do."""
+    """Return whether some concrete pivot is positive but near the rounding error, as is usual for a smooth kernel."""
     pivots = np.asarray(factored.pivots)
     return bool(((pivots > 0) & (pivots < _CLEAR_GAP * linalg.noise_level(pivots))).any())
 
 
 def warn_if_digits_ran_out(pairwise: Pairwise, factored: Factored, size: int | None) -> None:
-    """Warn if the answer for concrete samples of this size, or of any size, depends on residuals below rounding."""
+    """Warn if an answer about a concrete kernel depends on residuals that were lost to rounding.
+
+    `size` is the size of the samples that the question is about, or None for samples of any size. A `size` of 0 never
+    gets a warning.
+    """
     if is_traced(pairwise, factored) or size == 0:
         return
     if size is None and _loses_weight(pairwise, factored):
@@ -80,16 +103,22 @@ def warn_if_digits_ran_out(pairwise: Pairwise, factored: Factored, size: int | N
 
 
 def _is_near_the_rank(factored: Factored, size: int) -> bool:
+    """Return whether pivot number `size`, counted from 1, is positive but may be off by more than `_ALARMING_ODDS`."""
     pivots = np.asarray(factored.pivots)
     return size <= len(pivots) and 0 < pivots[size - 1] < linalg.noise_level(pivots) / _ALARMING_ODDS
 
 
 def _loses_weight(pairwise: Pairwise, factored: Factored) -> bool:
-    """Whether the residuals that were taken for zero count, once they are multiplied by their items' weights."""
+    """Return whether the lost residuals matter, once they are multiplied by their items' weights.
+
+    The weights of all items are tested first, which is cheap. Only if they are alarming does `weights_in_doubt` leave
+    out the items that have lost nothing.
+    """
     noise = linalg.noise_level(factored.pivots)
 
     def are_alarming(heaviest: float, total: float) -> bool:
-        # Each item has lost up to `noise`, and on average about a fifth of that.
+        """Return whether one item of the weight `heaviest`, or items whose weights sum to `total`, lose too much."""
+        # Each item has lost up to `noise`. The average loss is taken to be a fifth of that.
         return heaviest * noise > _ALARMING_ODDS or total * noise / 5 > _ALARMING_LOG
 
     log_weights = summed_logs(pairwise.log_quality, factored.log_scale)
@@ -103,6 +132,11 @@ def _loses_weight(pairwise: Pairwise, factored: Factored) -> bool:
 
 @remembered
 def _concrete_factors(source: Source) -> Factored:
+    """Return the factorisation of a concrete `source`, with the features cut to a round width soon after the rank.
+
+    A large similarity that is not stored as a matrix is first tried by rows, if its rank may be low. The whole matrix
+    is factorised unless that attempt was complete, or found entries that are not finite.
+    """
     num_items, factored = len(source.table), None
     if num_items > ALWAYS_SQUARE and not isinstance(source, Matrix) and _may_have_low_rank(source):
         factored = factorize_by_rows(source, capacity=_capacity(num_items))
@@ -122,7 +156,10 @@ def _concrete_factors(source: Source) -> Factored:
 
 
 def _may_have_low_rank(source: Source) -> bool:
-    """Whether the rank of a few evenly spaced items is within the capacity. That of all items is at least as high."""
+    """Return whether the rank of some evenly spaced items, a quarter more than the capacity, is within the capacity.
+
+    The rank of all the items is at least as high, so False spares an attempt by rows that would fail.
+    """
     capacity = _capacity(len(source.table))
     items = np.linspace(0, len(source.table) - 1, capacity + capacity // 4).astype(np.int32)
     return int(np.count_nonzero(_pivots_among(source, items))) <= capacity
@@ -134,17 +171,27 @@ def _pivots_among(source: Source, items: Any) -> jax.Array:
 
 
 def _capacity(num_items: int) -> int:
-    """The largest rank for features from rows: a power of two, well below M, that fits in `_MAX_ELEMENTS`."""
+    """Return the largest rank that a factorisation by rows has room for.
+
+    It is the largest power of two that is within an eighth of M, once M is rounded up, and keeps the features within
+    `_MAX_ELEMENTS`. It is never below 32. The eighth and the 32 are round choices: more room serves higher ranks, and
+    makes a failed attempt cost more.
+    """
     count = round_items(num_items)
     return 2 ** (max(32, min(count // 8, _MAX_ELEMENTS // count)).bit_length() - 1)
 
 
 def _matrix_bytes(source: Source) -> int:
+    """Return about how many bytes it takes to factorise the whole matrix of `source` and to use the result."""
     return _COPIES * len(source.table) ** 2 * source.dtype.itemsize
 
 
 def report_factorization(entry_error: float, symmetric: bool) -> None:
-    """Raise or warn about what factorising a similarity has shown."""
+    """Raise if a similarity is not finite, not symmetric or clearly indefinite, and warn if it is mildly indefinite.
+
+    The arguments are fields of `Factored`. `entry_error` is how far off the entries would have to be to explain the
+    lowest eigenvalue, and is NaN if they are not finite.
+    """
     if math.isnan(entry_error):
         raise ValueError("the kernel's similarity gives NaN or infinity, or is negative for an item and itself")
     if not symmetric:

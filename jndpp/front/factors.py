@@ -1,4 +1,12 @@
-"""Building a kernel from factors, and weighing its items."""
+"""`from_features`, `from_factors` and `reweight`: building a kernel from factors, and weighing its items.
+
+A `Kernel` over M items is L = Q^½ (diag(δ) + Z X Zᵀ) Q^½, with features Z `[M, d]`, an inner matrix X `[d, d]`, an
+optional diagonal δ, and optional qualities on the diagonal of Q. "The paper" is Han et al., "Scalable Sampling for
+Nonsymmetric Determinantal Point Processes" (ICLR 2022).
+
+Where X is built here as an identity, alone or followed by a skew block, the kernel notes that in `_built`. Later
+computations read the note to skip work.
+"""
 
 from typing import Any
 
@@ -101,11 +109,16 @@ def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
 
 
 def _assembled(features: jax.Array, inner: jax.Array | None, diagonal: Any) -> Kernel:
+    """Return the `Kernel` of these factors, which have been checked already. Only `diagonal` is checked here."""
     return Kernel._unchecked(features, inner, checked_diagonal(diagonal, features))
 
 
 def _with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
-    """The identity stays concrete inside a `jit`, which is how later steps know that they can skip it."""
+    """Return the kernel diag(δ) + Z Zᵀ of Z = `features`, which error messages call `name`.
+
+    Its identity X is made as a concrete array even inside `jit`, so that later steps can recognise it and skip it.
+    Above `WIDEST_STORED` features it is not stored at all.
+    """
     require_usable_shape(name, features)
     if (width := features.shape[1]) > WIDEST_STORED:
         return _assembled(features, None, diagonal)
@@ -117,6 +130,6 @@ def _with_identity(name: str, features: jax.Array, diagonal: Any) -> Kernel:
 
 @compiled
 def _inner_of(D: jax.Array, *, width: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """X `[width, width]`, and the skew block D − Dᵀ that follows its identity block."""
+    """Return X `[width, width]`, which is block diagonal with an identity and then D − Dᵀ, and that skew block."""
     skew_block = (D - D.T).astype(dtype)
     return linalg.after_identity(skew_block, width), skew_block

@@ -1,8 +1,9 @@
 """A user's similarity function as a pytree, such that functions that compute the same share their compiled programs.
 
 `jit` tells functions apart by identity. It would compile again for each fresh lambda, and would miss a change in a
-global array that a function reads. So the function is traced once, here. The arrays that it reads become leaves, and
-what it computes from them becomes the static part.
+global array that a function reads. So the function is traced once, here, to a "jaxpr", which is JAX's list of its
+operations. The arrays that it reads become the pytree's leaves, and the jaxpr becomes its static part. Jaxprs are
+compared by their "digest", a hash of what they compute.
 """
 
 import functools
@@ -22,7 +23,17 @@ from jndpp.numerics.placement import constant, is_traced
 
 
 class _Program:
-    """A traced function, which takes the arrays that it closed over before its own arguments."""
+    """A traced function that equals any other with the same digest.
+
+    It is called with the arrays that the function closed over, then the arguments that a `Partial` had bound to it, and
+    last the two points.
+
+    Attributes:
+        jaxpr: the function's operations, taken from the closed jaxpr `closed`.
+        digest: the digest of `jaxpr`.
+        function: the original function, which is pickled in place of the jaxpr. It is None if it closed over arrays,
+            and the program then cannot be pickled.
+    """
 
     def __init__(self, closed: Any, function: Callable[..., Any]) -> None:
         self.jaxpr, self.digest = closed.jaxpr, _digest(closed.jaxpr)
@@ -46,7 +57,15 @@ class _Program:
 
 
 def as_pytree(function: Any, point: jax.ShapeDtypeStruct) -> tuple[Any, int]:
-    """The function as a callable pytree whose leaves are all the arrays it reads, and a digest of what it computes."""
+    """Return the similarity `function` as a callable pytree, and a digest of what it computes.
+
+    `point` has the shape and dtype of one point. This raises unless the function returns one real number for two
+    points.
+
+    The result is usually a `Partial` of a `_Program`, whose leaves are the arrays that the function reads. A function
+    or callable pytree with a name of its own is kept instead where it can be, so that it can be pickled by that name.
+    If such a pytree reads concrete arrays besides its leaves, their values go into the digest.
+    """
     has_array_leaves = all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(function))
     if has_array_leaves:
         function = jax.tree.map(as_array, function)
@@ -63,7 +82,6 @@ def as_pytree(function: Any, point: jax.ShapeDtypeStruct) -> tuple[Any, int]:
         raise ValueError(f"similarity must return one real number for two points of shape {point.shape}, got {shape}")
     program, own_leaves = _Program(closed, partial.func), jax.tree.leaves(function)
     others = [const for const in closed.consts if not any(const is leaf for leaf in own_leaves)]
-    # What has a name of its own stays as it is, so that it can be pickled by that name.
     if has_array_leaves and _is_named(function) and not is_traced(others):
         return function, hash((program.digest, *map(_digest_of_array, others)))
     if inspect.isfunction(function) and _is_named(function) and not others:
@@ -72,29 +90,34 @@ def as_pytree(function: Any, point: jax.ShapeDtypeStruct) -> tuple[Any, int]:
 
 
 def as_array(array: Any) -> jax.Array:
-    """A JAX array that does not follow later changes to a NumPy one."""
+    """Return `array` as a JAX array. A NumPy one is copied, so that later changes to it have no effect."""
     return array if isinstance(array, jax.Array) else constant(np.array(array))
 
 
 def _is_named(function: Any) -> bool:
-    """Whether it is no lambda or local function, of which each call of the caller makes a new one."""
+    """Return whether `function`, or the one that it wraps as a partial, is neither a lambda nor a local function.
+
+    Those have `<lambda>` or `<locals>` in their qualified names, and are made anew each time that their definition
+    runs.
+    """
     return "<" not in getattr(getattr(function, "func", function), "__qualname__", "")
 
 
 def _digest(jaxpr: Any) -> int:
-    """A number that differs between different computations. A jaxpr's text leaves out the arrays inside it."""
+    """Return a hash of the text of `jaxpr` and of the arrays inside it, whose values the text may leave out."""
     arrays = b"".join(_digest_of_array(array).to_bytes(8) for array in _arrays_inside(jaxpr))
     return int.from_bytes(hashlib.blake2b(str(jaxpr).encode() + arrays, digest_size=7).digest())
 
 
 def _digest_of_array(array: Any) -> int:
+    """Return a hash of the bytes of `array`, or its `id` if it is traced or a PRNG key and so has no bytes to read."""
     if is_traced(array) or jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
         return id(array)
     return int.from_bytes(hashlib.blake2b(np.asarray(array).tobytes(), digest_size=7).digest())
 
 
 def _arrays_inside(jaxpr: Any) -> list[Any]:
-    """The literals of a jaxpr, and the constants of the functions that it calls."""
+    """Return the literals of `jaxpr`, and the literals and constants of the jaxprs nested in it."""
     arrays = []
     for equation in jaxpr.eqns:
         arrays += [each.val for each in equation.invars if isinstance(each, jax.extend.core.Literal)]

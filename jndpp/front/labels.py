@@ -1,4 +1,8 @@
-"""The labels of a `Fit` as item numbers, and back."""
+"""Turning the labels of a `Fit` into item numbers, and back.
+
+A "label" is the user's own name for an item, such as a product code. A fit's `catalog` maps labels to the item numbers
+0..M − 1, and is None if the fit has no labels. A "subset" is an array of item numbers in which −1 is padding.
+"""
 
 import re
 from typing import Any
@@ -13,7 +17,11 @@ from jndpp.numerics.placement import is_traced
 
 
 def numbers_for(fit: Labelled, name: str, labels: Any, drop_unknown: bool = False) -> Any:
-    """Baskets of labels as subsets. None and boolean masks stay as they are, and so do a fit's own item numbers."""
+    """Return the baskets `labels` as subsets. Error messages call the argument `name`.
+
+    None and boolean masks are returned as they are, and so is anything if the fit has no catalog. A label that the
+    catalog lacks raises, or with `drop_unknown` is left out.
+    """
     if labels is None or fit.catalog is None or holds_booleans(from_tensor(labels)):
         return labels
     if is_traced(labels):
@@ -26,12 +34,12 @@ def numbers_for(fit: Labelled, name: str, labels: Any, drop_unknown: bool = Fals
 
 
 def labels_for(fit: Labelled, items: Any) -> list[Any]:
-    """Subsets as nested lists of labels, without the padding."""
+    """Return the subsets `items` as nested lists without padding, of labels or, with no catalog, of item numbers."""
     return unpad(items) if fit.catalog is None else fit.catalog.decode(items)
 
 
 def without_padding(values: np.ndarray, items: np.ndarray) -> list[Any]:
-    """The `values` of the `items` that are not padding, as nested lists."""
+    """Return `values` as nested lists, without the entries at which `items`, of the same shape, has padding."""
     if values.ndim == 1:
         return values[items >= 0].tolist()
     return [without_padding(*pair) for pair in zip(values, items, strict=True)]

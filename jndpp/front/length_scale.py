@@ -1,6 +1,8 @@
-"""The length scale of an RBF kernel: the median heuristic, and a warning for a scale that is far too small.
+"""The length scale ℓ of an RBF kernel: the median heuristic, and a warning for a scale that is far too small.
 
-Both read squared distances ‖x‖² + ‖y‖² − 2 x·y from a fixed subsample of the points, so both cost O(Md) at most.
+The kernel's similarity is exp(−‖x − y‖² / 2ℓ²), for M points of d coordinates. Both tasks read squared distances ‖x‖² +
+‖y‖² − 2 x·y from a subsample of fixed size, so both cost O(Md) at most. They run in NumPy if it can read the points
+without a transfer from a device, and otherwise in JAX. An argument `xp` is `numpy` or `jax.numpy` accordingly.
 """
 
 import functools
@@ -16,23 +18,30 @@ from jndpp.numerics.devices import compiled
 from jndpp.numerics.placement import constant, host_view, is_traced
 from jndpp.numerics.warning import warn
 
-# The median over this many points is within a few per cent of that over all.
+# The median is taken over the pairs of at most this many points. It is a round choice between accuracy and a cost that
+# grows with its square.
 _SUBSAMPLE = 512
-# Most length scales show two points alike among this many. Only for the others are that many compared with all M.
+# The search for two points that are alike first compares `_FEW` points with each other, which usually finds a pair. If
+# not, it compares `_PROBES` points with all M, `_CHUNK` at a time. On a device it just compares `_FEW` with all M. They
+# are round choices: more probes cost time and give fewer false warnings, and larger chunks cost memory.
 _FEW, _PROBES, _CHUNK = 16, 256, 8192
-# Further apart than this, in squared length scales, two points have a similarity below 1.3e-4. Its square, which is
-# what one takes from the other's gain, is then lost in float32.
+# Two points are "alike" if their squared distance, in length scales, is at most this. Beyond it their similarity s is
+# below 1.3e-4, so that the determinant 1 − s² of the pair rounds to 1 in float32.
 _ALIKE = 18
 
 
 def median_distance(points: Any) -> jax.Array:
-    """The median distance between distinct `points` `[M, d]`, or 1 if they are all the same."""
+    """Return the median distance between distinct points in a subsample of `points` `[M, d]`, or 1 if none differ."""
     view = host_view(points)
     return _median_on_device(points) if view is None else constant(_median(np, view), view.dtype)
 
 
 def warn_if_none_alike(points: Any, length_scale: np.ndarray) -> None:
-    """Such a kernel is the identity, so that every call on it would ignore the points without a sign."""
+    """Warn if the search finds distinct `points` `[M, d]`, but no two that are alike at this `length_scale`.
+
+    The similarity is then all but the identity, and every call on the kernel would ignore the points without a sign.
+    Traced points are not checked.
+    """
     if is_traced(points):
         return
     view = host_view(points)
@@ -49,19 +58,24 @@ def warn_if_none_alike(points: Any, length_scale: np.ndarray) -> None:
 
 
 def _subsample(num_items: int, count: int) -> np.ndarray:
-    """Multiples of the golden ratio spread evenly over the items, and fall in step with no period in their order."""
+    """Return the numbers of at most `count` of the `num_items` items, always the same ones.
+
+    They lie at the fractional parts of multiples of the golden ratio. Those spread evenly over the items, and unlike a
+    fixed stride do not fall in step with a period in their order.
+    """
     if num_items <= count:
         return np.arange(num_items)
     return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * num_items).astype(int))
 
 
 def _squared_distances(first: Any, second: Any) -> tuple[Any, Any]:
-    """`[len(first), len(second)]`, and a bound on their rounding errors."""
+    """Return the squared distances `[m, n]` from `first` `[m, d]` to `second` `[n, d]`, and bounds on their errors."""
     lengths = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1)
     return lengths - 2 * (first @ second.T), 16 * np.finfo(first.dtype).eps * lengths
 
 
 def _median(xp: ModuleType, points: Any) -> Any:
+    """Return `median_distance(points)`. A pair whose distance is within rounding error of zero is left out."""
     sample = points[_subsample(len(points), _SUBSAMPLE)]
     # The centre is a point, and not the mean, which one outlier could move so far that all distances would cancel.
     sample = sample - sample[abs(sample - sample.mean(axis=0)).sum(axis=1).argmin()]
@@ -74,13 +88,18 @@ def _median(xp: ModuleType, points: Any) -> Any:
 
 
 def _nearest(xp: ModuleType, points: Any, length_scale: Any, num_probes: int) -> Any:
-    """At most the least squared distance, in length scales, from a subsample to any point that is no copy."""
+    """Return the least squared distance, in length scales, from `num_probes` of the points to any that is no copy.
+
+    Its rounding error is subtracted, so that rounding cannot cause a warning. The result is infinite if all points are
+    copies. In NumPy the search ends at the first chunk with a pair that is alike, which need not be the nearest pair.
+    """
     probes, direction = (
         points[_subsample(len(points), num_probes)],
         np.cos(np.arange(points.shape[1]), dtype=points.dtype),
     )
 
     def among(others: Any) -> Any:
+        """Return the result of `_nearest` with the probes compared only with the points `others`."""
         first, second = ((each - probes[0]) / length_scale for each in (probes, others))
         squares, errors = _squared_distances(first, second)
         # Rounding hides whether a distance is zero, but only copies are likely to have the same projection.

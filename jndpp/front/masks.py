@@ -1,4 +1,8 @@
-"""Subsets as boolean masks `[..., M]`."""
+"""Converting between subsets and boolean masks.
+
+A "subset" `[..., width]` lists item numbers, with −1 as padding. A "mask" `[..., M]` has a boolean for each of the M
+items. A "selection" is either, as in the arguments that accept both.
+"""
 
 import functools
 import math
@@ -36,7 +40,10 @@ def to_mask(items: Subsets, num_items: int) -> jax.Array:
 
 
 def as_selection(name: str, value: Any, num_items: int) -> Any:
-    """Convert to a boolean mask if `value` holds booleans, and otherwise to subsets."""
+    """Return the argument `value` as a checked mask if it holds booleans, and otherwise as checked subsets.
+
+    Error messages call it `name`.
+    """
     if not holds_booleans(value := from_tensor(value)):
         return as_subsets(name, value, num_items)
     if not isinstance(value, jax.Array):
@@ -47,7 +54,10 @@ def as_selection(name: str, value: Any, num_items: int) -> Any:
 
 
 def holds_booleans(value: Any) -> bool:
-    """Of nested lists, an array or a table, from any library."""
+    """Return whether `value` holds booleans. It may be nested lists, or an array or a table from any library.
+
+    Lists are judged by their first entry, and a table by the dtypes of all its columns.
+    """
     while isinstance(value, list | tuple) and value:
         value = from_tensor(value[0])
     if hasattr(value, "columns") and hasattr(value, "dtypes"):
@@ -58,7 +68,11 @@ def holds_booleans(value: Any) -> bool:
 
 
 def numbers_of(selection: Any, most: int) -> Any:
-    """Selections as subsets. A traced mask that holds more than `most` items gives a subset that is out of range."""
+    """Return `selection` as subsets. If it is subsets already, it is returned as it is.
+
+    Concrete masks get the width of the fullest, and at least 1. Traced ones, whose values are unknown, get the width
+    `most`. One that holds more items gives a subset of −2s, which is out of range and so is found invalid later.
+    """
     if selection.dtype != bool:
         return selection
     width = most if is_traced(selection) else int(summary(lambda _, mask: mask.sum(axis=-1).max(initial=1), selection))
@@ -73,5 +87,6 @@ def numbers_of(selection: Any, most: int) -> Any:
 
 @compiled
 def _to_mask(_: None, items: jax.Array, *, num_items: int) -> jax.Array:
+    """Return the masks of the subsets `items`. The unused first argument is the context of `in_round_shapes`."""
     masks = jnp.vectorize(lambda subset: membership(subset, num_items), signature="(w)->(m)")(items)
     return masks & in_range(items, num_items)[..., None]

@@ -1,4 +1,13 @@
-"""`prepare`: factor a kernel once, to sample from it or recommend with it many times."""
+"""`prepare`: factor a kernel once, to sample from it or recommend with it many times.
+
+A `Sampler` holds a "drawer", an object that makes one draw, for each kind of `Request`: with or without given items,
+and with or without a size. A kernel that is passed to `sample` without being prepared is "bare". `bare_sampler` and
+`bare_walk` build a sampler for just that one request. The "walk" is the down-up Markov chain for a k-DPP, and "the
+table" is that of `sampling/plans/table.py`, which says which algorithm serves a request.
+
+The kernel is first padded to a round number of items, so that similar kernels share compiled programs. Its arrays are
+"concrete" if their values can be read, and "traced" inside `jit`. `as_constants` stops derivatives through them.
+"""
 
 import dataclasses
 import math
@@ -76,14 +85,21 @@ def prepare(
 
 
 def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Request, frugal: bool = False) -> Sampler:
-    """The exact sampler for one request. Concrete values narrow its result, but do not change its draws."""
+    """Return an exact sampler for this one `request` to a bare kernel.
+
+    Concrete values let its results be narrower, but do not change its draws. Only whether `key` is traced or sharded
+    matters here, and not its value. `frugal` limits the memory of a traced factorisation, as in `factored_source`.
+    """
     if isinstance(kernel, MarginalKernel):
         return prepare(kernel)
     padded = with_round_catalogue(kernel, key, request)
     structure = structure_of(padded)
     is_square = isinstance(structure, Pairwise) and not structure.source.has_features
-    # Only for a size and a diagonal does the table choose by the number of features.
+    # The features of a concrete similarity are cut off soon after the rank, while traced ones are M×M. Only with both a
+    # size and a diagonal does the algorithm depend on their number. They are then left uncut, up to `ALWAYS_SQUARE`
+    # items, so that both cases get the same algorithm.
     cut = structure.diagonal is None or request.size is None or structure.num_items > ALWAYS_SQUARE
+    # This size only decides on a warning about lost digits. A traced one becomes 0, which gets none.
     size = None if request.size is None else known_size(request) or 0
     parts = dataclasses.replace(as_constants(low_rank_parts(padded, cut, size, frugal)), was_square=is_square)
     if isinstance(padded, Mixture):
@@ -98,7 +114,9 @@ def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Re
         plan, moments = plan_with_moments(parts)
         if not plan.possible:
             raise invalid_kernel()
-        # The size is a sum of independent terms, one for each eigenvalue of L or conjugate pair.
+        # The result is made just wide enough that a sample is very unlikely to overflow it. The size is a sum of
+        # independent terms, one of at most 1 for each real eigenvalue of L, and one of at most 2 for each conjugate
+        # pair.
         mean, variance = jax.device_get(moments)
         width = min(width, round_size(math.ceil(likely_bound(mean, variance, step=1 if parts.symmetric else 2))))
         drawer = plan if request.given is None and not is_traced(key) else drawer
@@ -109,7 +127,10 @@ def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Re
 
 
 def bare_walk(kernel: Any, key: jax.Array, request: Request) -> Sampler | None:
-    """The sampler that walks, if the table says to try that for this request."""
+    """Return the sampler that walks if the table says to try that for this `request`, and otherwise None.
+
+    It says so for a request with a size to a large `SimilarityKernel` that has no features of its own.
+    """
     if not isinstance(kernel, SimilarityKernel) or pairwise_of(kernel).source.has_features:
         return None
     if (
@@ -122,6 +143,7 @@ def bare_walk(kernel: Any, key: jax.Array, request: Request) -> Sampler | None:
 
 @remembered
 def _walk_for(kernel: AnyKernel) -> Walk:
+    """Return the walk for `kernel`. Raise if it is a mixture, or is known to be nonsymmetric or invalid."""
     if isinstance(kernel, Mixture):
         raise ValueError('method "walk" takes one symmetric kernel, and not a Mixture; use "auto"')
     structure = known_structure(kernel)
@@ -135,11 +157,15 @@ def _walk_for(kernel: AnyKernel) -> Walk:
 
 
 def _hurdle_of(mixture: Mixture) -> Hurdle | None:
+    """Return the mixture's `Hurdle`, which sets P(Y = ∅) to `empty_prob`, or None if it has no `empty_prob`."""
     return None if mixture.empty_prob is None else as_constants(factors_of(mixture).hurdle)
 
 
 def _for_catalogue(sampler: Sampler, kernel: Any, max_size: int | None) -> Sampler:
-    """The sampler of a padded kernel, with the limits of the kernel itself."""
+    """Return `sampler`, which was built from a padded kernel, with the `Limits` of the caller's unpadded `kernel`.
+
+    `max_size` is the width that the caller asked for, or None for the sampler's own.
+    """
     limits, num_items = limits_of(sampler), kernel.num_items
     shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
     limits = Limits(

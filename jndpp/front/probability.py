@@ -1,4 +1,10 @@
-"""Probabilities of subsets and of items."""
+"""The public functions for the probabilities of subsets and of items, and their warnings about lost digits.
+
+Y is a sample from the L-ensemble, or mixture of them, over M items with d features. A "subset" `[..., width]` lists
+item numbers, with −1 as padding. Each function pads the kernel to a round number of items, so that similar calls share
+a compiled program. Most then ask a "view" of it: an `Ensemble` for one kernel or a `Mixed` for a mixture, which has a
+method for each question. Only "concrete" results, which are not traced as under `jit`, can raise or warn.
+"""
 
 from typing import Any
 
@@ -23,9 +29,11 @@ from jndpp.numerics.placement import is_traced, on_input_device, resized, summar
 from jndpp.numerics.shapes import round_size
 from jndpp.numerics.warning import warn
 
-# The estimated error in a log-probability, from the rounding of a dense L, above which the caller is warned.
+# `log_prob` warns if the rounding of the entries of the kernel's matrix may change a log-probability by more than
+# this. It is a round choice between needless warnings and errors that go unnoticed.
 _ALARMING_LOG_ERROR = 0.02
-# The same for `log_det`, whose estimate is nearer to a bound.
+# `log_det` warns if its estimated error is above this. It is a round choice with the same trade, and is larger because
+# that estimate is nearer to a bound.
 _ALARMING_LOG_DET_ERROR = 0.25
 
 
@@ -163,6 +171,12 @@ def log_marginal(kernel: AnyKernel, items: Subsets) -> jax.Array:
 
 
 def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, view: Ensemble | Mixed, scored: Scored) -> None:
+    """Warn, at most once, if a concrete log-probability in `scored` may have lost its digits.
+
+    Three causes are tried in turn: the rounding of a smooth similarity's entries, the rounding of the matrix that
+    `from_dense` was given, and a subset whose features are nearly dependent. For a mixture, `kernel` is the one that
+    its components share. Results that are partly on other hosts cannot be read, and get no warning.
+    """
     if not scored.values.is_fully_addressable:
         return
     dtype, (entry_error, source) = scored.values.dtype, entry_error_of(kernel)
@@ -180,7 +194,13 @@ def _warn_near_the_rank(kernel: Kernel | SimilarityKernel, view: Ensemble | Mixe
 
 
 def _has_ill_conditioned_subset(view: Ensemble | Mixed, scored: Scored) -> bool:
-    """Where an orthonormal basis can tell that the fault is the whole kernel's, it gives its own warning instead."""
+    """Return whether to warn that rounding in the features may change a subset's determinant by `ALARMING_ERROR`.
+
+    The view of a kernel Z Zᵀ comes without an orthonormal basis of the features Z, so their conditioning has not been
+    checked. If it could have one, and a subset is alarming or has probability zero, the basis is built here. That gives
+    its own warning if the whole kernel is ill conditioned. The result is then False, unless the basis is unreliable
+    (`may_miss_rows`).
+    """
     alarming = bool((np.asarray(scored.condition) * jnp.finfo(scored.values.dtype).eps > ALARMING_ERROR).any())
     has_none_yet = isinstance(view, Ensemble) and view.orthonormal is None and needs_basis(view.parts, True)
     if has_none_yet and (alarming or np.isneginf(scored.values).any()):
@@ -189,7 +209,7 @@ def _has_ill_conditioned_subset(view: Ensemble | Mixed, scored: Scored) -> bool:
 
 
 def _is_smooth(kernel: Kernel | SimilarityKernel) -> bool:
-    """Whether it is a similarity whose spectrum runs into the rounding error of its entries."""
+    """Return whether `kernel` is a factorised similarity whose spectrum runs down into the rounding error."""
     structure = structure_of(kernel)
     if not isinstance(structure, Pairwise) or structure.source.has_features:
         return False
@@ -197,4 +217,8 @@ def _is_smooth(kernel: Kernel | SimilarityKernel) -> bool:
 
 
 def _has_lost_digits(scored: Scored, entry_error: float) -> bool:
+    """Return whether a relative `entry_error` in the kernel's entries may change some log-probability too much.
+
+    The change is estimated as `entry_error` times the subset's `sensitivity`. An estimate of NaN counts as too much.
+    """
     return not (np.asarray(scored.sensitivity) <= _ALARMING_LOG_ERROR / entry_error).all()

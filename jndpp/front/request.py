@@ -1,4 +1,10 @@
-"""The `given` and `size` of `sample`: checking them, finding the width that they need, and explaining a failure."""
+"""The `given` and `size` of `sample`: checking them, finding the width that they need, and explaining a failure.
+
+A `Request` holds the two: subsets `[..., w]` that the draws must contain, and their sizes `[...]`. Either may be None.
+A draw is an array of item numbers that is filled up with −1. Its "width" is the length that the caller gets, and its
+"capacity" is the length of the buffer in which it is made. A sampler's `Limits` hold its default width, `max_size`, and
+the most items that a sample can have, `size_bound`. Values are "concrete" unless they are traced, as under `jit`.
+"""
 
 import math
 from typing import Any
@@ -21,12 +27,16 @@ from jndpp.sampling.steps.algorithm import Drawer, Request
 
 
 def as_request(given: Any, size: Any, num_items: int) -> Request:
+    """Return the `Request` of the user's `given` and `size`, checked and converted to arrays of integers."""
     given = None if given is None else as_subsets("given", given, num_items)
     return Request(given, None if size is None else _as_sizes(from_tensor(size)))
 
 
 def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
-    """The width of the result. Raises for a concrete size that the sampler or that width rules out."""
+    """Return the width of the result, which is `max_size` if the caller gave one.
+
+    This raises for a concrete size that is above the sampler's rank or `max_size`, or below the number of given items.
+    """
     limits, size = limits_of(sampler), known_size(request)
     if not is_traced(sampler._rank):
         known = Request(*(None if part is None or is_traced(part) else np.asarray(part) for part in request))
@@ -44,9 +54,11 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
 
 
 def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool) -> int:
-    """The width of the buffers that the draws are made in, which does not change them.
+    """Return the length of the buffers in which to make draws for a result of this `width`.
 
-    A direct call rounds it, so that similar requests share a program.
+    It is the request's size, if that is known and the algorithm is quicker in a narrow buffer, and otherwise the width.
+    `is_direct` says that nothing in the call is traced. A length that depends on the request is then rounded up, so
+    that similar requests share a compiled program. The capacity does not change a draw that fits in it.
     """
     limits, size = limits_of(sampler), known_size(request)
     narrows_to_size = algorithm_for(sampler, request.kind).narrows_to_size
@@ -57,7 +69,10 @@ def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool
 
 
 def require_possible_given(scorer: Scorer, given: np.ndarray, in_doubt: np.ndarray) -> None:
-    """Raise if no sample can hold one of the subsets `given` that are `in_doubt`, whose shape they broadcast to."""
+    """Raise if one of the subsets `given` `[..., w]` has probability zero of being contained in a sample.
+
+    Only those marked in the boolean array `in_doubt` are tested. The leading axes of `given` broadcast to its shape.
+    """
     is_batch, given = given.ndim > 1, np.broadcast_to(given, (*in_doubt.shape, given.shape[-1]))
     suspects, places = np.unique(given[in_doubt], axis=0, return_inverse=True)
     impossible = np.zeros(in_doubt.shape, bool)
@@ -71,7 +86,10 @@ def require_possible_given(scorer: Scorer, given: np.ndarray, in_doubt: np.ndarr
 
 
 def impossible_size(algorithm: Drawer, size: np.ndarray, failed: np.ndarray) -> ValueError:
-    """The error for draws that have `failed` to reach their size."""
+    """Return the error for the draws of `algorithm` that did not reach their `size`, which the mask `failed` marks.
+
+    If the cause is that rejection would need too many proposals, that error is raised here instead.
+    """
     first = np.broadcast_to(size, failed.shape)[failed][0]
     if isinstance(algorithm, Walk):
         return ValueError(
@@ -89,11 +107,15 @@ def impossible_size(algorithm: Drawer, size: np.ndarray, failed: np.ndarray) -> 
 
 
 def known_size(request: Request) -> int | None:
-    """The largest size of a request, unless it has none or they are traced."""
+    """Return the largest size in `request`, or None if it has no size or a traced one."""
     return None if request.size is None or is_traced(request.size) else int(request.size.max(initial=0))
 
 
 def _as_sizes(size: Any) -> Any:
+    """Return `size` as an int32 array, or raise if it is not of integers, or is concrete and negative.
+
+    It is clipped first, so that an impossible size cannot wrap around to a possible one.
+    """
     size = jnp.asarray(size) if is_traced(size) else np.asarray(size)
     if not jnp.issubdtype(size.dtype, jnp.integer):
         raise TypeError(f"size must be an integer or an array of integers, got dtype {size.dtype}")
@@ -104,6 +126,7 @@ def _as_sizes(size: Any) -> Any:
 
 
 def _require_possible_size(request: Request, rank: int) -> None:
+    """Raise if a size in the concrete `request` is above `rank`, or below its number of given items."""
     given, size = request
     if size is None:
         return

@@ -1,4 +1,12 @@
-"""`sample`: one draw or many, on one device or a mesh."""
+"""`sample`: one draw or many, on one device or a mesh.
+
+The call's given items and sizes make a `Request`. A kernel that has not been prepared first gets a `Sampler` for just
+that request. The sampler's algorithm, the key and the request then make a `Job`, which `sampling/spread.py` runs.
+
+A draw is an array of item numbers that is filled up with −1. Its "width" is the length that the caller gets, and its
+"capacity" is the length of the buffer in which it is made. The "walk" is the down-up Markov chain for a k-DPP, which
+needs no factorisation. Values are "concrete" unless they are traced, as under `jit`.
+"""
 
 import dataclasses
 import functools
@@ -99,7 +107,7 @@ def sample(
 
 
 class _Call(NamedTuple):
-    """The checked arguments of `sample`."""
+    """The checked arguments of `sample`. `source` is the sampler or kernel, and `shape` is that of the whole batch."""
 
     source: Any
     key: jax.Array
@@ -110,7 +118,12 @@ class _Call(NamedTuple):
 
 
 def _walk_or_factorize(call: _Call, walker: Sampler) -> Sample:
-    """Draws from a large similarity. A pilot with a key of its own chooses how, before any of them is made."""
+    """Return draws with a size from a large similarity: by the walk of `walker` if it suits, and otherwise exactly.
+
+    A short trial walk with a key of its own (`suits_walk`) decides for the whole batch, before any draw is made. Giving
+    up on a draw's own walk because it went slowly would bias the draws. Both ways return the same width, since under
+    `jit` they are branches of one program.
+    """
     request, size = call.request, known_size(call.request)
     walk = cast(Walk, algorithm_for(walker, request.kind))
     walk_width = width_for(walker, request, call.max_size)
@@ -122,7 +135,7 @@ def _walk_or_factorize(call: _Call, walker: Sampler) -> Sample:
     suits = suits_walk(walk, padded_request, capacity=capacity_for(walker, request, walk_width, is_direct))
 
     def by_walking(_: Any) -> Sample:
-        # Under `jit` this runs either way, and a walk that is not valid ends at once.
+        # Under `jit` this runs even if the walk does not suit. The walk is then marked invalid, so it ends at once.
         gated = dataclasses.replace(walk, kernel=dataclasses.replace(walk.kernel, valid=suits))
         draws = _draw(call, dataclasses.replace(walker, _algorithms={Walk.name: gated}))
         return draws._replace(items=with_width(draws.items, width))
@@ -136,10 +149,13 @@ def _walk_or_factorize(call: _Call, walker: Sampler) -> Sample:
 
 
 def _draw(call: _Call, sampler: Sampler) -> Sample:
+    """Return the draws of `call` from `sampler`, or raise if they show that a concrete request is impossible."""
     request, width = call.request, width_for(sampler, call.request, call.max_size)
     job = Job(call.key, algorithm_for(sampler, request.kind), request)
+    # A draw takes 4 bytes for each item, and 9 for the other fields of a `Sample`.
     require_memory(f"shape={call.shape} at width {width}", math.prod(call.shape) * (4 * width + 9), job, call.mesh)
     capacity = capacity_for(sampler, request, width, is_direct=not is_traced(job))
+    # A draw that fits in the buffer but not in the result must fail, and not be cut short.
     if known_size(request) is None and width < min(capacity, limits_of(sampler).size_bound):
         job = job._replace(max_size=np.int32(width))
     layout = Layout(call.shape, capacity)
@@ -150,7 +166,12 @@ def _draw(call: _Call, sampler: Sampler) -> Sample:
 
 
 def _require_success(source: Any, job: Job, ok: jax.Array) -> None:
-    """Raise if a concrete request has probability zero. A draw that only overflowed keeps its `ok` of False."""
+    """Raise if the request of `job` has probability zero, as far as concrete values can show that.
+
+    `source` is the sampler or kernel, and `ok` says which draws succeeded. The causes are tried in turn: an invalid
+    kernel, given items that cannot occur together, and a size that was not reached. Without a size, a draw that only
+    overflowed its width raises nothing, and keeps its `ok` of False.
+    """
     given, size = job.request
     if not is_traced(ok) and summary(lambda _, flags: flags.all(), ok):
         return
@@ -169,10 +190,10 @@ def _require_success(source: Any, job: Job, ok: jax.Array) -> None:
 
 
 def _as_threefry(key: jax.Array) -> jax.Array:
-    """A Threefry key made from all the bits of any key.
+    """Return `key` if it is of JAX's Threefry generator, and otherwise a Threefry key made from all its bits.
 
-    Under `vmap`, the RBG generators draw for all lanes from the first lane's key, which in a loop stops changing once
-    that lane is done.
+    Under `vmap`, the RBG generators draw for the whole batch from its first key. In a loop that key stops changing once
+    the first draw is done, and the others would then get the same random numbers again.
     """
     return key if jax.random.key_impl(key) == _THREEFRY else _folded_into_threefry(key)
 
@@ -183,6 +204,7 @@ def _folded_into_threefry(key: jax.Array) -> jax.Array:
 
 
 def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...]:
+    """Return the shape of the batch of draws: `shape` broadcast with `size` and with the leading axes of `given`."""
     given_shape, size_shape = () if given is None else given.shape[:-1], () if size is None else size.shape
     try:
         full = np.broadcast_shapes(shape, given_shape, size_shape)
@@ -194,7 +216,11 @@ def _full_shape(shape: tuple[int, ...], given: Any, size: Any) -> tuple[int, ...
 
 
 def _in_round_shapes(job: Job, layout: Layout) -> Sample:
-    """The draws on one device. A draw's key comes from its position in the batch, so padding the batch changes none."""
+    """Return the draws of `job` without a mesh, padding any given items so that similar calls share a program.
+
+    The subsets get a round width, and a batch of them is flattened and gets a round length. A draw's key comes from its
+    position in the batch, so that changes no draw. A traced or sharded job is not padded.
+    """
     if not is_local(job):
         return draw_on_device(job, layout)
     draw = draw_on_threads if platform_of(job) == "cpu" else draw_on_device

@@ -1,4 +1,9 @@
-"""`next_item_scores`, `recommend` and `component_probs`: what is likely to go with a cart."""
+"""`next_item_scores`, `recommend` and `component_probs`: what is likely to go with a cart.
+
+A "cart" is a subset A of the M items, written as item numbers `[width]` with −1 as padding. The score of another item i
+is P(Y = A ∪ {i}) / P(Y = A), which "exists" if P(Y = A) > 0. A `Scorer` holds what is needed to compute it, for a
+kernel of d features or a mixture of C components. This file checks and pads the arguments, and explains failures.
+"""
 
 import functools
 import math
@@ -103,7 +108,7 @@ def recommend(
             kernel.kernel,
             numbers_for(kernel, "items", items),
             k,
-            # A shop also has products that the model has never seen.
+            # These two may name products that the fit has never seen, which are ignored.
             candidates=numbers_for(kernel, "candidates", candidates, drop_unknown=True),
             exclude=numbers_for(kernel, "exclude", exclude, drop_unknown=True),
             return_scores=True,
@@ -146,10 +151,14 @@ def _num_items(kernel: AnyKernel | Sampler) -> int:
 
 
 def _scorer_for(kernel: AnyKernel | Sampler, carts: Any, *others: Any) -> tuple[Scorer, list[Any]]:
-    """The scorer, whose catalogue may be padded, and the carts and other selections to match it."""
+    """Return the `Scorer` of `kernel`, and a list of `carts` and the `others`, made to fit its number of items.
+
+    That number may have been rounded up with items of probability zero. Each of `others` is subsets, masks or None.
+    """
     scorer = kernel._scorer if isinstance(kernel, Sampler) else scorer_of(with_round_catalogue(kernel, carts, others))
     if scorer is None:
         raise TypeError("kernel was prepared from a MarginalKernel, which has no L to score subsets with")
-    if is_local(scorer, carts):  # The carts will be padded, and the pass over all items can skip that.
+    # Local carts will be padded to a round width. Their true length lets the pass over all items skip that padding.
+    if is_local(scorer, carts):
         scorer = scorer._replace(longest=np.int32((carts >= 0).sum(axis=-1).max(initial=0)))
     return scorer, [for_catalogue(each, _num_items(kernel), scorer.parts.num_items) for each in (carts, *others)]

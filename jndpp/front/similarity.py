@@ -1,4 +1,12 @@
-"""`from_similarity` and `from_points`, and the checks of what they are given."""
+"""`from_similarity` and `from_points`, and the checks of what they are given.
+
+Both return a `SimilarityKernel` L = S + diag(δ) over M items. It holds the similarity S as a `Source`, which gives
+entries on demand, from a stored `Matrix` or from points (`Rbf`, `Cosine` and `Function`). Nothing is factorised here.
+
+A "jitter" is a tiny constant that the user has added to the diagonal of S to make it invertible. Arrays are "concrete"
+unless they are traced, as under `jit`, and only concrete values are checked. An argument `xp` is `numpy` or
+`jax.numpy`.
+"""
 
 import functools
 import itertools
@@ -104,13 +112,20 @@ def from_points(
 
 
 def _evened_out(xp: ModuleType, S: Any) -> Any:
-    """S made symmetric where it differs from its mirror image by no more than half precision explains."""
+    """Return S with S_ij and S_ji replaced by their mean, wherever half precision explains their difference.
+
+    That is up to twice the epsilon of bfloat16, as a share of √(S_ii S_jj).
+    """
     roots = xp.sqrt(xp.maximum(S.diagonal(), 0))
     return xp.where(abs(S - S.T) <= 2 * float(jnp.finfo(jnp.bfloat16).eps) * roots[:, None] * roots, (S + S.T) / 2, S)
 
 
 def _jitter_before_rounding(S: Any) -> float:
-    """The faint jitter of a float64 NumPy matrix that will be kept in float32, or else 0. `Matrix` finds any other."""
+    """Return the jitter on the unit diagonal of S, if S is in NumPy's float64 and will be rounded to float32.
+
+    Only a jitter so faint that the rounding would spoil it counts, and otherwise the result is 0. The caller moves it
+    into δ, which keeps its digits. In a matrix that is not rounded, `Matrix` finds the jitter itself.
+    """
     if not isinstance(S, np.ndarray) or S.dtype != np.float64 or jax.dtypes.canonicalize_dtype(S.dtype) == S.dtype:
         return 0
     with np.errstate(invalid="ignore"):
@@ -118,10 +133,15 @@ def _jitter_before_rounding(S: Any) -> float:
 
 
 def _assembled(source: Source, diagonal: Any) -> SimilarityKernel:
+    """Return the kernel of `source` with no qualities. Only `diagonal` is checked here."""
     return SimilarityKernel._unchecked(Pairwise(source, checked_diagonal(diagonal, source.table, source.dtype), None))
 
 
 def _rbf(points: Any, length_scale: Any) -> Rbf:
+    """Return the RBF source of `points` `[M, d]`, once `length_scale` is checked or "median" is replaced by its value.
+
+    A concrete length scale at which no two points are alike gets a warning.
+    """
     original, points = points, as_real("points", points, 2)
     if isinstance(length_scale, str):
         require_choice("length_scale, unless it is a number,", length_scale, ("median",))
@@ -140,15 +160,21 @@ def _rbf(points: Any, length_scale: Any) -> Rbf:
 
 
 def _require_similarities(S: jax.Array, max_asymmetry: float) -> None:
-    """Raise for the faults that one pass shows. Only a factorisation shows whether S is positive semidefinite."""
+    """Raise if an entry of the concrete S is unlike its mirror image, or too large for a positive semidefinite matrix.
+
+    S_ij and S_ji may differ by `max_asymmetry` times √(S_ii S_jj), and that root also bounds their magnitude. These are
+    the faults that one pass shows. Only a factorisation shows whether S is positive semidefinite.
+    """
     # On the host, tiles keep the transposed reads in the cache.
     tile = len(S) if host_view(S) is None else _TILE
     largest = float(summary(lambda _, values: values.diagonal().max(initial=0), S))
 
     def first_faults(rows: slice, columns: slice, xp: ModuleType, values: Any) -> Any:
-        """Where in a tile an entry is first too large, and first unlike its mirror image; or -1."""
+        """Return the flat positions in a tile of its first entry too large and its first asymmetric one, or −1."""
         roots, slack = xp.sqrt(xp.maximum(values.diagonal(), 0)), 2e-3 * largest
         own, mirror, bounds = values[rows, columns], values[columns, rows].T, roots[rows, None] * roots[columns]
+        # The mean of the two may pass the bound by 5%, and by `slack`, which is for rows whose diagonal was rounded to
+        # about zero. The margins are round choices between accepting a coarsely rounded S and catching a wrong one.
         too_large = abs(own + mirror) > 2.1 * bounds + 2 * slack
         asymmetric = abs(own - mirror) > max_asymmetry * bounds + 1e-3 * slack * (bounds == 0)
         return [xp.where(bad.any(), bad.argmax(), -1) for bad in (too_large, asymmetric)]
@@ -163,6 +189,7 @@ def _require_similarities(S: jax.Array, max_asymmetry: float) -> None:
 
 
 def _not_a_similarity(S: jax.Array, i: int, j: int, too_large: bool) -> ValueError:
+    """Return the error for the entry S_ij, which is `too_large` for its diagonal entries, or else differs from S_ji."""
     # Adding zero turns −0 into 0.
     (ii, ij), (ji, jj) = summary(lambda _, values: values[np.ix_([i, j], [i, j])] + 0, S)
     if too_large:

@@ -1,4 +1,8 @@
-"""The distribution of a sample's size."""
+"""`size_probs`, `expected_size` and `rescale`: the distribution of a sample's size |Y|, and setting its mean.
+
+The kernel L has M items and d features. Each function pads it to a round number of items, so that similar calls share a
+compiled program, and asks a "view" of it, which answers the same questions for one kernel and for a mixture.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +72,7 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
         return kernel._replace(log_quality=_raised(kernel.log_quality, log_c, kernel.num_items))
     if isinstance(kernel, SimilarityKernel):
         return kernel._with(log_quality=_raised(pairwise_of(kernel).log_quality, log_c, kernel.num_items))
+    # A kernel that is just Z X Zᵀ takes c into its stored inner matrix X, and so stays without qualities.
     if is_plain(kernel) and not omits_inner(kernel):
         return kernel._replace(inner=_scaled(kernel.inner, log_c))
     return kernel._replace(log_quality=_raised(kernel.log_quality, log_c, kernel.num_items))
@@ -77,7 +82,10 @@ _total, _scaled = compiled(jnp.sum), compiled(linalg.times_exp)
 
 
 def _raised(log_quality: jax.Array | None, log_c: jax.Array, num_items: int) -> jax.Array:
-    """The log-qualities of cL."""
+    """Return the log-qualities of the scaled kernel cL, given the `log_quality` of L, where None stands for zeros.
+
+    `log_c` is a scalar for one kernel, and `[C, 1]` for the log-qualities `[C, M]` of a mixture.
+    """
     if log_quality is None:
         return light_work(lambda xp, value: xp.broadcast_to(value, (num_items,)), log_c)
     return summed_logs(log_quality, log_c)

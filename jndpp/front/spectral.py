@@ -1,4 +1,12 @@
-"""`youla`, `proposal_kernel` and `expected_proposals`: the parts of the paper's rejection sampler."""
+"""`youla`, `proposal_kernel` and `expected_proposals`: the parts of the paper's rejection sampler.
+
+"The paper" is Han et al., "Scalable Sampling for Nonsymmetric Determinantal Point Processes" (ICLR 2022). It draws from
+a nonsymmetric L by proposing from the symmetric L̂ = sym L + |skew L|, where sym L = (L + Lᵀ) / 2, skew L = (L − Lᵀ) /
+2 and |S| = (S Sᵀ)^½. A symmetric kernel, as every `SimilarityKernel` is, is its own L̂.
+
+`kernels/spectral.py` does the computing. A "plain" kernel is just Z X Zᵀ, with features Z `[M, d]` and an inner matrix
+X, and with no qualities or extra diagonal. Its L̂ comes straight from an orthonormal basis of Z.
+"""
 
 from typing import Any
 

@@ -1,7 +1,14 @@
-"""From the user's kernel to what the array code works on.
+"""Turning the user's kernel into the forms that the compiled algorithms take.
 
-Concrete values let the front door declare that an inner matrix is symmetric or the identity, cut off features that are
-zero, and keep work from one call to the next. Each of those only spares work that a traced call does.
+- `Parts` holds L = Q^½ (diag(δ) + Z X Zᵀ) Q^½ as arrays: features Z `[M, d]`, an inner matrix X, and the optional
+  diagonal δ and qualities Q. It also records what is known of the structure of X.
+- `Pairwise` stands in its place for a `SimilarityKernel`, and computes entries on demand.
+- A "view" answers questions about the whole distribution. It is an `Ensemble` for one kernel, or `Mixed` for a mixture.
+- A `Scorer` gives next-item scores, and says whether a subset can occur.
+
+Arrays are "concrete" if their values can be read, and "traced" inside a JAX transformation such as `jit`. Concrete
+values let this file declare that X is symmetric or the identity, cut off features that are zero, and keep work from one
+call to the next. Each of those only spares work that a traced call does.
 """
 
 import dataclasses
@@ -28,7 +35,7 @@ from jndpp.numerics.placement import is_traced, light_work, resized, summary
 
 
 def known_parts(kernel: Kernel | MarginalKernel) -> Parts:
-    """The kernel with the structure that its constructor declared, or that a concrete inner matrix shows."""
+    """Return the `Parts` of `kernel`, with the structure that its constructor declared or that a concrete X shows."""
     parts = parts_of(kernel)
     if parts.inner is None or is_traced(parts.inner):
         return parts
@@ -39,20 +46,23 @@ def known_parts(kernel: Kernel | MarginalKernel) -> Parts:
 
 
 def known_structure(kernel: Any) -> Parts | Pairwise:
-    """What gives the diagonal, rows and minors of a kernel, or of the one that a mixture shares."""
+    """Return the `Parts` or `Pairwise` of a kernel, or of the one that a mixture shares. Nothing is factorised."""
     shared = kernel if isinstance(kernel, MarginalKernel) else shared_kernel(kernel)
     return pairwise_of(shared) if isinstance(shared, SimilarityKernel) else known_parts(shared)
 
 
 def low_rank_parts(kernel: Any, cut: bool = True, size: int | None = None, frugal: bool = False) -> Parts:
-    """The same in terms of features. A `SimilarityKernel` is factorised for that, and only once if it is concrete.
+    """Return the `Parts` of a kernel, or of the one that a mixture shares.
+
+    A `SimilarityKernel` without features of its own is factorised for that, and only once if it is concrete. The
+    options apply only to such a kernel.
 
     Args:
         kernel: a kernel or a mixture.
-        cut: whether concrete features may end soon after the rank, where traced ones are M×M.
+        cut: whether the features may end soon after the rank. If False, zeros fill them up to `[M, M]`.
         size: the size that the question is about, or None if it is about samples of any size. It decides whether
             digits that were lost get a warning, and 0 gets none.
-        frugal: as in `factored_source`.
+        frugal: whether to limit the memory of a traced factorisation, as in `factored_source`.
     """
     structure = known_structure(kernel)
     if isinstance(structure, Parts):
@@ -61,6 +71,7 @@ def low_rank_parts(kernel: Any, cut: bool = True, size: int | None = None, fruga
         return as_parts(structure)
     factored = factored_source(structure.source, frugal)
     weighted = structure
+    # Large qualities magnify what rounding has lost, so the warning takes each item's largest in any component.
     if isinstance(kernel, Mixture) and not is_traced(kernel):
         heaviest = light_work(lambda _, logs: logs.max(axis=0), kernel.log_quality)
         weighted = dataclasses.replace(structure, log_quality=summed_logs(structure.log_quality, heaviest))
@@ -71,14 +82,17 @@ def low_rank_parts(kernel: Any, cut: bool = True, size: int | None = None, fruga
 
 
 def view_of(kernel: AnyKernel, with_basis: bool = False, size: int | None = None) -> Ensemble | Mixed:
-    """What answers questions about the whole distribution. The options are those of the functions that it calls."""
+    """Return the view of a kernel or a mixture. The options are those of `ensemble_of`, and a mixture ignores them."""
     if isinstance(kernel, Mixture):
         return Mixed(components_of(kernel), factors_of(kernel))
     return ensemble_of(kernel, with_basis, size)
 
 
 def ensemble_of(kernel: Any, with_basis: bool = False, size: int | None = None) -> Ensemble:
-    """The view of one kernel. `with_basis` is for a question that repays an orthonormal basis even where X = I."""
+    """Return the view of one kernel, with an orthonormal basis of its features where `needs_basis` calls for one.
+
+    `with_basis` is for a question that repays that basis even where X = I. `size` is as in `low_rank_parts`.
+    """
     if not isinstance(kernel, SimilarityKernel):
         require_kernel(kernel)
     parts = low_rank_parts(kernel, size=size)
@@ -86,14 +100,17 @@ def ensemble_of(kernel: Any, with_basis: bool = False, size: int | None = None) 
 
 
 def checked_orthonormal(parts: Parts) -> Orthonormal:
-    """The orthonormal basis, with a warning if it is concrete and too ill conditioned for its dtype."""
+    """Return an orthonormal basis of the features, and warn if they are concrete and too ill conditioned."""
     orthonormal = orthonormalize(parts)
     warn_if_ill_conditioned(orthonormal)
     return orthonormal
 
 
 def rank_of(view: Ensemble | Mixed, num_items: int) -> int:
-    """The most items that a sample can have, as far as is known."""
+    """Return the rank of L if the view has a concrete, reliable basis, and otherwise the bound that the shapes give.
+
+    `num_items` is the number of items before any padding.
+    """
     basis = view.orthonormal if isinstance(view, Ensemble) else None
     if basis is None or is_traced(basis) or basis.may_miss_rows:
         return min(view.parts.size_bound, num_items)
@@ -101,12 +118,18 @@ def rank_of(view: Ensemble | Mixed, num_items: int) -> int:
 
 
 def components_of(mixture: Mixture) -> Components:
+    """Return the mixture's `Components`: the `Parts` that they share, their log-qualities and their log-weights."""
     return Components.of(low_rank_parts(mixture), mixture.log_quality, mixture.log_weights)
 
 
 @remembered
 def factors_of(mixture: Mixture) -> ComponentFactors:
-    """A mixture's normalisers. They cost O(CMd²), far more than serving one cart."""
+    """Return the mixture's `ComponentFactors`: its qualities, its weights over their normalisers, and its hurdle.
+
+    The normalisers of C components cost O(CMd²), far more than scoring one subset, so a concrete mixture keeps the
+    result. The "hurdle" sets P(Y = ∅) to `empty_prob`. This raises if that is below 1 although the components can draw
+    only the empty set.
+    """
     factors = ComponentFactors.of(components_of(mixture), mixture.empty_prob, mixture._empty_log_odds)
     if factors.hurdle is not None and not is_traced(factors.hurdle):
         _, log_gain, log_nonempty = jax.device_get(factors.hurdle)
@@ -120,5 +143,5 @@ def scorer_of(kernel: AnyKernel) -> Scorer:
 
 
 def _structure_of_inner(xp: ModuleType, inner: Any) -> tuple[Any, Any]:
-    """Whether X is the identity, and whether it is symmetric."""
+    """Return whether X = `inner` is the identity, and whether it is symmetric. `xp` is `numpy` or `jax.numpy`."""
     return (inner.diagonal() == 1).all() & (xp.count_nonzero(inner != 0) == len(inner)), is_symmetric(inner)

@@ -1,6 +1,8 @@
-"""Turning the failures of concrete calls into short errors and warnings, which name the cause and the item.
+"""Turning the failures of concrete calls into short errors, which name the cause and the item.
 
-The array code has already decided, as it does under `jit`, where the same failure stays a value.
+A call is "concrete" if its values can be read, which under `jit` they cannot. The compiled code reports a failure as a
+flag or a NaN in either case, and this file only explains it. A "subset" is an array of item numbers with −1 as padding.
+A `Scorer` holds the kernel or mixture, and can test whether P(A ⊆ Y) > 0 for a subset A and a sample Y.
 """
 
 import bisect
@@ -15,12 +17,16 @@ from jndpp.numerics.checks import positions
 from jndpp.numerics.placement import is_traced, summary
 
 PAST_THE_RANK = 'To go past the rank, build the kernel with diagonal=, or fit a higher rank or model="mixture".'
-# A message lists up to this many items of a subset.
+# A message lists a subset in full up to this many items. It is a round choice between detail and length.
 _MOST_LISTED = 12
 
 
 def require_exists(name: str, items: Any, exists: jax.Array, scorer: Scorer) -> None:
-    """Raise for the first of the subsets `items` that cannot be conditioned on."""
+    """Raise for the first of the subsets `items` `[..., w]` that cannot be conditioned on. Messages call them `name`.
+
+    `exists` `[...]` is the compiled code's flag for each subset, False where it failed. If it is traced, nothing is
+    raised.
+    """
     if is_traced(exists) or summary(lambda _, flags: flags.all(), exists):
         return
     failed = ~np.asarray(exists)
@@ -39,24 +45,29 @@ def require_exists(name: str, items: Any, exists: jax.Array, scorer: Scorer) -> 
 
 
 def first_subset(items: Any, flagged: np.ndarray) -> np.ndarray:
-    """The first flagged one of the subsets `items`, without its padding."""
+    """Return the first of the subsets `items` `[..., w]` that the mask `flagged` `[...]` marks, without its padding."""
     subset = np.broadcast_to(items, (*flagged.shape, items.shape[-1]))[flagged][0]
     return subset[subset >= 0]
 
 
 def listed(subset: np.ndarray) -> str:
+    """Return `subset` as text for a message. A long one is shortened to its first four items and a count."""
     if len(subset) <= _MOST_LISTED:
         return str(subset.tolist())
     return f"[{', '.join(map(str, subset[:4]))}, and {len(subset) - 4:,} more]"
 
 
 def can_occur(scorer: Scorer, subsets: Any) -> np.ndarray:
-    """For each concrete subset, whether some sample holds it."""
+    """Return whether P(A ⊆ Y) > 0, `[...]`, for each A in the concrete `subsets` `[..., w]`."""
     return np.asarray(in_round_shapes(Scorer.can_occur, scorer, subsets))
 
 
 def why_impossible(scorer: Scorer, subset: np.ndarray) -> str | None:
-    """A sentence on why no sample holds this subset, or None if one can."""
+    """Return a sentence on why no sample contains `subset`, which has no padding, or None if some sample can.
+
+    Unless a simpler cause applies, it names the first item that cannot occur together with those before it. Bisection
+    finds that item, since adding items to an impossible subset leaves it impossible.
+    """
     values, counts = np.unique(subset, return_counts=True)
     if (counts > 1).any():
         return f"Item {values[counts > 1][0]} is repeated."
@@ -66,6 +77,7 @@ def why_impossible(scorer: Scorer, subset: np.ndarray) -> str | None:
         return "The mixture's empty_prob is 1."
 
     def fails(start: int, stop: int) -> bool:
+        """Return whether no sample contains `subset[start:stop]`. It is padded so that all tests share a program."""
         return not can_occur(scorer, with_width(subset[start:stop], len(subset)))
 
     culprit = bisect.bisect_left(range(len(subset)), True, key=lambda last: fails(0, last + 1))
@@ -81,4 +93,5 @@ def why_impossible(scorer: Scorer, subset: np.ndarray) -> str | None:
 
 
 def invalid_kernel() -> ValueError:
+    """Return the error for a kernel that the compiled code has found to define no probabilities."""
     return ValueError("kernel contains NaN or infinity or a negative diagonal, or its symmetric part is indefinite")

@@ -1,4 +1,10 @@
-"""Points with more digits than the kernel's dtype: keeping their differences, or warning that those are lost."""
+"""Points with more digits than the kernel's dtype: keeping their differences, or warning that those are lost.
+
+`from_points` keeps its points in 32 bits unless `jax_enable_x64` is set. Timestamps and map coordinates have a large
+offset and small differences, which rounding to float32 would erase. An RBF kernel depends only on differences, so its
+points are centred before they are rounded. A user's similarity function may depend on the offset, so its points are not
+shifted, and can only get a warning.
+"""
 
 import datetime
 from types import ModuleType
@@ -13,14 +19,20 @@ from jndpp.numerics.checks import as_dtype, as_real
 from jndpp.numerics.placement import constant, is_traced, light_work, summary
 from jndpp.numerics.warning import warn
 
-# Rounding gets a warning if it moves a point by this many length scales.
+# The points of an RBF kernel get a warning if rounding moves a coordinate by more than this many length scales. It is a
+# round choice between needless warnings and errors that go unnoticed.
 _ALARMING_SHIFT = 0.01
-# A function's points get one if it moves them by this share of their range, or by a whole unit and a tenth of it.
+# A function's points get a warning if rounding moves a coordinate by more than this share of its range, or by a tenth
+# of this share if the move is 1 or more. It is a round choice with the same trade.
 _ALARMING_SHARE = 1e-5
 
 
 def in_length_scales(points: Any, length_scale: Any) -> tuple[Any, Any]:
-    """Dates or durations as multiples of a `length_scale` that is a duration. Anything else stays as it is."""
+    """Return the points and the length scale, as plain numbers if `length_scale` is a duration.
+
+    The points must then be dates or durations. They become the time since the first point, in length scales, and the
+    length scale becomes 1. With any other `length_scale`, both are returned as they are.
+    """
     if isinstance(length_scale, datetime.timedelta):
         length_scale = np.timedelta64(getattr(length_scale, "asm8", length_scale))
     if getattr(getattr(length_scale, "dtype", None), "kind", "") != "m":
@@ -34,9 +46,11 @@ def in_length_scales(points: Any, length_scale: Any) -> tuple[Any, Any]:
 
 
 def centred(points: Any) -> Any:
-    """Points `[M, d]` less a typical one, where their dtype has more digits than they will be kept in.
+    """Return `points` `[M, d]` less a typical point, if their dtype may have more digits than float32.
 
-    Only differences count in an RBF kernel, and timestamps or map coordinates would lose theirs on the way to float32.
+    That applies to NumPy floats of more than 32 bits, and to integers of 32 or more, which are returned as floats.
+    Other points are returned as they are. The typical point is the median, in each coordinate, of at most 1,000 of
+    them.
     """
     is_integer, stride = jnp.issubdtype(points.dtype, jnp.integer), len(points) // 1000 + 1
     if not is_integer and isinstance(points, np.ndarray) and points.itemsize > 4:
@@ -56,7 +70,11 @@ def centred(points: Any) -> Any:
 
 
 def warn_if_points_moved(points: Any, length_scale: jax.Array) -> None:
-    """For centred points that have been rounded to the dtype of `length_scale`."""
+    """Warn if rounding the centred `points` `[M, d]` to the dtype of `length_scale` moves one too far.
+
+    The limit is `_ALARMING_SHIFT`. Only NumPy points of a wider dtype are checked, and only with a concrete
+    `length_scale`.
+    """
     if not isinstance(points, np.ndarray) or is_traced(length_scale) or points.itemsize <= length_scale.dtype.itemsize:
         return
     scales = np.asarray(length_scale)
@@ -70,7 +88,12 @@ def warn_if_points_moved(points: Any, length_scale: jax.Array) -> None:
 
 
 def for_a_function(points: Any) -> jax.Array:
-    """Points `[M, d]` as a user's function is given them: floats, or integers in which a sum does not overflow."""
+    """Return `points` `[M, d]` in the dtype in which a user's similarity function gets them, and warn of lost digits.
+
+    Integers stay integers, since the function may look something up with them. They are widened to at least 32 bits, so
+    that a sum of narrow ones does not overflow, and are made signed where they fit, so that they can be subtracted.
+    Other points become floats.
+    """
     if not jnp.issubdtype(points.dtype, jnp.integer):
         converted = as_real("points", points, 2)
         if isinstance(points, np.ndarray) and points.itemsize > converted.dtype.itemsize:
@@ -79,7 +102,6 @@ def for_a_function(points: Any) -> jax.Array:
             if ((errors > allowed) & (ranges > 0)).any():
                 _warn_of_function_points(f"rounding them to {converted.dtype} moves some by {errors.max():.2g}")
         return converted
-    # Integers stay integers, since the function may look something up with them. Signed ones can be subtracted.
     widest = jax.dtypes.canonicalize_dtype(np.int64)
     target = np.dtype(np.int32) if points.dtype.itemsize < 4 or points.dtype == np.int32 else widest
     if is_traced(points):
