@@ -87,8 +87,9 @@ def prepare(
 def bare_sampler(kernel: AnyKernel | MarginalKernel, key: jax.Array, request: Request, frugal: bool = False) -> Sampler:
     """Return an exact sampler for this one `request` to a bare kernel.
 
-    Concrete values let its results be narrower, but do not change its draws. Only whether `key` is traced or sharded
-    matters here, and not its value. `frugal` limits the memory of a traced factorisation, as in `factored_source`.
+    Concrete values let its results be narrower, but do not change its draws, within the limit noted at `cut`. Only
+    whether `key` is traced or sharded matters here, and not its value. `frugal` limits the memory of a traced
+    factorisation, as in `factored_source`.
     """
     if isinstance(kernel, MarginalKernel):
         return prepare(kernel)
