@@ -1,4 +1,9 @@
-"""The container behind every saved file: a versioned `.npz`, written atomically and read without pickle."""
+"""Writes and reads the container of every saved file: a versioned `.npz`, replaced atomically and read without pickle.
+
+An `.npz` is a zip archive with one `.npy` member for each array. Ours has two more members: `format_version`, an
+integer, and `jndpp`, the bytes of the metadata as JSON. The key "entries" of the metadata lists the arrays, so that a
+lost one is noticed.
+"""
 
 import contextlib
 import json
@@ -18,9 +23,13 @@ from jndpp.numerics.memory import require_host_memory
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# The newest format that this release can read.
 FORMAT_VERSION = 4
 
+# What zipfile, zlib and NumPy's parser of `.npy` headers raise for a damaged file.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError, OverflowError)
+# A zip archive ends in a record of 22 bytes and a comment of under 2¹⁶. The record counts the members in 16 bits, and
+# holds 0xFFFF if there are too many for that.
 _LONGEST_END_RECORD, _TOO_MANY_TO_COUNT = 22 + 2**16, 0xFFFF
 
 
@@ -44,7 +53,11 @@ def write(path: PathLike, metadata: Mapping[str, Any], arrays: Mapping[str, Any]
 
 @contextlib.contextmanager
 def read(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    """The metadata and the arrays. Any fault in them, also one the block finds, is a ValueError naming the file."""
+    """Yield the metadata and the arrays of a saved file.
+
+    Any fault in the file becomes a ValueError that names it. So does one that the caller's `with` block finds, such as
+    the KeyError of an absent entry.
+    """
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -65,9 +78,10 @@ def read(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]
 
 
 def _require_whole_directory(file: IO[bytes], archive: zipfile.ZipFile) -> None:
-    """No checksum covers a zip's directory, and zipfile passes over entries that a damaged length hides.
+    """Raise BadZipFile if the zip's directory has lost entries, or gives an uncompressed member two different sizes.
 
-    The record that ends the file counts them, which also guards the files that do not list their entries.
+    No checksum covers the directory, and zipfile passes over entries that a damaged length hides. So their number is
+    compared with the count in the record that ends the file. This also guards files whose metadata has no "entries".
     """
     size, members = file.seek(0, os.SEEK_END), archive.infolist()
     file.seek(max(0, size - _LONGEST_END_RECORD))
@@ -90,6 +104,7 @@ def _require_known_version(archive: zipfile.ZipFile) -> None:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Return the array in the member `name`. Its declared size is checked before any memory is allocated for it."""
     with archive.open(name) as member:
         major, _ = np.lib.format.read_magic(member)
         read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0

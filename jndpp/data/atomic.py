@@ -1,4 +1,8 @@
-"""Replacing a file in one step, and clearing away what writers that were killed have left."""
+"""Replaces a file in one step, and removes the temporary files that killed writers have left.
+
+A writer fills a hidden temporary file in the target's folder, and then renames it to the target. It holds a lock on
+that file meanwhile. A temporary file is abandoned if its writer has died, and a later write to the folder removes it.
+"""
 
 import contextlib
 import os
@@ -15,14 +19,16 @@ from typing import IO
 if sys.platform != "win32":
     import fcntl
 
+# The name of a temporary file: .jndpp-<hash of the machine's name>-<random UUID>.tmp.
 _TEMPORARY = re.compile(r"\.jndpp-(?P<host>[0-9a-f]{8})-[0-9a-f]{32}\.tmp")
-# A shared disk may not show one machine the locks of another, so there only age tells that a writer is gone.
+# A shared disk may not show one machine the locks of another, so there only age tells that a writer is gone. A day is a
+# round choice: less frees the space sooner, but risks removing the file of a writer that has only stalled.
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 
 
 @contextlib.contextmanager
 def replacing(target: Path) -> Iterator[IO[bytes]]:
-    """A hidden file to write, which becomes `target` once the block has ended without an error."""
+    """Yield a hidden file to write, which becomes `target` once the block has ended without an error."""
     _remove_abandoned(target.parent)
     with _locked_temporary(target.parent) as (temporary, file):
         yield file
@@ -37,7 +43,11 @@ def replacing(target: Path) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def _locked_temporary(folder: Path) -> Iterator[tuple[Path, IO[bytes]]]:
-    """The lock shows that its writer is alive, since the system releases it however the process ends."""
+    """Yield a new temporary file in `folder`, as its path and the open file. Remove it at the end, unless renamed.
+
+    The file is locked where the system allows. The lock shows that its writer is alive, since the system releases it
+    however the process ends.
+    """
     while True:
         temporary = folder / f".jndpp-{_host()}-{uuid.uuid4().hex}.tmp"
         try:
@@ -53,7 +63,10 @@ def _locked_temporary(folder: Path) -> Iterator[tuple[Path, IO[bytes]]]:
 
 
 def _remove_abandoned(folder: Path) -> None:
-    """What cannot be listed or removed stays, since that is no reason for a save to fail."""
+    """Remove the temporary files in `folder` that are too old, or that this machine wrote and no writer still holds.
+
+    What cannot be listed or removed stays, since that is no reason for a save to fail.
+    """
     try:
         found = [match for match in map(_TEMPORARY.fullmatch, os.listdir(folder)) if match]
     except OSError:
@@ -68,7 +81,7 @@ def _remove_abandoned(folder: Path) -> None:
 
 
 def _remove_unless_in_use(path: Path) -> None:
-    """Raises OSError if a writer still has the file."""
+    """Remove the file, or raise OSError if a writer still holds it."""
     if sys.platform == "win32":
         path.unlink()  # It removes no open file.
     else:
@@ -78,4 +91,5 @@ def _remove_unless_in_use(path: Path) -> None:
 
 
 def _host() -> str:
+    """Return a hash of this machine's name, as eight hexadecimal digits."""
     return f"{zlib.crc32(os.fsencode(platform.node())):08x}"

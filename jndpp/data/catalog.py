@@ -1,4 +1,10 @@
-"""`Catalog`: labels to item numbers and back."""
+"""Maps labels to item numbers and back.
+
+A label is the caller's own name for an item, a string or an integer. An item number is a row of the kernel. A catalogue
+(`Catalog`) lists the labels in the order of their item numbers. `Entries` holds baskets with the values that the caller
+wrote, one entry for each value in a basket, and `Baskets` holds them as item numbers. An argument `name` is what
+messages call the data.
+"""
 
 import enum
 from collections import Counter
@@ -28,6 +34,7 @@ class Dropped(NamedTuple):
     oversized: int = 0
 
     def report(self, name: str) -> None:
+        """Warn if missing values or unknown labels were dropped from the argument `name`."""
         if self.missing or self.unknown:
             warn(
                 f"dropped {self.missing:,} missing values and {self.unknown:,} entries with unknown labels from {name}"
@@ -90,6 +97,8 @@ class Catalog:
         return self._encoded("baskets", baskets, drops(errors))
 
     def _encoded(self, name: str, baskets: Any, drop: bool) -> np.ndarray:
+        """Return what `encode` does, with messages that call the argument `name`. `drop` stands for `errors="drop"`."""
+        # Tell a single basket, which is a flat collection of labels, from many.
         single, baskets = False, from_tensor(baskets)
         holds_many = isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
         if is_collection(baskets) and not holds_many:
@@ -98,6 +107,7 @@ class Catalog:
         entries = read_entries(name, [baskets] if single else baskets, drop)
         owners, numbers, dropped = to_numbers(name, entries, self, drop)
         dropped.report(name)
+        # Keep the first entry of each (basket, item) pair, so that a basket's items stay in the order they were given.
         firsts = np.sort(np.unique(owners.astype(np.int64) << 32 | numbers, return_index=True)[1])
         firsts = firsts[np.argsort(owners[firsts], kind="stable")]
         packed = Baskets(numbers[firsts], np.bincount(owners[firsts], minlength=entries.num_baskets))
@@ -142,14 +152,21 @@ class Catalog:
 
 
 class Labelled:
-    """A kernel and the labels of its items, if it has any. It is what the front door knows of a `Fit`."""
+    """A kernel and the labels of its items, if it has any.
+
+    It is the base class of `Fit`, by which `jndpp.front` recognises a fit without importing `jndpp.learning`.
+    """
 
     kernel: Any
     catalog: Catalog | None
 
 
 def saved_catalog(labels: list[Label]) -> Catalog:
-    """A catalogue as it was saved, with any blank or similar labels that an earlier release allowed."""
+    """Return a catalogue of `labels`, checking only that they are distinct strings or integers.
+
+    Unlike `Catalog(labels)`, it takes blank or similar labels in silence, as a file of an earlier release may hold
+    them.
+    """
     catalog = object.__new__(Catalog)
     catalog._labels, catalog._numbers = tuple(labels), {label: number for number, label in enumerate(labels)}
     if len(catalog._numbers) < len(labels) or not all(type(label) in (str, int) for label in labels):
@@ -158,6 +175,7 @@ def saved_catalog(labels: list[Label]) -> Catalog:
 
 
 def drops(errors: str) -> bool:
+    """Check the argument `errors`, and return whether it is "drop"."""
     require_choice("errors", errors, ("raise", "drop"))
     return errors == "drop"
 
@@ -168,7 +186,10 @@ def require_catalog(catalog: Any) -> None:
 
 
 def collect(sources: Iterable[Entries], min_count: int, first: Catalog | None = None) -> Catalog:
-    """The catalogue of the values that are in at least `min_count` baskets, after all those of `first`."""
+    """Return a catalogue of the labels of `first`, followed by the new values of `sources` in sorted order.
+
+    A new value is taken only if it is in at least `min_count` baskets, of all the sources together.
+    """
     min_count = as_count("min_count", min_count, 1)
     counts: Counter[Label] = Counter()
     for entries in sources:
@@ -184,7 +205,7 @@ def collect(sources: Iterable[Entries], min_count: int, first: Catalog | None = 
 
 
 def to_baskets(name: str, entries: Entries, items: Catalog | int, drop_unknown: bool) -> tuple[Baskets, Dropped]:
-    """`items` is the catalogue that the values are labels of, or else the number of items."""
+    """Return `entries` as baskets of item numbers in canonical order, and what was dropped. See `to_numbers`."""
     owners, numbers, dropped = to_numbers(name, entries, items, drop_unknown)
     return Baskets.from_pairs(owners, numbers, entries.num_baskets).in_canonical_order(), dropped
 
@@ -192,10 +213,16 @@ def to_baskets(name: str, entries: Entries, items: Catalog | int, drop_unknown: 
 def to_numbers(
     name: str, entries: Entries, items: Catalog | int, drop_unknown: bool
 ) -> tuple[np.ndarray, np.ndarray, Dropped]:
-    """The basket and the item number of each entry that is kept."""
+    """Return the basket and the item number of each entry that is kept, and the counts of what was dropped.
+
+    `items` is the catalogue that the values are labels of, or the number of items if they are item numbers. The columns
+    of a basket-by-item matrix are item numbers in either case. A label that the catalogue lacks raises, unless
+    `drop_unknown` is set.
+    """
     num_items = len(items) if isinstance(items, Catalog) else items
     if entries.num_columns not in (None, num_items):
         raise ValueError(f"{name} has {entries.num_columns:,} columns, but there are {num_items:,} items")
+    # `by_code` holds the item number of each distinct value, or -1 for an unknown label or for padding.
     if isinstance(items, Catalog) and entries.num_columns is None:
         by_code = np.array([items._numbers.get(label, PADDING) for label in entries.values], np.int32)
         unknown = by_code[entries.codes] < 0
@@ -216,7 +243,10 @@ def to_numbers(
 
 
 def without_oversized(name: str, baskets: Baskets, capacity: int) -> tuple[Baskets, int]:
-    """Leave out, with a warning, the baskets that no kernel of this rank can give a positive probability."""
+    """Return the baskets of at most `capacity` items, and how many others were left out, with a warning.
+
+    `capacity` is the largest size to which the kernel's rank allows a positive probability. Raise if no basket is left.
+    """
     if not len(baskets):
         raise ValueError(f"{name} holds no baskets")
     fits = baskets.sizes <= capacity

@@ -1,4 +1,7 @@
-"""Opening a file that may be compressed, and telling from its first bytes what it is."""
+"""Opens a file that may be compressed, and refuses by name the binary formats that are not read.
+
+A file is told by its first bytes and not by its name. gzip, bzip2, xz and zip are unpacked.
+"""
 
 import bz2
 import contextlib
@@ -14,11 +17,14 @@ from typing import IO, Any
 # What the decompressors raise. zipfile has RuntimeError for a password, and for a method that it lacks.
 DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
+# The function that opens each kind of compressed stream, by a pattern for its first bytes.
 _STREAMS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+# Patterns for the first bytes of other formats, and what the error calls them. The last line matches a pickle, `.npy`,
+# R's RData and RDS, HDF5 and PDF.
 _NOT_READ = {
     rb"PK\x03\x04": "a zip archive inside another archive",
     rb"\xd0\xcf\x11\xe0": "an Excel file",
@@ -28,6 +34,7 @@ _NOT_READ = {
     rb"SQLite format 3": "a SQLite database",
     rb"\x80[\x02-\x05]|\x93NUMPY|RDX[23]\n|X\n\x00|\x89HDF|%PDF-": "a binary file from Python, R or another program",
 }
+# Matches the files that come with the data in a zip archive, such as README.txt, .DS_Store or retail.names.
 _NOTES = re.compile(
     r"(readme|licen[cs]e|citation|notes?)\b.*|\..*|.*\.(md|pdf|names)|thumbs\.db|desktop\.ini", re.IGNORECASE
 )
@@ -35,7 +42,7 @@ _NOTES = re.compile(
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
-    """The bytes of a file, or of what it holds compressed. Damage that the block meets is a ValueError."""
+    """Yield a stream of the file's bytes, unpacked if need be. Damage met in the `with` block becomes a ValueError."""
     with path.open("rb") as file, contextlib.ExitStack() as stack:
         start = file.read(10)
         file.seek(0)
@@ -52,7 +59,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 
 
 def first_bytes(path: Path) -> bytes:
-    """Raises for a kind of file that is not read."""
+    """Return the first 4,096 bytes of the unpacked file. Raise if they show a format that is not read."""
     with opened(path) as file:
         start = file.read(4096)
     if kind := next((kind for mark, kind in _NOT_READ.items() if re.match(mark, start, re.DOTALL)), None):
@@ -61,13 +68,14 @@ def first_bytes(path: Path) -> bytes:
 
 
 def suffixes(path: Path) -> list[str]:
-    """Those of the file's name, and of the file in it if it is a zip archive."""
+    """Return the suffixes of `path` in lower case, after those of the data file inside it if it is a zip archive."""
     with opened(path) as file:
         inner = PurePosixPath(file.name).suffixes if isinstance(file, zipfile.ZipExtFile) else []
     return [suffix.lower() for suffix in (*inner, *path.suffixes)]
 
 
 def _member(path: Path, archive: zipfile.ZipFile) -> str:
+    """Return the name of the one data file in a zip archive. Raise if there is not just one, or for an office file."""
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
     if {"[Content_Types].xml", "mimetype"} & set(names):
         raise ValueError(f"{path} is an Excel or other office file; load it with pandas or polars, and pass the table")

@@ -1,4 +1,9 @@
-"""Baskets as (basket, value) pairs: what every reader produces."""
+"""Defines `Entries`, the form in which every reader returns baskets, and the means to build it.
+
+An entry is one value in one basket, and its owner is the number of that basket. Values are stored as codes: a code is a
+position in a list of the distinct values. While entries are being built, an owner or a code of -1 stands for a missing
+order or value. An argument `name` is what messages call the data.
+"""
 
 import collections
 import itertools
@@ -41,6 +46,7 @@ class Coder:
         self._chunks = [np.zeros(0, np.int32)]
 
     def add(self, name: str, values: Iterable[Any]) -> None:
+        """Append the codes of `values` to the stream."""
         count = len(values) if isinstance(values, list) else -1
         try:
             self._chunks.append(np.fromiter(map(self._numbers.__getitem__, values), np.int32, count))
@@ -48,7 +54,10 @@ class Coder:
             raise TypeError(f"{name} must hold baskets of strings or integers ({error})") from None
 
     def finish(self, clean: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
-        """The codes and their values, once those are cleaned. A value that cleans to None gets the code -1."""
+        """Return the code of every value that was added, and the distinct values after `clean` was applied to each.
+
+        Values that clean to the same thing share a code, and those that clean to None get the code -1.
+        """
         codes, cleaned = np.concatenate(self._chunks), list(map(clean, self._numbers))
         if None not in self._numbers and all(map(operator.is_, cleaned, self._numbers)):
             return codes, cleaned
@@ -58,6 +67,7 @@ class Coder:
 
 
 def code_labels(name: str, values: Iterable[Any]) -> tuple[np.ndarray, list[Label]]:
+    """Return the code of each of `values`, which is -1 for a missing one, and the distinct labels."""
     coder = Coder()
     coder.add(name, values)
     return coder.finish(lambda value: as_label(name, value))
@@ -70,7 +80,16 @@ def from_codes(
     num_baskets: int,
     where: Callable[[int], str] | None,
 ) -> Entries:
-    """An owner or a code of -1 is missing. `where` describes an entry for the error; without it they are dropped."""
+    """Return `Entries` without the missing entries, and without the values that no entry is left with.
+
+    Args:
+        name: what the error calls the data.
+        owners: `[n]`, the basket of each entry, or -1 if its order is missing.
+        coded: the code of each entry, `[n]`, which is -1 if its value is missing; and the distinct values.
+        num_baskets: the number of baskets, with the empty ones.
+        where: a function from an entry's position to words such as "line 7", for the error that a missing entry raises.
+            If it is None, missing entries are dropped and counted instead.
+    """
     codes, values = coded
     missing = (codes < 0) | (owners < 0)
     if missing.any():
@@ -104,13 +123,14 @@ class Orders(Sequence[list[Label]]):
         self.entries = entries._replace(
             owners=entries.owners[order], codes=entries.codes[order], labelled=True, num_missing=0
         )
+        # The entries of basket i are those from `_ends[i]` up to `_ends[i + 1]`.
         self._ends = np.concatenate([[0], np.cumsum(np.bincount(entries.owners, minlength=entries.num_baskets))])
 
     def __len__(self) -> int:
         return self.entries.num_baskets
 
     def __getitem__(self, index: Any) -> Any:
-        """One basket, or `Orders` for a slice or an array of positions."""
+        """Return one basket as a list of its distinct labels, or `Orders` for a slice or an array of positions."""
         if isinstance(index, slice) or np.ndim(index):
             chosen = np.arange(len(self))[index]
             sizes = np.diff(self._ends)[chosen]

@@ -1,4 +1,8 @@
-"""Reading baskets in the forms people hold them: lists, padded arrays, sparse matrices and tables."""
+"""Reads baskets in the forms that people hold in memory: lists, padded arrays, basket-by-item matrices and tables.
+
+A padded array has a basket's item numbers in each row, filled up with -1 or masked. A basket-by-item matrix has a row
+for each basket and a column for each item, and is sparse or boolean. The result is `Entries`: (basket, value) pairs.
+"""
 
 import itertools
 import os
@@ -16,6 +20,11 @@ from jndpp.numerics.arrays import from_tensor
 
 
 def read_entries(name: str, baskets: Any, drop_missing: bool) -> Entries:
+    """Return the entries of `baskets`, which may be in any of these forms or the result of `read_baskets`.
+
+    `name` is what messages call the argument. A missing value raises, or is dropped and counted if `drop_missing` is
+    set.
+    """
     if isinstance(baskets := from_tensor(baskets), Orders):
         return baskets.entries
     if scipy.sparse.issparse(baskets):
@@ -42,6 +51,7 @@ def read_entries(name: str, baskets: Any, drop_missing: bool) -> Entries:
 
 
 def _refuse_counts(name: str, matrix: np.ndarray) -> None:
+    """Raise if what would be read as rows of item numbers looks like a basket-by-item matrix of counts."""
     if looks_like_counts(matrix):
         raise ValueError(
             f"{name} repeats 0 within its rows, so it looks like a basket-by-item matrix and not like item numbers "
@@ -58,12 +68,14 @@ def _from_lists(name: str, baskets: Iterable[Any], drop_missing: bool) -> Entrie
     sizes = np.array([len(basket) for basket in lists], np.int64)
     owners, coded = np.repeat(np.arange(len(lists)), sizes), code_labels(name, itertools.chain.from_iterable(lists))
     entries = from_codes(name, owners, coded, len(lists), None if drop_missing else lambda at: f"basket {owners[at]}")
+    # Equally long lists of integers with zeros among them may be the rows of a matrix of counts.
     if len(sizes) > 1 and np.ptp(sizes) == 0 and 0 in entries.values and not (entries.labelled or entries.num_missing):
         _refuse_counts(name, np.array(entries.values, float)[entries.codes].reshape(len(sizes), -1))
     return entries
 
 
 def _from_matrix(name: str, matrix: Any, drop_missing: bool) -> Entries:
+    """Return an entry for each positive cell of a basket-by-item matrix. NaN is missing, and a negative cell raises."""
     if matrix.ndim != 2:
         raise ValueError(f"{name} must have one row a basket and one column an item, got shape {matrix.shape}")
     cells = scipy.sparse.coo_array(matrix, copy=True)

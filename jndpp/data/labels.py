@@ -1,4 +1,7 @@
-"""What counts as a label, and what counts as missing."""
+"""Decides what counts as a label and what as missing, and warns of labels that look alike.
+
+A label is the caller's own name for an item, a string or an integer.
+"""
 
 import enum
 import unicodedata
@@ -14,7 +17,11 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 
 
 def as_label(name: str, value: Any) -> Label | None:
-    """A plain string or integer, or None for a missing value. A member of an Enum stands for its value."""
+    """Return `value` as a plain string or integer, or None if it is missing. Raise if it can be neither.
+
+    A member of an Enum stands for its value, and a whole float for its integer. `name` is what the error calls the
+    data.
+    """
     value = value.value if isinstance(value, enum.Enum) else value
     value = value.item() if getattr(value, "ndim", None) == 0 and not is_missing(value) else value
     if is_missing(value):
@@ -31,17 +38,19 @@ def as_label(name: str, value: Any) -> Label | None:
 
 
 def is_missing(value: Any) -> bool:
+    """Return whether `value` is None, blank text, NaN, pandas' NA or NaT, or NumPy's masked constant."""
     if isinstance(value, str):
         return not value.strip()
     return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant") or bool(value != value)
 
 
 def sort_key(value: Any) -> tuple[str, Any]:
+    """Return a key that sorts values by the name of their type first, so that integers and strings can be mixed."""
     return type(value).__name__, value
 
 
 def appearance(label: Label) -> Label:
-    """What is left of a label without its spaces, case and Unicode form."""
+    """Return the label without white space or invisible characters, case-folded, and in the Unicode form NFKC."""
     if not isinstance(label, str):
         return label
     plain = label if label.isascii() else unicodedata.normalize("NFKC", label).translate(_INVISIBLE)
@@ -49,6 +58,7 @@ def appearance(label: Label) -> Label:
 
 
 def warn_of_lookalikes(labels: Iterable[Label], kind: str = "items") -> None:
+    """Warn once if any distinct labels have the same `appearance`. `kind` is the message's word for what they name."""
     firsts: dict[Label, Label] = {}
     pairs = [(first, label) for label in labels if (first := firsts.setdefault(appearance(label), label)) != label]
     if pairs:

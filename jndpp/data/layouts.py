@@ -1,4 +1,15 @@
-"""Telling from column names and a sample of rows how baskets are laid out. What is not clear is refused."""
+"""Tells from the names of a table's columns and a sample of its rows how it lays out baskets, or raises if unclear.
+
+An order is what identifies a basket, such as an invoice number. The layouts are:
+
+- long: a row, also called a line, for each item of each order, with a column for the order and one for the item.
+- cells: one column has a whole basket in each cell.
+- rows: a basket in each row, with an item in each cell. Columns named item 1, item 2 and so on are called slots.
+- counts: a basket in each row and a column for each item, which holds quantities or booleans.
+
+Throughout, `source` is what messages call the table, `names` are the names of its columns, and `rows` is the sample.
+`order`, `item` and `left_out` are positions of columns, the last of those that hold no items.
+"""
 
 import re
 from collections import Counter
@@ -26,11 +37,16 @@ from jndpp.data.names import (
 from jndpp.data.subsets import is_collection
 from jndpp.numerics.warning import warn
 
+# The layouts that the caller can ask for. "cells" follows from the data or from `separator`.
 LAYOUTS = ("long", "rows", "counts")
 
 
 class Options(NamedTuple):
-    """What the caller said. Columns are names or positions. A `separator` or `quantity` of "" stops all guessing."""
+    """The arguments of `read_baskets` that describe a table, with None for those that were not passed.
+
+    Columns are given by name or position. A `separator` or `quantity` of "" says that there is none, so none is
+    guessed.
+    """
 
     layout: str | None = None
     order: Any = None
@@ -45,7 +61,7 @@ class Options(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of the columns that were named and not numbered."""
+        """The columns that the caller gave by name and not by position."""
         return [name for name in (*self.orders, self.item, self.quantity) if isinstance(name, str) and name]
 
     @property
@@ -59,8 +75,8 @@ class Plan(NamedTuple):
     Attributes:
         layout: one of `LAYOUTS`, or `"cells"` where the `item` column holds a basket in each cell.
         order: the columns that name the order. For rows and counts, all that hold no items.
-        item: for a long table and for cells.
-        quantity: for a long table, if it has one.
+        item: the column of items in a long table, or of baskets for cells; otherwise None.
+        quantity: the column of quantities in a long table, if it has one.
     """
 
     layout: str
@@ -70,7 +86,10 @@ class Plan(NamedTuple):
 
 
 def is_header(cells: Sequence[Any], options: Options) -> bool:
-    """Whether a row names the columns that were asked for, or else the usual ones."""
+    """Return whether a row holds all the column names that the caller gave or, if there are none, the usual ones.
+
+    The usual ones are an order and an item, or slots. With a `separator`, one word such as Transactions is enough.
+    """
     if options.names:
         return set(map(simplified, options.names)) <= set(map(simplified, cells))
     if options.separator and any(names_baskets(cell) for cell in cells if options.separator not in str(cell).strip()):
@@ -83,7 +102,7 @@ def is_header(cells: Sequence[Any], options: Options) -> bool:
 def plan_for(
     source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options, index: Sequence[int] = ()
 ) -> Plan:
-    """For a table whose columns have these `names`. `rows` is a sample. What the caller named wins over any guess.
+    """Return the layout of a table and the roles of its columns. What the caller named wins over any guess.
 
     The columns at `index` hold a pandas index. They may be the order or the item of a line, and are otherwise left out.
     """
@@ -92,6 +111,7 @@ def plan_for(
     if item in order:
         raise ValueError(f"order and item both name the column {names[order[order.index(item)]]!r} of {source}")
     layout = options.layout or ("long" if options.has_quantity else None)
+    # Try cells first, then a long table, and last rows or counts.
     column = None if layout == "counts" else _basket_column(source, names, rows, options, order, item, index)
     if column is not None:
         if options.has_quantity:
@@ -102,6 +122,7 @@ def plan_for(
     has_long_names = named_like(ITEM, names) and (order or named_like(ORDER, names))
     if layout == "long" or (layout is None and (item is not None or has_long_names)):
         return _long_plan(source, names, options, order, item)
+    # Rows and counts are planned without the index, and the positions are then mapped back to the whole table.
     own = [at for at in range(len(names)) if at not in index]
     if index:
         names, rows = [names[at] for at in own], [[row[at] for at in own] for row in rows]
@@ -112,7 +133,12 @@ def plan_for(
 def _order_of_split_lines(
     names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options, column: int
 ) -> tuple[int, ...]:
-    """A table with a line an item keeps its orders when `separator` splits the cells further, or splits nothing."""
+    """Return the order column by which to merge the rows of a table of cells, or () if each row is its own basket.
+
+    A long table keeps its orders when `separator` splits its items further, or splits nothing. So the one column named
+    like an order is returned if `column`, which is being split, is named like a single item or never holds the
+    separator.
+    """
     keys = [at for at in named_like(ORDER, names) if at != column]
     if not options.separator or options.order is not None or len(keys) != 1:
         return ()
@@ -123,7 +149,7 @@ def _order_of_split_lines(
 def _wide_plan(
     source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], options: Options, order: tuple[int, ...]
 ) -> Plan:
-    """For rows and counts."""
+    """Return the plan for a table of rows or counts, whose `order` lists all the columns that hold no items."""
     keys = named_like(ORDER, names)
     if options.order is None and names:
         order = tuple(keys) if len(keys) == 1 else (0,) * is_key(names[0])
@@ -131,6 +157,7 @@ def _wide_plan(
     layout = options.layout or _rows_or_counts(source, names, rows, left_out, options)
     if layout == "rows" and options.order is None:
         left_out = tuple(sorted({*left_out, *_before_the_slots(names, rows)}))
+    # A first column of numbers that never repeat may be ids. Up to three rows, a round choice, are too few to tell.
     if layout == "counts" and not left_out and len(rows) > 3 and options == Options():
         firsts = [quantity(row[0]) for row in rows if row]
         if None not in firsts and len(set(firsts)) == len(firsts):
@@ -138,13 +165,17 @@ def _wide_plan(
                 f"the column {names[0]!r} of {source} never repeats a value, so it may number the orders; pass "
                 f'order={names[0]!r} if it does, or layout="counts" if it is an item'
             )
+    # If the caller passed a list of columns to leave out, totals are not looked for.
     if layout == "counts" and not isinstance(options.order, list | tuple):
         left_out += _totals(source, names, rows, left_out)
     return Plan(layout, left_out)
 
 
 def _before_the_slots(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> list[int]:
-    """The columns ahead of item 1, item 2 and so on, but for those whose name or words show that they hold items."""
+    """Return the columns ahead of the slots that hold no items.
+
+    A column does hold items if it is named like an item, or shares a word that is no quantity with the slots.
+    """
     if not (first := first_slot(names)):
         return []
     words = {str(cell) for row in rows for cell in row[first:] if quantity(cell) is None}
@@ -155,6 +186,7 @@ def _before_the_slots(names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> li
 def _rows_or_counts(
     source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...], options: Options
 ) -> str:
+    """Return "rows" or "counts", whichever the columns that are not `left_out` look like. Raise if neither is clear."""
     if marks := options.missing:
         rows = [[None if isinstance(cell, str) and cell in marks else cell for cell in row] for row in rows]
     cells = [[cell for position, cell in enumerate(row) if position not in left_out] for row in rows]
@@ -163,6 +195,8 @@ def _rows_or_counts(
     counts = [quantity(cell) for row in cells for cell in row]
     if counts and None not in counts and _has_small_counts(counts) and len(names) - len(left_out) > 1:
         return "counts"
+    # Counts with a column of text and some blanks could pass for rows, so that is ruled out first, unless the table is
+    # padded as rows are and has no zeros.
     has_zeros = any(quantity(cell) == 0 for row in cells for cell in row if cell is not None and str(cell))
     if not _is_padded(cells) or has_zeros:
         _refuse_stray_text(source, names, rows, left_out)
@@ -175,7 +209,7 @@ def _rows_or_counts(
 def _refuse_stray_text(
     source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]
 ) -> None:
-    """Raises for a table that would be one of counts without the text in some columns."""
+    """Raise if the table would be one of counts without its columns that hold text."""
     columns = {at: [row[at] for row in rows if at < len(row)] for at in range(len(names)) if at not in left_out}
     words = {at: [cell for cell in cells if quantity(cell) is None] for at, cells in columns.items()}
     stray, numeric = [at for at in columns if words[at]], [at for at in columns if not words[at]]
@@ -191,10 +225,12 @@ def _refuse_stray_text(
 
 
 def _long_plan(source: str, names: Sequence[Any], options: Options, order: tuple[int, ...], item: int | None) -> Plan:
+    """Return the plan for a long table, finding the columns of the order, item and quantity that were not given."""
     if options.has_quantity:
         counted = [position_of(source, "quantity", options.quantity, names)]
     else:
         counted = [at for at in named_like(QUANTITY, names) if at not in (*order, item) and options.quantity != ""]
+    # These columns are no candidates for the order or the item, unless the table has only two.
     spare = (*row_numbers(names), *counted) if len(names) > 2 else ()
     order = order or (_only(source, "order", ORDER, names, (*spare, item)),)
     item = _only(source, "item", ITEM, names, (*spare, *order)) if item is None else item
@@ -210,7 +246,10 @@ def _basket_column(
     item: int | None,
     index: Sequence[int],
 ) -> int | None:
-    """The column that has a basket in each cell, if one has."""
+    """Return the position of the column that has a basket in each cell, or None. Raise if several are equally likely.
+
+    `index` holds the positions of a pandas index, which is a candidate only where it is named like an item.
+    """
 
     def cells_of(position: int) -> list[Any]:
         return [row[position] for row in rows if position < len(row)]
@@ -223,11 +262,14 @@ def _basket_column(
 
     if item is not None:
         return item if holds_baskets(item) else None
+    # Find the candidates. Any column could be split at a separator, so those that hold it are preferred.
     free = [at for at in range(len(names)) if at not in (*order, *row_numbers(names))]
     singular = [at for at in named_like(ITEM, names) if at in free]
     found = [at for at in free if (at not in index or at in singular) and holds_baskets(at)]
     if options.separator:
         found = [at for at in found if any(options.separator in str(cell) for cell in cells_of(at))] or found
+    # A column named like a single item that is no candidate suggests a long table, with lists of something else. That
+    # is settled if its orders repeat. If it has orders that do not, only lists named like items stay candidates.
     if singular and not set(singular) & set(found):  # A table of lines, unless the lists are named as its items.
         keys = order or named_like(ORDER, names)
         repeats = keys and len(set(map(str, cells_of(keys[0])))) < len(rows)
@@ -246,12 +288,17 @@ def _basket_column(
 def _totals(
     source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]], left_out: tuple[int, ...]
 ) -> tuple[int, ...]:
-    """The columns of counts that are totals by both name and value. One that is so by only either gets a warning."""
+    """Return the columns of counts that are totals by both name and value. Warn of those that are so by only one.
+
+    A column is a total by value if, in every row, it is the sum of the others or the number of them that are positive.
+    """
     columns = [at for at in range(len(names)) if at not in left_out]
     counts = np.array([[quantity(row[at]) for at in columns] for row in rows if len(row) >= len(names)], float)
     totals = []
     for at, own in zip(columns, counts.T, strict=False):
         adds_up = any((own == table.sum(axis=1) - mine).all() for mine, table in ((own, counts), (own > 0, counts > 0)))
+        # Alone, each sign must be stronger: "all" may be an item, and a tiny table or a 0/1 column may add up by
+        # chance.
         by_name = is_total(names[at]) and simplified(names[at]) != "all"
         by_value = adds_up and len(counts) > 2 < len(columns) and own.max() > 1
         if is_total(names[at]) and adds_up:
@@ -266,13 +313,19 @@ def _totals(
 
 
 def _is_padded(rows: Sequence[Sequence[Any]]) -> bool:
-    """Whether some rows end in empty cells, and none has one before a label."""
+    """Return whether some rows end in empty cells or marks such as NA, and no row has one before a label."""
     empty = [[cell is None or str(cell) in ("", *MISSING_MARKS) for cell in row] for row in rows]
     return any(map(any, empty)) and all(row == sorted(row) for row in empty)
 
 
 def is_ragged(rows: Sequence[Sequence[Any]]) -> bool:
-    """Whether the rows look like baskets: they differ in length, and the same labels turn up in different columns."""
+    """Return whether the rows look like baskets, because they hold different numbers of labels.
+
+    No one number may account for over 90% of the rows, as it would in a table with a few faults. If the rows all have
+    as many cells, they could be a table with gaps, so over 20% of the first column's labels must also occur in other
+    columns. Both are round choices. Looser ones read more tables as baskets, and stricter ones make more callers pass
+    `layout`.
+    """
     blanks = ("", *MISSING_MARKS) if len(set(map(len, rows))) == 1 and _is_padded(rows) else ("",)
     filled = [[str(cell) for cell in row if cell is not None and str(cell) not in blanks] for row in rows]
     sizes = Counter(map(len, filled))
@@ -283,6 +336,7 @@ def is_ragged(rows: Sequence[Sequence[Any]]) -> bool:
 
 
 def ambiguous(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]]) -> ValueError:
+    """Return the error for an unclear layout, which shows how the table starts and which arguments would settle it."""
     return ValueError(
         f"cannot tell how {source} is laid out: it starts with {_shown(names)} and then "
         f"{_shown(rows[0] if rows else [])}. "
@@ -294,7 +348,11 @@ def ambiguous(source: str, names: Sequence[Any], rows: Sequence[Sequence[Any]]) 
 
 
 def _has_small_counts(counts: list[Any]) -> bool:
-    """Item numbers with empty cells are numeric too, but they are not mostly small."""
+    """Return whether the numbers look like quantities: at most 80% are positive, and half or more of those are ≤ 3.
+
+    Item numbers with empty cells are numeric too, but they are not mostly small. The limits are round choices. Looser
+    ones take more tables of item numbers for counts, and stricter ones miss more tables of counts.
+    """
     positive = [count for count in counts if count > 0]
     return len(positive) <= 0.8 * len(counts) and sum(count <= 3 for count in positive) >= len(positive) / 2
 
@@ -304,6 +362,10 @@ def _shown(cells: Sequence[Any]) -> str:
 
 
 def position_of(source: str, argument: str, wanted: Any, names: Sequence[Any]) -> int:
+    """Return the position of the one column that `wanted` means, or raise an error that names the caller's `argument`.
+
+    An exact name comes first. Failing that, an integer is a position, and a string is compared in `simplified` form.
+    """
     found = [position for position, name in enumerate(names) if name == wanted]
     if not found and isinstance(wanted, int):
         found = [wanted] if 0 <= wanted < len(names) else []
@@ -316,11 +378,17 @@ def position_of(source: str, argument: str, wanted: Any, names: Sequence[Any]) -
 
 
 def _only(source: str, argument: str, pattern: re.Pattern[str], names: Sequence[Any], taken: tuple[Any, ...]) -> int:
+    """Return the position of the one column that can be the order or the item, whichever `argument` says; or raise.
+
+    It is the one whose name matches `pattern`, or else the only one left, among those that are not `taken`. When the
+    order is sought, `taken` ends in the item's position, or in None if that is not yet known.
+    """
     free = [position for position in range(len(names)) if position not in taken]
     found = [position for position in named_like(pattern, names) if position in free]
     if not found and len(free) == 1:
         found = free
     elif not found and len(free) == 2 and taken[-1] is None:  # Two columns are an order and then an item.
+        # The order is the second of them only if the first alone is named like an item.
         found = [free[named_like(ITEM, names) == free[:1]]]
     if len(found) != 1:
         choices = [names[position] for position in found] or names

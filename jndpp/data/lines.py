@@ -1,4 +1,9 @@
-"""From the columns of a table with a line an item, or a basket a cell, to entries. Files and tables share this."""
+"""Holds the steps from columns to `Entries` that files and tables share, and the warnings about doubtful readings.
+
+An order is what identifies a basket, such as an invoice number. A line is a row of a long table, which has one for each
+item of each order. An entry is one value in one basket, and its owner is the number of that basket, or -1 if the order
+is missing. `name` is what messages call the data, and `where` turns a row's position into words such as "line 7".
+"""
 
 import itertools
 import re
@@ -16,7 +21,10 @@ Coded: TypeAlias = tuple[np.ndarray, list[Any]]
 
 
 def joined_orders(columns: Sequence[Coded]) -> Coded:
-    """One order for each combination of values, numbered by first appearance. It is missing if any of them is."""
+    """Return one column of orders, with an order for each combination of the values in `columns`.
+
+    Combinations are numbered by first appearance. A row's order is missing if any of its values is.
+    """
     owners, names = columns[0]
     for codes, values in columns[1:]:
         pairs = np.where((owners < 0) | (codes < 0), -1, owners.astype(np.int64) * len(values) + codes)
@@ -28,7 +36,11 @@ def joined_orders(columns: Sequence[Coded]) -> Coded:
 
 
 def bought(name: str, column: Any, quantities: Coded, asked: bool, where: Callable[[int], str]) -> np.ndarray:
-    """Which lines to keep: if the caller `asked`, those with a positive quantity. Otherwise all, with any warning."""
+    """Return a mask of the lines to keep, given their `quantities` from the column that messages call `column`.
+
+    If the caller `asked` for that column, the lines with a positive quantity are kept, and one that is no number
+    raises. Otherwise all are kept, with a warning if any is negative.
+    """
     codes, values = quantities
     signs = np.array([*map(cells.sign_of, values), 0], float)[codes]
     if not asked:
@@ -48,14 +60,22 @@ def bought(name: str, column: Any, quantities: Coded, asked: bool, where: Callab
 
 
 def renumbered(owners: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Over the orders that are `used`. The lines of the others must have no item, and still count as missing items."""
+    """Return `owners` renumbered from 0 over the orders for which the mask `used` is true. An owner of -1 stays -1.
+
+    Any line of an unused order must lack its item. It gets the number of a neighbour and not -1, so that it is reported
+    as a missing item and not as a missing order.
+    """
     return np.where(owners < 0, -1, np.append(np.maximum(np.cumsum(used) - 1, 0), -1)[owners])
 
 
 def from_basket_cells(
     name: str, orders: Coded | None, baskets: Sequence[Any], separator: str | None, where: Callable[[int], str] | None
 ) -> Entries:
-    """Each of `baskets` is the cell of one row. Without `orders`, each row is a basket of its own."""
+    """Return the entries of a column with a basket in each cell. `baskets` holds the cells, one for each row.
+
+    Rows with the same order are merged, and without `orders` each row is a basket of its own. A missing order or label
+    raises, or is dropped and counted if `where` is None.
+    """
     try:
         lists = [cells.split_cell(cell, separator) for cell in baskets]
     except ValueError as error:
@@ -67,9 +87,13 @@ def from_basket_cells(
 
 
 def padding(name: str, rows: np.ndarray, coded: Coded, default_header: bool) -> np.ndarray:
-    """Which cells of a table of baskets only fill up their row with a mark such as NA, which can also be a label.
+    """Return a mask of the cells that only fill up a row of labels with a mark such as NA, which could also be a label.
 
-    They must end their rows. It is beyond doubt if a row has the mark twice, or the header is one that R writes.
+    Marks are padding if they end their rows, the rows are equally long, and there is proof: some row ends in the mark
+    twice, or the table has a `default_header` such as R's V1, V2. A warning is given if there is proof but the mark
+    also stands before a label, or if there is none but it only ever ends rows.
+
+    `coded` holds all the cells, row after row, and `rows` gives the row of each.
     """
     codes, labels = coded
     filler, filled = np.zeros(len(codes), bool), codes >= 0
@@ -93,6 +117,8 @@ def padding(name: str, rows: np.ndarray, coded: Coded, default_header: bool) -> 
 
 
 def warn_of_whole_baskets(name: str, entries: Entries) -> None:
+    """Warn if the baskets have about one item each, and their labels look like several items joined by a separator."""
+    # The 5% is a round choice. More allows for more baskets of several labels, and risks more false alarms.
     if len(entries.codes) <= 1.05 * entries.num_baskets and (mark := cells.likely_separator(entries.values)):
         example = next(label for label in map(str, entries.values) if mark in label)
         warn(
@@ -102,7 +128,12 @@ def warn_of_whole_baskets(name: str, entries: Entries) -> None:
 
 
 def warn_of_ids(name: str, rows: list[list[str]]) -> bool:
-    """Whether the rows seem to start with an id: one that never comes again, where the other labels do."""
+    """Warn if rows that are read as baskets seem to start with an id, and return whether they do.
+
+    An id starts only one row, while the other labels repeat, and it is no label elsewhere unless the ids count up. The
+    ids must also differ only in their digits, as T1 and T25 do, or there must be at least 20 rows. The minimum numbers
+    of rows are round choices: lower ones catch ids in shorter files, where items are more often unique by chance.
+    """
     firsts, others = [row[0] for row in rows], [cell for row in rows for cell in row[1:] if cell]
     shapes = {re.sub(r"\d+", "0", first) for first in firsts}
     alike = len(shapes) == 1 and "0" in min(shapes) and all(any(row[1:]) for row in rows)

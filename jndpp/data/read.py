@@ -1,4 +1,8 @@
-"""`read_baskets`: the one door for files and tables."""
+"""Defines `read_baskets`, which checks its arguments and hands a file, a table or lists to the reader for it.
+
+A basket is an observed subset of the items, and a label is the caller's own name for an item. Files are read by
+`formats/files.py`, tables by `tables.py`, and anything else by `inputs.py`.
+"""
 
 import os
 from collections.abc import Sequence

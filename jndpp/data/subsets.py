@@ -1,4 +1,8 @@
-"""Subsets as people write them, such as ragged lists, and as the padded arrays that the array code takes."""
+"""Converts between subsets as people write them, such as ragged lists, and the arrays that the array code takes.
+
+A subset array is int32 `[..., width]`. Each row holds the item numbers of one subset, and -1, the padding, in its other
+slots. An argument `name` is what messages call the data.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -56,7 +60,11 @@ def unpad(items: Subsets) -> list[Any]:
 
 
 def as_subsets(name: str, items: Any, num_items: int) -> Any:
-    """Convert to a subset array at least one wide. Concrete item numbers out of range raise."""
+    """Return `items` as a subset array at least one slot wide.
+
+    Concrete item numbers raise unless they are padding or lie in [0, `num_items`). Traced ones cannot be checked. The
+    result is a NumPy array, except that traced arrays and int32 arrays on several devices stay JAX arrays.
+    """
     if is_traced(items):
         items = jnp.asarray(items)
         _require_integers(name, items)
@@ -70,6 +78,8 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
         _require_in_range(name, lowest, highest, num_items)
         return items
     subsets = _host_subsets(name, jax.device_get(items) if isinstance(items, jax.Array) else items, num_items)
+    # Refuse a vector or matrix of indicators. A short vector such as [0, 1] may well be item numbers. The lengths are
+    # round choices: lower ones catch more indicators, but refuse more short subsets that repeat an item.
     is_long_vector = subsets.ndim == 1 and (len(subsets) >= 16 or len(subsets) == num_items > 5)
     if is_long_vector and subsets.min() >= 0 and subsets.max() <= 1:
         raise ValueError(
@@ -84,13 +94,19 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
 
 
 def looks_like_counts(matrix: np.ndarray) -> bool:
-    """Whether a matrix has a column an item, and not a slot an item: it has no padding, and its rows repeat 0."""
+    """Return whether a matrix seems to have a column for each item, and not to hold item numbers.
+
+    It does if it has at least three columns, no padding and some positive value, and either holds only zeros and ones
+    or repeats 0 in at least half its rows. Half is a round choice between missing counts and refusing repeats of item
+    0.
+    """
     if matrix.shape[1] < 3 or not matrix.size or not matrix.min() == 0 < matrix.max():
         return False
     return bool(matrix.max() <= 1 or ((matrix == 0).sum(axis=1) > 1).mean() >= 0.5)
 
 
 def _host_subsets(name: str, items: Any, num_items: int) -> np.ndarray:
+    """Return nested lists, an array or a series as a NumPy subset array, after checking its type and range."""
     items = from_tensor(items)
     if hasattr(items, "columns") or hasattr(items, "tocoo") or isinstance(items, Mapping):
         raise TypeError(
@@ -116,10 +132,12 @@ def _host_subsets(name: str, items: Any, num_items: int) -> np.ndarray:
 
 
 def is_collection(value: Any) -> bool:
+    """Return whether `value` can be iterated, and is neither text nor an array of no dimensions."""
     return isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
 
 
 def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
+    """Return subset arrays stacked along a new first axis, each padded to the widest."""
     if len({part.shape[:-1] for part in parts}) > 1:
         raise ValueError(f"{name} may be ragged in its innermost lists only")
     width = max(part.shape[-1] for part in parts)
@@ -131,6 +149,7 @@ def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _widened(items: np.ndarray, width: int) -> np.ndarray:
+    """Return `items` padded to at least `width` slots."""
     extra = max(0, width - items.shape[-1])
     return np.pad(items, [(0, 0)] * (items.ndim - 1) + [(0, extra)], constant_values=PADDING)
 

@@ -1,16 +1,24 @@
-"""How a line of ARFF falls into values: its quotes, escapes, comments, separators and numbers."""
+"""Splits a line of Weka's ARFF into values, dealing with its quotes, escapes, comments, separators and numbers.
+
+A dense row gives every value, as in `yes,'whole milk',2`. A sparse row gives positions and values, as in `{0 yes, 2
+2}`. A nominal attribute declares its possible values in braces. A % outside quotes starts a comment.
+"""
 
 import decimal
 import re
 
-# A quote inside a word, as in O'Brien, opens nothing.
+# Matches 'whole milk' or "it\"s" at the start of a value. A quote inside a word, as in O'Brien, opens nothing.
 QUOTED = r"""(?<![^\s,{])(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")"""
+# Matches 12, -.5 or 1.2E3. The exponent has at most three digits, which bounds the length of `plain_number`'s result.
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
+# Each of these four matches text up to the next comment or separator that is outside quotes.
 _BEFORE_COMMENT = re.compile(rf"(?:{QUOTED}|[^%])*+")
 _UP_TO_A_COMMA = re.compile(rf"(?:{QUOTED}|[^,])*+")
 _BETWEEN_TABS = re.compile(rf"(?:{QUOTED}|[^,\t])++")
 _BETWEEN_SPACES = re.compile(rf"(?:{QUOTED}|[^,\s])++")
+# Matches the {0.5} that ends `tea,jam,{0.5}`.
 _WEIGHT = re.compile(rf"(?<=[,\s}}])\{{\s*{NUMBER}\s*\}}$")
+# Matches a Unicode escape such as \u00e8, an octal one such as \350, or a backslash and any one character.
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|[0-3][0-7]{2}|.)")
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t"}
 _IS_QUOTED, _IS_NUMBER = re.compile(QUOTED).fullmatch, re.compile(NUMBER).fullmatch
@@ -22,13 +30,13 @@ def without_comment(line: str) -> str:
 
 
 def without_weight(line: str) -> str:
-    """A row may end in its weight, in braces."""
+    """Return the row without the weight in braces that it may end in."""
     weight = _WEIGHT.search(line) if line.endswith("}") else None
     return line[: weight.start()].rstrip().removesuffix(",") if weight else line
 
 
 def dense_values(line: str, count: int) -> list[str] | None:
-    """The `count` values of a row, still in their quotes; None if it has another number of them.
+    """Return the `count` values of a dense row, still in their quotes, or None if it has another number of them.
 
     Weka splits at commas, tabs and spaces alike. People leave the quotes off `whole milk`, so spaces are tried last.
     """
@@ -41,7 +49,10 @@ def dense_values(line: str, count: int) -> list[str] | None:
 
 
 def sparse_values(inside: str) -> list[list[str]]:
-    """What stands between the braces of a sparse row, as pairs of a position and a value if it is sound."""
+    """Return the [position, value] pairs in the text `inside` the braces of a sparse row. The caller must check them.
+
+    If the words do not pair up, as when a value has a space and no quotes, the text is split at its commas.
+    """
     words = _BETWEEN_SPACES.findall(inside)
     if len(words) % 2 == 0 and all(map(str.isdecimal, words[::2])):
         return [words[at : at + 2] for at in range(0, len(words), 2)]
@@ -49,12 +60,13 @@ def sparse_values(inside: str) -> list[list[str]]:
 
 
 def nominal_values(inside: str) -> list[str | None]:
+    """Return the values `inside` the braces of a nominal attribute, split at commas, or at spaces if it has none."""
     values = _between_commas(inside)
     return list(map(unquoted, values if len(values) > 1 else _BETWEEN_SPACES.findall(inside)))
 
 
 def unquoted(value: str) -> str | None:
-    """None stands for a missing value. Raises ValueError for a quote that is left open."""
+    """Return the value without its quotes and escapes, or None if it is missing. Raise if a quote is left open."""
     if (value := value.strip())[:1] not in ("'", '"'):
         return None if value in ("?", "") else value
     if _IS_QUOTED(value):
@@ -67,7 +79,7 @@ def unquoted(value: str) -> str | None:
 
 
 def plain_number(value: str | None) -> str | None:
-    """One spelling for 1200, 1200.0 and 1.2E3, so that they name the same order or item."""
+    """Return one spelling for 1200, 1200.0 and 1.2E3, so that they name the same order or item. Other text is kept."""
     if value is None or value.isdecimal() or not _IS_NUMBER(value):
         return value
     digits = f"{decimal.Decimal(value):f}"
@@ -75,6 +87,7 @@ def plain_number(value: str | None) -> str | None:
 
 
 def _between_commas(line: str) -> list[str]:
+    """Return the parts of `line` between the commas that are outside quotes, with any empty ones."""
     if "'" not in line and '"' not in line:
         return line.split(",")
     values, position = [], 0
@@ -85,6 +98,7 @@ def _between_commas(line: str) -> list[str]:
 
 
 def _unescaped(escape: re.Match[str]) -> str:
+    """Return the character that a match of `_ESCAPE` stands for."""
     code = escape[1]
     if len(code) == 1:
         return _CONTROLS.get(code, code)

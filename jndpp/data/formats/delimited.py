@@ -1,4 +1,12 @@
-"""Baskets from delimited text, in each layout."""
+"""Reads baskets from delimited text such as CSV, once `find_start` has found its delimiter, header and layout.
+
+Each layout has a reader here: `_long` for a line for each item of each order, `_basket_cells` for a basket in each cell
+of one column, `_rows` for a basket in each row, and `_counts` for a column for each item. An order is what identifies a
+basket. All return `Entries`, which are (basket, value) pairs.
+
+A coded column (`Coded`) is each row's position among the distinct values, or -1 for an empty cell, and those values.
+With `drop_missing`, a missing order or item is dropped instead of raising.
+"""
 
 import dataclasses
 import itertools
@@ -19,12 +27,14 @@ from jndpp.data.names import are_numbered, is_total
 from jndpp.data.text import COMMENT, MAYBE_COMMENT, Text
 from jndpp.numerics.warning import warn
 
+# Matches 7.0, and captures the 7.
 _WHOLE_FLOAT = re.compile(r"^(\s*\d+)\.0+\s*$")
 
 
 def read_delimited(
     text: Text, options: Options, drop_missing: bool, delimiter: str | None, skip_rows: int | None
 ) -> Entries:
+    """Return the entries of the file. `delimiter` and `skip_rows` are the caller's, or None to guess."""
     start = find_start(text, options, delimiter, skip_rows)
     read = {"long": _long, "cells": _basket_cells, "rows": _rows, "counts": _counts}[start.plan.layout]
     entries = read(start, options._replace(separator=start.separator), drop_missing)
@@ -37,7 +47,10 @@ def read_delimited(
 
 
 def _warn_of_a_comment(text: Text, values: Sequence[Any]) -> None:
-    """The file is read again only if one of these values starts as a comment does."""
+    """Warn of the first line that looks like a comment but was read as data.
+
+    The file is searched for it only if one of `values`, which were read from it, starts as a comment does.
+    """
     if not any(COMMENT.match(value) for value in values if isinstance(value, str) and value[:1] in "#%/"):
         return
     for number, line in itertools.islice(enumerate(text.lines(), 1), text.skipped, None):
@@ -50,6 +63,7 @@ def _warn_of_a_comment(text: Text, values: Sequence[Any]) -> None:
 
 
 def _warn_of_whole_labels(text: Text, separator: str, labels: Sequence[Any]) -> None:
+    """Warn if a label holds the caller's `separator`, which was taken for the delimiter and so split no cells."""
     if example := next((label for label in map(str, labels) if separator in label), None):
         warn(
             f"separator={separator!r} was taken for the delimiter of {text.path}, so labels such as {example[:60]!r} "
@@ -58,18 +72,23 @@ def _warn_of_whole_labels(text: Text, separator: str, labels: Sequence[Any]) -> 
 
 
 def _cleaner(options: Options) -> Callable[[str], str | None]:
+    """Return a function that strips a cell, and gives None if it is blank or one of the caller's `missing` marks."""
     if not (marks := options.missing):
         return lambda cell: cell.strip() or None
     return lambda cell: None if cell.strip() in marks else cell.strip() or None
 
 
 def _width(start: Start) -> int:
+    """Return the number of columns, by the header or else the first row. A space that ends the row adds no column."""
     first = start.header or next(start.text.batches(1), [[""]])[0]
     return len(first) - (start.header is None and start.text.delimiter == " " and not first[-1])
 
 
 def _cells(start: Start, width: int) -> Iterator[list[str]]:
-    """The cells of many rows at a time, `width` for each. A blank row has blank cells."""
+    """Yield the cells of many rows at a time in one flat list, `width` for each row. A blank row has blank cells.
+
+    The fast `even_chunks` is used up to the first chunk with an uneven row, and `_evened` from there on.
+    """
     text, done = start.text, 0
     for cells in text.even_chunks(width):
         if cells is None:
@@ -80,6 +99,10 @@ def _cells(start: Start, width: int) -> Iterator[list[str]]:
 
 
 def _evened(start: Start, width: int) -> Iterator[list[str]]:
+    """Yield cells as `_cells` does, by parsing row by row and padding or cutting each to `width`.
+
+    Raise for a row that has a value beyond `width`, or that is not blank and ends before the last named column.
+    """
     text, first = start.text, 0
     named = max((at + 1 for at, name in enumerate(start.header or "x" * width) if name), default=0)
     for batch in text.batches():
@@ -98,12 +121,13 @@ def _evened(start: Start, width: int) -> Iterator[list[str]]:
 
 
 def _refuse_a_comment(text: Text, row: int, cells: Sequence[str]) -> None:
-    """For a row that is about to be refused in any case."""
+    """Raise the error for a comment if the `cells` of this `row` look like one. The caller raises its own otherwise."""
     if MAYBE_COMMENT.match(cells[0]):
         raise text.comment_error(text.line_of(row), text.delimiter.join(cells))
 
 
 def _columns(start: Start, options: Options, positions: Sequence[int]) -> list[Coded]:
+    """Read the file, and return the coded columns at `positions`."""
     width, coders = _width(start), [Coder() for _ in positions]
     for cells in _cells(start, width):
         for position, coder in zip(positions, coders, strict=True):
@@ -115,7 +139,10 @@ def _columns(start: Start, options: Options, positions: Sequence[int]) -> list[C
 
 
 def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int]) -> np.ndarray:
-    """A mask without the blank rows, and without the header where files were joined end to end."""
+    """Return a mask of the rows that hold data, judged by the coded `columns`, which are at `positions` in the file.
+
+    It leaves out blank rows, and repeats of the header where files were joined end to end.
+    """
     kept, header = np.any([codes >= 0 for codes, _ in columns], axis=0), start.header
     if header is not None and all(header[at] in values for at, (_, values) in zip(positions, columns, strict=True)):
         differs = [codes != values.index(header[at]) for at, (codes, values) in zip(positions, columns, strict=True)]
@@ -124,6 +151,7 @@ def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int])
 
 
 def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
+    """Return the entries of a file with a line for each item of each order, with the baskets in order of appearance."""
     text, header, (_, order, item, quantity), _ = start
     assert item is not None
     name, positions = str(text.path), [*order, item]
@@ -147,6 +175,7 @@ def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
 
 
 def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries:
+    """Return the entries of a file with a basket in each cell of one column. Rows where that is empty are skipped."""
     text, _, (_, order, item, _), _ = start
     assert item is not None
     positions = [*order, item]
@@ -163,6 +192,7 @@ def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries
 
 
 def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
+    """Return the entries of a file with a basket in each row. A row with no labels is no basket."""
     name, left_out, items, sizes = str(start.text.path), set(start.plan.order), Coder(), [np.zeros(0, int)]
     for batch in start.text.batches():
         batch = [[cell for at, cell in enumerate(row) if at not in left_out] for row in batch] if left_out else batch
@@ -182,16 +212,24 @@ def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
 
 
 def _counts(start: Start, options: Options, drop_missing: bool) -> Entries:
+    """Return an entry for each positive cell of a file with a column for each item.
+
+    An item's label is its column's name or, without a header, its number among the item columns. Blank rows are no
+    baskets, and nor are those with a word such as Total in place of their order.
+    """
     text, width = start.text, _width(start)
     header = start.header or [str(at - sum(each < at for each in start.plan.order)) for at in range(width)]
     columns = [at for at in range(width) if at not in start.plan.order]
     keys = [at for at in start.plan.order if not is_total(header[at])]
+    # For each entry, `owners` collects its basket and `places` its position in `columns`. `count` is the number of
+    # baskets so far, and `first` the number of rows.
     name, owners, places, count, first = str(text.path), [np.zeros(0, int)], [np.zeros(0, int)], 0, 0
     for cells in _cells(start, width):
         coder = Coder()
         coder.add(name, cells)
         codes, texts = coder.finish(_cleaner(options))
         codes = codes.reshape(-1, width)
+        # Each distinct text is parsed once. The 0 at the end is for the code -1, and what is no quantity becomes NaN.
         counts = np.array([*map(quantity, texts), 0], float)[codes[:, columns]]
         unnamed = np.array([not header[at] for at in columns], bool)
         if (bad := ~(counts >= 0) | (unnamed & (counts != 0))).any():

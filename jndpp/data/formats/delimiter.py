@@ -1,4 +1,9 @@
-"""Telling what separates the columns of delimited text, and whether the caller's `separator` means that."""
+"""Tells what separates the columns of delimited text, and whether the caller's `separator` was meant as that.
+
+The delimiter stands between the cells of a row. The separator stands between the items in a cell that holds a basket:
+in `1,tea;jam` they are the comma and the semicolon. Callers who know pandas' `sep` may pass the one for the other.
+`lines` and `rows` are a sample from the start of the file.
+"""
 
 import re
 
@@ -22,11 +27,16 @@ _BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 
 
 def find_delimiter(text: Text, lines: list[str], options: Options) -> str:
+    """Return the delimiter that the sample shows, which may be a space. Raise if several are equally likely."""
+    # A candidate other than the space wins at once if it alone gives a recognised header.
     tables = {each: split_rows(lines, each) for each in ",\t;| "}
     headed = [each for each, rows in tables.items() if _has_a_header(rows, each, options)]
     # A header that also splits at its spaces is no evidence for them.
     if len(marks := [each for each in headed if each != " "]) == 1:
         return marks[0]
+
+    # Otherwise go by the share of lines that hold each candidate outside quotes. The leaders have over half the best
+    # share, a round choice: a lower bar leaves more files in doubt, and a higher one guesses more often.
     bare = [re.sub(r'"[^"]*"', "", line).strip() for line in lines if line.strip()]
     shares = {each: sum(each in line for line in bare) / max(len(bare), 1) for each in ",\t;|"}
     usual = next((_BY_SUFFIX[suffix] for suffix in suffixes(text.path) if suffix in _BY_SUFFIX), None)
@@ -43,10 +53,17 @@ def find_delimiter(text: Text, lines: list[str], options: Options) -> str:
                 )
             return options.separator
         if not leaders:
+            # The file has one column, so take the candidate that splits the fewest lines.
             return min((each for each in ",\t;|" if each != options.separator), key=shares.__getitem__)
     if not leaders:
+        # No candidate occurs, so the values are separated by spaces, or each line is one value. The latter is assumed
+        # only if the file's suffix names a delimiter, and the lines are neither mostly numbers nor headed.
         numbers = sum(bool(re.fullmatch(r"[\d ]+", line)) for line in bare) > len(bare) / 2
         return " " if numbers or headed or usual is None or not tables[usual] else usual
+
+    # Of several leaders, prefer the only one that gives equally long rows. A single leader must still beat the space:
+    # the suffix names it, or it is in over a quarter as many lines. That is a round choice, low since labels hold
+    # spaces.
     even = [each for each in leaders if gives_a_table[each]]
     leaders = even if len(even) == 1 and len(leaders) > 1 else leaders
     spaced = sum(" " in line for line in bare) / len(bare)
@@ -62,9 +79,10 @@ def find_delimiter(text: Text, lines: list[str], options: Options) -> str:
 
 
 def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
-    """Whether a `separator` that is also the file's delimiter was meant as only that, as `sep` is in pandas.
+    """Return whether a `separator` that is also the file's delimiter was meant as only that, as `sep` is in pandas.
 
-    It was not if the items' cells are quoted baskets. A label of a line may hold it too, as in "salt, fine".
+    It was not if the items' cells are quoted baskets, as in `1,"tea,jam"`. But a single label may hold it too, as in
+    "salt, fine". Cells that hold it are taken for such labels if orders repeat and the cells do not look like baskets.
     """
     named, head, body = _as_table(rows, options)
     if len(head) < 2 or (options.names and not named):
@@ -84,14 +102,18 @@ def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
 
 
 def _has_a_header(rows: list[Row], delimiter: str, options: Options) -> bool:
-    """Split at the separator, a basket that holds a word such as cart is no header, unless cells are quoted baskets."""
+    """Return whether one of the first `rows`, which were split at `delimiter`, is a recognised header.
+
+    With a separator, one word such as cart makes a header. But if the rows were split at the separator itself, that
+    word may be an item of a basket. So it counts only if some cell still holds the separator, as a quoted basket does.
+    """
     if delimiter == options.separator and not any(delimiter in cell for row in rows for cell in row.cells):
         options = options._replace(separator=None)
     return any(layouts.is_header(row.filled, options) for row in rows[:MAX_TITLE_ROWS])
 
 
 def _splits_into_a_table(lines: list[str], options: Options) -> bool:
-    """Whether the `separator` alone gives a header and its columns."""
+    """Return whether splitting the lines at the caller's `separator` gives a header above several columns."""
     rows = [Row(labels_in([line], options), at, at + 1) for at, line in enumerate(lines)]
     if not (rows := [row for row in rows if row.cells]):
         return False
@@ -100,7 +122,10 @@ def _splits_into_a_table(lines: list[str], options: Options) -> bool:
 
 
 def _as_table(rows: list[Row], options: Options) -> tuple[bool, list[str], list[list[str]]]:
-    """With no regard to the separator: whether a header is known by its names, the first row, and the others."""
+    """Return whether a header is recognised by its names, the first row after any titles, and the rows after that.
+
+    The caller's separator is ignored.
+    """
     plain = options._replace(separator=None)
     named = header_row(rows, plain, True)
     head, *body = [row.cells for row in rows[after_titles(rows, plain) if named is None else named :]]

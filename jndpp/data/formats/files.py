@@ -1,4 +1,8 @@
-"""Telling a file's format and encoding, and handing it to that format's reader."""
+"""Tells a file's format and encoding from its contents, and hands it to that format's reader.
+
+Every reader returns `Entries`, which are (basket, value) pairs. A file that no other reader recognises is read as
+delimited text, such as CSV.
+"""
 
 import itertools
 import re
@@ -14,12 +18,18 @@ from jndpp.numerics.warning import warn
 
 # Text that would otherwise pass for rows of labels, by how it starts.
 _NOT_READ = {
+    # <?xml, or an element such as <order id="1">tea<
     r"<(\?xml|!doctype|!--|[a-z][\w:.-]*(\s[^<>]*)?>[^<]*<)": "XML or HTML",
+    # A line of ---, two lines of "- tea", "items:" above "- tea", or two lines of "order1: [tea, jam]".
     r"---\s*\n|%YAML|- [^\n]*\n\s*- |[\w -]+:\s*\n\s*- |([\w-]+: \[.*\]\s*\n){2}": "YAML",
+    # A statement such as CREATE TABLE, after any comments.
     r"(--[^\n]*\n\s*|/\*.*?\*/;?\s*)*+(create table|insert into|drop table|begin transaction|pragma \w+=)": "SQL",
+    # A rule such as |---|---| in lines 2 to 5, or +---+---+ in the first.
     r"([^\n]*\n){1,4}\|?( *:?-{3,}:? *\|)+|\+(-+\+)+\n": "a table drawn for reading, as in Markdown",
     r"%%MatrixMarket": "a Matrix Market file, which scipy.io.mmread reads",
+    # Two lines such as "1 3:0.5 7:1".
     r"(\S+( +\d+:[-\d.e]+)+ *\n){2}": "in LIBSVM's format",
+    # "[section]" above "key =".
     r"\[+[\w. -]+\]+\s*\n[\w.\"-]+ *=": "TOML or INI",
     r"\{\\rtf|\\(begin|documentclass)\b": "RTF or LaTeX",
 }
@@ -28,6 +38,10 @@ _NOT_READ = {
 def read_file(
     path: Path, options: Options, drop_missing: bool, delimiter: str | None, encoding: str | None, skip_rows: int | None
 ) -> Entries:
+    """Return the entries of a file. `drop_missing` stands for `errors="drop"`, and the rest is as in `read_baskets`.
+
+    Unless the caller or the first bytes give the encoding, UTF-8 is tried and then Windows-1252.
+    """
     start = first_bytes(path)
 
     def read(encoding: str) -> Entries:
@@ -47,6 +61,7 @@ def read_file(
         cause = error.args[0]
     entries = read("cp1252")
     foreign = [label for label in map(str, entries.values) if not label.isascii()]
+    # A label outside ASCII whose bytes are valid UTF-8 was most likely written as UTF-8.
     if any((raw := label.encode("cp1252", "replace")).decode("utf-8", "ignore").encode() == raw for label in foreign):
         raise ValueError(f"{cause}. Other lines are UTF-8, so it seems to mix two encodings.")
     if foreign:
@@ -60,6 +75,10 @@ def read_file(
 def _read_as_it_is(
     text: Text, start: bytes, options: Options, drop_missing: bool, delimiter: str | None, skip_rows: int | None
 ) -> Entries:
+    """Return the entries of the file in the encoding of `text`, by the reader that its first bytes, `start`, call for.
+
+    If the caller passed `delimiter` or `skip_rows`, anything but Parquet is read as delimited text.
+    """
     if parquet.is_parquet(start):
         return parquet.read(text.path, options, drop_missing)
     if delimiter is None:  # A delimiter says that it is delimited text.
@@ -76,6 +95,7 @@ def _read_as_it_is(
 
 
 def _refuse_other_formats(path: Path, head: str) -> None:
+    """Raise if `head`, the start of the file's text, shows a format that is not read."""
     for pattern, kind in _NOT_READ.items():
         if re.match(pattern, head, re.IGNORECASE):
             raise ValueError(

@@ -1,4 +1,11 @@
-"""JSON and JSON Lines, and lines that are Python lists or in arules' braces."""
+"""Reads baskets from JSON, from JSON Lines, and from lines that are Python lists or in the braces of R's arules.
+
+The document is the parsed file, and for JSON Lines it is the list of the values on its lines. A record is an object
+that stands for one row of a table. An order is what identifies a basket, and a line of an order is a record for one of
+its items. A wrapper is an object that holds all the data under one key, as in `{"version": 1, "data": [...]}`.
+
+`name` is what messages call the file. With `drop_missing`, a missing order or item is dropped instead of raising.
+"""
 
 import json
 import re
@@ -15,7 +22,8 @@ from jndpp.data.text import MAX_LINE, Text
 from jndpp.numerics.memory import require_host_memory
 from jndpp.numerics.warning import warn
 
-# A whole document may be one line. Parsed, it takes up to this many bytes a character.
+# A whole document may be one line, so lines may be longer than in other text. The second number is a round allowance
+# for the memory of the parsed document: a larger one refuses more files that fit, and a smaller one fewer that do not.
 _LONGEST, _BYTES_PER_CHARACTER = 16 * MAX_LINE, 20
 
 _LINE_SUFFIXES = {".jsonl", ".ndjson", ".jsonlines"}
@@ -24,18 +32,27 @@ _COMMENTS = ("#", "//", "%")
 
 
 def is_json(head: str, endings: list[str]) -> bool:
+    """Return whether a file is for this reader, given `head`, the start of its text, and `endings`, its suffixes.
+
+    After any comments it must open with a bracket. A label such as [Sale] does that too, so the file must also go on as
+    JSON does, have a suffix of JSON, or have lists on its lines.
+    """
     head = "\n".join(line for line in head.split("\n") if not line.lstrip().startswith(_COMMENTS)).lstrip()
     if head[:1] not in ("[", "{", "("):
         return False
+    # Matches starts such as [[, [{, ["tea" and {"id", or a bracket that ends its line.
     nested = re.match(r"""\[\s*[\[{"']|\{\s*["']|[\[{]\s*\n""", head)
     whole_lines = head.split("\n")[:-1] or [head]
     return bool(nested or {".json", *_LINE_SUFFIXES} & set(endings)) or are_lists(map(str.strip, whole_lines))
 
 
 def read(text: Text, options: Options, drop_missing: bool) -> Entries:
+    """Return the entries of the file, as (basket, value) pairs."""
     name, every, count = str(text.path), [], 0
     for line in text.plain_lines(_LONGEST):
+        # A comment becomes a blank line, so that errors give the right line numbers.
         every.append("\n" if line.lstrip().startswith(_COMMENTS) else line)
+        # Check the memory each time another 2²⁴ characters have been read.
         if (count := count + len(line)) >> 24 > (count - len(line)) >> 24:
             require_host_memory(f"parsing {name}", _BYTES_PER_CHARACTER * count)
     try:
@@ -48,7 +65,7 @@ def read(text: Text, options: Options, drop_missing: bool) -> Entries:
 
 
 def _parsed(name: str, every: list[str]) -> Any:
-    """The document, or the list of the values on its lines."""
+    """Return the document in the lines `every`: one JSON value, or else the list of the values on the lines."""
     try:
         document = json.loads("".join(every))
         # One line of JSON Lines is also a document.
@@ -66,13 +83,18 @@ def _parsed(name: str, every: list[str]) -> Any:
                 raise ValueError(f"{name} is not valid JSON or JSON Lines, and may be cut short: {cause}") from None
             values.append(labels)
             python = True
+    # `parse_list` gives only strings, so the lines that were also valid JSON are made to match.
     if python:
         return [[str(label).strip() for label in each] if isinstance(each, list) else each for each in values]
     return values
 
 
 def _is_one_record(document: dict[str, Any], options: Options, endings: list[str]) -> bool:
-    """Whether a file's one object is an order, whose lists would otherwise pass for several baskets or for a table."""
+    """Return whether a file's one object is an order, whose lists would otherwise pass for several baskets or a table.
+
+    An example is `{"id": 1, "items": ["tea", "jam"]}`. `endings` are the file's suffixes. One of JSON Lines speaks for
+    an order, unless the keys look like ids.
+    """
     keys, lists = list(document), {key: value for key, value in document.items() if isinstance(value, list)}
     in_lines = bool(_LINE_SUFFIXES & set(endings))
     named = [key for key in lists if key == options.item or named_like(ITEMS, [key])]
@@ -80,6 +102,7 @@ def _is_one_record(document: dict[str, Any], options: Options, endings: list[str
     if nested and not set(named) - set(nested):  # Either the lines of one order, or a wrapper around all the data.
         has_lines = all(_is_a_line_without_its_order(first, options) for first in nested.values())
         return has_lines and (in_lines or any(keys[at] not in lists for at in named_like(ORDER, keys)))
+    # It cannot be a table by columns if some value is no list, or if the lists differ in length.
     if len(lists) < len(keys) or len(set(map(len, lists.values()))) > 1:
         return bool(named or (in_lines and lists and not _are_ids(keys)))
     if (
@@ -93,22 +116,26 @@ def _is_one_record(document: dict[str, Any], options: Options, endings: list[str
 
 
 def _is_a_line_without_its_order(value: Any, options: Options) -> bool:
+    """Return whether `value` is a record that has a field for an item, and none for an order."""
     if not isinstance(value, dict) or named_like(ORDER, list(value)) or any(each in value for each in options.orders):
         return False
     return bool(options.item in value or named_like(ITEM, list(value)))
 
 
 def _are_ids(keys: list[str]) -> bool:
+    """Return whether the keys look like the ids of baskets and not like names of fields: each holds a digit."""
     return all(re.search(r"\d", key) for key in keys)
 
 
 def _entries(name: str, document: Any, options: Options, drop_missing: bool) -> Entries:
+    """Return the entries of a document, which is an object, a list of records or a list of lists."""
     if isinstance(document, dict):
         return _of_object(name, document, options, drop_missing)
     if isinstance(document, list) and all(isinstance(each, dict) for each in document):
         return tables.read_columns(name, _columns(_with_a_line_an_item(document, options)), options, drop_missing)
     if not isinstance(document, list) or not all(isinstance(each, list) for each in document):
         raise ValueError(f"{name} must hold a list of baskets or of records, or an object of them")
+    # The inner lists are the rows of a table, the lines of one order each, or else baskets of labels.
     holds_lists = any(isinstance(cell, list) for row in document[:1] for cell in row)
     if holds_lists or options.item is not None or options.layout in ("long", "counts"):  # The rows of a table.
         return tables.read_columns(name, _columns([dict(enumerate(row)) for row in document]), options, drop_missing)
@@ -129,7 +156,11 @@ def _entries(name: str, document: Any, options: Options, drop_missing: bool) -> 
 
 
 def _looks_like_lines(lists: list[list[Any]]) -> bool:
-    """Whether they are equally long, and start with ids that repeat and are no labels elsewhere."""
+    """Return whether the lists look like rows of [order, item]: equally long, with first values that repeat only there.
+
+    The first two values must also differ in type, or there must be at least 20 lists. That is a round choice, since a
+    few baskets may look like this by chance.
+    """
     rows = lists[:1000]
     if len(set(map(len, rows))) != 1 or len(rows[0]) < 2:
         return False
@@ -139,19 +170,23 @@ def _looks_like_lines(lists: list[list[Any]]) -> bool:
 
 
 def _of_object(name: str, document: dict[str, Any], options: Options, drop_missing: bool) -> Entries:
-    """The ways in which pandas writes a table, a wrapper around the data, one record, or a basket for each key."""
+    """Return the entries of a document that is an object, by the first of the forms below that it fits."""
     values = list(document.values())
+    # pandas' orient="split": {"columns": [...], "data": [[...], ...]}.
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
         if not all(isinstance(row, list) and len(row) == len(document["columns"]) for row in document["data"]):
             raise ValueError(f"the rows of {name} do not match its columns")
         columns = [Column(title, [row[at] for row in document["data"]]) for at, title in enumerate(document["columns"])]
         return tables.read_columns(name, columns, options, drop_missing)
+    # pandas' orient="table" with an index. Without one, it is read as a wrapper.
     if (levels := _index_in_schema(document)) is not None:
         columns = _columns(_with_a_line_an_item(document["data"], options))
         return tables.read_columns(name, columns, options, drop_missing, index=levels)
+    # A wrapper around one list of lists or of records.
     nested = [value for value in values if isinstance(value, list) and value and isinstance(value[0], list | dict)]
     if len(nested) == 1 and (len(values) == 1 or not layouts.is_header(list(document), options)):
         return _entries(name, nested[0], options, drop_missing)
+    # An object of objects: a record for each key, as with orient="index", or else a column, as with orient="columns".
     if values and all(isinstance(value, dict) for value in values):
         keys_number_rows = all(map(str.isdigit, document)) and not all(map(str.isdigit, values[0]))
         if keys_number_rows or layouts.is_header(list(values[0]), options):
@@ -159,15 +194,17 @@ def _of_object(name: str, document: dict[str, Any], options: Options, drop_missi
         index = dict.fromkeys(key for column in values for key in column)
         rows = [{title: column.get(key) for title, column in document.items()} for key in index]
         return _entries(name, rows, options, drop_missing)
+    # One record.
     if not all(isinstance(value, list) for value in values):
         return _entries(name, [document], options, drop_missing)
+    # An object of lists: the columns of a table if the keys are a header, or else a basket for each key.
     if layouts.is_header(list(document), options) and len(set(map(len, values))) == 1:
         return tables.read_columns(name, [Column(*pair) for pair in document.items()], options, drop_missing)
     return _entries(name, values, options, drop_missing)
 
 
 def _index_in_schema(document: dict[str, Any]) -> list[Any] | None:
-    """The fields that hold the index, if this is what pandas writes with orient="table" and it has one."""
+    """Return the fields of the index if pandas wrote this with orient="table" and an index, and otherwise None."""
     schema, records = document.get("schema"), document.get("data")
     if not (isinstance(schema, dict) and "pandas_version" in schema and isinstance(schema.get("primaryKey"), list)):
         return None
@@ -175,7 +212,12 @@ def _index_in_schema(document: dict[str, Any]) -> list[Any] | None:
 
 
 def _with_a_line_an_item(records: list[dict[Any, Any]], options: Options) -> list[dict[Any, Any]]:
-    """Records that each hold a list of records, as a shop's orders hold their lines, with one record for each line."""
+    """Return one flat record for each line, if the records are orders that hold their lines in one field.
+
+    So `{"id": 7, "lines": [{"sku": "tea"}, {"sku": "jam"}]}` becomes two records. Each gets the other fields of its
+    order if the caller passed `order`, and otherwise the order's position as the field "order". `records` is returned
+    as it is if not exactly one field holds records, or if the items are in another field.
+    """
     fields = {
         key
         for record in records[:1000]
@@ -201,6 +243,7 @@ def _with_a_line_an_item(records: list[dict[Any, Any]], options: Options) -> lis
 
 
 def _columns(records: list[dict[Any, Any]]) -> list[Column]:
+    """Return a column for each key that any record has, with None where a record lacks it."""
     titles = dict.fromkeys(key for record in records for key in record)
     require_host_memory(
         f"a table of {len(records):,} records with {len(titles):,} fields", 16 * len(records) * len(titles)

@@ -1,4 +1,4 @@
-"""Parquet, through PyArrow."""
+"""Reads baskets from a Parquet file, by loading it with PyArrow and treating it like any other table."""
 
 import io
 from pathlib import Path
@@ -9,16 +9,21 @@ from jndpp.data.entries import Entries
 from jndpp.data.layouts import Options
 from jndpp.numerics.memory import require_host_memory
 
-# Each value becomes a Python object on its way to a label.
+# Each value becomes a Python object on its way to a label, and this is a round allowance for its memory. A larger one
+# would refuse more files that fit, and a smaller one would let more run out of memory.
 _BYTES_PER_VALUE = 30
 
 
 def is_parquet(start: bytes) -> bool:
-    """A label may start with PAR1 too, but no control character follows it."""
+    """Return whether a file's first bytes are Parquet's mark, PAR1, followed by a control character.
+
+    Text may start with a label such as PAR1 too, but the only control characters that follow it are tabs and line ends.
+    """
     return start.startswith(b"PAR1") and start[4:5] not in b"\t\n\r" and start[4] < 32
 
 
 def read(path: Path, options: Options, drop_missing: bool) -> Entries:
+    """Return the entries of a Parquet file, which may be compressed. Raise if it seems too large for memory."""
     try:
         import pyarrow
         import pyarrow.parquet
