@@ -153,6 +153,11 @@ def test_arff_with_an_attribute_an_item(read):
         read(ARFF + "1,2% milk\n")
 
 
+def test_arff_whose_sparse_rows_omit_a_negative_value(read):
+    with pytest.raises(ValueError, match="holds '-1' under 'b', which is not a quantity"):
+        read("@relation r\n@attribute a {-1,1}\n@attribute b {-1,1}\n@data\n{0 1}\n{1 1}\n")
+
+
 @pytest.mark.parametrize(
     "record",
     [

@@ -88,7 +88,8 @@ def read(text: Text, options: Options, drop_missing: bool) -> Entries:
     by_default = {at: each.omitted() for at, each in items.items() if each.amount(each.omitted())}
 
     def basket(row: dict[int, str | None]) -> list[str]:
-        counts = {at: items[at].amount(value) for at, value in (by_default | row).items() if at in items}
+        row = by_default | row
+        counts = {at: items[at].amount(value) for at, value in row.items() if at in items}
         if bad := [at for at, count in counts.items() if count is None or not count >= 0]:
             raise ValueError(
                 f"{name} holds {row[bad[0]]!r} under {names[bad[0]]!r}, which is not a quantity of 0 or more"
