@@ -1,4 +1,8 @@
-"""Teaching `flax.serialization` the package's pytrees, in either order of import and without importing Flax."""
+"""Teaching `flax.serialization` the package's pytrees, in either order of import and without importing Flax.
+
+Flax saves an object as a "state", a nested dictionary of arrays. It restores one into a "template", an object of the
+same structure that the caller has built. Each type needs a function for each direction.
+"""
 
 import dataclasses
 import importlib.abc
@@ -25,6 +29,7 @@ _MODULE = "flax.serialization"
 
 
 def register_with_flax() -> None:
+    """Register the types now if Flax has been imported, and otherwise as soon as it is."""
     if _MODULE in sys.modules:
         _register(sys.modules[_MODULE])
     else:
@@ -52,11 +57,12 @@ class _AfterImport(importlib.abc.MetaPathFinder):
 
 
 def _leaves_to_state(tree: Any) -> dict[str, Any]:
-    """A user's function may be a pytree of any type, which Flax need not know, so only its arrays are kept."""
+    """Return the state of a user's function: its arrays by number, since Flax need not know the types around them."""
     return {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
 
 
 def _leaves_from_state(template: Any, state: dict[str, Any]) -> Any:
+    """Return the function `template` with the arrays of `state`, from `_leaves_to_state`, in place of its own."""
     expected = _leaves_to_state(template)
     if set(state) != set(expected):
         raise ValueError(
@@ -67,7 +73,10 @@ def _leaves_from_state(template: Any, state: dict[str, Any]) -> Any:
 
 
 def _register(serialization: ModuleType) -> None:
+    """Give the module `flax.serialization` the two functions for each of the package's types."""
+
     def children(tree: Any) -> tuple[dict[str, Any], Any]:
+        """Return the direct children of a pytree by name, and the structure that puts them together again."""
         pairs, structure = jax.tree_util.tree_flatten_with_path(tree, is_leaf=lambda node: node is not tree)
         return {path[0].name: child for path, child in pairs}, structure
 
@@ -77,9 +86,14 @@ def _register(serialization: ModuleType) -> None:
         }
 
     def from_state(template: Any, state: dict[str, Any]) -> Any:
+        """Return `template` with the saved arrays. Raise if the two do not have the same parts."""
+        # A very wide kernel stores no inner matrix if that is the identity, and its property `inner` builds one. Older
+        # checkpoints hold that matrix, so the template is given a stored one to restore into.
         if isinstance(template, Kernel) and omits_inner(template) and "inner" in state:
-            template = template._replace(inner=template.inner)  # Earlier releases stored every X.
-        if optional := getattr(template, "_optional", ()):  # These follow what was saved, and not the template.
+            template = template._replace(inner=template.inner)
+        # `_optional` names the last fields of a class, which an instance may lack, such as a mixture's `empty_prob`.
+        # The template is rebuilt with just those of them that were saved.
+        if optional := getattr(template, "_optional", ()):
             required = [getattr(template, name) for name in template.__match_args__ if name not in optional]
             template = template._unchecked(*required, *(state[name] for name in optional if name in state))
         fields, structure = children(template)
@@ -91,7 +105,7 @@ def _register(serialization: ModuleType) -> None:
         return structure.unflatten([restored.get(name) for name in fields])
 
     def fit_to_state(fit: Fit) -> dict[str, Any]:
-        """Its labels are static, so Flax would otherwise take them from the template."""
+        """Return the state with the static fields as bytes of JSON, or Flax would take them from the template."""
         static = {"labels": fit.catalog and fit.catalog.labels, "stopped": fit.stopped, "dropped": fit.dropped}
         return to_state(fit) | {"static": np.frombuffer(json.dumps(static).encode(), np.uint8)}
 

@@ -1,4 +1,16 @@
-"""`save` and `load`. docs/file-format.md lists the entries of each kind of file."""
+"""`save` and `load`: a kernel, a mixture or a fit as named arrays, its "entries", and a dictionary of metadata.
+
+`data/archive.py` reads and writes the file, and docs/file-format.md lists the entries of each kind. A file gets the
+oldest format version that can hold it, so that older releases can open it too:
+
+1. a `Kernel` of `features` Z and an `inner` matrix X, and fits of one;
+2. a diagonal, qualities, or a mixture;
+3. no entry `inner`: a `SimilarityKernel`, or a kernel with X = I and over `WIDEST_STORED` features, which stores no X;
+4. a mixture with an `empty_prob`.
+
+A class lists in `_optional` the fields that were added later. One that is not in use is absent from the instance's
+`vars`, and gets no entry.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -24,6 +36,7 @@ _KERNEL = ("features", "inner", "diagonal", "log_quality")
 _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
 # The arrays of a mixture by their names in a file. The last two are there only if it has them.
 _MIXTURE = {f"mixture.{name.lstrip('_')}": name for name in Mixture.__match_args__[1:]}
+# For an error message, the entries of which a file of that version must have one.
 _NEW_PARTS = {2: "'diagonal', 'log_quality' or 'mixture.log_quality'", 4: "'mixture.empty_prob'"}
 
 
@@ -87,11 +100,12 @@ def load(path: archive.PathLike) -> Any:
 
 
 def _restored(array: np.ndarray) -> Any:
-    """A JAX array, unless JAX would round it."""
+    """Return `array` as a JAX array, or as it is if it is float64 and JAX would round it."""
     return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 
 def _oldest_version(arrays: Mapping[str, Any]) -> int:
+    """Return the oldest format version that can hold these entries."""
     if "mixture.empty_prob" in arrays or "params.empty_log_odds" in arrays:
         return 4
     if "inner" not in arrays:
@@ -100,7 +114,10 @@ def _oldest_version(arrays: Mapping[str, Any]) -> int:
 
 
 def _require_parts_of_its_version(arrays: Mapping[str, Any]) -> None:
-    """A file that does not list its entries still has the oldest version that can hold them."""
+    """Raise if the entries would fit an older version than the file has, which shows that one was lost.
+
+    This is for files from before the metadata listed the entries.
+    """
     version = int(arrays["format_version"])
     if version in _NEW_PARTS and _oldest_version(arrays) < version:
         raise ValueError(f"it lacks the entry {_NEW_PARTS[version]}, which every file of format version {version} has")
@@ -111,7 +128,7 @@ def _holds_a_mixture(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> 
 
 
 def _kernel_entries(kernel: Kernel | SimilarityKernel) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its part of the metadata, and its arrays."""
+    """Return the kernel's part of the metadata, and its entries. Raise for a similarity that is not just arrays."""
     metadata, parts = {}, {name: vars(kernel).get(name) for name in _KERNEL}
     if isinstance(kernel, SimilarityKernel):
         source, parts["diagonal"], parts["log_quality"] = vars(pairwise_of(kernel)).values()
@@ -126,6 +143,7 @@ def _kernel_entries(kernel: Kernel | SimilarityKernel) -> tuple[dict[str, Any], 
 
 
 def _kernel_from(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
+    """Return the kernel that `_kernel_entries` took apart. The entries must have been checked."""
     parts = [_restored(arrays[name]) if name in arrays else None for name in _KERNEL]
     if "similarity" not in metadata:
         return Kernel._unchecked(*parts)
@@ -134,11 +152,13 @@ def _kernel_from(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) 
 
 
 def _source_arrays(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """Return the similarity's arrays in the order of its class: the matrix or the points, and any length scale."""
     require_choice("its similarity", metadata["similarity"], _SOURCES)
     return [arrays[f"similarity.{field.name}"] for field in dataclasses.fields(_SOURCES[metadata["similarity"]])]
 
 
 def _require_sound_kernel(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Raise unless the entries of the kernel, and of any mixture over it, have matching shapes and valid values."""
     if "similarity" in metadata:
         features, *others = _source_arrays(metadata, arrays)
         matching = all(scale.shape in ((), features.shape[1:]) and (scale > 0).all() for scale in others)
@@ -176,7 +196,11 @@ def _array_fields(params: Any) -> list[str]:
 
 
 def _params_arrays(params: Any) -> dict[str, Any]:
-    """A part that the model lacks is written as an empty array, which is what format 1 has."""
+    """Return the entries of a fit's parameters.
+
+    A field that is None, such as B in a symmetric model, is written as an empty array, which is what format 1 has. An
+    absent optional field is left out.
+    """
     dtype, by_item = jax.tree.leaves(params)[0].dtype, MODELS[params.model].by_item
     values = {name: getattr(params, name) for name in _array_fields(params) if name in vars(params)}
     empty = {name: np.zeros((params.num_items, 0) if name in by_item else 0, dtype) for name in values}
@@ -184,6 +208,7 @@ def _params_arrays(params: Any) -> dict[str, Any]:
 
 
 def _fit_from(kernel: Kernel | Mixture, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Fit:
+    """Return the fit around the loaded `kernel`. Raise if its parameters or labels are for other items."""
     require_choice("its model", metadata["model"], MODELS)
     model = MODELS[metadata["model"]]
     optional = getattr(model.params_type, "_optional", ())

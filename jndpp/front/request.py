@@ -3,7 +3,9 @@
 A `Request` holds the two: subsets `[..., w]` that the draws must contain, and their sizes `[...]`. Either may be None.
 A draw is an array of item numbers that is filled up with −1. Its "width" is the length that the caller gets, and its
 "capacity" is the length of the buffer in which it is made. A sampler's `Limits` hold its default width, `max_size`, and
-the most items that a sample can have, `size_bound`. Values are "concrete" unless they are traced, as under `jit`.
+the most items that a sample can have, `size_bound`. `padded_size_bound` is that bound once items of probability zero
+have rounded M up. `fits_size` is set for the walk and for similarities, whose default width may be all of M: a request
+for one known size then gets just that width. Values are "concrete" unless they are traced, as under `jit`.
 """
 
 import math
@@ -36,6 +38,7 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
     """Return the width of the result, which is `max_size` if the caller gave one.
 
     This raises for a concrete size that is above the sampler's rank or `max_size`, or below the number of given items.
+    If the sampler is traced, only `max_size` is checked.
     """
     limits, size = limits_of(sampler), known_size(request)
     if not is_traced(sampler._rank):
@@ -48,7 +51,7 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
         return width
     if limits.fits_size and size is not None and not request.size.ndim:
         return min(size, limits.num_items)
-    # Each given item takes a place, and can attract one more.
+    # Each given item takes a place, and in a nonsymmetric kernel can make one more item certain to come with it.
     needed = limits.max_size + (0 if request.given is None else round_width(2 * request.given.shape[-1]))
     return max(limits.max_size, min(max(needed, size or 0), limits.size_bound))
 

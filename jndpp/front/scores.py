@@ -2,7 +2,10 @@
 
 A "cart" is a subset A of the M items, written as item numbers `[width]` with −1 as padding. The score of another item i
 is P(Y = A ∪ {i}) / P(Y = A), which "exists" if P(Y = A) > 0. A `Scorer` holds what is needed to compute it, for a
-kernel of d features or a mixture of C components. This file checks and pads the arguments, and explains failures.
+kernel of d features or a mixture of C components, which share one kernel and differ in their qualities.
+
+This file checks and pads the arguments, and explains failures. Padding rounds shapes up so that similar calls share a
+compiled program. It is done only for "local" arrays, which are not traced and lie on one device or on the host.
 """
 
 import functools
@@ -91,7 +94,8 @@ def recommend(
         items: the carts, as subsets `[..., width]`.
         k: how many items to return.
         candidates: the only items to choose from, as subsets or boolean masks `[..., M]`, for all carts or one each.
-            With n of them as item numbers, the cost follows n and not M. A traced mixture adds its normalisers.
+            With n of them as item numbers, the cost follows n and not M. A traced mixture that is not prepared also
+            computes its normalisers, in O(CMd²).
         exclude: items never to return, in the same forms. One that is in the cart still informs the scores.
         return_scores: return `(items, scores)`, with a score of 0 for padding.
 

@@ -53,7 +53,8 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     """The kernel c·L whose samples have the mean size `expected_size`. Costs O(Md² + d³).
 
     The target must lie strictly between 0 and the rank of L; a traced one that does not gives a kernel of NaN.
-    Each component of a mixture gets a c of its own, and the weights and `empty_prob` stay.
+    Each component of a mixture gets a c of its own, and the weights and `empty_prob` stay. Samples that are not empty
+    have at least one item, so with an `empty_prob` the target must be above 1 − `empty_prob`.
 
     >>> kernel = jndpp.rescale(jndpp.from_features(jnp.eye(4)), 3)
     >>> round(float(jndpp.expected_size(kernel)), 3)

@@ -66,7 +66,7 @@ def nominal_values(inside: str) -> list[str | None]:
 
 
 def unquoted(value: str) -> str | None:
-    """Return the value without its quotes and escapes, or None if it is missing. Raise if a quote is left open."""
+    """Return the value without its quotes and escapes, or None if it is missing. Raise for a lone opening quote."""
     if (value := value.strip())[:1] not in ("'", '"'):
         return None if value in ("?", "") else value
     if _IS_QUOTED(value):

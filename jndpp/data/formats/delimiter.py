@@ -3,6 +3,10 @@
 The delimiter stands between the cells of a row. The separator stands between the items in a cell that holds a basket:
 in `1,tea;jam` they are the comma and the semicolon. Callers who know pandas' `sep` may pass the one for the other.
 `lines` and `rows` are a sample from the start of the file.
+
+An "order" is the id that tells which basket a row belongs to. `ORDER`, `ITEM` and `ITEMS` are the usual names of a
+column of orders, of single items, and of whole baskets. A header is "recognised" if it holds such names, or the
+columns that the caller named (`options.names`). Rows above it are "titles".
 """
 
 import re
@@ -43,7 +47,8 @@ def find_delimiter(text: Text, lines: list[str], options: Options) -> str:
     best = max(shares.values())
     leaders = [each for each, share in shares.items() if share > best / 2]
     gives_a_table = {each: len({len(row.cells) for row in rows}) == 1 for each, rows in tables.items()}
-    if options.separator:  # It splits cells, so it is no evidence for the delimiter. One column needs none.
+    # A separator splits cells, so it counts as the delimiter only if it also splits the lines into a table.
+    if options.separator:
         leaders = [each for each in leaders if each != options.separator or gives_a_table[each]]
         if not leaders and _splits_into_a_table(lines, options):
             if len(options.separator) > 1 or options.separator in '"\r\n':
@@ -85,6 +90,7 @@ def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
     "salt, fine". Cells that hold it are taken for such labels if orders repeat and the cells do not look like baskets.
     """
     named, head, body = _as_table(rows, options)
+    # Splitting there gives no table, or not the one whose columns the caller named.
     if len(head) < 2 or (options.names and not named):
         return False
     orders = [layouts.position_of(source, "order", each, head) for each in options.orders] or named_like(ORDER, head)
@@ -92,6 +98,7 @@ def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
     if options.item is not None:
         items = [layouts.position_of(source, "item", options.item, head)]
     columns = items or range(len(head))
+    # A column that is named as one of whole baskets needs a real separator.
     if any(at in columns for at in named_like(ITEMS, head) if at not in orders):
         return False
     cells = list(dict.fromkeys(row[at] for row in body for at in columns if at < len(row)))
@@ -127,6 +134,6 @@ def _as_table(rows: list[Row], options: Options) -> tuple[bool, list[str], list[
     The caller's separator is ignored.
     """
     plain = options._replace(separator=None)
-    named = header_row(rows, plain, True)
+    named = header_row(rows, plain, may_skip=True)
     head, *body = [row.cells for row in rows[after_titles(rows, plain) if named is None else named :]]
     return named is not None, head, body

@@ -1,4 +1,4 @@
-"""Tells a file's format and encoding from its contents, and hands it to that format's reader.
+"""Tells a file's format and encoding from its contents and name, and hands it to that format's reader.
 
 Every reader returns `Entries`, which are (basket, value) pairs. A file that no other reader recognises is read as
 delimited text, such as CSV.
@@ -22,7 +22,7 @@ _NOT_READ = {
     r"<(\?xml|!doctype|!--|[a-z][\w:.-]*(\s[^<>]*)?>[^<]*<)": "XML or HTML",
     # A line of ---, two lines of "- tea", "items:" above "- tea", or two lines of "order1: [tea, jam]".
     r"---\s*\n|%YAML|- [^\n]*\n\s*- |[\w -]+:\s*\n\s*- |([\w-]+: \[.*\]\s*\n){2}": "YAML",
-    # A statement such as CREATE TABLE, after any comments.
+    # A statement such as CREATE TABLE, after any comments of one line each.
     r"(--[^\n]*\n\s*|/\*.*?\*/;?\s*)*+(create table|insert into|drop table|begin transaction|pragma \w+=)": "SQL",
     # A rule such as |---|---| in lines 2 to 5, or +---+---+ in the first.
     r"([^\n]*\n){1,4}\|?( *:?-{3,}:? *\|)+|\+(-+\+)+\n": "a table drawn for reading, as in Markdown",

@@ -24,7 +24,7 @@ from factorising an M×M similarity matrix.
 A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. A drawer with
 `narrows_to_size` is quicker if that is just the size asked for. For one kernel on one kind of device, the sample
 depends only on the request and the key. It does not depend on `width`, on the items of probability zero with which the
-public functions round M up, or on whether the kernel was declared to be symmetric.
+public functions round M up, or, but for rounding, on whether the kernel was declared to be symmetric.
 """
 
 import dataclasses
@@ -72,7 +72,7 @@ _PRIMAL_UP_TO = 512
 # The search for the scale c stops when the mean size is within about this many standard deviations of k. Choosing
 # eigenvectors needs c only to compute them accurately, so it takes a loose tolerance and a short search. Retries need
 # a tighter one, since c decides their chance of success. A kernel with a diagonal takes the tighter one for both, as
-# does the search that the two share when symmetry is not declared. So it gets the same c either way. That matters only
+# does the search that the two share when symmetry is not declared. So it gets the same c either way. That matters most
 # there: its many nearly equal eigenvalues make the eigenvectors, and so the draw of a key, depend on rounding.
 _EIGENVECTOR_DEVIATIONS, _RETRY_DEVIATIONS = 1.5, 0.5
 # How many retries run side by side on a CPU, for a primal form of up to `_PRIMAL_UP_TO` items. Such a try is mostly
@@ -105,7 +105,7 @@ class Direct(Drawer):
     def specialize(self, request: Request, width: int) -> "Plan":
         """Return the plan that all draws for this one request share. Making it takes O(Md · min(M, d)).
 
-        For a symmetric kernel with a diagonal, a size and few items, it takes O(M³).
+        With an X it takes O(Md²), and for a symmetric kernel with a diagonal, a size and few items, O(M³).
         """
         parts = self.parts
         if request.given is not None:
@@ -203,6 +203,7 @@ def _plain_drawer(parts: Parts, marginal: Marginal, possible: jax.Array) -> Draw
                 possible=possible,
             )
         if strategy is Strategy.THINNING:
+            # Thinning reveals the items of a sample one at a time, with no pass over all M. See its package.
             assert marginal.core is not None
             return Thinning.of_any_range(marginal.basis(), marginal.core)
         inner = _inner_matrix(marginal)

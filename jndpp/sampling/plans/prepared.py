@@ -57,10 +57,12 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     if bernoulli_probs is not None:
         width = width_with_bernoulli(width, bernoulli_probs)
 
-    # A "capped" form has had its largest eigenvalues lowered to fit the dtype, and is right for plain requests only. A
-    # form lacks `proposal`, the spectrum of the rejection sampler's kernel, exactly if it was computed inside `jit`.
-    # Whether it is symmetric may then be unknown, so with "auto" the table sends a request for a size to the bare
-    # strategies, which can test that.
+    # A "capped" form is for qualities of too wide a range for the dtype. Its largest eigenvalues have been lowered, and
+    # directions far weaker than those may be lost. That changes no plain draw, but it would change the others.
+    #
+    # A form lacks `proposal`, the spectrum of the rejection sampler's kernel, exactly if it was computed inside `jit`.
+    # Whether it is symmetric may then be unknown, and only a symmetric kernel can meet a size without retries. So with
+    # "auto" the table sends a request for a size to `Direct`, which tests for symmetry when it runs.
     case = Case(
         "capped" if form.is_capped else "prepared",
         bernoulli=bernoulli_probs is not None,
