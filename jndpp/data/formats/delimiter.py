@@ -10,6 +10,7 @@ columns that the caller named (`options.names`). Rows above it are "titles".
 """
 
 import re
+from typing import NamedTuple
 
 from jndpp.data import layouts
 from jndpp.data.cells import likely_separator
@@ -27,60 +28,114 @@ from jndpp.data.layouts import Options
 from jndpp.data.names import ITEM, ITEMS, ORDER, named_like
 from jndpp.data.text import Text
 
+# The characters that may be the delimiter, apart from the space. That is weaker evidence, since labels hold spaces too.
+_MARKS = ",\t;|"
 _BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 
 
 def find_delimiter(text: Text, lines: list[str], options: Options) -> str:
-    """Return the delimiter that the sample shows, which may be a space. Raise if several are equally likely."""
-    # A candidate other than the space wins at once if it alone gives a recognised header.
-    tables = {each: split_rows(lines, each) for each in ",\t;| "}
+    """Return the delimiter that the sample shows, which may be a space. Raise if several are equally likely.
+
+    A header decides if it can. Otherwise the choice is among the "leaders": the marks that occur in over half as many
+    lines as the commonest mark does.
+    """
+    tables = {each: split_rows(lines, each) for each in _MARKS + " "}
     headed = [each for each, rows in tables.items() if _has_a_header(rows, each, options)]
-    # A header that also splits at its spaces is no evidence for them.
-    if len(marks := [each for each in headed if each != " "]) == 1:
-        return marks[0]
+    if len(headed_marks := [each for each in headed if each != " "]) == 1:
+        return headed_marks[0]
 
-    # Otherwise go by the share of lines that hold each candidate outside quotes. The leaders have over half the best
-    # share, a round choice: a lower bar leaves more files in doubt, and a higher one guesses more often.
-    bare = [re.sub(r'"[^"]*"', "", line).strip() for line in lines if line.strip()]
-    shares = {each: sum(each in line for line in bare) / max(len(bare), 1) for each in ",\t;|"}
-    usual = next((_BY_SUFFIX[suffix] for suffix in suffixes(text.path) if suffix in _BY_SUFFIX), None)
-    best = max(shares.values())
-    leaders = [each for each, share in shares.items() if share > best / 2]
-    gives_a_table = {each: len({len(row.cells) for row in rows}) == 1 for each, rows in tables.items()}
-    # A separator splits cells, so it counts as the delimiter only if it also splits the lines into a table.
+    evidence = _Evidence.of(text, lines, tables)
+    # Half the best share is a round choice: a lower bar leaves more files in doubt, and a higher one guesses more.
+    leaders = [mark for mark, share in evidence.shares.items() if share > evidence.best_share / 2]
+    if options.separator and options.separator not in evidence.even:
+        # Rows of uneven length show that the separator stands between items, as the caller said, and not columns.
+        leaders = [mark for mark in leaders if mark != options.separator]
+
+    if leaders:
+        return _among_leaders(leaders, evidence, text, first_line=lines[0])
     if options.separator:
-        leaders = [each for each in leaders if each != options.separator or gives_a_table[each]]
-        if not leaders and _splits_into_a_table(lines, options):
-            if len(options.separator) > 1 or options.separator in '"\r\n':
-                raise ValueError(
-                    f"separator={options.separator!r} splits the cells that hold baskets, but in {text.path} it stands "
-                    "between columns, as only one character can; load the file with pandas, and pass the table"
-                )
-            return options.separator
-        if not leaders:
-            # The file has one column, so take the candidate that splits the fewest lines.
-            return min((each for each in ",\t;|" if each != options.separator), key=shares.__getitem__)
-    if not leaders:
-        # No candidate occurs, so the values are separated by spaces, or each line is one value. The latter is assumed
-        # only if the file's suffix names a delimiter, and the lines are neither mostly numbers nor headed.
-        numbers = sum(bool(re.fullmatch(r"[\d ]+", line)) for line in bare) > len(bare) / 2
-        return " " if numbers or headed or usual is None or not tables[usual] else usual
+        return _with_only_a_separator(options.separator, evidence, text, _splits_into_a_table(lines, options))
+    return _with_no_mark(evidence, tables, has_a_header=bool(headed))
 
-    # Of several leaders, prefer the only one that gives equally long rows. A single leader must still beat the space:
-    # the suffix names it, or it is in over a quarter as many lines. That is a round choice, low since labels hold
-    # spaces.
-    even = [each for each in leaders if gives_a_table[each]]
-    leaders = even if len(even) == 1 and len(leaders) > 1 else leaders
-    spaced = sum(" " in line for line in bare) / len(bare)
-    if len(leaders) == 1 and (best > spaced / 4 or leaders[0] == usual):
-        return leaders[0]
-    if len(leaders) == 1 and not any(leaders[0] in line for line in bare[3:]):
-        return " "  # Only a title has it.
+
+class _Evidence(NamedTuple):
+    """What a file shows of its delimiter, apart from any header.
+
+    Attributes:
+        unquoted: the lines that are not blank, without their quoted parts.
+        shares: for each mark, the fraction of those lines that hold it.
+        even: the marks that split the lines into rows that are all equally long, as one that never occurs does.
+        by_suffix: the mark that the file's suffix stands for, or None.
+    """
+
+    unquoted: list[str]
+    shares: dict[str, float]
+    even: list[str]
+    by_suffix: str | None
+
+    @classmethod
+    def of(cls, text: Text, lines: list[str], tables: dict[str, list[Row]]) -> "_Evidence":
+        """Return the evidence in `lines`. For each mark, `tables` holds the rows that splitting at it gives."""
+        unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in lines if line.strip()]
+        return cls(
+            unquoted=unquoted,
+            shares={mark: sum(mark in line for line in unquoted) / max(len(unquoted), 1) for mark in _MARKS},
+            even=[mark for mark in _MARKS if len({len(row.cells) for row in tables[mark]}) == 1],
+            by_suffix=next((_BY_SUFFIX[suffix] for suffix in suffixes(text.path) if suffix in _BY_SUFFIX), None),
+        )
+
+    @property
+    def best_share(self) -> float:
+        return max(self.shares.values())
+
+
+def _among_leaders(leaders: list[str], evidence: _Evidence, text: Text, first_line: str) -> str:
+    """Return the one of the marks `leaders` that is the delimiter, or the space. Raise if that stays in doubt."""
+    if len(even := [mark for mark in leaders if mark in evidence.even]) == 1:
+        leaders = even
+    if len(leaders) == 1:
+        mark, lines = leaders[0], evidence.unquoted
+        # The space is ruled out if the suffix names the mark, or the commonest mark is in over a quarter as many lines.
+        # A quarter is a round choice, and is low because labels hold spaces.
+        share_of_space = sum(" " in line for line in lines) / len(lines)
+        if evidence.best_share > share_of_space / 4 or mark == evidence.by_suffix:
+            return mark
+        # A rare mark that is only in the first three lines, the length of a usual title, is taken to be part of one.
+        if not any(mark in line for line in lines[3:]):
+            return " "
     choices = " or ".join(map(repr, leaders if len(leaders) > 1 else [*leaders, " "]))
     raise ValueError(
         f"cannot tell whether the values in {text.path} are separated by {choices}, "
-        f"as in {lines[0][:80]!r}; pass delimiter="
+        f"as in {first_line[:80]!r}; pass delimiter="
     )
+
+
+def _with_only_a_separator(separator: str, evidence: _Evidence, text: Text, splits_into_a_table: bool) -> str:
+    """Return the delimiter of a file in which no mark leads, apart from the caller's `separator`.
+
+    If that splits the lines into a table with a header, it was meant as the delimiter. If not, the file has one column,
+    and the result is the mark that splits the fewest lines.
+    """
+    if not splits_into_a_table:
+        return min((mark for mark in _MARKS if mark != separator), key=evidence.shares.__getitem__)
+    if len(separator) > 1 or separator in '"\r\n':
+        raise ValueError(
+            f"separator={separator!r} splits the cells that hold baskets, but in {text.path} it stands "
+            "between columns, as only one character can; load the file with pandas, and pass the table"
+        )
+    return separator
+
+
+def _with_no_mark(evidence: _Evidence, tables: dict[str, list[Row]], has_a_header: bool) -> str:
+    """Return the delimiter of a file that holds no mark: its values are separated by spaces, or are one to a line.
+
+    A `.csv` or `.tsv` file of labels is taken to have one to a line, so that "green tea" stays whole. The result is
+    then the suffix's mark, which splits nothing. Lines of numbers or a recognised header show that spaces separate.
+    So does a sample that gives no rows in `tables` at that mark, as when its first line is broken as CSV.
+    """
+    lines, mark = evidence.unquoted, evidence.by_suffix
+    mostly_numbers = sum(bool(re.fullmatch(r"[\d ]+", line)) for line in lines) > len(lines) / 2
+    return " " if mostly_numbers or has_a_header or mark is None or not tables[mark] else mark
 
 
 def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
@@ -88,11 +143,14 @@ def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
 
     It was not if the items' cells are quoted baskets, as in `1,"tea,jam"`. But a single label may hold it too, as in
     "salt, fine". Cells that hold it are taken for such labels if orders repeat and the cells do not look like baskets.
+    `rows` were split at the separator, and `source` names the file in errors.
     """
-    named, head, body = _as_table(rows, options)
+    recognised, head, body = _as_table(rows, options)
     # Splitting there gives no table, or not the one whose columns the caller named.
-    if len(head) < 2 or (options.names and not named):
+    if len(head) < 2 or (options.names and not recognised):
         return False
+
+    # Find the columns that hold the order's id and the items. If no column of items is known, any may be one.
     orders = [layouts.position_of(source, "order", each, head) for each in options.orders] or named_like(ORDER, head)
     items = named_like(ITEM, head)
     if options.item is not None:
@@ -101,18 +159,25 @@ def means_the_delimiter(source: str, rows: list[Row], options: Options) -> bool:
     # A column that is named as one of whole baskets needs a real separator.
     if any(at in columns for at in named_like(ITEMS, head) if at not in orders):
         return False
+
+    # If no cell of items holds the separator, it has nothing to split there.
     cells = list(dict.fromkeys(row[at] for row in body for at in columns if at < len(row)))
     if not any(str(options.separator) in cell for cell in cells):
         return True
-    keys = [tuple(row[at] for at in orders if at < len(row)) for row in body]
-    return bool(orders and items) and len(set(keys)) < len(keys) and likely_separator(cells) != options.separator
+
+    # A file with a row for each item repeats its orders, and one with a row for each basket does not.
+    ids = [tuple(row[at] for at in orders if at < len(row)) for row in body]
+    orders_repeat = bool(orders and items) and len(set(ids)) < len(ids)
+    cells_look_like_baskets = likely_separator(cells) == options.separator
+    return orders_repeat and not cells_look_like_baskets
 
 
 def _has_a_header(rows: list[Row], delimiter: str, options: Options) -> bool:
     """Return whether one of the first `rows`, which were split at `delimiter`, is a recognised header.
 
-    With a separator, one word such as cart makes a header. But if the rows were split at the separator itself, that
-    word may be an item of a basket. So it counts only if some cell still holds the separator, as a quoted basket does.
+    If the caller gave a separator, `is_header` accepts one word, such as cart, as the name of a column of baskets. But
+    if the rows were split at the separator itself, that word may be an item of a basket. So it counts only if some cell
+    still holds the separator, as a quoted basket does.
     """
     if delimiter == options.separator and not any(delimiter in cell for row in rows for cell in row.cells):
         options = options._replace(separator=None)
@@ -120,12 +185,15 @@ def _has_a_header(rows: list[Row], delimiter: str, options: Options) -> bool:
 
 
 def _splits_into_a_table(lines: list[str], options: Options) -> bool:
-    """Return whether splitting the lines at the caller's `separator` gives a header above several columns."""
+    """Return whether splitting the lines at the caller's `separator` gives a header above several columns.
+
+    The header must be recognised, or have a word above a column of numbers.
+    """
     rows = [Row(labels_in([line], options), at, at + 1) for at, line in enumerate(lines)]
     if not (rows := [row for row in rows if row.cells]):
         return False
-    named, head, body = _as_table(rows, options)
-    return len(head) > 1 and (named or heads_numbers(head, body))
+    recognised, head, body = _as_table(rows, options)
+    return len(head) > 1 and (recognised or heads_numbers(head, body))
 
 
 def _as_table(rows: list[Row], options: Options) -> tuple[bool, list[str], list[list[str]]]:
@@ -134,6 +202,6 @@ def _as_table(rows: list[Row], options: Options) -> tuple[bool, list[str], list[
     The caller's separator is ignored.
     """
     plain = options._replace(separator=None)
-    named = header_row(rows, plain, may_skip=True)
-    head, *body = [row.cells for row in rows[after_titles(rows, plain) if named is None else named :]]
-    return named is not None, head, body
+    header_at = header_row(rows, plain, may_skip=True)
+    head, *body = [row.cells for row in rows[after_titles(rows, plain) if header_at is None else header_at :]]
+    return header_at is not None, head, body
