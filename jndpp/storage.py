@@ -6,7 +6,7 @@ oldest format version that can hold it, so that older releases can open it too:
 1. a `Kernel` of `features` Z and an `inner` matrix X, and fits of one;
 2. a diagonal, qualities, or a mixture;
 3. no entry `inner`: a `SimilarityKernel`, or a kernel with X = I and over `WIDEST_STORED` features, which stores no X;
-4. a mixture with an `empty_prob`.
+4. a mixture with an `empty_prob`, or a fit whose parameters hold its log-odds.
 
 A class lists in `_optional` the fields that were added later. One that is not in use is absent from the instance's
 `vars`, and gets no entry.
@@ -34,7 +34,8 @@ from jndpp.numerics.warning import warn
 
 _KERNEL = ("features", "inner", "diagonal", "log_quality")
 _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
-# The arrays of a mixture by their names in a file. The last two are there only if it has them.
+# The fields of a mixture apart from its kernel, by their names in a file. `empty_prob` is optional. So are its
+# log-odds, which `condition` adds because the probability itself may round to 0 or 1.
 _MIXTURE = {f"mixture.{name.lstrip('_')}": name for name in Mixture.__match_args__[1:]}
 # For an error message, the entries of which a file of that version must have one.
 _NEW_PARTS = {2: "'diagonal', 'log_quality' or 'mixture.log_quality'", 4: "'mixture.empty_prob'"}
@@ -116,7 +117,8 @@ def _oldest_version(arrays: Mapping[str, Any]) -> int:
 def _require_parts_of_its_version(arrays: Mapping[str, Any]) -> None:
     """Raise if the entries would fit an older version than the file has, which shows that one was lost.
 
-    This is for files from before the metadata listed the entries.
+    `archive.write` lists a file's entries in its metadata, under "entries". This is for older files, with no such list.
+    Version 3 adds no entry that all of its files have, so it is not checked here.
     """
     version = int(arrays["format_version"])
     if version in _NEW_PARTS and _oldest_version(arrays) < version:
@@ -159,6 +161,8 @@ def _source_arrays(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 
 def _require_sound_kernel(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     """Raise unless the entries of the kernel, and of any mixture over it, have matching shapes and valid values."""
+    # `features` is the array with a row for each item: Z, a similarity matrix or points. `others` holds X or a length
+    # scale, if there is one.
     if "similarity" in metadata:
         features, *others = _source_arrays(metadata, arrays)
         matching = all(scale.shape in ((), features.shape[1:]) and (scale > 0).all() for scale in others)
@@ -198,8 +202,8 @@ def _array_fields(params: Any) -> list[str]:
 def _params_arrays(params: Any) -> dict[str, Any]:
     """Return the entries of a fit's parameters.
 
-    A field that is None, such as B in a symmetric model, is written as an empty array, which is what format 1 has. An
-    absent optional field is left out.
+    A field that is None, such as the skew factor B in a symmetric model, is written as an empty array, which is what
+    format 1 has. It has M rows if the model lists it in `by_item`. An absent optional field is left out.
     """
     dtype, by_item = jax.tree.leaves(params)[0].dtype, MODELS[params.model].by_item
     values = {name: getattr(params, name) for name in _array_fields(params) if name in vars(params)}

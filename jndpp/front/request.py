@@ -4,8 +4,9 @@ A `Request` holds the two: subsets `[..., w]` that the draws must contain, and t
 A draw is an array of item numbers that is filled up with −1. Its "width" is the length that the caller gets, and its
 "capacity" is the length of the buffer in which it is made. A sampler's `Limits` hold its default width, `max_size`, and
 the most items that a sample can have, `size_bound`. `padded_size_bound` is that bound once items of probability zero
-have rounded M up. `fits_size` is set for the walk and for similarities, whose default width may be all of M: a request
-for one known size then gets just that width. Values are "concrete" unless they are traced, as under `jit`.
+have rounded M up. `fits_size` is set for the swap walk, a Markov chain on subsets of one size, and for a
+`SimilarityKernel`, which has full rank. Their default width may be all of M, so a request for one known size gets just
+that width. Values are "concrete" unless they are traced, as under `jit`.
 """
 
 import math
@@ -37,6 +38,9 @@ def as_request(given: Any, size: Any, num_items: int) -> Request:
 def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
     """Return the width of the result, which is `max_size` if the caller gave one.
 
+    Otherwise it is the sampler's default width, widened where the given items or the size need more room. With
+    `fits_size`, it is a known scalar size itself.
+
     This raises for a concrete size that is above the sampler's rank or `max_size`, or below the number of given items.
     If the sampler is traced, only `max_size` is checked.
     """
@@ -51,7 +55,7 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
         return width
     if limits.fits_size and size is not None and not request.size.ndim:
         return min(size, limits.num_items)
-    # Each given item takes a place, and in a nonsymmetric kernel can make one more item certain to come with it.
+    # Each given item takes a place. It may need a second for a partner, as a skew block gives both its items or none.
     needed = limits.max_size + (0 if request.given is None else round_width(2 * request.given.shape[-1]))
     return max(limits.max_size, min(max(needed, size or 0), limits.size_bound))
 
@@ -59,22 +63,27 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
 def capacity_for(sampler: Sampler, request: Request, width: int, is_direct: bool) -> int:
     """Return the length of the buffers in which to make draws for a result of this `width`.
 
-    It is the request's size, if that is known and the algorithm is quicker in a narrow buffer, and otherwise the width.
-    `is_direct` says that nothing in the call is traced. A length that depends on the request is then rounded up, so
-    that similar requests share a compiled program. The capacity does not change a draw that fits in it.
+    The capacity is part of a compiled program's shape, and does not change a draw that fits in it. `is_direct` says
+    that nothing in the call is traced, so that the library compiles the program and can reuse it.
     """
     limits, size = limits_of(sampler), known_size(request)
+    # Some algorithms are quicker in a narrow buffer, so they get one of just the size.
     narrows_to_size = algorithm_for(sampler, request.kind).narrows_to_size
     needed = size if narrows_to_size and size is not None else width
-    if is_direct and (narrows_to_size or width != limits.max_size):
+    varies_with_request = narrows_to_size or width != limits.max_size
+    if is_direct and varies_with_request:
+        # Round up, so that similar requests share a program. A buffer with room for every sample takes the bound of the
+        # padded catalogue, so that similar catalogues share one too.
         needed = limits.padded_size_bound if needed >= limits.size_bound else round_size(needed)
+    # No sample needs more room than that bound.
     return max(1, min(needed, limits.padded_size_bound))
 
 
 def require_possible_given(scorer: Scorer, given: np.ndarray, in_doubt: np.ndarray) -> None:
     """Raise if one of the subsets `given` `[..., w]` has probability zero of being contained in a sample.
 
-    Only those marked in the boolean array `in_doubt` are tested. The leading axes of `given` broadcast to its shape.
+    Only those marked in the boolean array `in_doubt` are tested, since a draw that succeeded proves its subset
+    possible. The leading axes of `given` broadcast to its shape.
     """
     is_batch, given = given.ndim > 1, np.broadcast_to(given, (*in_doubt.shape, given.shape[-1]))
     suspects, places = np.unique(given[in_doubt], axis=0, return_inverse=True)
@@ -100,6 +109,7 @@ def impossible_size(algorithm: Drawer, size: np.ndarray, failed: np.ndarray) -> 
             "numerical rank, or the similarity is not positive semidefinite. Use a smaller size, a shorter "
             'length_scale or diagonal=0.01, or for a smooth kernel the method "auto".'
         )
+    # `Leverage` is a rejection sampler. It expects infinitely many proposals for a size of probability zero.
     if isinstance(algorithm, Leverage) and (log_expected := float(algorithm.log_expected_by_size[first])) < math.inf:
         require_few_proposals(log_expected)
     return ValueError(

@@ -1,12 +1,13 @@
 """The work of `prepare` for one L-ensemble or marginal kernel: building a `Sampler`, and choosing its results' width.
 
 A request may have given items, a size, both or neither, which makes four kinds. One with neither is "plain". For each
-kind the sampler holds a "route": the `Drawer` that `table.py` chooses for it, under a name. Routes with one name are
-alike, and the sampler keeps one drawer for each name.
+kind that it serves, the sampler holds a "route": a `Drawer` under a name. `table.py` chooses the route's strategy, and
+`method` or the cost model its algorithm. Routes with one name are alike, so the sampler keeps just one.
 
 The algorithms draw from the kernel's canonical "form": its low-rank part written as U A Uᵀ, with an orthonormal U
 `[M, r]` and a `core` A `[r, r]`. The length r is a shape, known at compile time. `form.rank` is the rank of A, an array
-that may be smaller.
+that may be smaller. `form.work` holds what the cost model needs, and a `width` that the low-rank part's samples all but
+never exceed.
 
 Samples are returned in arrays of a fixed width, which should be small and yet all but never too small. A diagonal term
 of L is sampled as a "Bernoulli part", in which each item is taken independently. So the number of its items is a sum of
@@ -58,9 +59,11 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
         width = width_with_bernoulli(width, bernoulli_probs)
 
     # A "capped" form is for qualities of too wide a range for the dtype. Its largest eigenvalues have been lowered, and
-    # directions far weaker than those may be lost. That changes no plain draw, but it would change the others.
+    # directions far weaker than those may be lost. A plain draw all but surely takes the former and leaves the latter,
+    # so it does not change. Given items or a size can force a weak direction in, so such draws use `Direct`.
     #
-    # A form lacks `proposal`, the spectrum of the rejection sampler's kernel, exactly if it was computed inside `jit`.
+    # `proposal` is the spectrum of the symmetric kernel whose draws the rejection sampler accepts or rejects. A form
+    # lacks it exactly if it was computed inside `jit`.
     # Whether it is symmetric may then be unknown, and only a symmetric kernel can meet a size without retries. So with
     # "auto" the table sends a request for a size to `Direct`, which tests for symmetry when it runs.
     case = Case(
@@ -138,12 +141,13 @@ def width_with_bernoulli(low_rank_width: int, bernoulli_probs: jax.Array) -> int
     """
     if is_traced(bernoulli_probs):
         return bernoulli_probs.shape[-1]
+    # `summary` brings this mean and variance to the host. It passes an array module first, which is not needed here.
     bound = likely_bound(*summary(lambda _, p: (p.sum(axis=-1), (p * (1 - p)).sum(axis=-1)), bernoulli_probs))
     return min(bernoulli_probs.shape[-1], low_rank_width + 4 * math.ceil(bound / 4))
 
 
 def require_few_proposals(log_expected: float) -> None:
-    """Raise a ValueError if rejection would need more than `MAX_EXPECTED` proposals, whose log is `log_expected`."""
+    """Raise a ValueError if rejection expects over `MAX_EXPECTED` proposals. `log_expected` is their number's log."""
     if log_expected > math.log(MAX_EXPECTED):
         exponent, fraction = divmod(log_expected / math.log(10), 1)
         raise ValueError(
@@ -162,6 +166,7 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
     if method not in ("auto", Cholesky.name):
         raise ValueError(f'method {method!r} needs a Kernel; only "{Cholesky.name}" takes a MarginalKernel')
     fewest, most = 0, (size_bound := parts_of(marginal).size_bound)
+    # With a diagonal, K has full rank, and its eigenvalues are not those of a small matrix.
     if not is_traced(marginal) and marginal.diagonal is None:
         fewest, most = _checked_size_range(marginal)
     name, rank = Cholesky.name, constant(size_bound, np.int32)
