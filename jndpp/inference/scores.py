@@ -85,26 +85,29 @@ class Scorer(NamedTuple):
 
         With a nonsymmetric kernel that can be so although P(Y = A) = 0, since A may need further items beside it. Only
         items of positive quality can serve as those, so this takes a pass over all the items.
+
+        For a mixture, False is sure but True is not: the further items are pooled over the components, so an A that
+        needs items from two of them passes. The answer only chooses an error message, and a draw given that A fails.
         """
 
         def possible(subset: jax.Array) -> jax.Array:
-            allowed, has_probability = self.parts.log_qualities() > -jnp.inf, jnp.array(True)
+            allowed, has_posterior = self.parts.log_qualities() > -jnp.inf, jnp.array(True)
             if self.factors is not None:
                 # The shared determinant cancels from the posterior, so that is defined even where P(Y = A) = 0.
-                log_posterior, has_probability = self.factors.log_posterior(subset)
+                log_posterior, has_posterior = self.factors.log_posterior(subset)
                 # An item may join A if it has a positive quality in some component that can draw A.
                 allowed &= (log_posterior[:, None] + self.factors.log_quality > -jnp.inf).any(axis=0)
-                # `is_allowed` is false if the hurdle rules A out. Every sample contains the empty set, even if none is
-                # it.
-                has_probability &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
-            return has_probability & schur_module_for(self.parts).can_occur(self.parts, subset, allowed)
+                # `is_allowed` is false if the hurdle rules A out. But every sample contains an empty A, even where the
+                # hurdle makes P(Y = ∅) zero.
+                has_posterior &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
+            return has_posterior & schur_module_for(self.parts).can_occur(self.parts, subset, allowed)
 
         return map_in_chunks(possible, items, items.shape[:-1], self.elements(items.shape[-1], self.parts.num_items))
 
     def elements(self, width: int, num_scored: int) -> int:
         """Return about how many array elements it takes to score `num_scored` items after one subset of this `width`.
 
-        `map_in_chunks` divides a batch by this figure, so that its memory is bounded.
+        From this figure `map_in_chunks` decides how many subsets fit in one chunk, so that memory is bounded.
         """
         num_components = 0 if self.factors is None else len(self.factors.log_quality)
         return schur_module_for(self.parts).elements(self.parts, width, num_scored) + width * num_components
@@ -154,7 +157,10 @@ class Scorer(NamedTuple):
 
 @compiled
 def _shared_work(parts: Parts | Pairwise, log_quality: jax.Array | None) -> tuple[Any, Qualities | None]:
-    """Return the scaled diagonal of S, and the `Qualities` of a mixture with this `log_quality` `[C, M]`, or None."""
+    """Return the scaled diagonal of S, and the `Qualities` of a mixture with this `log_quality` `[C, M]`.
+
+    For a single kernel, `log_quality` and the second result are both None.
+    """
     return schur_module_for(parts).scaled_diagonal(parts), None if log_quality is None else Qualities.of(log_quality)
 
 

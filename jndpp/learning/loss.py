@@ -44,7 +44,9 @@ def init_params(
     item_counts: ArrayLike | None = None,
     components: int | None = None,
 ) -> Any:
-    """Random parameters to start training from: an opaque pytree for `to_kernel`, `loss` and Optax. Costs O(MK).
+    """Random parameters to start training from: an opaque pytree for `to_kernel`, `loss` and Optax.
+
+    It costs O(MK), and for a mixture O(CM) more.
 
     Args:
         key: a PRNG key.
@@ -64,11 +66,12 @@ def init_params(
     defaults = family.defaults(num_items, num_baskets=None, batch_size=1)
     settings = with_chosen(defaults, family.chosen(rank=as_count("rank", rank, 1), components=components))
     require_memory(f"a model of num_items={num_items:,} and rank={rank:,}", family.num_bytes(num_items, settings), key)
+    # There are no baskets here, so their `sizes` are unknown.
     return family.start(key, settings, as_item_counts(item_counts, num_items), sizes=None)
 
 
 def to_kernel(params: Any) -> Any:
-    """The `Mixture` or `Kernel` that `params` stand for, the latter with features [V, B].
+    """The `Mixture` or `Kernel` that `params` stand for, the latter with features [V, B], or V alone if symmetric.
 
     It is differentiable, and costs O(MK²) or O(CM). BᵀB = I holds for any value of `params`, and so does VᵀB = 0
     for `"ondpp"`.
@@ -108,7 +111,7 @@ def loss(
         beta: moves the weight of B away from rare items.
         gamma: weighs the log of an ONDPP's expected number of proposals.
         jitter: added to the diagonal of each L_Y. Without it, a basket larger than the rank of L makes the loss
-            infinite, as a repeated item always does.
+            infinite. So does a repeated item, with or without it. A basket of weight zero never does.
 
     >>> params = jndpp.init_params(jax.random.key(0), num_items=30, rank=4)
     >>> value, gradient = jax.value_and_grad(jndpp.loss)(params, [[0, 5], [3], [7, 8, 9]])
@@ -132,7 +135,10 @@ def loss(
 
 
 def with_chosen(defaults: Settings, chosen: Mapping[str, Any]) -> Settings:
-    """Return `defaults` with the caller's `chosen` settings in their place. Those that are integers are checked."""
+    """Return `defaults` with the caller's `chosen` settings in their place.
+
+    `rank`, `components` and `max_steps` are checked here to be positive integers. `penalties_of` checks the penalties.
+    """
     integers = {name: as_count(name, chosen[name], 1) for name in ("rank", "components", "max_steps") if name in chosen}
     return defaults._replace(**{**chosen, **integers})
 
@@ -184,8 +190,8 @@ def _loss(params: Any, items: Any, weights: Any, counts: jax.Array, penalties: P
     penalties = jax.tree.map(lambda value: value.astype(dtype), penalties)
     family = model_of(params)
     batch = [Group(items=items, weights=weights)]
-    value, _ = family.objective(params, batch, counts.astype(dtype), penalties, mesh=None)
-    capacity = family.capacity(params.num_items, params.rank)
-    impossible = has_repeat(items) | ((size_of(items) > capacity) & (penalties.jitter == 0))
+    value, _log_diagonal_sum = family.objective(params, batch, counts.astype(dtype), penalties, mesh=None)
+    largest_possible_size = family.capacity(params.num_items, params.rank)
+    impossible = has_repeat(items) | ((size_of(items) > largest_possible_size) & (penalties.jitter == 0))
     valid = in_range(items, params.num_items).all() & ~jnp.isnan(weights).any()
     return value + jnp.where(valid, jnp.where((impossible & (weights > 0)).any(), jnp.inf, 0), jnp.nan)

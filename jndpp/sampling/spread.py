@@ -24,7 +24,7 @@ from jndpp.sampling.steps.result import Sample, failed_unless
 
 # A thread is started only for at least this many rows. It is a round choice: for fewer, starting it outweighs its work.
 _ROWS_PER_THREAD = 8
-# Up to this many draws take less time to make than to compile, so XLA is asked to optimise their program less.
+# Up to this many draws take less time to make than to compile, so `draw_on_device` asks XLA to optimise them less.
 # It is a round choice: a larger one makes more first calls quick, and more later calls slow.
 _SHORT_BATCH = 32
 
@@ -67,7 +67,7 @@ def draw_on_device(job: Job, layout: Layout) -> Sample:
 def draw_on_threads(job: Job, layout: Layout) -> Sample:
     """Return the draws of `draw_on_device`, from several threads where that helps. The arrays are concrete, on a CPU.
 
-    XLA would run their loops of small operations on one core.
+    A draw is a loop of small operations, which XLA by itself would run on one core.
     """
     num_rows = layout.shape[0] if layout.shape else 1
     num_threads = min(NUM_CORES, num_rows // _ROWS_PER_THREAD)
@@ -93,9 +93,13 @@ def draw_on_mesh(job: Job, layout: Layout, mesh: Mesh) -> Sample:
 
 
 def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
-    """Return `num_rows` rows of the batch, from the row `first_row` on, with `items` `[num_rows, ..., capacity]`."""
+    """Return `num_rows` rows of the batch, from the row `first_row` on, with `items` `[num_rows, ..., capacity]`.
+
+    A single draw has no row axis, and its `items` are `[capacity]`.
+    """
+    # A draw is discrete and has no derivative. Saying so keeps `grad` of the caller's function out of the loops.
     algorithm, shape = lax.stop_gradient(job.algorithm), layout.shape
-    # If all draws have one request, and the drawer has work to do for a request, that is done only once.
+    # If all draws have one request, and the drawer has work to do for a request, that is done once for these rows.
     overrides_specialize = type(algorithm).specialize is not Drawer.specialize
     shared = _is_one_request(job.request) and math.prod(shape) > 1 and overrides_specialize
     # On a CPU, draws in lockstep are slower than draws in turn, since all wait for the longest. Both wrappers make
@@ -124,6 +128,7 @@ def _rows(job: Job, first_row: Any, *, layout: Layout, num_rows: int) -> Sample:
 
     own_shape = (num_rows, *shape[1:]) if shape else ()
     positions = first_row * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
+    # A chunk holds as many draws as can be side by side in a bounded amount of memory.
     draws = map_in_chunks(draw_at, positions.reshape(own_shape), own_shape, algorithm.working_elements(layout.capacity))
     if job.max_size is None:
         return draws

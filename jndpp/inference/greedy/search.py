@@ -21,13 +21,13 @@ Three cases add to that:
 - A mixture has components that share L and each multiply the qualities by their own. The gain of an item is then
   multiplied by its "mean quality": the mean of the components' own qualities under their posterior given Y. A mixture
   may also have a "hurdle", which sets P(∅) apart and multiplies all other sets by one factor. That changes only the
-  gain P({i}) / P(∅) of the first item, which `factors.with_hurdle` corrects.
+  gain of the first item or pair, such as P({i}) / P(∅), which `factors.with_hurdle` corrects.
 
 The search does not know how the residuals are computed. `EntryResiduals`, `FeatureResiduals` and `WindowResiduals` each
 do that in their own way, and the search needs these members of them:
 
 - `scores()` returns the residuals `[n]` of S with its items scaled to order one, so that r_i = scores()[i] ·
-  exp(kernel.log_scale[i]).
+  exp(kernel.log_scale[i]). None is negative.
 - `taking(kernel, chosen, slot, taken)` returns the residuals with the one or two items `chosen` added to Y. `slot` is
   the number of items that the residuals account for already. If the flag `taken` is False, the scores must not change.
 - `can_go_stale` is a Python boolean. A residual is "stale" when repeated subtraction has left it too few correct
@@ -65,7 +65,7 @@ class Goal(NamedTuple):
     Attributes:
         capacity: the length of the arrays that hold the result. It is a Python integer.
         size: the most items to take, the given ones included. It is at most `capacity`, and may be traced.
-        threshold: an item is taken only if the log of its gain is above this.
+        threshold: an item is taken only if the log of its gain is above this. A given item needs only a positive gain.
     """
 
     capacity: int
@@ -76,6 +76,7 @@ class Goal(NamedTuple):
 class Candidate(NamedTuple):
     """An item and the log of its gain, which is `log_quality` + `log_residual`.
 
+    `log_residual` holds every factor of the gain but the item's own quality: r_i, and in a mixture the mean quality.
     The two terms are kept apart, since adding a large `log_quality` would round `log_residual` away.
     """
 
@@ -141,12 +142,13 @@ class State(NamedTuple):
         given_left: the mask `[n]` of the given items that are still to be taken; None if the request has no given
             items.
         items: `[capacity]`, the items of Y in the order taken, and then the padding −1.
-        gains: `[capacity]`, the log of the gain that each had when it was taken.
+        gains: `[capacity]`, the log of the gain that each had when it was taken. The two items of a pair each have half
+            the log of the pair's gain.
         size: the number of items in Y.
         best_gain: the log of the best gain that the last step found, whether or not the step took that item. It is NaN
             if the kernel is not valid.
         can_continue: False once a step has found nothing worth taking.
-        needs_refresh: whether the last step held its best item back because that item's residual is stale.
+        needs_refresh: whether the residual of the last step's best item was stale. That item is then not taken.
         out_of_pairs: whether the search has looked for a pair and found none to take.
     """
 

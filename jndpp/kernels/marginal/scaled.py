@@ -46,7 +46,7 @@ class Solved(NamedTuple):
 
     Attributes:
         log_normalizer: log det(I + cA).
-        marginal: `[n, n]`, cA (I + cA)⁻¹, accurate also in its tiny entries.
+        marginal: `[n, n]`, cA (I + cA)⁻¹, computed so that a row keeps its digits even where that row of A is tiny.
         by_subtraction: `[n, n]`, the same matrix computed as I − (I + cA)⁻¹. That takes fewer products, but entries
             below the dtype's precision are lost.
     """
@@ -82,7 +82,8 @@ class ScaledMatrix(NamedTuple):
         log_scales: log D, `[n]`, finite.
         left: `[n, n]`, the row operations. It has determinant 1, differs from the identity only in the columns that
             belong to the pivots' rows, and has no derivative.
-        right: `[n, n]`, the column operations in the same form, or None if A is symmetric and they equal `left`.
+        right: `[n, n]`, the column operations in the same form. It is None if A is known to be symmetric and positive
+            semidefinite, and the operations then equal `left`.
         row_sizes: `[n]`, the log of each row's "size", with no derivative. An entry of D N D is at most its row's size
             times its column's size, and R is max(√c · size, 1). A row that needs no dividing may have −inf instead.
         column_sizes: `[n]`, the same for the columns and C.
@@ -139,6 +140,7 @@ class ScaledMatrix(NamedTuple):
         This is for the prepared samplers, which need a kernel in plain floats. A = E⁻¹ (D N D) F⁻ᵀ, and the stand-in is
         E⁻¹ Ñ F⁻ᵀ, where Ñ is D N D with its rows and columns shrunk until no pivot exceeds exp(`log_limit`). A sample
         almost surely uses a direction that large either way, so a probability changes by about exp(−`log_limit`).
+        The square of exp(`log_limit`) must be well within the dtype's range.
 
         The factors are features = E⁻¹ Λ and inner = Λ⁻¹ Ñ (E F⁻¹)ᵀ Λ⁻¹. Their product is the same for any diagonal Λ.
         The one chosen moves the magnitudes into the features, so that `inner` is moderate. Only rounding depends on
@@ -183,7 +185,8 @@ def without_pivots(matrix: jax.Array, log_scales: jax.Array, elimination: jax.Ar
         matrix: N = elimination · Y · eliminationᵀ, `[n, n]`. Each diagonal entry must be 1 or 0, so that the size of a
             row is its D or zero. The rows with a large D must be well conditioned or exactly zero.
         log_scales: log D, `[n]`.
-        elimination: `[n, n]`, the caller's row operations, which are also its column operations.
+        elimination: `[n, n]`, the caller's row operations, which are also its column operations. They must have
+            determinant 1 and no derivative.
     """
     sizes = lax.stop_gradient(jnp.where(linalg.diagonal_of(matrix) > 0, log_scales, -jnp.inf))
     return ScaledMatrix(

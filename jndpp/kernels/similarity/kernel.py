@@ -22,22 +22,25 @@ from jndpp.numerics import linalg
 from jndpp.numerics.pytrees import frozen_pytree
 
 # A diagonal entry of S may be negative through rounding, by up to this share of the largest among the items that
-# are read together. It is a round choice between allowing that and hiding a matrix that is no kernel.
+# are read together. (Padding reads item 0.) It is a round choice between allowing for rounding and hiding a matrix
+# that is no kernel.
 _MAX_NEGATIVE_DIAGONAL = 1e-3
 
 
 class UnitScale(NamedTuple):
     """The scaling that gives S + diag(δ) a diagonal of ones, for n items. Every field is `[n]`.
 
-    At that scale one threshold for rounding error suits all items. Item i is scaled by its total t_i = m_i + δ_i, where
-    m_i is the source's `magnitudes`. Usually m_i is S_ii, so that `own + added` is 1. A source can also be the
-    Schur complement that `condition` returns. Its m_i is S_ii before conditioning, and the sum is at most 1.
+    At that scale one threshold for rounding error suits all items. Item i is scaled by its total
+    t_i = max(m_i, 0) + δ_i, where m_i is the source's `magnitudes`. Usually m_i is S_ii, so that `own + added` is 1. A
+    source can also be the Schur complement that `condition` returns. Its m_i is S_ii before conditioning, and the sum
+    is at most 1.
 
     Attributes:
         shrink: 1 / √t_i, the constant factor for the item's row and column. It is 1 if t_i is zero, and 0 for padding.
-        own: S_ii / t_i, or 0 where that is rounding error. It leaves out any jitter that the source reports, which is a
-            tiny number that the user added along the diagonal of S.
-        added: δ_i / t_i, with that jitter counted as a part of δ_i.
+        own: S_ii / t_i, or 0 where that is negative or only rounding error. It leaves out any jitter that the source
+            reports, which is a tiny number that the user added along the diagonal of S.
+        added: δ_i / t_i, with that jitter counted as a part of δ_i. Left in `own`, a jitter would be taken for
+            rounding error.
         log_scale: log t_i. It is −inf for a row of zeros, 0 for padding, and NaN if t_i is not finite or m_i is clearly
             negative.
     """

@@ -32,8 +32,8 @@ from jndpp.sampling.steps.result import Sample, finish
 
 # The most candidates drawn at once. A larger batch takes fewer loop steps, and wastes more at the end of a draw.
 _MAX_BATCH = 256
-# With j items left to draw, a candidate is accepted with probability j / r. So a draw needs up to about r ln r of them
-# on average, and more than r (ln r + this) with a probability of about e⁻⁴⁰. It gives up there.
+# With j items left to draw, a candidate is accepted with probability at least j / r. So a draw needs at most about
+# r ln r candidates on average, and more than r (ln r + this) with a probability of about e⁻⁴⁰. It gives up there.
 _PATIENCE = 40
 
 
@@ -45,8 +45,10 @@ class Eigenvectors(Drawer):
         basis: `[M, r]`, with columns that are orthonormal or zero.
         rotation: `[r, r]`, orthogonal, or None for the identity.
         eigenvalues: `[r]`. If there are given items, these and V are of the kernel conditioned on them.
-        table: draws candidates in proportion to the squared lengths of the rows of `basis`. None to weigh all items.
-        keep_probs: the table of `projection.keep_probabilities`, for a request with a size; otherwise None.
+        table: draws candidates in proportion to the squared lengths of the rows of `basis`. The caller passes None
+            if it wants every step to weigh all items.
+        keep_probs: for a request with a size, the probabilities with which Algorithm 8 keeps each eigenvector, from
+            `projection.keep_probabilities`. Otherwise it is None.
         possible: False if the request is known to have probability zero.
     """
 
@@ -62,12 +64,12 @@ class Eigenvectors(Drawer):
         given = jnp.full(0, PADDING, jnp.int32) if request.given is None else request.given
         (num_items, rank), dtype = self.basis.shape, self.basis.dtype
         capacity, wanted = min(width, rank), None if request.size is None else request.size - size_of(given)
-        # Each call of the generator takes long to compile, so one makes all of `u`. Row 0 chooses the eigenvectors.
-        # Without a table, each further row picks one item, by a race in which every item has a uniform of its own.
-        # `key` is then not used again.
+        # Only the candidates from a table need random numbers beyond `u`, and so a key of their own.
         key, choice_key = (key, key) if self.table is None else jax.random.split(key)
-        # A call outside `jit` adds items of probability zero to round M up, so that similar calls share a compiled
-        # program. Rows of that rounded length give each item the same numbers with or without those.
+        # Each call of the generator takes long to compile, so one call makes all of `u`. Row 0 chooses the
+        # eigenvectors. Without a table, each further row picks one item, and holds a uniform for every item.
+        # A call outside `jit` rounds M up with items of probability zero, so that similar calls share a compiled
+        # program. The rows always have the rounded length, so that those extra items do not change the draw.
         u = uniform(choice_key, (1 + capacity, round_items(num_items)) if self.table is None else (1, rank), dtype)
         chosen, count = projection.choose_eigenvectors(u[0, :rank], self.eigenvalues, self.keep_probs, wanted, capacity)
         # `chosen` holds fewer than `count` eigenvectors if they overflow the capacity, or if the size is impossible.

@@ -9,8 +9,9 @@ smaller one. Every strategy but the walk is exact, and among those that can serv
 The "down-up walk" is a Markov chain on the sets of one size, which drops an item and adds another at each step.
 
 If L is a diagonal plus a matrix of low rank, a sample is the union of a low-rank draw and a "Bernoulli part", in which
-the diagonal brings in each item independently. A given item may come from either, so which one is drawn first. A size
-ties the two parts together, so it cannot be served by an algorithm that sees the low-rank part alone.
+the diagonal brings in each item independently. A given item may come from either part, so the sampler begins by drawing
+which part each comes from. A size ties the two parts together, so it cannot be served by an algorithm that sees the
+low-rank part alone.
 """
 
 import enum
@@ -40,7 +41,7 @@ class Strategy(enum.Enum):
     RETRIES = enum.auto()  # Plain draws, until one has the size.
     EIGENVECTORS = enum.auto()  # The spectral sampler, for a symmetric kernel.
     CHOLESKY = enum.auto()  # The Cholesky sampler: one scan over the items.
-    THINNING = enum.auto()  # Poisson thinning, for any kernel.
+    THINNING = enum.auto()  # Poisson thinning, for any kernel: items arrive at random, and are kept or dropped.
 
 
 class Case(NamedTuple):
@@ -87,7 +88,10 @@ class Case(NamedTuple):
 
     @property
     def scan_beats_thinning(self) -> bool:
-        """Whether this is a CPU, and its cost model puts the Cholesky sampler below thinning for this shape."""
+        """Whether this is a CPU, and its cost model puts the Cholesky sampler below thinning for this shape.
+
+        The costs are those of a CPU, and say nothing about an accelerator.
+        """
         work = Workload.of_shape(self.num_items, self.rank)
         return self.cpu and Cholesky.cost(work, PLAIN) < Thinning.cost(work, PLAIN)
 
@@ -105,6 +109,7 @@ _TABLE: tuple[tuple[str, dict[str, bool], Strategy], ...] = (
     ("prepared", {}, Strategy.PREPARED),
     ("capped", {"given": False, "size": False}, Strategy.PREPARED),
     ("capped", {}, Strategy.BARE),
+    # The walk spares a similarity its O(M³) factorisation. The other kernels have their factors already.
     ("entries", {"size": True, "many_items": True}, Strategy.WALK_IF_QUICK),
     ("entries", {}, Strategy.BARE),
     ("bare", {"size": True, "symmetric": True, "bernoulli": False}, Strategy.EIGENVECTORS),
