@@ -37,7 +37,7 @@ _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
 # The fields of a mixture apart from its kernel, by their names in a file. `empty_prob` is optional. So are its
 # log-odds, which `condition` adds because the probability itself may round to 0 or 1.
 _MIXTURE = {f"mixture.{name.lstrip('_')}": name for name in Mixture.__match_args__[1:]}
-# For an error message, the entries of which a file of that version must have one.
+# For an error message, the entries that mark each version. (A fit may have `params.empty_log_odds` for version 4.)
 _NEW_PARTS = {2: "'diagonal', 'log_quality' or 'mixture.log_quality'", 4: "'mixture.empty_prob'"}
 
 
@@ -59,7 +59,7 @@ def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
         for entry, name in _MIXTURE.items()
         if mixed and vars(whole).get(name) is not None
     }
-    _require_sound_kernel(metadata, arrays)  # A file that cannot be loaded must not replace one that can.
+    _require_sound_kernel(metadata, arrays)  # A kernel that `load` would refuse must not replace a good file.
     if isinstance(obj, Fit):
         metadata |= {
             "kind": "fit",
@@ -101,7 +101,7 @@ def load(path: archive.PathLike) -> Any:
 
 
 def _restored(array: np.ndarray) -> Any:
-    """Return `array` as a JAX array, or as it is if it is float64 and JAX would round it."""
+    """Return `array` as a JAX array, or as it is if JAX would narrow its dtype, as it does float64 by default."""
     return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 

@@ -4,9 +4,12 @@ A `Request` holds the two: subsets `[..., w]` that the draws must contain, and t
 A draw is an array of item numbers that is filled up with −1. Its "width" is the length that the caller gets, and its
 "capacity" is the length of the buffer in which it is made. A sampler's `Limits` hold its default width, `max_size`, and
 the most items that a sample can have, `size_bound`. `padded_size_bound` is that bound once items of probability zero
-have rounded M up. `fits_size` is set for the swap walk, a Markov chain on subsets of one size, and for a
-`SimilarityKernel`, which has full rank. Their default width may be all of M, so a request for one known size gets just
-that width. Values are "concrete" unless they are traced, as under `jit`.
+have rounded up M, the number of items.
+
+`fits_size` is set for the down-up walk, a Markov chain on subsets of one size, and for a `SimilarityKernel`, which has
+full rank. Their default width may be all of M, so a request for one known size gets just that width.
+
+Values are "concrete" unless they are traced, as under `jit`.
 """
 
 import math
@@ -39,7 +42,7 @@ def width_for(sampler: Sampler, request: Request, max_size: int | None) -> int:
     """Return the width of the result, which is `max_size` if the caller gave one.
 
     Otherwise it is the sampler's default width, widened where the given items or the size need more room. With
-    `fits_size`, it is a known scalar size itself.
+    `fits_size` and one concrete size, the width is that size, and at most the number of items.
 
     This raises for a concrete size that is above the sampler's rank or `max_size`, or below the number of given items.
     If the sampler is traced, only `max_size` is checked.
@@ -127,7 +130,7 @@ def known_size(request: Request) -> int | None:
 def _as_sizes(size: Any) -> Any:
     """Return `size` as an int32 array, or raise if it is not of integers, or is concrete and negative.
 
-    It is clipped first, so that an impossible size cannot wrap around to a possible one.
+    It is clipped before the cast, so that an impossible size cannot wrap around to a possible one.
     """
     size = jnp.asarray(size) if is_traced(size) else np.asarray(size)
     if not jnp.issubdtype(size.dtype, jnp.integer):

@@ -6,7 +6,7 @@ it has.
 
 `marginal_in_basis` is Equation 1 of Han et al. (2022), "Scalable Sampling for Nonsymmetric Determinantal Point
 Processes". That formula forms ZᵀZ, which squares the condition number of Z. And if L has a large norm and a rank below
-d, its rounding error acts as further eigenvalues. So the formula is applied after a change of basis,
+d, the formula's rounding error acts as further eigenvalues. So it is applied after a change of basis,
 
     L = U A Uᵀ,   with U `[M, d]` orthonormal and the "core" A `[d, d]`.
 
@@ -430,7 +430,7 @@ def _denoised_inner(
 
     Among the live directions, an entry is set to zero unless both its row and its column are used. The range of L
     serves for both, because a matrix with a positive semidefinite symmetric part has the same range as its transpose.
-    If L is skew, as `has_symmetric_part` tells, the symmetric part among the live directions is set to zero too. Rows
+    If `has_symmetric_part` is False, L is skew, and the symmetric part among the live directions is zeroed too. Rows
     and columns of dead directions are kept. `is_live` and `is_used` are masks `[d]`.
     """
     # The two parts are transformed separately, so that the rounding error of one cannot leak into the other.

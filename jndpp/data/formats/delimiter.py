@@ -36,8 +36,8 @@ _BY_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 def find_delimiter(text: Text, lines: list[str], options: Options) -> str:
     """Return the delimiter that the sample shows, which may be a space. Raise if several are equally likely.
 
-    A header decides if it can. Otherwise the choice is among the "leaders": the marks that occur in over half as many
-    lines as the commonest mark does.
+    A mark decides if it alone splits out a header. Otherwise the choice is among the "leaders": the marks that occur in
+    over half as many lines as the commonest mark does.
     """
     tables = {each: split_rows(lines, each) for each in _MARKS + " "}
     headed = [each for each, rows in tables.items() if _has_a_header(rows, each, options)]
@@ -95,8 +95,8 @@ def _among_leaders(leaders: list[str], evidence: _Evidence, text: Text, first_li
         leaders = even
     if len(leaders) == 1:
         mark, lines = leaders[0], evidence.unquoted
-        # The space is ruled out if the suffix names the mark, or the commonest mark is in over a quarter as many lines.
-        # A quarter is a round choice, and is low because labels hold spaces.
+        # The space is ruled out if the suffix names the mark, or the commonest mark is in over a quarter as many lines
+        # as the space is. A quarter is a round choice, and is low because labels hold spaces.
         share_of_space = sum(" " in line for line in lines) / len(lines)
         if evidence.best_share > share_of_space / 4 or mark == evidence.by_suffix:
             return mark
@@ -113,8 +113,8 @@ def _among_leaders(leaders: list[str], evidence: _Evidence, text: Text, first_li
 def _with_only_a_separator(separator: str, evidence: _Evidence, text: Text, splits_into_a_table: bool) -> str:
     """Return the delimiter of a file in which no mark leads, apart from the caller's `separator`.
 
-    If that splits the lines into a table with a header, it was meant as the delimiter. If not, the file has one column,
-    and the result is the mark that splits the fewest lines.
+    If that splits the lines into a table with a header, it was meant as the delimiter, and this raises if it cannot be
+    one. If not, the file has one column, and the result is the mark that splits the fewest lines.
     """
     if not splits_into_a_table:
         return min((mark for mark in _MARKS if mark != separator), key=evidence.shares.__getitem__)
@@ -127,7 +127,7 @@ def _with_only_a_separator(separator: str, evidence: _Evidence, text: Text, spli
 
 
 def _with_no_mark(evidence: _Evidence, tables: dict[str, list[Row]], has_a_header: bool) -> str:
-    """Return the delimiter of a file that holds no mark: its values are separated by spaces, or are one to a line.
+    """Return the delimiter of a sample with no mark outside quotes: its values are split by spaces, or one to a line.
 
     A `.csv` or `.tsv` file of labels is taken to have one to a line, so that "green tea" stays whole. The result is
     then the suffix's mark, which splits nothing. Lines of numbers or a recognised header show that spaces separate.

@@ -10,8 +10,9 @@ formula (Equation 1 of Han et al. 2022) gives the marginal kernel K = cL (I + cL
 
     K = diag(w)^½ Z W Zᵀ diag(w)^½ with W = (I + X G)⁻¹ X,   and   det(I + cL) = det(I + X G).
 
-`light_dual` computes just that. It is accurate only while the weights are small, or "light". Otherwise G may overflow,
-and the rounding error of its large terms swamps both I and the small terms. `Dual.at` serves weights of any range:
+`light_dual` computes W and the determinant by these formulas. They are accurate only while the weights are small, or
+"light". Otherwise G may overflow, and the rounding error of its large terms swamps both I and the small terms.
+`Dual.at` serves weights of any range:
 
 1. `bernoulli.py` removes δ. A sample is the union of independent coin flips, the "Bernoulli part", and a sample from a
    kernel with smaller weights and no δ.
@@ -22,7 +23,7 @@ and the rounding error of its large terms swamps both I and the small terms. `Du
 
 The result is a `Marginal`, which holds K as F · `inner` · Fᵀ with F = `columns` · `transform`, beside the Bernoulli
 part. Its `dual_marginal` is the d×d matrix `inner` · FᵀF, whose eigenvalues give the distribution of the size of the
-low-rank draw. That needs no relative accuracy in its tiny entries.
+low-rank draw. That distribution does not depend on the matrix's tiny entries, so it may be computed by subtraction.
 """
 
 import math
@@ -57,6 +58,7 @@ class Dual(NamedTuple):
 
     Attributes:
         kernel: L, scaled so that no row of Z is longer than 1 and no entry of X is above 1. The weights hold the rest.
+            Its `inner` is X, or None for the identity.
     """
 
     kernel: Balanced
@@ -99,12 +101,15 @@ class Dual(NamedTuple):
         return jnp.log(jnp.maximum(linalg.diagonal_of(inner).mean(), _MIN_SHARE))
 
     def is_negligible(self, part: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """Return whether `part(X)` is only rounding error, where `part` is `linalg.symmetric_part` or `skew_part`."""
+        """Return whether `part(X)` is only rounding error, where `part` is `linalg.symmetric_part` or `skew_part`.
+
+        A sampler asks this because, for example, a skew kernel gives no sample of an odd size.
+        """
         assert self.kernel.inner is not None
         return (jnp.abs(part(self.kernel.inner)) <= linalg.noise_level(self.kernel.inner)).all()
 
     def is_semidefinite(self) -> jax.Array:
-        """Return whether the symmetric part of X is positive semidefinite, up to rounding."""
+        """Return whether the symmetric part of X is positive semidefinite up to rounding, so that L is valid."""
         assert self.kernel.inner is not None
         return is_semidefinite(self.kernel.inner)
 

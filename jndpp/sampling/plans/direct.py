@@ -17,9 +17,9 @@ K is held as a `Marginal`, in one of two forms. In the primal form it is an M×M
 In the dual form, Y is the union of a low-rank draw with the marginal kernel F W Fᵀ, for F `[M, d]` and W `[d, d]`, and
 of a Bernoulli part, in which δ brings in each item independently. Below, n is M in the primal form and d in the dual.
 `marginal.basis()` is F, which is held as the product `columns @ transform`, and `marginal.core` is the n×n matrix C
-with W = C (I + C)⁻¹, or None where F is scaled so that W is the identity. `marginal.features()` is the G with which the
-whole of K is diag(p) + G W Gᵀ, for the Bernoulli probabilities p. A kernel is marked `was_square` if its features come
-from factorising an M×M similarity matrix.
+with W = C (I + C)⁻¹, or None where F is scaled so that W is the identity. `marginal.inner` is W, whereas `parts.inner`
+is X. `marginal.features()` is the G with which the whole of K is diag(p) + G W Gᵀ, for the Bernoulli probabilities p. A
+kernel is marked `was_square` if its features come from factorising an M×M similarity matrix.
 
 A `Drawer` is an object whose method `draw` makes one sample, in a buffer of `width` slots. A drawer with
 `narrows_to_size` is quicker if that is just the size asked for. For one kernel on one kind of device, the sample
@@ -71,9 +71,10 @@ _MAX_EXHAUSTIVE = 2048
 _PRIMAL_UP_TO = 512
 # The search for the scale c stops when the mean size is within about this many standard deviations of k. Choosing
 # eigenvectors needs c only to compute them accurately, so it takes a loose tolerance and a short search. Retries need
-# a tighter one, since c decides their chance of success. A kernel with a diagonal takes the tighter one for both, as
-# does the search that the two share when symmetry is not declared. So it gets the same c either way. That matters most
-# there: its many nearly equal eigenvalues make the eigenvectors, and so the draw of a key, depend on rounding.
+# a tighter one, since c decides their chance of success. When symmetry is not declared, eigenvectors and retries share
+# one search, with the tighter tolerance. A kernel with a diagonal always takes the tighter one, so that declaring
+# symmetry does not change its c. Such a kernel has many nearly equal eigenvalues, so another c would round differently,
+# and give other eigenvectors and another draw for the same key.
 _EIGENVECTOR_DEVIATIONS, _RETRY_DEVIATIONS = 1.5, 0.5
 # How many retries run side by side on a CPU, for a primal form of up to `_PRIMAL_UP_TO` items. Such a try is mostly
 # overhead, which they share.
@@ -120,7 +121,7 @@ class Direct(Drawer):
         return self.specialize(request, width).draw(key, request, width)
 
     def working_elements(self, width: int) -> int:
-        """Return about how many array elements a draw needs: eight arrays `[M, d]`, or the primal `[M, M]`."""
+        """Return about how many array elements a draw needs: eight arrays `[M, d]`, or `[M, M]` if it may be primal."""
         num_items, num_features = self.parts.features.shape
         primal_columns = num_items if _is_primal(self.parts, symmetric=True) else 0
         return 8 * num_items * max(num_features, primal_columns)
@@ -262,7 +263,7 @@ def _k_eigenvectors(parts: Parts, size: jax.Array, width: int, scaled: _Scaled |
     `scaled` is the result of `_scaled_to_size` if the caller has it already, and otherwise None.
     """
     basis, eigenvalues, possible = _eigenpairs_at_size(parts, size, width, scaled)
-    # The factors of a similarity matrix (`was_square`) never get a table of candidates. Their weakest columns are
+    # The factors of a similarity matrix (`was_square`) get no table of candidates here. Their weakest columns are
     # rounding error, which would enter the leverage scores and so change the draw that a key gives.
     table = None if parts.num_items <= _MAX_EXHAUSTIVE or parts.was_square else leverage_table(basis)
     keep_probs = projection.keep_probabilities(eigenvalues, min(width, len(eigenvalues)))

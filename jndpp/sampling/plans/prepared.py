@@ -50,7 +50,7 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     """Return the sampler of the L-ensemble `parts`, with each algorithm prepared that some kind of request needs.
 
     `method` is an algorithm's name or `"auto"`. `max_size` is the width of the results, or None for one that a sample
-    all but never exceeds.
+    all but never exceeds. A request that no prepared form can serve goes to `Direct`, whatever the `method`.
     """
     parts = _with_checked_inner(parts)
     form = canonical_form(parts)
@@ -62,10 +62,9 @@ def prepare_kernel(parts: Parts, method: str, max_size: int | None) -> Sampler:
     # directions far weaker than those may be lost. A plain draw all but surely takes the former and leaves the latter,
     # so it does not change. Given items or a size can force a weak direction in, so such draws use `Direct`.
     #
-    # `proposal` is the spectrum of the symmetric kernel whose draws the rejection sampler accepts or rejects. A form
-    # lacks it exactly if it was computed inside `jit`.
-    # Whether it is symmetric may then be unknown, and only a symmetric kernel can meet a size without retries. So with
-    # "auto" the table sends a request for a size to `Direct`, which tests for symmetry when it runs.
+    # `form.proposal`, the spectrum that the rejection sampler needs, is None exactly if the form was computed inside
+    # `jit`. Whether L is symmetric may then be unknown, and only a symmetric kernel can meet a size without retries. So
+    # with "auto" the table sends a request for a size to `Direct`, which tests for symmetry when it runs.
     case = Case(
         "capped" if form.is_capped else "prepared",
         bernoulli=bernoulli_probs is not None,
@@ -129,6 +128,7 @@ def likely_bound(mean: Any, variance: Any, step: int = 1) -> float:
     """Return a size that a sum of independent terms, each from 0 to `step`, exceeds with probability below 3e-10.
 
     This is Bernstein's inequality for the sum's `mean` and `variance`. If those are arrays, it is the largest bound.
+    `step` is 2 for a nonsymmetric kernel, in which a pair of complex eigenvalues makes one term.
     """
     return np.max(mean + np.sqrt(2 * _TAIL_EXPONENT * np.maximum(variance, 0))) + 2 * step * _TAIL_EXPONENT / 3
 
@@ -166,7 +166,8 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
     if method not in ("auto", Cholesky.name):
         raise ValueError(f'method {method!r} needs a Kernel; only "{Cholesky.name}" takes a MarginalKernel')
     fewest, most = 0, (size_bound := parts_of(marginal).size_bound)
-    # With a diagonal, K has full rank, and its eigenvalues are not those of a small matrix.
+    # With a diagonal, K has full rank, and its eigenvalues are not those of a small matrix. So they are not checked,
+    # and nor are those of a traced K.
     if not is_traced(marginal) and marginal.diagonal is None:
         fewest, most = _checked_size_range(marginal)
     name, rank = Cholesky.name, constant(size_bound, np.int32)
@@ -184,9 +185,9 @@ def prepare_marginal(marginal: MarginalKernel, method: str, max_size: int | None
 def _checked_size_range(marginal: MarginalKernel) -> tuple[Any, Any]:
     """Return the fewest and the most items of a sample: how many eigenvalues of K are 1, and how many are not 0.
 
-    L + Lᵀ must be positive semidefinite. An eigenvalue λ of L then has a real part of at least 0, so λ / (1 + λ) lies
-    in the disc of radius 1/2 about 1/2. This raises a ValueError for one outside it. The margins of 0.01 and 1e-4 are
-    round allowances for float32 rounding.
+    K is L (I + L)⁻¹, or a limit of such matrices, for an L whose symmetric part is positive semidefinite.
+    An eigenvalue λ of L then has a real part of at least 0, so λ / (1 + λ) lies in the disc of radius 1/2 about 1/2.
+    This raises a ValueError for one outside it. The margins of 0.01 and 1e-4 are round allowances for float32 rounding.
     """
     values = np.linalg.eigvals(np.asarray(_inner_times_gram(marginal), np.float64))
     if (distances := np.abs(values - 0.5)).max() > 0.51:
