@@ -237,4 +237,4 @@ def test_a_tiny_quality_that_offsets_a_huge_item_is_kept(key, huge):
         features[3], diagonal = 0, np.array([0, 0, 0, 1.0])
         moderate, kernel = (jndpp.from_features(features, diagonal=each) for each in (diagonal, diagonal * lengths**2))
     sampler = jndpp.prepare(jndpp.reweight(kernel, -2 * np.log(lengths)))
-    reference.assert_exact(jndpp.sample(key, sampler, DRAWS), reference.log_probs(moderate))
+    reference.assert_exact(jndpp.sample(key, sampler, DRAWS), reference.restricted(reference.log_probs(moderate)))
