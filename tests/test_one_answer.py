@@ -70,7 +70,7 @@ def assert_one_answer(function, array):
         assert_allclose(np.asarray(found, float), expected, rtol=1e-3, atol=1e-4, strict=True)
 
 
-@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("question", slow_except(QUESTIONS, "log_prob", "recommend", "greedy_map", "sample"))
 def test_each_public_function(question):
     assert_one_answer(lambda z: QUESTIONS[question](BUILDS["features"](z)), normal(9, 4))
 
@@ -84,8 +84,9 @@ def fixed_size_log_prob(kernel):
     return jndpp.log_prob(kernel, SUBSETS, fixed_size=True)
 
 
-@pytest.mark.parametrize("kind", slow_except(["features", "factors", "points"], "factors"))
-@pytest.mark.parametrize("question", [QUESTIONS["log_prob"], pytest.param(fixed_size_log_prob, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("kind", ["features", "factors", "points"])
+@pytest.mark.parametrize("question", [QUESTIONS["log_prob"], fixed_size_log_prob])
 def test_a_gradient_through_vmap_is_that_of_each_lane(kind, question):
     def score(z):
         return question(BUILDS[kind](z)).sum()

@@ -35,8 +35,8 @@ KERNELS = {
         ("diagonal", "auto", [5, 1], None),
         ("general", None, None, None),
         ("general", None, [3], 3),
-        ("mixture", "auto", [3], None),
-        ("mixture", None, None, 2),
+        pytest.param("mixture", "auto", [3], None, marks=pytest.mark.slow),
+        pytest.param("mixture", None, None, 2, marks=pytest.mark.slow),
         ("hurdle", None, None, None),
     ],
 )

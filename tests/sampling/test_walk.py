@@ -119,6 +119,7 @@ def test_a_smooth_kernel_falls_back_on_its_features(key):
         jndpp.sample(key, kernel, size=900)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_square_of_the_items(key):
     def draw(points):
         return jndpp.sample(key, jndpp.prepare(jndpp.from_points(points), "walk"), size=100)
