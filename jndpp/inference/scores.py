@@ -91,7 +91,7 @@ class Scorer(NamedTuple):
         """
 
         def possible(subset: jax.Array) -> jax.Array:
-            allowed, has_posterior = self.parts.log_qualities() > -jnp.inf, jnp.array(True)
+            allowed, mixture_allows = self.parts.log_qualities() > -jnp.inf, jnp.array(True)
             if self.factors is not None:
                 # The shared determinant cancels from the posterior, so that is defined even where P(Y = A) = 0.
                 log_posterior, has_posterior = self.factors.log_posterior(subset)
@@ -99,8 +99,8 @@ class Scorer(NamedTuple):
                 allowed &= (log_posterior[:, None] + self.factors.log_quality > -jnp.inf).any(axis=0)
                 # `is_allowed` is false if the hurdle rules A out. But every sample contains an empty A, even where the
                 # hurdle makes P(Y = ∅) zero.
-                has_posterior &= (size_of(subset) == 0) | self.factors.is_allowed(subset)
-            return has_posterior & schur_module_for(self.parts).can_occur(self.parts, subset, allowed)
+                mixture_allows = has_posterior & ((size_of(subset) == 0) | self.factors.is_allowed(subset))
+            return mixture_allows & schur_module_for(self.parts).can_occur(self.parts, subset, allowed)
 
         return map_in_chunks(possible, items, items.shape[:-1], self.elements(items.shape[-1], self.parts.num_items))
 

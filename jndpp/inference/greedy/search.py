@@ -27,7 +27,7 @@ The search does not know how the residuals are computed. `EntryResiduals`, `Feat
 do that in their own way, and the search needs these members of them:
 
 - `scores()` returns the residuals `[n]` of S with its items scaled to order one, so that r_i = scores()[i] ·
-  exp(kernel.log_scale[i]). None is negative.
+  exp(kernel.log_scale[i]). They are never negative.
 - `taking(kernel, chosen, slot, taken)` returns the residuals with the one or two items `chosen` added to Y. `slot` is
   the number of items that the residuals account for already. If the flag `taken` is False, the scores must not change.
 - `can_go_stale` is a Python boolean. A residual is "stale" when repeated subtraction has left it too few correct
