@@ -1,96 +1,10 @@
-"""Nonsymmetric determinantal point processes in JAX: exact sampling, probabilities and learning.
-
-The names in `__all__` are public. The modules that they come from are not.
-"""
-
-import importlib as _importlib
-import sys as _sys
-from types import ModuleType as _ModuleType
-
-from jndpp.data.catalog import Catalog
-from jndpp.data.read import read_baskets
+"""Nonsymmetric determinantal point processes in JAX."""
 from jndpp.data.subsets import pad, unpad
-from jndpp.flax_support import register_with_flax as _register_with_flax
-from jndpp.front.conditioning import condition
-from jndpp.front.dense import from_dense, to_dense
-from jndpp.front.factors import from_factors, from_features, reweight
-from jndpp.front.greedy import greedy_map
-from jndpp.front.masks import to_mask
-from jndpp.front.prepare import prepare
-from jndpp.front.probability import inclusion_probs, log_det, log_marginal, log_normalizer, log_prob, marginal_kernel
-from jndpp.front.rerank import rerank
-from jndpp.front.sample import sample
-from jndpp.front.scores import component_probs, next_item_scores, recommend
-from jndpp.front.similarity import from_points, from_similarity
-from jndpp.front.sizes import expected_size, rescale, size_probs
-from jndpp.front.spectral import expected_proposals, proposal_kernel, youla
-from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.mixture import Mixture
-from jndpp.kernels.similarity.kernel import SimilarityKernel
-from jndpp.learning.fit import fit
-from jndpp.learning.loss import init_params, loss, to_kernel
-from jndpp.learning.metrics import Metrics, evaluate
-from jndpp.learning.result import Fit
-from jndpp.pickles import pin_names as _pin_names
-from jndpp.sampling.plans.sampler import Sampler
-from jndpp.sampling.steps.result import Sample
-from jndpp.storage import load, save
-
-__all__ = [
-    "Catalog",
-    "Fit",
-    "Kernel",
-    "MarginalKernel",
-    "Metrics",
-    "Mixture",
-    "Sample",
-    "Sampler",
-    "SimilarityKernel",
-    "component_probs",
-    "condition",
-    "evaluate",
-    "expected_proposals",
-    "expected_size",
-    "fit",
-    "from_dense",
-    "from_factors",
-    "from_features",
-    "from_points",
-    "from_similarity",
-    "greedy_map",
-    "inclusion_probs",
-    "init_params",
-    "load",
-    "log_det",
-    "log_marginal",
-    "log_normalizer",
-    "log_prob",
-    "loss",
-    "marginal_kernel",
-    "next_item_scores",
-    "pad",
-    "prepare",
-    "proposal_kernel",
-    "read_baskets",
-    "recommend",
-    "rerank",
-    "rescale",
-    "reweight",
-    "sample",
-    "save",
-    "size_probs",
-    "to_dense",
-    "to_kernel",
-    "to_mask",
-    "unpad",
-    "youla",
-]
-
-_pin_names(_sys.modules[__name__])
-_register_with_flax()
-
-
-def __getattr__(name: str) -> _ModuleType:
-    if name == "numpyro":
-        return _importlib.import_module("jndpp.numpyro")
-    raise AttributeError(f"module 'jndpp' has no attribute {name!r}")
+from jndpp.kernels.kernel import Kernel, MarginalKernel, from_factors, from_features
+from jndpp.kernels.masks import to_mask
+from jndpp.kernels.mixture import Mixture, reweight
+from jndpp.kernels.similarity import SimilarityKernel, from_points, from_similarity
+from jndpp.inference.recommend import next_item_scores, recommend
+from jndpp.inference.conditioning import condition
+from jndpp.selection.greedy import greedy_map
+from jndpp.selection.rerank import rerank

@@ -1,123 +1,201 @@
-"""Conditioning a kernel, or a mixture of kernels, on items that are in the sample Y and on items that are not.
+"""`condition`: the kernel of the other items, given that some are in the sample and some are out."""
 
-Given A ⊆ Y, the other items form an L-ensemble whose kernel is the Schur complement L − L_{·A} L_A⁻¹ L_{A·}.
-Excluding an item deletes its row and column. The conditioned kernel L′ keeps all M items, with rows and columns of
-zeros for those included or excluded. `schur/` computes it.
-
-A mixture has C components L_c, which are one shared kernel with different qualities. Qualities pass through a Schur
-complement unchanged, so only the shared kernel is conditioned. The weights change by Bayes' rule. For a set R of the
-remaining items, P(c, Y = A ∪ R) = P(c, Y = A) · det (L′_c)_R. Summing over R shows that the new weight of component c
-is proportional to P(c given Y = A) · det(I + L′_c).
-
-A mixture may also have a "hurdle": its P(Y = ∅) is set to `empty_prob`, and all other subsets are multiplied by one
-factor. A subset is a vector of item numbers, in which `PADDING` (−1) fills the unused places.
-"""
-
+import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jndpp.inference.components import ComponentFactors, Components
-from jndpp.inference.schur import schur_module_for
-from jndpp.kernels.mixture import Mixture, structure_of, table_of
-from jndpp.kernels.similarity.kernel import Pairwise
-from jndpp.kernels.similarity.low_rank import as_parts
-from jndpp.kernels.subsets import PADDING, is_valid_selection, mask_of, size_of
+from jndpp.data.subsets import Subsets
+from jndpp.inference.components import log_normalizers
+from jndpp.inference.schur import Block, factorized, over_items, tolerance
+from jndpp.inference.scores import Components, Scorer
+from jndpp.kernels.kernel import Kernel
+from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection, numbers_of
+from jndpp.kernels.mixture import Mixture, Process, shared_kernel
+from jndpp.kernels.similarity import SimilarityKernel
+from jndpp.kernels.sources import Conditioned
+from jndpp.kernels.subsets import PADDING, entries_of, size_of, take
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled
-from jndpp.numerics.loops import map_in_chunks
+from jndpp.numerics.door import door, in_round_shapes
+from jndpp.numerics.loops import map_requests
+from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import is_traced, summary
+from jndpp.numerics.status import Fault, Status, fault, first_of, raise_for
+from jndpp.numerics.wide import split, widen
 
 
-@compiled
-def conditioned_on(
-    original: tuple[Any, ComponentFactors | None], include: jax.Array, exclude: jax.Array, *, includes_an_item: bool
-) -> tuple[Any, jax.Array, jax.Array]:
-    """Condition on each of a batch of requests, and return three results with the batch's leading axes.
+def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subsets | None = None) -> Process:
+    """The kernel of the other items, given that Y holds all of `include` and none of `exclude`.
 
-    They are the conditioned kernels or mixtures, whether each exists, and the first item that is both included and
-    excluded, or else `PADDING`. A result exists if the subset `include` itself has a positive probability, or is empty.
-    For a mixture, its hurdle and the exclusions must also leave some sample. One that does not exist holds NaN. So does
-    one whose request is contradictory or has an exclusion out of range, which the second result need not show.
+    For the w items A of `include`, that is the Schur complement L − L_{·A} L_A⁻¹ L_{A·}. It costs O((M + d) dw) for
+    features, and w rows and O(Mw²) for a `SimilarityKernel`. A mixture also gets new weights, in O(CMd²).
 
-    Args:
-        original: the kernel and None, or a mixture's shared kernel and its `ComponentFactors`, which hold its
-            qualities, its weights over their normalisers, and its hurdle.
-        include: the subsets A, `[..., width]`.
-        exclude: subsets `[..., n]` or masks `[..., M]`. The leading axes of the two broadcast.
-        includes_an_item: whether every A is known to be nonempty. Y is then never empty, the hurdle's factor cancels,
-            and the conditioned mixture needs no `empty_prob`.
+    The result has the same M, with zero rows for the named items. It does not exist where det L_A is zero: that raises,
+    or gives NaN if traced. Either argument is subsets `[..., w]` or boolean masks `[..., M]`, whose leading axes give a
+    batch of kernels to `vmap` over. For a `SimilarityKernel` of more than 4,096 items, a traced `include` mask may hold
+    max(512, 2²⁴ / M) of them; pass more as item numbers.
+
+    >>> kernel = jndpp.condition(jndpp.from_dense([[2, 1], [1, 2]]), include=[0])
+    >>> [round(value, 3) for value in jndpp.to_dense(kernel).diagonal().tolist()]
+    [0.0, 1.5]
     """
-    (kernel, factors), shape = original, np.broadcast_shapes(include.shape[:-1], exclude.shape[:-1])
-
-    def condition_one(request: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array, jax.Array]:
-        own_include, own_exclude = request
-        included, excluded = mask_of(own_include, kernel.num_items), mask_of(own_exclude, kernel.num_items)
-        in_both = jnp.where((included & excluded).any(), jnp.argmax(included & excluded), PADDING)
-        is_valid_request = (in_both == PADDING) & is_valid_selection(own_exclude, kernel.num_items)
-        schur = schur_module_for(structure_of(kernel))
-        conditioned, exists = schur.conditioned(kernel, own_include, included | excluded, is_valid_request)
-        if factors is None:
-            return conditioned, exists, in_both
-        mixture, possible = _conditioned_mixture(conditioned, factors, own_include, includes_an_item)
-        return mixture, exists & possible, in_both
-
-    requests = tuple(jnp.broadcast_to(subset, (*shape, subset.shape[-1])) for subset in (include, exclude))
-    # One request takes about as much memory as the kernel's main array, which holds its features, points or entries.
-    return map_in_chunks(condition_one, requests, shape, table_of(kernel)[0].size)
+    shared = shared_kernel(kernel)
+    num_items = shared.num_items
+    most = num_items if isinstance(shared, Kernel) else max(512, 2**24 // num_items)
+    include = numbers_of(as_selection("include", [] if include is None else include, num_items), most)
+    exclude = as_selection("exclude", [] if exclude is None else exclude, num_items)
+    count = math.prod(batch_shape(include=(include, 1), exclude=(exclude, 1)))
+    num_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kernel))
+    num_bytes += 0 if isinstance(shared, Kernel) else 32 * include.shape[-1] * num_items
+    require_memory(f"conditioning {count:,} kernels on include", count * num_bytes, (kernel, include, exclude))
+    # A sample that holds an item is not empty, so `empty_prob` plays no further part.
+    has_hurdle = isinstance(kernel, Mixture) and kernel.empty_prob is not None
+    has_hurdle &= is_traced(include) or bool(summary(lambda _, each: (each < 0).all(axis=-1).any(), include))
+    conditioned, found = in_round_shapes(functools.partial(_conditioned, has_hurdle=has_hurdle), kernel, include, exclude)
+    raise_for(found, "include", include, rank=shared.size_bound)
+    return conditioned
 
 
-def _conditioned_mixture(
-    conditioned: Any, factors: ComponentFactors, include: jax.Array, includes_an_item: bool
-) -> tuple[Mixture, jax.Array]:
-    """Return the conditioned mixture, and whether the original's qualities and hurdle allow A = `include` `[width]`.
+@door
+def _conditioned(model: Any, include: jax.Array, exclude: jax.Array, *, has_hurdle: bool) -> tuple[Any, Fault]:
+    scorer = Scorer.of(model)
+    kernel: Any = scorer.kernel
+    num_items = kernel.num_items
 
-    `conditioned` is the shared kernel after conditioning, and `factors` are those of the original mixture.
+    def for_one(include: jax.Array, exclude: jax.Array) -> tuple[Any, Fault]:
+        included, excluded = is_selected(include, None, num_items), is_selected(exclude, None, num_items)
+        kept = ~(included | excluded)
+        result, singular = (_features_given if isinstance(kernel, Kernel) else _entries_given)(kernel, include, kept)
+        result = result._replace(diagonal=None if kernel.diagonal is None else jnp.where(kept, kernel.diagonal, 0))
+        # An empty `include` is no condition, even where the empty set cannot be drawn.
+        own = scorer.fault_of(include, singular)
+        own = own._replace(code=jnp.where((size_of(include) == 0) & own.is_(Status.CART_IN_NO_COMPONENT), 0, own.code))
+        found = first_of(
+            fault(~is_valid_selection(exclude, num_items), Status.BAD_REQUEST),
+            fault((included & excluded).any(), Status.INCLUDED_AND_EXCLUDED, jnp.argmax(included & excluded)),
+            own,
+        )
+        if isinstance(result, Kernel):
+            result = result._replace(inner=found.nan_in(result.inner))
+        else:
+            result = result._replace(source=result.source._replace(kept=found.nan_in(result.source.kept)))
+        if scorer.components is None:
+            return result, found
+        return _mixture_given(model._replace(kernel=result), scorer.components, include, has_hurdle, found)
+
+    return map_requests(for_one, [(include, 1), (exclude, 1)], 4 * math.prod(kernel.table.shape))
+
+
+def _entries_given(kernel: SimilarityKernel, subset: jax.Array, kept: jax.Array) -> tuple[Any, jax.Array]:
+    """Return S given `subset`, with zero rows outside `kept`, and the item that makes its minor singular."""
+    factor, singular = factorized(kernel, subset)
+    block = Block.of(kernel, None)
+    schur = block.given(factor)
+    kept &= block.rests(schur) != 0
+    source = Conditioned(kernel.source, split(schur.vectors[0], kernel.dtype), kept.astype(kernel.dtype))
+    return kernel._replace(source=source), singular
+
+
+def _features_given(kernel: Kernel, subset: jax.Array, kept: jax.Array) -> tuple[Any, jax.Array]:
+    """Do the same for Z X Zᵀ, in which only X changes: it becomes the Schur complement on the axes of the features.
+
+    The rows of the subset are first made axes themselves. The rank that they take is then whole columns of zeros, which
+    no rounding can give back.
     """
-    # The new weights are the posterior given Y = A, times det(I + L′_c). A kernel that is known only by its entries is
-    # factorised first, since the normalisers need features.
-    log_posterior, possible = factors.log_posterior(include)
-    structure = structure_of(conditioned)
-    parts = as_parts(structure) if isinstance(structure, Pairwise) else structure
-    components = Components(parts=parts, log_quality=factors.log_quality, log_weights=log_posterior)
-    log_normalizers = components.log_normalizers()
-    log_total, hurdle = linalg.log_sum_exp(log_posterior + log_normalizers), factors.hurdle
-    log_weights = log_posterior + log_normalizers - log_total
+    dtype, is_symmetric, (num_items, width) = kernel.dtype, kernel.is_symmetric, kernel.features.shape
+    if is_symmetric and num_items < width:  # Z Zᵀ needs no more axes than there are items.
+        features = widen(kernel.features)
+        kernel = kernel._replace(features=features @ linalg.qr(lax.stop_gradient(features).T)[0])
+    inner, subset, too_many = _with_few_left(kernel, subset)
+    rows, added = widen(entries_of(kernel.features, subset)), kernel.added(subset)
+    axes, basis = _echelon(rows, linalg.equilibrium(inner), dtype)
+    is_taken = (axes[:, None] == jnp.arange(len(inner))) & (added == 0)[:, None]
+    placed = widen(axes[:, None] == jnp.arange(len(inner)))
+    to_coordinates = linalg.solve_lower((basis @ placed.T + jnp.diag(axes < 0)).T, placed).T
 
-    log_odds = None
-    if hurdle is not None:
-        # `is_allowed` is False for a nonempty A if P(Y = ∅) is 1. An empty A is no condition, so it is always allowed.
-        possible &= (size_of(include) == 0) | factors.is_allowed(include)
-        if not includes_an_item:
-            components = components._replace(log_weights=log_weights)
-            log_nonempty = linalg.log_sum_exp(log_weights + components.log_nonempty(log_normalizers))
-            log_odds, has_sample = _log_odds_of_empty(factors, include, log_total, log_nonempty)
-            possible &= has_sample
-    log_weights = jnp.where(possible, log_weights, jnp.nan)
-    mixture = Mixture._unchecked(conditioned, factors.log_quality, log_weights)
-    if log_odds is not None:
-        mixture = mixture._replace(empty_prob=jax.nn.sigmoid(log_odds), _empty_log_odds=log_odds)
-    return mixture, possible
+    def in_new_axes(rows: jax.Array) -> jax.Array:
+        coordinates = rows @ to_coordinates
+        others = _flushed(rows - coordinates @ basis, jnp.abs(coordinates) @ jnp.abs(basis), dtype)
+        return jnp.where(is_taken.any(axis=0), 0, jnp.where(placed.any(axis=0), coordinates @ placed, others))
+
+    for _ in range(2):
+        inner = (inner + placed.T @ ((basis - placed) @ inner)).T
+    # Without a δ, only the span of the rows matters, and the axes themselves are the best basis for it.
+    rows = jnp.where((added == 0)[:, None], placed, in_new_axes(rows))
+    small = Kernel._unchecked(rows, inner, added, None)
+    factor, singular = factorized(small, jnp.where(subset >= 0, jnp.arange(len(subset), dtype=jnp.int32), PADDING))
+    right, left = factor.substituted(take(rows, factor.pivots) @ jnp.stack([inner, inner.T]))
+    sizes = jnp.sqrt(linalg.equilibrium(inner) + (left**2 + right**2).sum(axis=0))
+    errors, inner = tolerance(small) * sizes[:, None] * sizes, inner - left.T @ right
+    inner = _zeroed(linalg.symmetric_part(inner), errors) + (0 if is_symmetric else _zeroed(linalg.skew_part(inner), errors))
+
+    features = over_items(lambda items: in_new_axes(widen(take(kernel.features, items))).astype(dtype), kernel)
+    result = kernel._replace(features=jnp.where(kept[:, None], features, 0), inner=inner.astype(dtype))
+    return result, jnp.where(singular >= 0, take(subset, singular), too_many)
 
 
-def _log_odds_of_empty(
-    factors: ComponentFactors, include: jax.Array, log_total: jax.Array, log_nonempty: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Return the log-odds that no other item joins A = `include`, and whether the condition leaves any sample.
+def _with_few_left(kernel: Kernel, subset: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return X given all but d items of `subset`, those d by rising δ, and any further item that has no δ.
 
-    These odds set the hurdle of the conditioned mixture. Write P₀ for the original mixture without its hurdle, and R
-    for the other items in the sample. Under P₀, the odds against an empty R are
-
-        Σ_c P(c given Y = A) (det(I + L′_c) − 1) = exp(`log_total` + `log_nonempty`),
-
-    where `log_total` is log Σ_c P(c given Y = A) det(I + L′_c), and `log_nonempty` is log P₀(R ≠ ∅) under the
-    condition. If A has an item, the hurdle multiplies both outcomes alike and the odds stay. If A is empty, an empty R
-    is an empty Y, and `with_hurdle` multiplies the odds by (the hurdle's factor on other subsets) · P₀(∅) / P(∅).
+    Items with a δ need no elimination, which for a mask would cost O(M³): they turn X into X (I + Zᵀ Δ⁻¹ Z X)⁻¹.
     """
-    assert factors.hurdle is not None
-    log_odds = -factors.with_hurdle(log_total + log_nonempty, include)
-    # No sample is left if the hurdle forbids the empty set and the exclusions forbid every other. The odds are NaN if
-    # the kernel or the hurdle is not valid.
-    nothing_left = (size_of(include) == 0) & (factors.hurdle.log_empty == -jnp.inf) & (log_nonempty == -jnp.inf)
-    return log_odds, ~jnp.isnan(log_odds) & ~nothing_left
+    inner, width = widen(kernel.inner), kernel.features.shape[1]
+    shares = kernel.added(subset) / jnp.maximum(kernel.magnitudes(subset), jnp.finfo(inner.dtype).tiny ** 0.5)
+    subset = subset[jnp.argsort(lax.stop_gradient(jnp.where(subset >= 0, shares, jnp.inf)))]
+    few, others = subset[:width], subset[width:]
+    added = kernel.added(others)
+    if len(others) and kernel.diagonal is not None:
+        rows = widen(entries_of(kernel.features, others))
+        inner @= linalg.inverse(jnp.eye(width) + (rows.T / linalg.positive_or_one(added)) @ rows @ inner)
+    return inner, few, jnp.where(added == 0, others, PADDING).max(initial=PADDING)
+
+
+def _echelon(rows: jax.Array, scales: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """Return an axis `[w]` for each row, and a basis `[w, d]` of the rows that is unit upper triangular on those axes.
+
+    A row that those before it span gets the axis −1, and zeros. `scales` are those of X, by which the axes compete.
+    """
+
+    def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        strengths = rows[index] ** 2 * scales
+        axis, has_axis = jnp.argmax(strengths), strengths.max() > 0
+        row = jnp.where(has_axis, rows[index] / jnp.where(has_axis, rows[index, axis], 1), 0)
+        change = rows[:, axis, None] * row
+        return _flushed(rows - change, jnp.abs(change), dtype), (jnp.where(has_axis, axis, PADDING), row)
+
+    return lax.scan(eliminate, rows, jnp.arange(len(rows)))[1]
+
+
+def _flushed(differences: jax.Array, terms: jax.Array, dtype: Any) -> jax.Array:
+    """Return differences of features, with zeros for those that the rounding of their `terms` to `dtype` explains."""
+    return _zeroed(differences, 4 * float(np.finfo(dtype).eps) * terms)
+
+
+def _zeroed(values: jax.Array, errors: jax.Array) -> jax.Array:
+    """Return `values` with exact zeros for those within their `errors`, and with all their derivatives."""
+    return values - lax.stop_gradient(jnp.where(jnp.abs(values) <= errors, values, 0))
+
+
+def _mixture_given(
+    mixture: Mixture, original: Components, include: jax.Array, has_hurdle: bool, found: Fault
+) -> tuple[Mixture, Fault]:
+    """Return a `mixture` of the conditioned kernel with its new weights, and its odds that no other item joins.
+
+    P(c, Y = A ∪ R) = P(c, Y = A) · det (L′_c)_R, and the sum over R is det(I + L′_c).
+    """
+    log_normalizer, log_nonempty, own = log_normalizers(mixture)
+    joint = original.log_joint(include) + log_normalizer
+    log_total = linalg.log_sum_exp(joint)
+    # Where `empty_prob` is 1, the weights play no part.
+    log_weights = jnp.where(log_total == -jnp.inf, mixture.log_weights, joint - linalg.finite_or_zero(log_total))
+    found, log_odds = first_of(found, own), None
+    if has_hurdle:
+        log_empty, log_others = original.log_total(include), linalg.log_sum_exp(joint + log_nonempty)
+        found = first_of(found, fault(jnp.maximum(log_empty, log_others) == -jnp.inf, Status.NOTHING_LEFT))
+        log_odds = log_empty - log_others
+    empty_prob = None if log_odds is None else jax.nn.sigmoid(log_odds)
+    return mixture._replace(log_weights=found.nan_in(log_weights), empty_prob=empty_prob, _empty_log_odds=log_odds), found

@@ -1,151 +1,187 @@
-"""The k items with the highest next-item scores for a cart, among the items that may be offered.
+"""`next_item_scores` and `recommend`: what is likely to go with a cart."""
 
-A cart is a subset A of the M items, and the next-item score of an item i is P(Y = A ∪ {i}) / P(Y = A). For one
-L-ensemble that is det L_{A ∪ {i}} / det L_A. A `Scorer` computes the scores, for a kernel or for a mixture of kernels.
-It gives the cart's own items the score zero. This module filters and ranks the scores.
-
-A subset is a vector of item numbers, in which `PADDING` (−1) fills the unused places. A "selection" is either a subset
-or a boolean mask `[M]`.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.scores import Scorer, Scores, is_among
-from jndpp.kernels.subsets import PADDING, distinct, is_valid_selection, size_of
-from jndpp.numerics.devices import compiled
-from jndpp.numerics.loops import map_in_chunks
+from jndpp.data.catalog import Labelled
+from jndpp.data.subsets import Subsets, as_subsets
+from jndpp.inference.components import Prepared
+from jndpp.inference.labels import labels_for, numbers_for
+from jndpp.inference.scores import Scorer
+from jndpp.kernels.kernel import MarginalKernel
+from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection
+from jndpp.kernels.mixture import AnyKernel, shared_kernel
+from jndpp.kernels.subsets import PADDING, padded_to, size_of
+from jndpp.numerics import linalg
+from jndpp.numerics.checks import as_count, positions, require_choice
+from jndpp.numerics.door import door, in_round_shapes
+from jndpp.numerics.loops import map_requests
+from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import is_local, is_traced, resized, summary
+from jndpp.numerics.shapes import round_size
+from jndpp.numerics.status import PAST_THE_RANK, Fault, Status, fault, first_of, raise_for
+from jndpp.numerics.warning import warn
 
 
-class Best(NamedTuple):
-    """The recommendations for a batch of carts.
+def next_item_scores(kernel: AnyKernel | Prepared, items: Subsets) -> jax.Array:
+    """P(Y = items + i) / P(Y = items) for every item i. Costs O(Md²) once, and O(Md) an item in `items`.
 
-    Attributes:
-        items: `[..., k]`, best first. They end in padding where fewer than k items may be offered and have a positive
-            score, and they are all padding where `exists` is false.
-        scores: `[..., k]`, the scores of those items. They are 0 for padding, and NaN where `exists` is false.
-        exists: `[...]`, whether the question has an answer: P(Y = cart) is positive, and no item is out of range.
-        full: `[...]`, whether it is known that no single item can join the cart, as when it has used up the rank.
+    `kernel` may be the result of `prepare`, which has done the first part.
+
+    Returns:
+        `[..., M]` for subsets `[..., width]`; 0 for the items already in. Where det L over the items is zero, as for
+        one item of a skew-only kernel, this raises, or gives NaN if traced.
+
+    >>> scores = jndpp.next_item_scores(jndpp.from_dense([[2, 1], [1, 2]]), [0])
+    >>> [round(score, 3) for score in scores.tolist()]
+    [0.0, 1.5]
     """
+    model, shared, carts = _checked(kernel, items)
+    count = math.prod(carts.shape[:-1])
+    require_memory(f"scoring {count:,} baskets", count * shared.num_items * shared.dtype.itemsize, (model, carts))
+    scores, found = in_round_shapes(_all_scores, model, carts)
+    raise_for(found, "items", carts, rank=shared.size_bound)
+    return scores
 
+
+def recommend(
+    kernel: AnyKernel | Prepared | Labelled,
+    items: Subsets,
+    k: int,
+    *,
+    candidates: Subsets | None = None,
+    exclude: Subsets | None = None,
+    errors: str = "raise",
+    return_scores: bool = False,
+) -> Any:
+    """The `k` items with the highest `next_item_scores`, best first. Costs what those do.
+
+    Args:
+        kernel: a kernel or a mixture, or for many calls the result of `prepare`. With a `Fit`, the carts,
+            `candidates` and `exclude` hold labels, and the results are lists, with labels and no padding.
+        items: the carts, as subsets `[..., width]`.
+        k: how many items to return.
+        candidates: the only items to choose from, as subsets or boolean masks `[..., M]`, for all carts or one each.
+            With n of them as item numbers, the cost follows n and not M. A mixture that is not prepared also computes
+            its normalisers, in O(CMd²).
+        exclude: items never to return, in the same forms. One that is in the cart still informs the scores.
+        errors: `"drop"` leaves the labels that a `Fit` does not know out of the carts. In `candidates` and `exclude`
+            they are always ignored.
+        return_scores: return `(items, scores)`, with a score of 0 for padding.
+
+    Returns:
+        `[..., k]`. Items of score zero are never recommended, so it ends in padding where too few remain. For a cart
+        of probability zero this raises and says which, or if traced gives only padding and scores of NaN.
+
+    >>> kernel = jndpp.from_features(jnp.diag(jnp.array([1.0, 3.0, 2.0])))
+    >>> jndpp.recommend(kernel, [1], 3).tolist(), jndpp.recommend(kernel, [1], 1, exclude=[2]).tolist()
+    ([2, 0, -1], [0])
+    """
+    require_choice("errors", errors, ("raise", "drop"))
+    if isinstance(kernel, Labelled):
+        chosen, scores = recommend(
+            kernel.kernel,
+            numbers_for(kernel, "items", items, drop_unknown=errors == "drop"),
+            k,
+            candidates=numbers_for(kernel, "candidates", candidates, drop_unknown=True),
+            exclude=numbers_for(kernel, "exclude", exclude, drop_unknown=True),
+            return_scores=True,
+        )
+        labels = labels_for(kernel, chosen)
+        return (labels, _unpadded(np.asarray(scores), np.asarray(chosen))) if return_scores else labels
+
+    (model, shared, carts), k = _checked(kernel, items), as_count("k", k)
+    candidates = None if candidates is None else as_selection("candidates", candidates, shared.num_items)
+    exclude = None if exclude is None else as_selection("exclude", exclude, shared.num_items)
+    shape = batch_shape(items=(carts, 1), candidates=(candidates, 1), exclude=(exclude, 1))
+    arguments = model, carts, candidates, exclude
+    require_memory(f"k={k:,}", 8 * k * math.prod(shape), arguments)
+    best = in_round_shapes(functools.partial(_best, k=round_size(k) if is_local(arguments) else k), *arguments)
+    raise_for(best.fault, "items", carts, rank=shared.size_bound)
+    if not is_traced(best) and (is_full := summary(lambda _, flags: flags, best.is_full)).any():
+        warn(
+            f"items holds a cart{positions('items', is_full)} that fills the kernel's rank, so no item can join it and "
+            f"it gets only padding. {PAST_THE_RANK}"
+        )
+    chosen = resized(best.items, {-1: k})
+    return (chosen, resized(best.scores, {-1: k})) if return_scores else chosen
+
+
+def _checked(kernel: Any, items: Subsets) -> tuple[Any, Any, Any]:
+    """Return what a `Scorer` needs of `kernel`, its shared kernel, and the carts."""
+    bare = kernel._kernel if isinstance(kernel, Prepared) else kernel
+    if bare is not kernel and isinstance(bare, MarginalKernel):
+        raise TypeError("kernel was prepared from a MarginalKernel, which has no L to score subsets with")
+    shared = shared_kernel(bare)
+    carts = as_subsets("items", items, shared.num_items)
+    require_memory(f"items, with carts {carts.shape[-1]:,} wide,", 32 * carts.shape[-1] ** 2, (kernel, carts))
+    return kernel, shared, carts
+
+
+def _unpadded(values: np.ndarray, items: np.ndarray) -> list[Any]:
+    return values[items >= 0].tolist() if values.ndim == 1 else list(map(_unpadded, values, items))
+
+
+@door
+def _all_scores(model: Any, carts: jax.Array) -> tuple[jax.Array, Fault]:
+    scorer = Scorer.of(model)
+
+    def for_one(cart: jax.Array) -> tuple[jax.Array, Fault]:
+        scores, found = scorer.scores(cart)
+        return found.nan_in(scores.values()).astype(scorer.kernel.dtype), found
+
+    return map_requests(for_one, [(carts, 1)], scorer.elements(carts.shape[-1], scorer.kernel.num_items))
+
+
+class _Best(NamedTuple):
     items: jax.Array
     scores: jax.Array
-    exists: jax.Array
-    full: jax.Array
+    fault: Fault
+    is_full: jax.Array
 
 
-class _Request(NamedTuple):
-    """A `cart`, the selection of `candidates` that may be offered or None, and the selection to `exclude` or None."""
+@door
+def _best(model: Any, carts: jax.Array, candidates: jax.Array | None, exclude: jax.Array | None, *, k: int) -> _Best:
+    scorer = Scorer.of(model)
+    num_items, is_listed = scorer.kernel.num_items, candidates is not None and candidates.dtype != bool
 
-    cart: jax.Array
-    candidates: jax.Array | None
-    exclude: jax.Array | None
+    def for_one(cart: jax.Array, candidates: Any, exclude: Any) -> _Best:
+        listed = jnp.sort(candidates) if is_listed else None
+        scores, found = scorer.scores(cart, listed)
+        for selection in (candidates, exclude):
+            found = first_of(found, fault(~is_valid_selection(selection, num_items), Status.BAD_REQUEST))
+        is_offered = found.ok & ~is_selected(exclude, listed, num_items)
+        if listed is not None:
+            is_offered &= listed > jnp.append(PADDING, listed[:-1])  # That leaves out padding and repeats.
+        elif candidates is not None:
+            is_offered &= candidates
+        logs = jnp.where(is_offered, lax.stop_gradient(scores.logs()), -jnp.inf)
+        at = _largest(logs, min(k, len(logs)))
+        items = jnp.where(logs[at] > -jnp.inf, at if listed is None else listed[at], PADDING)
+        values = jnp.where(items >= 0, jax.tree.map(lambda each: each[at], scores).values(), 0)
+        size = size_of(cart)
+        is_full = (size >= scorer.kernel.size_bound) | (listed is None and (size > 0) & (scores.residuals == 0).all())
+        return _Best(padded_to(items, k), found.nan_in(jnp.pad(values, (0, k - len(at)))), found, is_full & (size < num_items))
 
-
-class _Pool(NamedTuple):
-    """The items that get a score.
-
-    Attributes:
-        numbers: their item numbers, `[n]`.
-        scores_after: a function from a cart to their scores `[n]`, and whether the cart has a positive probability.
-        is_catalogue: whether they are all the M items, in order.
-    """
-
-    numbers: jax.Array
-    scores_after: Callable[[jax.Array], tuple[Scores, jax.Array]]
-    is_catalogue: bool
-
-
-@compiled
-def best_items(
-    scorer: Scorer, items: jax.Array, candidates: jax.Array | None, exclude: jax.Array | None, *, k: int
-) -> Best:
-    """Return the `k` best items to add to each of the carts `items` `[..., width]`.
-
-    `candidates` are the only items that may be offered, and `exclude` are items that may not be. Each is None, subsets
-    `[..., n]` or masks `[..., M]`. The leading axes of the three arrays broadcast. Where the candidates are subsets,
-    no other item is scored, so that the cost follows n and not M.
-    """
-    batch_shape = np.broadcast_shapes(*(each.shape[:-1] for each in (items, candidates, exclude) if each is not None))
-    listed = None if candidates is None or candidates.dtype == bool else candidates
-    # Setting up a pool takes a pass over its items. That is done once, unless each cart has a list of its own.
-    has_own_pools = listed is not None and listed.ndim > 1
-    shared_pool = None if has_own_pools else _pool_of(scorer, listed)
-
-    def for_each_cart(array: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(array, (*batch_shape, array.shape[-1]))
-
-    # A selection with no leading axes serves all the carts. It is left out of the batch, and so is not copied.
-    batch = _Request(
-        cart=for_each_cart(items),
-        candidates=None if candidates is None or candidates.ndim == 1 else for_each_cart(candidates),
-        exclude=None if exclude is None or exclude.ndim == 1 else for_each_cart(exclude),
-    )
-
-    def answer(own: _Request) -> Best:
-        request = _Request(
-            cart=own.cart,
-            candidates=candidates if own.candidates is None else own.candidates,
-            exclude=exclude if own.exclude is None else own.exclude,
-        )
-        pool = _pool_of(scorer, request.candidates) if shared_pool is None else shared_pool
-        return _best_for_cart(scorer, pool, request, k)
-
-    # The working memory of one cart, in array elements, decides how many carts are answered at a time.
-    pool_size = scorer.parts.num_items if listed is None else listed.shape[-1]
-    elements = scorer.elements(items.shape[-1], pool_size)
-    if has_own_pools:  # Each cart also gathers the kernel's data for every one of its candidates.
-        elements += pool_size * scorer.elements(1, 0)
-    return map_in_chunks(answer, batch, batch_shape, elements)
+    elements = scorer.elements(carts.shape[-1], num_items)
+    if candidates is not None and is_listed:  # Each cart may gather the rows of its own candidates.
+        elements = scorer.elements(carts.shape[-1] + min(scorer.kernel.table.shape[1], 512), candidates.shape[-1])
+    return map_requests(for_one, [(carts, 1), (candidates, 1), (exclude, 1)], elements)
 
 
-def _pool_of(scorer: Scorer, listed: jax.Array | None) -> _Pool:
-    """Return the pool of the items in the subset `listed`, each taken once, or of all the items if it is None."""
-    if listed is None:
-        numbers = jnp.arange(scorer.parts.num_items, dtype=jnp.int32)
-        return _Pool(numbers=numbers, scores_after=scorer.among(None), is_catalogue=True)
-    numbers = distinct(listed)
-    return _Pool(numbers=numbers, scores_after=scorer.among(numbers), is_catalogue=False)
+def _largest(logs: jax.Array, k: int) -> jax.Array:
+    """Return the positions of the `k` largest values, best first, and the lowest first among equals."""
 
+    def top(origin: jax.Array) -> jax.Array:  # A CPU's `top_k` sorts all the values unless they are float32.
+        return lax.top_k((logs - linalg.finite_or_zero(origin)).astype(jnp.float32), k)[1]
 
-def _best_for_cart(scorer: Scorer, pool: _Pool, request: _Request, k: int) -> Best:
-    """Return the `k` best items of the `pool` for one request, with no leading axes."""
-    cart, candidates, exclude = request
-
-    # Items are ranked by the logs of their scores, which do not overflow. One that may not be offered gets −inf.
-    scores, exists = pool.scores_after(cart)
-    logs = lax.stop_gradient(scores.logs())
-    if candidates is not None:
-        exists &= is_valid_selection(candidates, scorer.parts.num_items)
-        if pool.is_catalogue:  # Any other pool holds only candidates.
-            logs = jnp.where(_is_selected(pool, candidates), logs, -jnp.inf)
-    if exclude is not None:
-        exists &= is_valid_selection(exclude, scorer.parts.num_items)
-        logs = jnp.where(_is_selected(pool, exclude), -jnp.inf, logs)
-
-    # Take the best. A pool of fewer than k items leaves places at the end to be padded.
-    top_logs, positions = lax.top_k(logs, min(k, len(logs)))
-    is_offered, pad_widths = exists & (top_logs > -jnp.inf), (0, k - len(top_logs))
-    top_scores = jnp.pad(jnp.where(is_offered, scores.values()[positions], 0), pad_widths)
-    top_scores = jnp.where(exists, top_scores, jnp.nan)
-
-    # `parts.size_bound` bounds the rank by the kernel's shapes. A lower rank shows where every item has the score zero
-    # even before its quality is applied, which is what `scores.unit` holds. Only the whole catalogue can show that. An
-    # empty cart has used nothing up, even where a skew-symmetric kernel gives every single item the score zero.
-    none_can_join = (size_of(cart) > 0) & (scores.unit == 0).all() if pool.is_catalogue else False
-    full = (size_of(cart) >= scorer.parts.size_bound) | none_can_join
-
-    top_items = jnp.pad(jnp.where(is_offered, pool.numbers[positions], PADDING), pad_widths, constant_values=PADDING)
-    return Best(items=top_items, scores=top_scores, exists=exists, full=full)
-
-
-def _is_selected(pool: _Pool, selection: jax.Array) -> jax.Array:
-    """Return whether each item of the `pool` is in the `selection`, `[n]`."""
-    if selection.dtype == bool:
-        return selection[pool.numbers]
-    return is_among(pool.numbers, selection, pool.is_catalogue)
+    rough = logs[top(logs.max())]
+    # Measured from the last of those, the values that decide who is in keep their digits.
+    at = top(jnp.where(rough > -jnp.inf, rough, logs.max()).min(initial=jnp.inf))
+    return lax.sort((-logs[at], at), num_keys=2)[1]

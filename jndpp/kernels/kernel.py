@@ -1,136 +1,107 @@
-"""The low-rank kernel types: the L-ensemble `Kernel`, and its `MarginalKernel`.
+"""Kernels that are given by features, and what every L-ensemble L = Q^½ (diag(δ) + S) Q^½ has in common."""
 
-An L-ensemble over M items gives a subset Y the probability det(L_Y) / det(I + L) (Kulesza and Taskar 2012, section
-2.2). Here L = Q^½ (diag(δ) + Z X Zᵀ) Q^½. The low-rank part is as in Han et al. (2022), section 2: Z `[M, d]` holds d
-features for each item, and the inner matrix X `[d, d]` need not be symmetric. The extra diagonal δ and the diagonal
-matrix of qualities Q are optional.
-
-These classes only check and hold arrays. Computations take the same arrays as the `Parts` of `parts.py`.
-"""
-
-import copy
-import dataclasses
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jndpp.kernels.validity import checked_diagonal, checked_factors, checked_inner, checked_log_quality
-from jndpp.numerics.pytrees import exportable
-
-Class = TypeVar("Class", bound=type["Frozen"])
-
-# `from_features` does not store an identity X for a kernel with more features than this. It is a round choice, at which
-# X takes 64 MiB in float32.
-WIDEST_STORED = 4096
-# Reading an identity that is not stored builds it as a JAX array up to this many features, where it takes 1 GiB in
-# float32. A wider one is returned as a NumPy view that takes O(d) memory.
-_WIDEST_BUILT = 4 * WIDEST_STORED
+from jndpp.kernels.arguments import as_diagonal, as_factors, as_features, as_log_quality, as_semidefinite
+from jndpp.kernels.subsets import take
+from jndpp.numerics.checks import as_real
+from jndpp.numerics.door import compiled
+from jndpp.numerics.memory import require_memory
+from jndpp.numerics.placement import light_work
+from jndpp.numerics.pytrees import Frozen, pytree
+from jndpp.numerics.wide import wide_eps, widen
 
 
-class Frozen:
-    """The base of the kernel types and `Mixture`: frozen dataclasses whose constructors check their arguments.
+class Ensemble(Frozen):
+    """An L-ensemble, read entry by entry. The methods are for use inside a program, and return wide arrays.
 
-    The `pytree` decorator makes the fields the children of a pytree. JAX rebuilds pytrees around tracers and
-    placeholders that would fail the checks, so this class provides ways to build an instance without them.
+    Their `items`, `rows` and `columns` are vectors of item numbers, or None for all. Padding reads item 0.
     """
 
-    # The names of the fields, which `dataclass` fills in.
-    __match_args__: ClassVar[tuple[str, ...]]
-    # The names of trailing fields that are children of the pytree only in an instance that has set them. Other
-    # instances keep the tree structure of a class without these fields, and so match checkpoints that lack them.
-    # Children are restored by position, so they must be set all together or not at all.
-    _optional: ClassVar[tuple[str, ...]] = ()
+    diagonal: jax.Array | None
+    log_quality: jax.Array | None
 
-    @classmethod
-    def _unchecked(cls, *values: Any) -> Self:
-        """Return an instance with these `values` in the order of its fields, without the constructor's checks.
+    @property
+    def table(self) -> Any:
+        """The array with a row for each item, after any batch axes: the features, the points or the matrix."""
+        raise NotImplementedError
 
-        It is for fields that are valid by construction, and for JAX, which fills pytrees with arbitrary leaves.
-        """
-        instance = object.__new__(cls)
-        vars(instance).update(zip(cls.__match_args__, values, strict=False))
-        return instance
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of results."""
+        return self.table.dtype
 
-    def _replace(self, **changes: Any) -> Self:
-        """Return a copy with these attributes replaced, without the constructor's checks."""
-        instance = copy.copy(self)
-        vars(instance).update(changes)
-        return instance
+    @property
+    def noise(self) -> float:
+        """The relative error of an entry of S."""
+        return wide_eps()
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={vars(self).get(name)!r}' for name in self.__match_args__)})"
+    @property
+    def num_items(self) -> int:
+        """M, the size of the catalogue."""
+        return self.table.shape[-2]
 
+    @property
+    def size_bound(self) -> int:
+        """The most items that a sample can have, as far as shapes tell."""
+        return self.num_items
 
-def pytree(cls: Class) -> Class:
-    """Register a `Frozen` class as a pytree whose children are its fields, and make it serialisable by `jax.export`."""
-    keys = [jax.tree_util.GetAttrKey(name) for name in cls.__match_args__]
+    def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        """Return a block of S."""
+        raise NotImplementedError
 
-    def children(instance: Frozen) -> list[tuple[Any, Any]]:
-        fields = vars(instance)
-        return [(key, fields.get(key.name)) for key in keys if key.name in fields or key.name not in cls._optional]
+    def own(self, items: jax.Array | None) -> jax.Array:
+        """Return S_ii."""
+        raise NotImplementedError
 
-    jax.tree_util.register_pytree_with_keys(
-        cls, lambda each: (children(each), None), lambda _, leaves: cls._unchecked(*leaves)
-    )
-    return exportable(cls)
+    def added(self, items: jax.Array | None) -> jax.Array:
+        """Return δ_i."""
+        return self._or_zeros(self.diagonal, items)
+
+    def log_qualities(self, items: jax.Array | None = None) -> jax.Array:
+        return self._or_zeros(self.log_quality, items)
+
+    def _or_zeros(self, values: jax.Array | None, items: jax.Array | None) -> jax.Array:
+        if values is None:
+            return jnp.zeros(self.num_items if items is None else items.shape)
+        return widen(take(values, items))
 
 
 class _Inner:
-    """The descriptor behind the field `inner`, which lets a very wide kernel leave an identity X unstored.
-
-    Such a kernel holds None in its `__dict__`, and so has no pytree leaf for X. Reading `kernel.inner` still gives a
-    matrix, which is made at that moment. For any other kernel the descriptor returns what was stored.
-    """
+    """The field `inner`, which reads as the identity where None is stored."""
 
     def __get__(self, kernel: Any, _: type | None = None) -> jax.Array:
         if kernel is None:
             raise AttributeError("inner")  # This tells `dataclass` that the field has no default.
-        if not omits_inner(kernel):
-            return vars(kernel)["inner"]
+        if kernel.stored_inner is not None:
+            return kernel.stored_inner
         *batch, _, width = kernel.features.shape
-        if width > _WIDEST_BUILT:
-            # Each row of the identity is a window of d entries on one vector of 2d − 1 zeros with a 1 in its middle.
-            one_hot = (np.arange(1 - width, width) == 0).astype(kernel.features.dtype)
-            identity: Any = np.lib.stride_tricks.sliding_window_view(one_hot, width)[::-1]
-            return np.broadcast_to(identity, (*batch, width, width)) if batch else identity  # type: ignore[return-value]
-        return jnp.broadcast_to(jnp.eye(width, dtype=kernel.features.dtype), (*batch, width, width))
+        if width <= 2**14:
+            return jnp.broadcast_to(jnp.eye(width, dtype=kernel.dtype), (*batch, width, width))
+        # A wider one is a view of O(d) memory: each row is a window on one vector with a 1 in its middle.
+        one_hot = (np.arange(1 - width, width) == 0).astype(kernel.dtype)
+        windows = np.lib.stride_tricks.sliding_window_view(one_hot, width)[::-1]
+        return np.broadcast_to(windows, (*batch, width, width))  # type: ignore[return-value]
 
     def __set__(self, kernel: Any, value: Any) -> None:
         vars(kernel)["inner"] = value
 
 
-@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class _LowRank(Frozen):
-    """The fields of a matrix diag(diagonal) + features · inner · featuresᵀ, which both kernel types share."""
-
-    features: jax.Array
-    inner: _Inner = _Inner()
-    diagonal: jax.Array | None = None
-
-    def __init__(self, features: ArrayLike, inner: ArrayLike, diagonal: ArrayLike | None = None) -> None:
-        features, inner = checked_factors(features, inner, "features", "inner")
-        vars(self).update(features=features, inner=inner, diagonal=checked_diagonal(diagonal, features))
-
-    @property
-    def num_items(self) -> int:
-        """M, the size of the catalogue."""
-        return self.features.shape[-2]
-
-
 @pytree
-@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Kernel(_LowRank):
+class Kernel(Ensemble):
     """The L-ensemble P(Y) = det(L_Y) / det(I + L), for L = Q^½ (diag(δ) + Z X Zᵀ) Q^½. A frozen pytree.
 
     Building one checks it in O(Md + d³), as `from_features` does.
 
     Attributes:
         features: Z, `[M, d]`, one row an item.
-        inner: X, `[d, d]`, with a positive semidefinite symmetric part. Above 4,096 features, the identity that
-            `from_features` supplies is no leaf of the pytree, and is made when it is read.
+        inner: X, `[d, d]`, with a positive semidefinite symmetric part. The identity of `from_features(Z)` is no leaf
+            of the pytree, and is made when it is read.
         diagonal: δ ≥ 0, `[M]`, or None for zero.
         log_quality: the log of the diagonal of Q, `[M]`, or None for the identity. See `reweight`.
 
@@ -138,16 +109,10 @@ class Kernel(_LowRank):
     5
     """
 
+    features: jax.Array
+    inner: _Inner = _Inner()
+    diagonal: jax.Array | None = None
     log_quality: jax.Array | None = None
-    # The next two attributes are notes that some constructors set on an instance. They are declared `ClassVar` only to
-    # keep them out of the dataclass's fields and the pytree, so a kernel that JAX has rebuilt has lost them.
-    #
-    # `from_dense` sets this if the small eigenvalues of its matrix cannot be told from rounding error. It holds the
-    # relative error of the matrix's entries and the name of its dtype, for warnings. See `entry_error_of`.
-    _blur: ClassVar[tuple[float, str] | None] = None
-    # A constructor that builds X as a block-diagonal matrix, an identity followed by a skew-symmetric block C, sets
-    # this to (X, C). C is None if X is just the identity. It lets computations skip work. See `built_inner`.
-    _built: ClassVar[tuple[jax.Array, jax.Array | None] | None] = None
 
     def __init__(
         self,
@@ -156,17 +121,44 @@ class Kernel(_LowRank):
         diagonal: ArrayLike | None = None,
         log_quality: ArrayLike | None = None,
     ) -> None:
-        super().__init__(features, inner, diagonal)
-        if log_quality is not None:
-            log_quality = checked_log_quality(log_quality, self.num_items, self.features.dtype)
-        vars(self).update(inner=checked_inner("inner", self.inner), log_quality=log_quality)
+        features, inner = as_factors(features, inner, "features", "inner")
+        vars(self).update(
+            features=features,
+            inner=as_semidefinite("inner", inner),
+            diagonal=as_diagonal(diagonal, features, features.dtype),
+            log_quality=None if log_quality is None else as_log_quality(log_quality, len(features), features.dtype),
+        )
+
+    @property
+    def stored_inner(self) -> jax.Array | None:
+        """X, or None where it is declared to be the identity."""
+        return vars(self)["inner"]
+
+    @property
+    def table(self) -> jax.Array:
+        return self.features
+
+    @property
+    def size_bound(self) -> int:
+        return min(self.features.shape[-2:]) if self.diagonal is None else self.num_items
+
+    def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        return self._mixed(rows) @ widen(take(self.features, columns)).T
+
+    def own(self, items: jax.Array | None) -> jax.Array:
+        return (self._mixed(items) * widen(take(self.features, items))).sum(axis=-1)
+
+    def _mixed(self, items: jax.Array | None) -> jax.Array:
+        rows = widen(take(self.features, items))
+        return rows if self.stored_inner is None else rows @ widen(self.stored_inner)
 
 
 @pytree
-class MarginalKernel(_LowRank):
+class MarginalKernel(Frozen):
     """The marginal kernel K = diag(p) + Z W Zᵀ, in which P(S ⊆ Y) = det(K_S). A frozen pytree.
 
-    `to_dense` and the Cholesky sampler take it. Build one directly for a process that has no L, such as a projection.
+    `inclusion_probs`, `log_marginal`, `expected_size`, `to_dense` and the Cholesky sampler take it. Build one directly
+    for a process that has no L, such as a projection.
 
     Attributes:
         features: Z, `[M, d]`.
@@ -178,49 +170,80 @@ class MarginalKernel(_LowRank):
     [0, 1]
     """
 
+    features: jax.Array
+    inner: jax.Array
+    diagonal: jax.Array | None = None
 
-def is_plain(kernel: Kernel) -> bool:
-    """Return whether L is just Z X Zᵀ, with no extra diagonal and no qualities."""
-    return kernel.diagonal is None and kernel.log_quality is None
+    def __init__(self, features: ArrayLike, inner: ArrayLike, diagonal: ArrayLike | None = None) -> None:
+        features, inner = as_factors(features, inner, "features", "inner")
+        vars(self).update(features=features, inner=inner, diagonal=as_diagonal(diagonal, features, features.dtype))
+
+    @property
+    def num_items(self) -> int:
+        """M, the size of the catalogue."""
+        return self.features.shape[-2]
+
+    @property
+    def entries(self) -> Kernel:
+        """The same matrix as an `Ensemble`, to read its entries and minors."""
+        return Kernel._unchecked(self.features, self.inner, self.diagonal, None)
 
 
-def entry_error_of(kernel: Frozen) -> tuple[float, str]:
-    """Return the relative error of the entries of the matrix that `from_dense` was given, and the name of its dtype.
+def from_features(Z: ArrayLike, X: ArrayLike | None = None, *, diagonal: ArrayLike | None = None) -> Kernel:
+    """The kernel L = diag(δ) + Z X Zᵀ. Costs O(Md), and O(d³) to check an X.
 
-    The result is (0, "") if the kernel did not come from `from_dense`, or if the eigenvalues that were kept are all
-    well above that error, so that the matrix's rank was not in doubt.
+    Args:
+        Z: `[M, d]`, one row an item. Longer rows are likelier, and parallel rows exclude each other.
+        X: `[d, d]` with a positive semidefinite symmetric part. A traced X that has none gives a kernel of NaN. By
+            default it is the identity, which is not stored and has no gradient.
+        diagonal: δ ≥ 0, a scalar or `[M]`. Without it, no sample has more than d items.
+
+    >>> jndpp.to_dense(jndpp.from_features([[1, 0], [1, 1]], diagonal=0.5)).tolist()
+    [[1.5, 1.0], [1.0, 2.5]]
     """
-    return getattr(kernel, "_blur", None) or (0.0, "")
+    if X is None:
+        return _assembled(as_features("Z", Z), None, diagonal)
+    features, inner = as_factors(Z, X, "Z", "X")
+    return _assembled(features, as_semidefinite("X", inner), diagonal)
 
 
-def omits_inner(kernel: _LowRank) -> bool:
-    """Return whether X is an identity that the kernel does not store, because d is above `WIDEST_STORED`."""
-    return vars(kernel)["inner"] is None and getattr(kernel.features, "shape", (0,))[-1] > WIDEST_STORED
+def from_factors(
+    V: ArrayLike | None, B: ArrayLike | None = None, D: ArrayLike | None = None, *, diagonal: ArrayLike | None = None
+) -> Kernel:
+    """The paper's kernel L = V Vᵀ + B (D − Dᵀ) Bᵀ, with features [V, B]. Costs O(Md + d²).
 
+    Args:
+        V: `[M, K]`, the symmetric part, through which items repel. May be None.
+        B: `[M, J]`, the features of the skew part, through which items attract. May be None.
+        D: `[J, J]`, given exactly when B is.
+        diagonal: a scalar or `[M]` to add to the diagonal, as in `from_features`.
 
-def built_inner(kernel: Kernel | MarginalKernel) -> tuple[bool, jax.Array | None]:
-    """Return whether X is known to be block-diagonal, an identity followed by a skew-symmetric block C, and that C.
-
-    The result is (True, None) if X is known to be the identity, and (False, None) if nothing is known. The note that a
-    constructor left counts only while X is the very array that the constructor built, as a caller may have replaced it.
+    >>> jndpp.to_dense(jndpp.from_factors(None, jnp.eye(2), [[0, 3], [0, 0]])).tolist()
+    [[0.0, 3.0], [-3.0, 0.0]]
     """
-    if omits_inner(kernel):
-        return True, None
-    inner, skew_block = getattr(kernel, "_built", None) or (None, None)
-    return (True, skew_block) if inner is kernel.inner else (False, None)
+    if (B is None) != (D is None):
+        raise ValueError(f"B and D must be given together, but {'B' if B is None else 'D'} is None")
+    if B is None:
+        if V is None:
+            raise ValueError("V and B are both None; a kernel needs at least one of them")
+        return _assembled(as_features("V", V), None, diagonal)
+    features, mixing = as_factors(B, D, "B", "D")
+    if V is not None:
+        symmetric = as_real("V", V, 2)
+        if len(symmetric) != len(features):
+            raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {features.shape}")
+        features = light_work(lambda xp, *halves: xp.concatenate(halves, axis=1), symmetric, features)
+    width = features.shape[1]
+    require_memory(f"the inner matrix for V and B of {width:,} columns", width**2 * features.itemsize, features)
+    return _assembled(features, _inner_of(mixing, width=width, dtype=features.dtype), diagonal)
 
 
-def require_kernel(kernel: Any, allow_marginal: bool = False) -> None:
-    """Raise unless `kernel` is one `Kernel` and not a batch. With `allow_marginal`, a `MarginalKernel` passes too."""
-    if hasattr(kernel, "log_weights"):  # This recognises a `Mixture`, whose module imports this one.
-        raise TypeError(
-            "kernel is a Mixture, for which this has no meaning, since it has no single L; "
-            "take a component with reweight(mixture.kernel, mixture.log_quality[c])"
-        )
-    if not isinstance(kernel, _LowRank if allow_marginal else Kernel):
-        raise TypeError(
-            f"kernel must be a Kernel, got {type(kernel).__name__}; "
-            "build one with from_similarity, from_points, from_features, from_factors or from_dense, or take Fit.kernel"
-        )
-    if kernel.features.ndim != 2:
-        raise ValueError(f"kernel is a batch, with features of shape {kernel.features.shape}; map over it with vmap")
+def _assembled(features: jax.Array, inner: jax.Array | None, diagonal: Any) -> Kernel:
+    return Kernel._unchecked(features, inner, as_diagonal(diagonal, features, features.dtype), None)
+
+
+@compiled
+def _inner_of(D: jax.Array, *, width: int, dtype: Any) -> jax.Array:
+    """Return the block-diagonal X of an identity and then D − Dᵀ."""
+    start = width - len(D)
+    return (jnp.diag(jnp.arange(width) < start) + jnp.pad(D - D.T, (start, 0))).astype(dtype)

@@ -1,15 +1,5 @@
-"""The `Mixture` type, and the functions that take any kind of kernel apart.
+"""Mixtures, qualities, and the checks of what kind of kernel an argument is."""
 
-A mixture of C components over M items has P(Y) = Σ_c π_c det((L_c)_Y) / det(I + L_c), with weights π_c that sum to 1.
-The components L_c = Q_c^½ L Q_c^½ share one L-ensemble L, and differ in their diagonal matrices of qualities Q_c. An
-NDPP is a DPP whose L need not be symmetric. An item is "banned" where its log-quality is −inf.
-
-The shared L is a `Kernel`, given by features, or a `SimilarityKernel`, given entry by entry. Compiled code takes the
-arrays of the first as `Parts` and those of the second as `Pairwise`. A value is "traced" if it is a placeholder inside
-a JAX transformation such as `jit`. It cannot be checked then, so a bad one becomes NaN instead of raising.
-"""
-
-import dataclasses
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -17,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jndpp.kernels.kernel import Frozen, Kernel, pytree, require_kernel
-from jndpp.kernels.parts import Parts, parts_of
-from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
-from jndpp.kernels.validity import checked_log_quality, checked_logs
+from jndpp.kernels.arguments import as_log_quality, as_logs
+from jndpp.kernels.kernel import Ensemble, Kernel, MarginalKernel
+from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.numerics.checks import as_numeric
-from jndpp.numerics.placement import constant, is_traced, summary
+from jndpp.numerics.placement import constant, is_traced, light_work, summary
+from jndpp.numerics.pytrees import Frozen, pytree
+from jndpp.numerics.status import Status
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Mixture(Frozen):
     """A mixture of NDPPs that share one kernel and differ in quality. A frozen pytree; building one costs O(CM).
 
@@ -48,10 +38,8 @@ class Mixture(Frozen):
     log_quality: jax.Array
     log_weights: jax.Array
     empty_prob: jax.Array | None = None
-    # The log-odds of `empty_prob`. Only `condition` sets this, because its `empty_prob` can be so near 0 or 1 that the
-    # probability itself rounds to one of them.
-    _empty_log_odds: jax.Array | None = dataclasses.field(default=None, repr=False)
-    _optional = ("empty_prob", "_empty_log_odds")
+    # `condition` sets this too, since its `empty_prob` can be so near 0 or 1 that it rounds to one of them.
+    _empty_log_odds: jax.Array | None = None
 
     def __init__(
         self,
@@ -61,23 +49,20 @@ class Mixture(Frozen):
         *,
         empty_prob: ArrayLike | None = None,
     ) -> None:
-        if isinstance(kernel, Mixture):
-            require_kernel(kernel)  # This raises, since mixtures cannot be nested.
-        dtype = table_of(shared_kernel(kernel))[1]
-        qualities = checked_log_quality(log_quality, kernel.num_items, dtype, ndim=2)
+        dtype = single_kernel(kernel).dtype
+        qualities = as_log_quality(log_quality, kernel.num_items, dtype, ndim=2)
         if not len(qualities):
             raise ValueError(f"log_quality must have a row for at least one component, got shape {qualities.shape}")
         weights = as_numeric("log_weights", np.zeros(len(qualities)) if log_weights is None else log_weights, 1)
         if len(weights) != len(qualities):
             raise ValueError(f"log_weights must have {len(qualities)} entries, one a component; got {len(weights)}")
-        weights = checked_logs("log_weights", weights, dtype)
+        weights = as_logs("log_weights", weights, dtype)
         if not is_traced(weights) and (np.asarray(weights) == -np.inf).all():
             raise ValueError("log_weights are all −inf, but some component must have a weight")
-        vars(self).update(kernel=kernel, log_quality=qualities, log_weights=weights)
-        if empty_prob is not None:
-            vars(self).update(empty_prob=_checked_empty_prob(empty_prob, dtype))
-            if not is_traced(self) and np.asarray(self.empty_prob) != 1 and not _allows_an_item(self):
-                raise nothing_but_empty()
+        prob = None if empty_prob is None else _as_prob(empty_prob, dtype)
+        vars(self).update(kernel=kernel, log_quality=qualities, log_weights=weights, empty_prob=prob)
+        if prob is not None and not is_traced(self) and np.asarray(prob) != 1 and _bans_all(self):
+            raise ValueError(Status.ONLY_EMPTY.value)
 
     @property
     def num_items(self) -> int:
@@ -85,15 +70,7 @@ class Mixture(Frozen):
         return self.kernel.num_items
 
 
-def nothing_but_empty() -> ValueError:
-    """Return the error for an `empty_prob` below 1 in a mixture that can draw only the empty set."""
-    return ValueError(
-        "empty_prob leaves some probability to other subsets, but this mixture can draw only the empty set"
-    )
-
-
-def _checked_empty_prob(empty_prob: Any, dtype: Any) -> jax.Array:
-    """Return `empty_prob` as a scalar in `dtype`. Outside [0, 1] it raises, or is NaN if it is traced."""
+def _as_prob(empty_prob: Any, dtype: Any) -> jax.Array:
     prob = as_numeric("empty_prob", empty_prob, 0)
     if is_traced(prob):
         return jnp.where((prob >= 0) & (prob <= 1), prob.astype(dtype), jnp.nan)
@@ -102,58 +79,63 @@ def _checked_empty_prob(empty_prob: Any, dtype: Any) -> jax.Array:
     return constant(float(prob), dtype)
 
 
-def _allows_an_item(mixture: Mixture) -> bool:
-    """Return whether a concrete mixture has an item that is not plainly impossible in all of its components.
-
-    Such an item is not banned in the shared kernel, is not banned in some component of positive weight, and has a
-    nonzero feature or a positive diagonal. This is only a quick test. A mixture that passes it but can draw nothing is
-    found out when its normalisers are computed.
-    """
-    parts = structure_of(mixture)
-
-    def allows(
-        _: Any, component_quality: Any, log_weights: Any, shared_quality: Any, features: Any, diagonal: Any
-    ) -> Any:
-        in_a_component = ((component_quality > -np.inf) & (log_weights[:, None] > -np.inf)).any(axis=0)
-        not_banned = in_a_component & (shared_quality > -np.inf)
-        return (not_banned & (features.any(axis=1) | (diagonal > 0))).any()
-
-    # A `SimilarityKernel` has no features to look at, so a stand-in lets all its items pass that part of the test.
-    features = parts.features if isinstance(parts, Parts) else np.ones((1, 1))
-    shared_quality, diagonal = (0.0 if each is None else each for each in (parts.log_quality, parts.diagonal))
-    # `summary` calls `allows` on the arrays where they lie, with `numpy` or `jax.numpy` as an unused first argument.
-    return bool(summary(allows, mixture.log_quality, mixture.log_weights, shared_quality, features, diagonal))
+def _bans_all(mixture: Mixture) -> bool:
+    shared = 0.0 if mixture.kernel.log_quality is None else mixture.kernel.log_quality
+    logs = mixture.log_quality, mixture.log_weights, shared
+    return bool(summary(lambda _, own, weights, shared: (own + weights[:, None] + shared).max() == -np.inf, *logs))
 
 
-# The type variable of a function that returns the same kind of kernel as it was given.
+# A function of this type variable returns the same kind of kernel as it was given.
 Process = TypeVar("Process", Kernel, SimilarityKernel, Mixture)
 AnyKernel: TypeAlias = Kernel | SimilarityKernel | Mixture
 
 
+def single_kernel(kernel: Any) -> Any:
+    """Return `kernel`, or raise unless it is one L-ensemble."""
+    if isinstance(kernel, Mixture):
+        raise TypeError(
+            "kernel is a Mixture, for which this has no meaning, since it has no single L; "
+            "take a component with reweight(mixture.kernel, mixture.log_quality[c])"
+        )
+    if not isinstance(kernel, Ensemble):
+        raise TypeError(
+            f"kernel must be a Kernel, got {type(kernel).__name__}; "
+            "build one with from_similarity, from_points, from_features, from_factors or from_dense, or take Fit.kernel"
+        )
+    if batch := kernel.table.shape[:-2]:
+        raise ValueError(f"kernel is a batch, of shape {batch}; map over it with vmap")
+    return kernel
+
+
 def shared_kernel(kernel: Any) -> Any:
-    """Return `kernel` itself, or the one that a mixture's components share. Raise for a batch or any other type."""
-    if isinstance(kernel, Mixture) and kernel.log_quality.ndim != 2:
-        raise ValueError(f"kernel is a batch of mixtures, of shape {kernel.log_quality.shape}; map over it with vmap")
-    shared = kernel.kernel if isinstance(kernel, Mixture) else kernel
-    if not isinstance(shared, SimilarityKernel):
-        require_kernel(shared)
-    elif (table := table_of(shared)[0]).ndim != 2:
-        raise ValueError(f"kernel is a batch, of shape {table.shape[:-2]}; map over it with vmap")
-    return shared
+    """Return one L-ensemble, or the one that a mixture's components share. Raise for anything else."""
+    if not isinstance(kernel, Mixture):
+        return single_kernel(kernel)
+    if batch := kernel.log_quality.shape[:-2]:
+        raise ValueError(f"kernel is a batch of mixtures, of shape {batch}; map over it with vmap")
+    return single_kernel(kernel.kernel)
 
 
-def table_of(kernel: Kernel | SimilarityKernel) -> tuple[jax.Array, Any]:
-    """Return the array in which a kernel has one row for each item, and the dtype of L.
+def entries_of_kernel(kernel: Any) -> Any:
+    """Return `shared_kernel(kernel)`, or the matrix of a `MarginalKernel`."""
+    return shared_kernel(kernel.entries if isinstance(kernel, MarginalKernel) else kernel)
 
-    The array is the features, the points or the similarity matrix. Its second axis from the end has length M, and any
-    axes before that are those of a batch of kernels. Its dtype can differ from that of L, as points may be integers.
+
+def reweight(kernel: Process, log_quality: ArrayLike) -> Process:
+    """The kernel in which P(Y) ∝ exp(Σ log_quality over Y) · det(L_Y). Costs O(M), and is differentiable.
+
+    Args:
+        kernel: a kernel, or a mixture, whose weights stay as they are. Any quality that it has is added to. In a
+            mixture the formula holds within each component, so there even a constant changes the sets of a fixed size.
+        log_quality: `[M]`, of any finite range, since it is never exponentiated. −inf bans an item.
+
+    >>> similar = jndpp.from_features([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]])
+    >>> jndpp.greedy_map(jndpp.reweight(similar, [200.0, 201.0, 199.0]), 2).tolist()
+    [1, 2]
     """
-    if isinstance(kernel, SimilarityKernel):
-        return pairwise_of(kernel).source.table, pairwise_of(kernel).dtype
-    return kernel.features, kernel.features.dtype
-
-
-def structure_of(kernel: Any) -> Parts | Pairwise:
-    """Return the arrays of `kernel`, or of a mixture's shared kernel, in the form that compiled code takes."""
-    shared = shared_kernel(kernel)
-    return pairwise_of(shared) if isinstance(shared, SimilarityKernel) else parts_of(shared)
+    if isinstance(kernel, Mixture):
+        return kernel._replace(kernel=reweight(kernel.kernel, log_quality))
+    logs = as_log_quality(log_quality, single_kernel(kernel).num_items, kernel.dtype)
+    if kernel.log_quality is not None:
+        logs = light_work(lambda _, old, new: old + new, kernel.log_quality, logs)
+    return kernel._replace(log_quality=logs)

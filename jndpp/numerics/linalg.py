@@ -1,34 +1,44 @@
-"""Factorisations of small matrices that are safe under any `vmap`, and arithmetic that is safe at zero and −inf.
+"""Factorisations that are safe under any `vmap`, and arithmetic that is safe at zero and −inf.
 
-On a CPU, JAX factorises matrices with LAPACK, and two batched LAPACK calls that run at once can deadlock. So all
-factorisations in the package's JAX code go through this module, where the decorator `in_turn_on_cpu` makes `vmap` take
-the matrices of a batch one after another. JAX cannot differentiate such a function in reverse mode, so those that need
-a derivative have it written out as a `custom_jvp`. The decorator `full_precision` keeps GPUs and TPUs from rounding the
-inputs of a matrix product to fewer digits.
-
-A is the argument `matrix`, which is square, `[n, n]`, unless a docstring says otherwise, and dA is its tangent. eps is
-the machine epsilon of the dtype. A "constant" is an array that carries no derivative.
+Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, so every factorisation in the package
+goes through `in_turn_on_cpu` here. JAX cannot transpose that, so those that need a derivative have it written out.
 """
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy.linalg import lu_solve, solve_triangular
 
-from jndpp.numerics.batching import batched_like
-from jndpp.numerics.devices import full_precision, in_turn_on_cpu
+from jndpp.numerics.sharding import with_inferred_sharding
+from jndpp.numerics.wide import full_precision, on_cpu
 
-# The largest power of two whose square fits in an int32. Up to this n, an int32 can index a flattened n×n matrix.
-_MAX_FLATTENED = 2**15
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def in_turn_on_cpu(function: Function) -> Function:
+    """Make `vmap` run `function` on one element of a batch after another on a CPU, and as usual elsewhere."""
+    function = full_precision()(function)
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batch(_: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched))
+        in_turn, side_by_side = jax.vmap(sequential_vmap(function), axes), jax.vmap(function, axes)
+        either = functools.partial(lax.platform_dependent, cpu=in_turn, default=side_by_side)
+        results = with_inferred_sharding({True: in_turn, False: side_by_side, None: either}[on_cpu()], arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return cast(Function, wrapped)
 
 
 def noise_level(array: jax.Array | np.ndarray) -> float:
-    """Return 16 eps for the dtype of `array`: the relative size below which a quantity is taken for rounding error.
-
-    The values of `array` play no part. The factor 16 is a round choice: a larger one drops more true small values, and
-    a smaller one keeps more noise.
-    """
+    """Return the relative size below which a quantity in the dtype of `array` is taken for rounding error."""
     return 16 * float(jnp.finfo(array.dtype).eps)
 
 
@@ -45,99 +55,79 @@ def identity_like(matrix: jax.Array) -> jax.Array:
 
 
 def diagonal_of(matrix: jax.Array) -> jax.Array:
-    """Return the diagonal `[n]` of a square matrix.
-
-    It is read as every (n + 1)th entry of the flattened matrix. XLA fuses such a slice into the operation that uses it,
-    whereas it compiles `jnp.diagonal` as a step of its own.
-    """
-    if len(matrix) > _MAX_FLATTENED:
+    """Return the diagonal as a strided slice, which XLA fuses into its use, if an int32 can index the matrix."""
+    if matrix.size >= 2**30:
         return jnp.diagonal(matrix)
     return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def after_identity(block: jax.Array, size: int) -> jax.Array:
-    """Return the block-diagonal matrix `[size, size]` that has an identity first and the square `block` last."""
-    if not (width := size - len(block)):
-        return block
-    return jnp.diag(jnp.arange(size) < width).astype(block.dtype) + jnp.pad(block, (width, 0))
+def entry(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
+    """Return `array[index]` along an axis, without the operations that let an index be negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def positive_or_one(values: jax.Array) -> jax.Array:
-    """Return `values` with ones in place of all that are not positive, so that they can be divided by."""
     return jnp.where(values > 0, values, 1)
 
 
 def safe_log(values: jax.Array) -> jax.Array:
-    """Return log(values), but −inf with a derivative of zero where a value is not positive. A NaN stays NaN.
-
-    The inner `where` keeps such values out of the logarithm, whose infinite slope would make the gradient NaN.
-    """
+    """Return the logarithm, but −inf with a derivative of zero where a value is not positive."""
     return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values)))
 
 
+def finite_or_zero(logs: jax.Array) -> jax.Array:
+    return jnp.where(logs == -jnp.inf, 0, logs)
+
+
 def log_sum_exp(logs: jax.Array, axis: int = -1) -> jax.Array:
-    """Return log Σ exp(logs) along `axis`, with a derivative of zero, not NaN, where all are −inf."""
-    top = jnp.nan_to_num(lax.stop_gradient(logs).max(axis=axis, keepdims=True), neginf=0)
+    """Return log Σ exp(logs), with a derivative of zero where all are −inf."""
+    top = finite_or_zero(lax.stop_gradient(logs).max(axis=axis, keepdims=True))
     return safe_log(jnp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
 
-def row_norms(rows: jax.Array) -> jax.Array:
-    """Return the lengths `[...]` of `rows` `[..., d]`, even where their squares would underflow or overflow."""
-    shrink = 1 / jnp.maximum(jnp.abs(rows).max(axis=-1), jnp.finfo(rows.dtype).tiny)
-    return jnp.sqrt(((rows * shrink[..., None]) ** 2).sum(axis=-1)) / shrink
-
-
 def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
-    """Return values · exp(logs) elementwise, where a value of exactly zero gives zero even if exp(logs) overflows.
-
-    The plain product would be 0 · inf = NaN there. So where a value is zero and exp(logs) is above 1 / √eps, the result
-    is a constant zero. A zero with a smaller factor keeps its usual derivative, exp(logs). The limit is far below
-    overflow because such a factor would also magnify the rounding error in the derivative of the zero.
-    """
-    skipped = (values == 0) & (logs > -jnp.log(jnp.finfo(values.dtype).eps) / 2)
+    """Return values · exp(logs), in which a zero stays zero even if the factor overflows."""
+    skipped = (values == 0) & (logs > np.log(jnp.finfo(values.dtype).max) / 2)
     return jnp.where(skipped, 0, values * jnp.exp(jnp.where(skipped, 0, logs)))
 
 
-def equilibrate(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return constant `scales` `[n]` and a matrix U with no entry above 1, where A = diag(scales) U diag(scales).
-
-    Scale i is the square root of the largest magnitude in row i and column i. |A_ij| is at most the square of scale i
-    and at most that of scale j, and hence at most their product. Where the row and the column are all zero, the largest
-    of the other scales is used, or 1 if A is zero.
-    """
-    magnitudes = jnp.abs(lax.stop_gradient(matrix))
-    largest = jnp.maximum(magnitudes.max(axis=0), magnitudes.max(axis=1))
-    scales = jnp.sqrt(jnp.where(largest > 0, largest, positive_or_one(largest.max())))
-    return scales, matrix / jnp.outer(scales, scales)  # One symmetric divisor keeps a skew matrix exactly skew.
+def batched_like(value: jax.Array, other: jax.Array) -> jax.Array:
+    """Return `value`, but batched by `vmap` if `other` is. A `custom_jvp` must be batched wherever its rule is."""
+    return jnp.where(True, value, (other if other.shape == value.shape else other.ravel()[:1].sum()).astype(value.dtype))
 
 
 @jax.custom_jvp
 def with_tangent(value: jax.Array, carrier: jax.Array) -> jax.Array:
-    """Return `value`, but with the derivatives of `carrier`, an array of the same shape and dtype.
-
-    This lets a value come from a careful computation that cannot be differentiated, and its derivatives from the plain
-    formula for the same quantity. The value of `carrier` is ignored, and so is any derivative of `value`.
-    """
-    return batched_like(value, carrier)  # Under `vmap`, the result must be batched wherever its derivative is.
+    """Return a `value` that was computed with care, with the derivatives of the plain formula `carrier` for it."""
+    return batched_like(value, carrier)
 
 
-@with_tangent.defjvp
-def _with_tangent_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-    return with_tangent(*primals), tangents[1]
+with_tangent.defjvp(lambda primals, tangents: (with_tangent(*primals), tangents[1]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def up_to_order(order: int, what: str, value: jax.Array) -> jax.Array:
+    """Return `value`, and raise for a derivative through it that is above `order`, and would be wrong."""
+    return value
+
+
+@up_to_order.defjvp
+def _up_to_order_jvp(order: int, what: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    if not order:
+        raise NotImplementedError(f"{what}; take finite differences of the last one")
+    value = up_to_order(order - 1, what, *primals)
+    return value, tangents[0] * jnp.where(False, value, 1)
 
 
 @jax.custom_jvp
-@full_precision
+@full_precision()
 def gram(rows: jax.Array) -> jax.Array:
-    """Return the Gram matrix R Rᵀ `[..., n, n]` of the `rows` R `[..., n, d]`.
-
-    Its derivative is dR Rᵀ plus the transpose of that, which takes one matrix product where JAX's own rule takes two.
-    """
+    """Return R Rᵀ `[..., n, n]`. Its derivative takes one product, where JAX's own rule takes two."""
     return rows @ rows.mT
 
 
 @gram.defjvp
-@full_precision
+@full_precision()
 def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     half = tangents[0] @ primals[0].mT
     return gram(*primals), half + half.mT
@@ -146,42 +136,27 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 @jax.custom_jvp
 @in_turn_on_cpu
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return log det A and the inverse of A, from one LU factorisation.
-
-    For a real A the logarithm is −inf if the determinant is zero or negative, since callers' determinants are
-    probabilities up to a factor, and negative only by rounding. For a complex A it is a complex logarithm, whose
-    imaginary part is right up to a multiple of 2π.
-    """
-    # LAPACK stores matrices by column, so factorising Aᵀ and transposing its inverse saves two copies.
-    lu, pivots, _ = lax.linalg.lu(matrix.T)
-    # The determinant is the product of this diagonal, with a change of sign for each swap of two rows.
-    diagonal, num_swaps = diagonal_of(lu), (pivots != jnp.arange(len(matrix))).sum()
+    """Return log det A and A⁻¹, by LU. A real determinant that is not positive gives −inf."""
+    lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK stores by column, so the transposes spare two copies.
+    diagonal, swaps = diagonal_of(lu), pivots != jnp.arange(len(matrix), dtype=pivots.dtype)
     inverse = lu_solve((lu, pivots), identity_like(matrix)).T
     if jnp.iscomplexobj(matrix):
-        return jnp.log(diagonal).sum() + 1j * jnp.pi * (num_swaps % 2), inverse
-    log_magnitude = jnp.log(jnp.abs(diagonal)).sum()
-    negative = (num_swaps + (diagonal < 0).sum()) % 2 == 1
-    # A NaN from a finite matrix is taken to mean that it is singular. A NaN in the matrix itself is passed on.
-    not_positive = (negative | (diagonal == 0).any() | jnp.isnan(log_magnitude)) & jnp.isfinite(matrix).all()
-    return jnp.where(not_positive, -jnp.inf, log_magnitude), inverse
+        return jnp.log(jnp.where(swaps, -diagonal, diagonal)).sum(), inverse
+    log_magnitude, is_negative = jnp.log(jnp.abs(diagonal)).sum(), (swaps ^ (diagonal < 0)).sum() % 2 == 1
+    is_singular = ~(log_magnitude > -jnp.inf) & jnp.isfinite(matrix).all()
+    return jnp.where(is_negative | is_singular, -jnp.inf, log_magnitude), inverse
 
 
 @log_det_and_inverse.defjvp
-@full_precision
-def _log_det_and_inverse_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
-    """Apply d log det A = tr(A⁻¹ dA) and d(A⁻¹) = −A⁻¹ dA A⁻¹."""
+@full_precision()
+def _log_det_and_inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
     value, inverse = log_det_and_inverse(*primals)
-    # A logarithm of −inf gets a derivative of zero, and entries of the inverse that are not finite count as zero. One
-    # subset of probability zero then cannot make the gradient of a whole batch NaN.
-    finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
-    slope = jnp.where(value == -jnp.inf, 0, finite.T)
-    return (value, inverse), ((slope * tangents[0]).sum(), -finite @ tangents[0] @ finite)
+    # One subset of probability zero must not make the gradient of a whole batch NaN.
+    finite = jnp.where(jnp.isfinite(inverse) & (value != -jnp.inf), inverse, 0)
+    return (value, inverse), ((finite.T * tangents[0]).sum(), -finite @ tangents[0] @ finite)
 
 
 def log_det(matrix: jax.Array) -> jax.Array:
-    """Return log det A, which for a real A is −inf unless the determinant is positive."""
     return log_det_and_inverse(matrix)[0]
 
 
@@ -189,52 +164,48 @@ def inverse(matrix: jax.Array) -> jax.Array:
     return log_det_and_inverse(matrix)[1]
 
 
-def _cholesky(matrix: jax.Array) -> jax.Array:
-    """Return the lower Cholesky factor of a symmetric A, of which only the upper triangle is read."""
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column, so this saves a copy.
+@in_turn_on_cpu
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """Return the lower C with A = C Cᵀ, or NaN unless A is positive definite. It has no derivative."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 @jax.custom_jvp
 @in_turn_on_cpu
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """Return C⁻¹ for the lower triangular C with A = C Cᵀ. It holds NaN unless the symmetric A is positive definite."""
-    return solve_triangular(_cholesky(matrix), identity_like(matrix), lower=True)
+    """Return C⁻¹ for the lower C with A = C Cᵀ, or NaN unless A is positive definite."""
+    return solve_triangular(lax.linalg.cholesky(matrix.T, symmetrize_input=False), identity_like(matrix), lower=True)
 
 
 @inverse_cholesky.defjvp
-@full_precision
+@full_precision()
 def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """Apply dF = −Φ(F dA Fᵀ) F for F = C⁻¹, where Φ keeps the lower triangle of a matrix and halves its diagonal.
-
-    Differentiating A = C Cᵀ gives F dA Fᵀ = F dC + (F dC)ᵀ. As F dC is lower triangular, it equals Φ(F dA Fᵀ), and the
-    derivative of the inverse is dF = −F dC F.
-    """
+    """For F = C⁻¹, F dA Fᵀ = F dC + (F dC)ᵀ, whose lower half is therefore F dC; and dF = −F dC F."""
     factor = inverse_cholesky(*primals)
-    whitened = factor @ symmetric_part(tangents[0]) @ factor.T
     lower_half = jnp.tri(len(factor), dtype=factor.dtype) - identity_like(factor) / 2
-    return factor, -(lower_half * whitened) @ factor
+    return factor, -(lower_half * (factor @ symmetric_part(tangents[0]) @ factor.T)) @ factor
 
 
-# The functions below have no rule for a derivative, so callers must pass them constants. The derivatives of
-# eigenvectors and singular vectors would not even exist where their values repeat.
+def is_semidefinite(matrix: jax.Array, tolerance: float) -> jax.Array:
+    """Return whether the symmetric part has no eigenvalue below −`tolerance` times the Frobenius norm."""
+    unit = lax.stop_gradient(matrix / positive_or_one(jnp.abs(matrix).max()))
+    shift = tolerance * positive_or_one(jnp.linalg.norm(unit))
+    return jnp.isfinite(cholesky(symmetric_part(unit) + shift * identity_like(unit))[-1, -1])
 
 
-@in_turn_on_cpu
-def is_positive_definite(matrix: jax.Array) -> jax.Array:
-    """Return whether the symmetric A is positive definite, which is when its Cholesky factorisation succeeds."""
-    return jnp.isfinite(diagonal_of(_cholesky(matrix))).all()
+# The rest take constants only.
 
 
 @in_turn_on_cpu
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the eigenvalues `[n]` of a Hermitian matrix in descending order, and its eigenvectors as columns."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values[::-1], vectors[:, ::-1]
+    """Return the eigenvalues of a Hermitian matrix in ascending order, and its eigenvectors as columns."""
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
 
 
 @in_turn_on_cpu
 def left_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the singular values in descending order, NaN unless `matrix` is finite, and the left singular vectors."""
+    """Return the singular values in descending order, and the left singular vectors."""
     finite = jnp.isfinite(matrix).all()  # LAPACK's SVD may never return from an infinity.
     vectors, values, _ = jnp.linalg.svd(jnp.where(finite, matrix, 0))
     return jnp.where(finite, values, jnp.nan), vectors
@@ -242,7 +213,7 @@ def left_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @in_turn_on_cpu
 def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return Q and R of the thin QR factorisation of a matrix of any shape, with no negative entry on R's diagonal."""
+    """Return the thin QR factorisation with no negative entry on the diagonal of R."""
     q, r = jnp.linalg.qr(matrix)
     signs = jnp.where(jnp.diagonal(r) < 0, -1, 1)
     return q * signs, r * signs[:, None]
@@ -250,10 +221,6 @@ def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @in_turn_on_cpu
 def row_orthonormalizer(rows: jax.Array) -> jax.Array:
-    """Return the lower triangular T `[n, n]` for which T · rows has orthonormal rows, for `rows` `[n, d]`, n ≤ d.
-
-    With the QR factorisation rowsᵀ = Q R, T is R⁻ᵀ and T · rows is Qᵀ. If the rows are dependent, T has entries that
-    are huge or not finite.
-    """
+    """Return the lower T for which T · `rows` has orthonormal rows. It is huge or not finite if they are dependent."""
     r = jnp.linalg.qr(rows.T, mode="r")
     return solve_triangular(r, identity_like(r)).T

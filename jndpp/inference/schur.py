@@ -1,0 +1,298 @@
+"""What is left of some items given others: the Schur complement of diag(δ) + S, by elimination on its entries.
+
+Eliminating the entry p at row a and column b subtracts one outer product,
+
+    S ← S − lᵀ r,    r = S[a, :] / √|p|,    l = S[:, b] · sign(p) / √|p|.
+
+With a = b this is the incremental Cholesky of Chen, Zhang and Zhou (2018), and item i's residual det S_{Y+i} / det S_Y
+falls by l_i r_i. A nonsymmetric kernel may need a ≠ b, as its diagonal can be zero. Arrays have a leading axis of
+`sides`: r and then l, or for a symmetric kernel only r. Qualities pass through unchanged, so they play no part here.
+
+Rounding. An error of ε in each entry moves a residual by about ε (1 + ‖c‖²), where c = S_Y⁻¹ S_Yi. A few fixed probes ξ
+are eliminated along with the items, which gives ξ · c and so estimates ‖c‖². A residual within its error is zero,
+unless S has full rank and only digits ran out. Then it is ε times the least that any one item of Y would leave. That
+keeps distinct items possible, and makes a greedy search go on with the farthest.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.kernels.kernel import Ensemble
+from jndpp.kernels.subsets import PADDING, compact, size_of, take
+from jndpp.numerics import linalg
+from jndpp.numerics.linalg import entry
+from jndpp.numerics.loops import in_any_lane
+from jndpp.numerics.wide import wide_eps
+
+_NUM_PROBES = 4
+
+
+def tolerance(kernel: Ensemble) -> float:
+    """Return ε, with room for the arithmetic here, and for features that are dependent up to float32's rounding."""
+    return 8 * kernel.noise + 24 * wide_eps()
+
+
+def probes_at(positions: jax.Array) -> jax.Array:
+    """Return `[..., probes]` numbers of mean square 1 that look random."""
+    frequencies = jnp.sqrt(jnp.array([2.0, 3.0, 5.0, 7.0]))
+    return math.sqrt(2) * jnp.cos((positions[..., None] + 1.0) ** 2 * frequencies)
+
+
+def over_items(function: Callable[[jax.Array | None], Any], kernel: Ensemble) -> Any:
+    """Return `function(None)`, whose arrays have a row for each item, by chunks whose wide rows fit in the cache."""
+    num_items = kernel.num_items
+    num_chunks = math.ceil(num_items * min(max(kernel.table.shape[1], 32), 512) / 2**18)
+    if num_chunks == 1:
+        return function(None)
+    length = math.ceil(num_items / num_chunks)
+    chunks = lax.map(lambda start: function(start + jnp.arange(length)), length * jnp.arange(num_chunks))
+    return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:num_items], chunks)
+
+
+class Diagonal(NamedTuple):
+    """The `own` and the `magnitudes` of some items, `[n]`, which no condition changes."""
+
+    own: Any
+    magnitudes: Any
+
+    @classmethod
+    def of(cls, kernel: Ensemble, items: jax.Array | None) -> Self:
+        return cls(kernel.own(items), lax.stop_gradient(kernel.magnitudes(items)))
+
+
+class Factor(NamedTuple):
+    """The factorisation of S_Y, with room for w items.
+
+    Attributes:
+        pivots: `[sides, w]`, the items a and b of each elimination, and then padding.
+        triangles: `[sides, w, w]`, the lower factors that turn the rows of S at a into r, and its columns at b into l.
+        used: `[w]`, False for padding, and for an item that explains nothing more than those before it.
+        probes: `[sides, w, probes]`, r and l of the probes.
+        own: `[w]`, S_aa.
+        size: the number of items in Y.
+        full_rank: whether a residual within rounding error is taken to be positive. If the kernel does not say, this
+            turns True once a pivot has lost half its digits: a true rank ends in a cliff, and not by fading away.
+    """
+
+    pivots: jax.Array
+    triangles: jax.Array
+    used: jax.Array
+    probes: jax.Array
+    own: jax.Array
+    size: jax.Array
+    full_rank: jax.Array
+
+    @classmethod
+    def empty(cls, kernel: Ensemble, width: int) -> Self:
+        sides = 1 if kernel.is_symmetric else 2
+        return cls(
+            pivots=jnp.full((sides, width), PADDING, jnp.int32),
+            triangles=jnp.broadcast_to(jnp.eye(width), (sides, width, width)),
+            used=jnp.zeros(width, bool),
+            probes=jnp.zeros((sides, width, _NUM_PROBES)),
+            own=jnp.zeros(width),
+            size=jnp.int32(0),
+            full_rank=jnp.array(bool(kernel.is_definite)),
+        )
+
+    def substituted(self, entries: jax.Array) -> jax.Array:
+        """Return r and l, `[sides, w, n]`, of any items that have these `entries` with the pivots."""
+        return _solved(self.triangles, jnp.where(self.used[:, None], entries, 0))
+
+
+class Schur(NamedTuple):
+    """The n items of a `Block`, given Y.
+
+    Attributes:
+        factor: that of Y.
+        vectors: `[sides, w, n]`, r and l of each elimination.
+        rest: `[n]`, the residual without the item's own δ.
+        squares: `[sides, n]`, the sums of the squares of `vectors`.
+        drift: `[sides, probes, n]`, ξ · c.
+        nearest: `[n]`, the least `rest` given a single item of Y.
+    """
+
+    factor: Factor
+    vectors: jax.Array
+    rest: jax.Array
+    squares: jax.Array
+    drift: jax.Array
+    nearest: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Some n `members` of a kernel, or all its items for None. They are addressed by their positions among those."""
+
+    kernel: Ensemble
+    members: jax.Array | None
+    diagonal: Diagonal
+
+    @classmethod
+    def of(cls, kernel: Ensemble, members: jax.Array | None) -> Self:
+        return cls(kernel, members, Diagonal.of(kernel, members))
+
+    def item_at(self, position: jax.Array) -> jax.Array:
+        return position if self.members is None else take(self.members, position)
+
+    def start(self, factor: Factor) -> Schur:
+        """Return the state before any of the factor's eliminations."""
+        (sides, width), own = factor.pivots.shape, self.diagonal.own
+        vectors, drift = jnp.zeros((sides, width, len(own))), jnp.zeros((sides, _NUM_PROBES, len(own)))
+        return Schur(factor, vectors, own, jnp.zeros((sides, len(own))), drift, lax.stop_gradient(own))
+
+    def given(self, factor: Factor) -> Schur:
+        """Return the members given Y, in O(nw²). It is differentiable."""
+        entries = self._entries(factor.pivots)
+        vectors = factor.substituted(entries)
+        return self._less(self.start(factor), vectors, factor.probes, entries, factor.own)._replace(vectors=vectors)
+
+    def given_by_tiles(self, factor: Factor, tile: int) -> Schur:
+        """Return `given(factor)` at a cost that follows the size of Y and not the room for it, a multiple of `tile`."""
+
+        def at(array: jax.Array, index: jax.Array, axis: int) -> jax.Array:
+            return lax.dynamic_slice_in_dim(array, index * tile, tile, axis, allow_negative_indices=False)
+
+        def next_tile(carry: tuple[jax.Array, Schur]) -> tuple[jax.Array, Schur]:
+            row, schur = carry
+            entries, band = self._entries(at(factor.pivots, row, 1)), at(factor.triangles, row, 1)
+            reduced = lax.fori_loop(0, row, lambda on, rest: rest - at(band, on, 2) @ at(schur.vectors, on, 1), entries)
+            vectors = _solved(at(band, row, 2), jnp.where(at(factor.used, row, 0)[:, None], reduced, 0))
+            schur = self._less(schur, vectors, at(factor.probes, row, 1), entries, at(factor.own, row, 0))
+            return row + 1, schur._replace(vectors=lax.dynamic_update_slice_in_dim(schur.vectors, vectors, row * tile, 1))
+
+        start = jnp.int32(0), self.start(factor)
+        return lax.while_loop(lambda carry: in_any_lane(carry[0] * tile < factor.size), next_tile, start)[1]
+
+    def eliminated(self, schur: Schur, row: jax.Array, column: jax.Array, counts: jax.Array) -> Schur:
+        """Return the state after the elimination of one entry if it `counts`, in O(nw) and one row of S."""
+        factor, position = schur.factor, jnp.stack([row, column][: len(schur.vectors)])
+        entries, weights, reduced = self._row_and_column(schur, position)
+        added, magnitude = entry(self._added(), row), entry(self.diagonal.magnitudes, row)
+        rest, scales = entry(schur.rest, row), self.error_scales(schur)
+        pivot = jnp.where(row == column, rest + added, entry(reduced[0], column))
+        error = entry(scales[-1], row) * entry(scales[0], column)
+        # A rest that is clearly negative comes from a rounded matrix, whose errors the elimination would magnify.
+        used = counts & (jnp.abs(pivot) > error) & ((row != column) | (rest > -error))
+        root = jnp.where(used, jnp.sqrt(jnp.abs(pivot)), 1)
+        roots = jnp.stack([root, jnp.where(used & (pivot < 0), -root, root)][: len(position)])[:, None]
+
+        vectors = jnp.where(used, reduced / roots, 0)
+        probes = probes_at(factor.size) * jnp.sqrt(magnitude) - (weights[:, :, None] * factor.probes).sum(axis=1)
+        probes, own = jnp.where(used, probes / roots, 0), jnp.where(counts, entry(self.diagonal.own, row), 0)
+        is_next = jnp.arange(len(factor.used)) == factor.size
+        has_faded = self.kernel.is_definite is None and counts & (pivot < tolerance(self.kernel) ** 0.5 * magnitude)
+
+        def with_row(array: jax.Array, new: jax.Array) -> jax.Array:
+            return array.at[:, factor.size].set(new, mode="drop", wrap_negative_indices=False)
+
+        factor = Factor(
+            pivots=jnp.where(is_next & counts, self.item_at(position)[:, None], factor.pivots),
+            triangles=with_row(factor.triangles, jnp.where(is_next, roots, jnp.where(used, weights, 0))),
+            used=factor.used | (is_next & used),
+            probes=jnp.where(is_next[:, None], probes[:, None], factor.probes),
+            own=jnp.where(is_next, own, factor.own),
+            size=factor.size + counts,
+            full_rank=factor.full_rank | has_faded,
+        )
+        schur = self._less(schur, vectors[:, None], probes[:, None], entries[:, None], own[None])
+        return schur._replace(factor=factor, vectors=with_row(schur.vectors, vectors))
+
+    def row_and_column(self, schur: Schur, position: jax.Array) -> jax.Array:
+        """Return those of one member in the Schur complement, `[sides, n]`."""
+        return self._row_and_column(schur, jnp.full(len(schur.vectors), position))[2]
+
+    def error_scales(self, schur: Schur) -> jax.Array:
+        """Return e, `[sides, n]`, for which entry (i, j) of the Schur complement is known to within e[−1, i] e[0, j]."""
+        sizes = jnp.maximum(self.diagonal.magnitudes, schur.squares) + sum(schur.drift.swapaxes(0, 1) ** 2) / _NUM_PROBES
+        return lax.stop_gradient(jnp.sqrt(tolerance(self.kernel) * sizes))
+
+    def rests(self, schur: Schur) -> jax.Array:
+        """Return the residuals without δ, `[n]`, with those that are within rounding error replaced."""
+        scales, noise = self.error_scales(schur), tolerance(self.kernel)
+        is_lost = (schur.rest <= scales[0] * scales[-1]) | (schur.factor.size >= self.kernel.size_bound)
+        if self.kernel.is_definite is False:
+            return jnp.where(is_lost, 0, schur.rest)
+        is_copy = schur.nearest <= (0 if self.kernel.is_definite else noise * self.diagonal.magnitudes)
+        return jnp.where(is_lost, jnp.where(is_copy | ~schur.factor.full_rank, 0, noise * schur.nearest), schur.rest)
+
+    def residuals(self, schur: Schur) -> jax.Array:
+        """Return det S_{Y+i} / det S_Y, `[n]`. It has no meaning for the items of Y."""
+        return self.rests(schur) + self._added()
+
+    def _added(self) -> jax.Array:
+        return self.kernel.added(self.members)
+
+    def _entries(self, pivots: jax.Array) -> jax.Array:
+        """Return the rows and then the columns of S at `pivots` `[sides, t]`, as `[sides, t, n]`."""
+        columns = [self.kernel.between(self.members, each).T for each in pivots[1:]]
+        return jnp.stack([self.kernel.between(pivots[0], self.members), *columns])
+
+    def _row_and_column(self, schur: Schur, position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return the entries of S at `position` `[sides]`, its l and r, and its entries in the Schur complement."""
+        entries = self._entries(self.item_at(position)[:, None])[:, 0]
+        weights = jnp.stack([entry(schur.vectors[-1 - side], at, 1) for side, at in enumerate(position)])
+        added = jnp.where(jnp.arange(entries.shape[1]) == position[:, None], self._added(), 0)
+        return entries, weights, entries + added - jnp.einsum("st,stn->sn", weights, schur.vectors)
+
+    def _less(self, schur: Schur, vectors: jax.Array, probes: jax.Array, entries: jax.Array, own: jax.Array) -> Schur:
+        """Return the state with the effect of t eliminations, whose arrays are cut to those, on the residuals."""
+        rest, vectors = schur.rest - (vectors[0] * vectors[-1]).sum(axis=0), lax.stop_gradient(vectors)
+        drift, nearest = schur.drift + probes[::-1].mT @ vectors, schur.nearest
+        if self.kernel.is_definite is not False:
+            explained = entries[0] ** 2 * jnp.where(own > 0, 1 / own, 0)[:, None]
+            nearest = jnp.minimum(nearest, lax.stop_gradient(self.diagonal.own - explained.max(axis=0)))
+        return schur._replace(rest=rest, squares=schur.squares + (vectors**2).sum(axis=1), drift=drift, nearest=nearest)
+
+
+def factorized(kernel: Ensemble, subset: jax.Array) -> tuple[Factor, jax.Array]:
+    """Return the differentiable factor of a subset, and the first item that makes its minor singular, or −1."""
+    items, size = compact(subset, len(subset)), size_of(subset)
+    block, positions = Block.of(lax.stop_gradient(kernel), items), jnp.arange(len(items), dtype=jnp.int32)
+    added = block.kernel.added(items)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        column, schur, is_free, singular = carry
+        row, scales, counts = column, block.error_scales(schur), column < size
+        pivot = jnp.maximum(entry(schur.rest, column), 0) + entry(added, column)
+        if not kernel.is_symmetric:  # Partial pivoting, with each row at its own scale.
+            candidates = jnp.abs(block.row_and_column(schur, column)[1])
+            strengths = candidates * lax.rsqrt(linalg.positive_or_one(block.diagonal.magnitudes + added))
+            row = jnp.argmax(jnp.where(is_free, strengths, -1)).astype(jnp.int32)
+            pivot = entry(candidates, row)
+        is_zero = (pivot <= entry(scales[-1], row) * entry(scales[0], column)) | (column >= kernel.size_bound)
+        singular = jnp.where(counts & is_zero & (singular < 0), entry(items, column), singular)
+        return column + 1, block.eliminated(schur, row, column, counts), is_free & (positions != row), singular
+
+    start = jnp.int32(0), block.start(Factor.empty(kernel, len(items))), positions < size, jnp.int32(PADDING)
+    _, schur, _, singular = lax.while_loop(lambda carry: in_any_lane(carry[0] < size), step, start)
+    factor = schur.factor
+    rows, columns = factor.pivots[0], factor.pivots[-1]
+    minor = kernel.between(rows, columns) + jnp.where(rows[:, None] == columns, kernel.added(rows)[:, None], 0)
+    minor = jnp.where(factor.used[:, None] & factor.used, minor, 0)
+    return factor._replace(triangles=_factors_of(minor, factor.triangles)), singular
+
+
+def _solved(triangles: jax.Array, entries: jax.Array) -> jax.Array:
+    return jnp.stack([linalg.solve_lower(*pair) for pair in zip(triangles, entries, strict=True)])
+
+
+@jax.custom_jvp
+def _factors_of(minor: jax.Array, triangles: jax.Array) -> jax.Array:
+    """Return the `triangles` A and B of `minor` = A Bᵀ, with the derivatives that their loop cannot give."""
+    return linalg.batched_like(triangles, minor)
+
+
+@_factors_of.defjvp
+def _factors_of_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """N = A⁻¹ dS B⁻ᵀ = A⁻¹ dA + (B⁻¹ dB)ᵀ is the sum of a lower and an upper triangle, which share its diagonal."""
+    triangles = _factors_of(*primals)
+    both = linalg.solve_lower(triangles[0], linalg.solve_lower(triangles[-1], tangents[0].T).T)
+    lower_half = jnp.tri(len(both)) - jnp.eye(len(both)) / 2
+    return triangles, triangles @ (lower_half * jnp.stack([both, both.T][: len(triangles)]))

@@ -1,0 +1,2 @@
+"""To be written."""
+greedy_map = None

@@ -1,0 +1,72 @@
+"""The search of a symmetric kernel, without updating every item at every step (Minoux 1978; Hemmi et al. 2022).
+
+There a residual can only fall as Y grows, so an old one is an upper bound. Each round recomputes those of a pool, the
+items with the best bounds, and searches the pool for as long as it beats every bound outside. That picks what a search
+of all items would, in O(M + k²) memory.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jndpp.inference.schur import Block, Factor
+from jndpp.kernels.subsets import membership, take
+from jndpp.numerics.loops import in_any_lane
+from jndpp.numerics.shapes import round_up
+from jndpp.selection.rules import Rules
+from jndpp.selection.search import Candidate, Search, State
+
+
+def pool_size(num_items: int, capacity: int) -> int:
+    """A larger pool makes each step cost more, and a smaller one needs more rounds, each of which reads all M bounds."""
+    return min(max(round_up(math.isqrt(num_items * capacity) // 10 + 1, 1), 64), 4096)
+
+
+class _Round(NamedTuple):
+    state: State
+    factor: Factor
+    log_bounds: jax.Array
+
+
+def run_lazily(search: Search, rules: Rules, capacity: int) -> State:
+    """Return the end of a `search` of all items. Each round takes an item or lowers a bound, or else is the last."""
+    kernel, diagonal = search.block.kernel, search.block.diagonal
+    tile = min(capacity, 16 if capacity <= 64 else 64 if capacity <= 256 else 128)
+    empty = Factor.empty(kernel, -(-capacity // tile) * tile)
+    log_quality, first_bounds = kernel.log_qualities(), jnp.log(search.block.residuals(search.block.start(empty)))
+
+    def next_round(last: _Round) -> _Round:
+        state = last.state
+        is_open = state.rules.allows(None) & search.is_enough(state, log_quality + last.log_bounds)
+        open_bounds = jnp.where(is_open, last.log_bounds, -jnp.inf)
+        members = _best_items(log_quality, open_bounds, pool_size(kernel.num_items, capacity))
+        rival = Candidate.best(log_quality, jnp.where(membership(members, kernel.num_items), -jnp.inf, open_bounds))
+        pool = Block(kernel, members, take(diagonal, members))
+        schur = pool.given_by_tiles(last.factor, tile)
+        is_exact = ~(jnp.log(pool.residuals(schur)) < take(open_bounds, members)).any()
+
+        def is_certain(now: State, best: Candidate) -> jax.Array:
+            # The rival was chosen among the given items or among the others, and says nothing about both.
+            is_same_contest = (now.rules.num_pending > 0) == (state.rules.num_pending > 0)
+            return is_same_contest & (best.beats(rival) | (is_exact & (now.size == state.size)))
+
+        end = dataclasses.replace(search, block=pool, is_certain=is_certain).run(state._replace(schur=schur))
+        log_bounds = last.log_bounds.at[members].min(jnp.log(pool.residuals(end.schur)))
+        # Residuals that were taken for zero count again once the rank proves to be full.
+        log_bounds = jnp.where(end.schur.factor.full_rank & ~last.factor.full_rank, first_bounds, log_bounds)
+        is_stuck = state.is_stuck | (is_exact & (end.size == state.size)) | jnp.isnan(end.best_gain)
+        return _Round(end._replace(schur=None, is_stuck=is_stuck), end.schur.factor, log_bounds)
+
+    start = _Round(State.start(None, rules, capacity), empty, first_bounds)
+    return lax.while_loop(lambda last: in_any_lane(search.can_step(last.state)), next_round, start).state
+
+
+def _best_items(log_quality: jax.Array, log_bounds: jax.Array, count: int) -> jax.Array:
+    """Return the best item and about the next best, in ascending order, so that ties go as they do in the catalogue."""
+    best = Candidate.best(log_quality, log_bounds)
+    behind = jnp.nan_to_num((log_quality - best.log_quality) + (log_bounds - best.log_residual), nan=-jnp.inf)
+    return jnp.sort(lax.top_k(behind.astype(jnp.float32), count)[1])  # On a CPU, any other dtype is sorted in full.
