@@ -55,7 +55,9 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
     # A sample that holds an item is not empty, so `empty_prob` plays no further part.
     has_hurdle = isinstance(kernel, Mixture) and kernel.empty_prob is not None
     has_hurdle &= is_traced(include) or bool(summary(lambda _, each: (each < 0).all(axis=-1).any(), include))
-    conditioned, found = in_round_shapes(functools.partial(_conditioned, has_hurdle=has_hurdle), kernel, include, exclude)
+    conditioned, found = in_round_shapes(
+        functools.partial(_conditioned, has_hurdle=has_hurdle), kernel, include, exclude
+    )
     raise_for(found, "include", include, rank=shared.size_bound)
     return conditioned
 
@@ -131,7 +133,9 @@ def _features_given(kernel: Kernel, subset: jax.Array, kept: jax.Array) -> tuple
     right, left = factor.substituted(take(rows, factor.pivots) @ jnp.stack([inner, inner.T]))
     sizes = jnp.sqrt(linalg.equilibrium(inner) + (left**2 + right**2).sum(axis=0))
     errors, inner = tolerance(small) * sizes[:, None] * sizes, inner - left.T @ right
-    inner = _zeroed(linalg.symmetric_part(inner), errors) + (0 if is_symmetric else _zeroed(linalg.skew_part(inner), errors))
+    inner = _zeroed(linalg.symmetric_part(inner), errors) + (
+        0 if is_symmetric else _zeroed(linalg.skew_part(inner), errors)
+    )
 
     features = over_items(lambda items: in_new_axes(widen(take(kernel.features, items))).astype(dtype), kernel)
     result = kernel._replace(features=jnp.where(kept[:, None], features, 0), inner=inner.astype(dtype))
@@ -198,4 +202,6 @@ def _mixture_given(
         found = first_of(found, fault(jnp.maximum(log_empty, log_others) == -jnp.inf, Status.NOTHING_LEFT))
         log_odds = log_empty - log_others
     empty_prob = None if log_odds is None else jax.nn.sigmoid(log_odds)
-    return mixture._replace(log_weights=found.nan_in(log_weights), empty_prob=empty_prob, _empty_log_odds=log_odds), found
+    return mixture._replace(
+        log_weights=found.nan_in(log_weights), empty_prob=empty_prob, _empty_log_odds=log_odds
+    ), found

@@ -167,7 +167,9 @@ def _best(model: Any, carts: jax.Array, candidates: jax.Array | None, exclude: j
         values = jnp.where(items >= 0, jax.tree.map(lambda each: each[at], scores).values(), 0)
         size = size_of(cart)
         is_full = (size >= scorer.kernel.size_bound) | (listed is None and (size > 0) & (scores.residuals == 0).all())
-        return _Best(padded_to(items, k), found.nan_in(jnp.pad(values, (0, k - len(at)))), found, is_full & (size < num_items))
+        return _Best(
+            padded_to(items, k), found.nan_in(jnp.pad(values, (0, k - len(at)))), found, is_full & (size < num_items)
+        )
 
     elements = scorer.elements(carts.shape[-1], num_items)
     if candidates is not None and is_listed:  # Each cart may gather the rows of its own candidates.

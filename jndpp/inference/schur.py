@@ -165,7 +165,9 @@ class Block:
             reduced = lax.fori_loop(0, row, lambda on, rest: rest - at(band, on, 2) @ at(schur.vectors, on, 1), entries)
             vectors = _solved(at(band, row, 2), jnp.where(at(factor.used, row, 0)[:, None], reduced, 0))
             schur = self._less(schur, vectors, at(factor.probes, row, 1), entries, at(factor.own, row, 0))
-            return row + 1, schur._replace(vectors=lax.dynamic_update_slice_in_dim(schur.vectors, vectors, row * tile, 1))
+            return row + 1, schur._replace(
+                vectors=lax.dynamic_update_slice_in_dim(schur.vectors, vectors, row * tile, 1)
+            )
 
         start = jnp.int32(0), self.start(factor)
         return lax.while_loop(lambda carry: in_any_lane(carry[0] * tile < factor.size), next_tile, start)[1]
@@ -190,7 +192,7 @@ class Block:
         has_faded = self.kernel.is_definite is None and counts & (pivot < tolerance(self.kernel) ** 0.5 * magnitude)
 
         def with_row(array: jax.Array, new: jax.Array) -> jax.Array:
-            return array.at[:, factor.size].set(new, mode="drop", wrap_negative_indices=False)
+            return array.at[:, schur.factor.size].set(new, mode="drop", wrap_negative_indices=False)
 
         factor = Factor(
             pivots=jnp.where(is_next & counts, self.item_at(position)[:, None], factor.pivots),
@@ -201,8 +203,8 @@ class Block:
             size=factor.size + counts,
             full_rank=factor.full_rank | has_faded,
         )
-        schur = self._less(schur, vectors[:, None], probes[:, None], entries[:, None], own[None])
-        return schur._replace(factor=factor, vectors=with_row(schur.vectors, vectors))
+        after = self._less(schur, vectors[:, None], probes[:, None], entries[:, None], own[None])
+        return after._replace(factor=factor, vectors=with_row(schur.vectors, vectors))
 
     def row_and_column(self, schur: Schur, position: jax.Array) -> jax.Array:
         """Return those of one member in the Schur complement, `[sides, n]`."""
@@ -210,7 +212,9 @@ class Block:
 
     def error_scales(self, schur: Schur) -> jax.Array:
         """Return e, `[sides, n]`, for which entry (i, j) of the Schur complement is known to within e[−1, i] e[0, j]."""
-        sizes = jnp.maximum(self.diagonal.magnitudes, schur.squares) + sum(schur.drift.swapaxes(0, 1) ** 2) / _NUM_PROBES
+        sizes = (
+            jnp.maximum(self.diagonal.magnitudes, schur.squares) + sum(schur.drift.swapaxes(0, 1) ** 2) / _NUM_PROBES
+        )
         return lax.stop_gradient(jnp.sqrt(tolerance(self.kernel) * sizes))
 
     def rests(self, schur: Schur) -> jax.Array:

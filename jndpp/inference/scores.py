@@ -68,7 +68,10 @@ class Components(NamedTuple):
         """Return `log_total` of Y + i for each of the `items`."""
         joint, (relative, log_largest) = self.log_joint(subset), self.qualities
         top = linalg.finite_or_zero(lax.stop_gradient(joint).max())
-        relative, log_largest = relative if items is None else take(relative.T, items).T, widen(take(log_largest, items))
+        relative, log_largest = (
+            relative if items is None else take(relative.T, items).T,
+            widen(take(log_largest, items)),
+        )
         sums = widen(jnp.exp(joint - top).astype(relative.dtype) @ relative)
         may_underflow = (sums < jnp.finfo(relative.dtype).tiny ** 0.75) & (log_largest > -jnp.inf)
 
@@ -100,9 +103,10 @@ class Scorer(NamedTuple):
 
     @classmethod
     def of(cls, model: Any) -> Self:
-        weights, (diagonal, qualities) = None, (None, None)
+        weights, tables = None, None
         if isinstance(model, Prepared):
-            model, weights, (diagonal, qualities) = model._kernel, model._normalized, model._tables
+            model, weights, tables = model._kernel, model._normalized, model._tables
+        diagonal, qualities = tables or (None, None)
         if not isinstance(model, Mixture):
             return cls(model, None, diagonal)
         components = Components(model.log_quality, qualities or Qualities.of(model), weights or normalized(model))

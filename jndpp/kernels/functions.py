@@ -6,6 +6,7 @@ when the kernel is built: the arrays that it reads become leaves, and what it co
 
 import functools
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -20,6 +21,9 @@ from jndpp.numerics import linalg
 from jndpp.numerics.placement import constant
 from jndpp.numerics.pytrees import pytree, static
 from jndpp.numerics.wide import full_precision, wide_eps, widen
+
+_BIT_OPERATIONS = {"and", "or", "xor", "not", "population_count", "clz", "bitcast_convert_type"}
+_BIT_OPERATIONS |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 
 
 class _Traced:
@@ -77,7 +81,9 @@ class Function(OfPoints):
 
         narrow, result = trace(jnp.result_type(float) == np.float64)
         if getattr(result, "size", 0) != 1 or jnp.issubdtype(result.dtype, jnp.complexfloating):
-            raise ValueError(f"similarity must return one real number for two points of shape {point_shape}, got {result}")
+            raise ValueError(
+                f"similarity must return one real number for two points of shape {point_shape}, got {result}"
+            )
         try:
             wide = trace(True)[0]
         except TypeError:  # Some operations, such as a convolution with float32 weights, do not promote.
@@ -102,7 +108,7 @@ class Function(OfPoints):
     @property
     def noise(self) -> float:
         """The epsilon of the narrowest float that the function computes with."""
-        dtypes = {each.aval.dtype for equation in self.traced.jaxprs[True].eqns for each in equation.outvars}
+        dtypes = {each.aval.dtype for equation in _equations(self.traced.jaxprs[True]) for each in equation.outvars}
         return max([wide_eps()] + [float(jnp.finfo(each).eps) for each in dtypes if jnp.issubdtype(each, jnp.floating)])
 
     def at(self, items: jax.Array | None) -> jax.Array:
@@ -112,7 +118,26 @@ class Function(OfPoints):
         value = self.traced(self.arrays, x, y)
         if not jnp.issubdtype(y.dtype, jnp.floating):
             return value
-        return linalg.with_tangent(value, self.traced(self.arrays, x, _off_the_kink(self.traced, self.arrays, x, y, value)))
+        return linalg.with_tangent(
+            value, self.traced(self.arrays, x, _off_the_kink(self.traced, self.arrays, x, y, value))
+        )
+
+
+def uses_bits(function: Any, points: Any) -> bool:
+    """Return whether `function` applies a bit operation to integer or boolean `points` in their own dtype."""
+    if jnp.issubdtype(points.dtype, jnp.floating):
+        return False
+    # Booleans are tried as bytes, since on themselves `*` and `+` turn into `and` and `or` too.
+    dtype = np.dtype(np.uint8) if points.dtype == bool else jax.dtypes.canonicalize_dtype(points.dtype)
+    point = jax.ShapeDtypeStruct(points.shape[1:], dtype)
+    try:
+        with full_precision():
+            jaxpr = jax.make_jaxpr(lambda x, y: function(x, y))(point, point).jaxpr
+    except (TypeError, OverflowError):  # It needs wider numbers.
+        return False
+    return any(
+        each.primitive.name in _BIT_OPERATIONS and each.invars[0].aval.dtype == dtype for each in _equations(jaxpr)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -143,10 +168,15 @@ def _bytes_of(array: Any) -> bytes:
     return id(array).to_bytes(8) if is_key or isinstance(array, jax.core.Tracer) else np.asarray(array).tobytes()
 
 
-def _arrays_inside(jaxpr: Any) -> list[Any]:
-    arrays = []
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        arrays += [each.val for each in equation.invars if isinstance(each, jax.extend.core.Literal)]
+        yield equation
         for inner in jax.tree.leaves(equation.params):
-            arrays += [*getattr(inner, "consts", []), *(_arrays_inside(inner) if hasattr(inner, "eqns") else [])]
-    return arrays
+            yield from _equations(inner) if hasattr(inner, "eqns") else ()
+
+
+def _arrays_inside(jaxpr: Any) -> Iterator[Any]:
+    for equation in _equations(jaxpr):
+        yield from (each.val for each in equation.invars if isinstance(each, jax.extend.core.Literal))
+        for inner in jax.tree.leaves(equation.params):
+            yield from getattr(inner, "consts", ())

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jndpp.kernels.arguments import as_diagonal, require_items, with_digits
-from jndpp.kernels.functions import Function
+from jndpp.kernels.arguments import as_diagonal, differences, require_items, with_digits
+from jndpp.kernels.functions import Function, uses_bits
 from jndpp.kernels.kernel import Ensemble
+from jndpp.kernels.length_scale import as_length_scale, median_distance
 from jndpp.kernels.sources import MAX_ASYMMETRY, Cosine, Matrix, Rbf, Source
-from jndpp.numerics.checks import as_dtype, as_numeric, as_real, require_choice
+from jndpp.numerics.checks import as_dtype, as_numeric, require_choice
 from jndpp.numerics.placement import constant, host_view, is_traced, light_work, summary
 from jndpp.numerics.pytrees import pytree
 
@@ -53,6 +54,13 @@ class SimilarityKernel(Ensemble):
     @property
     def noise(self) -> float:
         return self.source.noise
+
+    @property
+    def is_definite(self) -> bool | None:
+        return self.source.is_definite
+
+    def magnitudes(self, items: jax.Array | None) -> jax.Array:
+        return self.source.magnitudes(items)
 
     def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
         return self.source.between(rows, columns)
@@ -92,18 +100,21 @@ def from_points(
     points: ArrayLike,
     similarity: str | Callable[[jax.Array, jax.Array], ArrayLike] = "rbf",
     *,
-    length_scale: ArrayLike | str = 1.0,
+    length_scale: ArrayLike | str = "median",
     diagonal: ArrayLike | None = None,
 ) -> SimilarityKernel:
     """The kernel L_ij = similarity(points[i], points[j]) + δ_i [i = j], computed when it is needed. Costs O(Md).
 
     Args:
         points: `[M, d]`, or `[M]` for points on a line. NumPy float64 points keep their digits. For a function, a
-            point may have any shape, and comes as float64, or as int32 if it holds integers. Dates and durations need
-            `"rbf"` and a `length_scale` that is a duration.
+            point may have any shape, and comes as float64, or as int32 if it holds integers. A function that uses bit
+            operations gets booleans and integers as they are. Dates and durations need `"rbf"` and a `length_scale`
+            that is a duration.
         similarity: `"rbf"` for exp(−‖x − y‖² / 2ℓ²), `"cosine"`, or a symmetric, positive semidefinite JAX function
             of two points. That may be a callable pytree, such as a `jax.tree_util.Partial`, with parameters.
         length_scale: ℓ > 0 for `"rbf"`, a scalar or `[d]`. Points that are much closer than this exclude each other.
+            `"median"` is the median distance between different points, among at most 512 of them. It leaves out near
+            copies where most points are such, and has a gradient.
         diagonal: δ ≥ 0, a scalar or `[M]`, as in `from_similarity`.
 
     >>> jndpp.greedy_map(jndpp.from_points([[0.0], [0.1], [5.0]], length_scale=2.0), 2).tolist()
@@ -117,29 +128,24 @@ def from_points(
         batch = "; for a batch of kernels, use jax.vmap" * (points.ndim > 2)
         raise ValueError(f"points must have shape [M, d], one row an item; got {points.shape}{batch}")
     require_items("points", points)
-    flat = points if points.ndim == 2 else light_work(lambda _, values: values.reshape(len(values), -1), points)
-    if isinstance(similarity, str) and similarity == "rbf":
-        centred = with_digits("points", _centred(flat))
-        return _assembled(Rbf(centred, _as_length_scale(length_scale, centred)), diagonal)
-    if not (isinstance(length_scale, int | float) and length_scale == 1):
+    if similarity != "rbf" and not (isinstance(length_scale, str | int | float) and length_scale in ("median", 1)):
         raise ValueError('length_scale applies only to similarity="rbf"')
-    if isinstance(similarity, str):
-        return _assembled(Cosine(with_digits("points", flat)), diagonal)
-    return _assembled(Function.of(_for_a_function(flat), similarity, points.shape[1:]), diagonal)
+    return _assembled(source_of_points(points, similarity, length_scale), diagonal)
+
+
+def source_of_points(points: Any, similarity: Any, length_scale: Any = "median", count: int | None = None) -> Source:
+    """Return the source for checked arguments of `from_points`. Only the first `count` points set a median."""
+    flat = points if points.ndim == 2 else light_work(lambda _, values: values.reshape(len(values), -1), points)
+    if callable(similarity):
+        return Function.of(_for_a_function(flat, uses_bits(similarity, points)), similarity, points.shape[1:])
+    if similarity == "cosine":
+        return Cosine(with_digits("points", flat))
+    centred = with_digits("points", _centred(flat))
+    return Rbf(centred, as_length_scale(length_scale, centred) if count is None else median_distance(centred, count))
 
 
 def _assembled(source: Source, diagonal: Any) -> SimilarityKernel:
     return SimilarityKernel._unchecked(source, as_diagonal(diagonal, source.table, source.dtype), None)
-
-
-def _as_length_scale(length_scale: Any, points: Any) -> jax.Array:
-    scale = as_numeric("length_scale", length_scale, None)
-    if scale.shape not in ((), points.shape[1:]):
-        raise ValueError(f"length_scale must be a scalar or have shape {points.shape[1:]}, got {scale.shape}")
-    scale = as_dtype(as_real("length_scale", scale, scale.ndim), points.dtype)
-    if not is_traced(scale) and (lowest := summary(lambda _, values: values.min(), scale)) <= 0:
-        raise ValueError(f"length_scale must be positive, got {lowest:g}")
-    return scale
 
 
 def _in_length_scales(points: Any, length_scale: Any) -> tuple[Any, Any]:
@@ -163,16 +169,20 @@ def _centred(points: Any) -> Any:
 
     def less_the_median(xp: Any, values: Any) -> Any:
         some = xp.sort(values[:: len(values) // 1000 + 1], axis=0)
-        median = some[len(some) // 2]
-        # The distance may overflow a signed integer, but never the unsigned one of the same width.
-        distances = (xp.maximum(values, median) - xp.minimum(values, median)).astype(f"uint{8 * values.dtype.itemsize}")
-        return xp.where(values < median, -1, 1) * distances.astype(float)
+        return differences(xp, values, some[len(some) // 2])
 
     return light_work(less_the_median, points)
 
 
-def _for_a_function(points: Any) -> Any:
+def _for_a_function(points: Any, as_bits: bool) -> Any:
     """Return floats with their digits, and integers wide and signed enough to be summed and subtracted."""
+    if as_bits:
+        if jax.dtypes.canonicalize_dtype(points.dtype) == points.dtype:
+            return points if isinstance(points, jax.Array) else constant(points.copy())
+        if points.dtype.kind == "u":
+            raise ValueError(
+                "points holds 64-bit words, which JAX would cut; pass points.view(np.uint32), or switch on x64"
+            )
     if not jnp.issubdtype(points.dtype, jnp.integer):
         return with_digits("points", points)
     target = np.dtype(np.int32) if np.can_cast(points.dtype, np.int32) else jax.dtypes.canonicalize_dtype(np.int64)
@@ -207,7 +217,9 @@ def _require_similarities(S: jax.Array, max_asymmetry: float) -> None:
         return [xp.where(bad.any(), bad.argmax(), -1) for bad in (too_large, asymmetric)]
 
     for top, left in itertools.combinations_with_replacement(range(0, len(S), tile), 2):
-        large, asymmetric = summary(functools.partial(first_faults, slice(top, top + tile), slice(left, left + tile)), S)
+        large, asymmetric = summary(
+            functools.partial(first_faults, slice(top, top + tile), slice(left, left + tile)), S
+        )
         if max(large, asymmetric) >= 0:
             row, column = divmod(int(asymmetric if large < 0 else large), min(tile, len(S) - left))
             raise _not_a_similarity(S, top + row, left + column, too_large=bool(large >= 0))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jndpp.kernels.subsets import take
 from jndpp.numerics import linalg
-from jndpp.numerics.loops import map_in_chunks
+from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.pytrees import Frozen, pytree
 from jndpp.numerics.wide import Split, wide_eps, widen
 
@@ -27,6 +27,7 @@ Resize = Callable[[jax.Array, tuple[int, ...], float | None], jax.Array]
 class Source(Frozen, abc.ABC):
     # Whether S is symmetric and positive semidefinite by construction.
     is_valid = False
+    is_definite: bool | None = None
 
     @property
     @abc.abstractmethod
@@ -51,7 +52,6 @@ class Source(Frozen, abc.ABC):
         return wide_eps()
 
     def magnitudes(self, items: jax.Array | None) -> jax.Array:
-        """Return m for which S_ij is off by `noise` · √(m_i m_j). It is S_ii, unless that is a difference."""
         return self.own(items)
 
 
@@ -73,7 +73,9 @@ class Matrix(Source):
 
     def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
         if rows is None or columns is None:
-            return widen(jax.tree.map(lambda S: S if columns is None else take(S.T, columns).T, take(self.values, rows)))
+            return widen(
+                jax.tree.map(lambda S: S if columns is None else take(S.T, columns).T, take(self.values, rows))
+            )
         return widen(jax.tree.map(lambda S: _at(S, rows[:, None], columns), self.values))
 
     def with_items(self, resize: Resize) -> "Matrix":
@@ -116,22 +118,40 @@ class OfPoints(Source):
 class Rbf(OfPoints):
     """S_ij = exp(−‖(x_i − x_j) / ℓ‖² / 2), for a `length_scale` ℓ that is a scalar or `[d]`."""
 
-    is_valid = True
+    is_valid = is_definite = True
 
     points: jax.Array | Split
     length_scale: jax.Array
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        # Expanding the square into products would lose digits for points far from the origin.
-        inverse = jnp.where(self.length_scale > 0, 1 / widen(self.length_scale), jnp.nan)
-        return jnp.exp(-(((x - y) * inverse) ** 2).sum() / 2)
+        squares = (self._scaled(x - y) ** 2).sum()
+        similarity = jnp.exp(-squares / 2)
+        # Only copies get exactly 1, which is how a Schur complement tells them from points that are merely near.
+        return similarity - jnp.where((similarity == 1) & (squares > 0), wide_eps() / 2, 0)
+
+    def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        """Expand the squares into one product where that is faster, unless it cancels digits that matter."""
+        first, second = self.at(rows), self.at(columns)
+        if min(*first.shape, len(second)) <= 8:
+            return super().between(rows, columns)
+        centre = jax.lax.stop_gradient(second).mean(axis=0)
+        first, second = self._scaled(first - centre), self._scaled(second - centre)
+        halves = ((first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1)) / 2
+        numbers = [jnp.arange(len(self.points)) if each is None else jnp.maximum(each, 0) for each in (rows, columns)]
+        is_same = numbers[0][:, None] == numbers[1]
+        entries = jnp.where(is_same, 1, jnp.exp(first @ second.T - halves))
+        is_exact = is_same | ((entries * halves < 4) & (entries < 1 - 64 * wide_eps()))
+        return only_if(~is_exact.all(), lambda _: OfPoints.between(self, rows, columns), entries)
+
+    def _scaled(self, differences: jax.Array) -> jax.Array:
+        return differences * jnp.where(self.length_scale > 0, 1 / widen(self.length_scale), jnp.nan)
 
 
 @pytree
 class Cosine(OfPoints):
     """S_ij = x_i · x_j / (‖x_i‖ ‖x_j‖), or 0 for a point of zeros."""
 
-    is_valid = True
+    is_valid, is_definite = True, False
 
     points: jax.Array | Split
 
@@ -143,6 +163,11 @@ class Cosine(OfPoints):
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return x @ y
+
+    def own(self, items: jax.Array | None) -> jax.Array:
+        """Return exactly 1, so that rounding breaks no tie; or 0 for a point of zeros, and NaN for an invalid one."""
+        lengths = jnp.abs(jax.lax.stop_gradient(super().at(items))).sum(axis=-1)
+        return lengths / linalg.positive_or_one(lengths)
 
     def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
         return self.at(rows) @ self.at(columns).T

@@ -71,7 +71,11 @@ def _pair_step(search: Search, state: State) -> State:
 def _row_lengths(search: Search, state: State, among: jax.Array) -> jax.Array:
     """Estimate the squared length of each row of A `among` some columns, or return 0 where it is only rounding error."""
     kernel: Any = search.block.kernel
-    features, (right, left), scales = widen(kernel.features), state.schur.vectors, search.block.error_scales(state.schur)
+    features, (right, left), scales = (
+        widen(kernel.features),
+        state.schur.vectors,
+        search.block.error_scales(state.schur),
+    )
     probes = probes_at(jnp.arange(len(among))) * jnp.where(among & (scales[0] > 0), 1 / scales[0], 0)[:, None]
     products = features @ (widen(kernel.inner) @ (features.T @ probes)) - left.T @ (right @ probes)
     lengths = (products**2).mean(axis=1)

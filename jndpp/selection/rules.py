@@ -86,7 +86,9 @@ class Rules(NamedTuple):
         """Return the rules once `item` is taken, if it `counts`."""
 
         def without_it(mask: jax.Array) -> jax.Array:
-            return lax.dynamic_update_index_in_dim(mask, entry(mask, item) & ~counts, item, 0, allow_negative_indices=False)
+            return lax.dynamic_update_index_in_dim(
+                mask, entry(mask, item) & ~counts, item, 0, allow_negative_indices=False
+            )
 
         is_given = jnp.array(False) if self.pending is None else counts & entry(self.pending, item)
         return self._replace(

@@ -133,7 +133,9 @@ class WindowSearch(Search):
 
     def step(self, state: State) -> State:
         back = jnp.arange(max(self.window - 1, 1), 0, -1)
-        recent = jnp.where(back <= jnp.minimum(state.size, self.window - 1), entries_of(state.items, state.size - back), -1)
+        recent = jnp.where(
+            back <= jnp.minimum(state.size, self.window - 1), entries_of(state.items, state.size - back), -1
+        )
         factor, singular = factorized(self.block.kernel, recent)
         allowed = state.rules.allows(None)
         if not self.block.kernel.is_symmetric:  # The item that has left may have been another's partner.
