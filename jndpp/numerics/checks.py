@@ -136,6 +136,11 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
+def require_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+
+
 def positions(name: str, flagged: np.ndarray) -> str:
     """Return text such as " (at name[2], name[7])" for the entries of a batch that the mask `flagged` marks.
 

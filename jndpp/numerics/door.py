@@ -63,6 +63,8 @@ def compiled(function: Function, runs_long: bool = False) -> Function:
         with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
             return (quick if is_small else full)(tuple(static.items()), arrays)
 
+    # This gives an executable that takes the arrays as one tuple.
+    vars(call)["ahead_of_time"] = lambda *arrays, **static: full.lower(tuple(static.items()), arrays).compile()
     return cast(Function, call)
 
 

@@ -116,7 +116,13 @@ def _up_to_order_jvp(order: int, what: str, primals: Any, tangents: Any) -> tupl
     if not order:
         raise NotImplementedError(f"{what}; take finite differences of the last one")
     value = up_to_order(order - 1, what, *primals)
-    return value, tangents[0] * jnp.where(False, value, 1)
+    return up_to_order(order, what, *primals), tangents[0] * jnp.where(False, value, 1)
+
+
+def once(name: str, tree: Any) -> Any:
+    """Return the arguments of the function `name`, through which only a first derivative is right."""
+    guard = functools.partial(up_to_order, 1, f"{name} has only a first derivative")
+    return jax.tree.map(lambda leaf: guard(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
 
 
 @jax.custom_jvp
@@ -147,13 +153,21 @@ def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(is_negative | is_singular, -jnp.inf, log_magnitude), inverse
 
 
-@log_det_and_inverse.defjvp
+@jax.custom_jvp
+def solved(matrix: jax.Array, log_det: jax.Array, inverse: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return a constant log det A and A⁻¹ that are known already, with their derivatives in `matrix`."""
+    return batched_like(log_det, inverse), inverse
+
+
 @full_precision()
-def _log_det_and_inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
-    value, inverse = log_det_and_inverse(*primals)
+def _with_slopes(value: jax.Array, inverse: jax.Array, change: jax.Array) -> tuple[Any, Any]:
     # One subset of probability zero must not make the gradient of a whole batch NaN.
     finite = jnp.where(jnp.isfinite(inverse) & (value != -jnp.inf), inverse, 0)
-    return (value, inverse), ((finite.T * tangents[0]).sum(), -finite @ tangents[0] @ finite)
+    return (value, inverse), ((finite.T * change).sum(), -finite @ change @ finite)
+
+
+log_det_and_inverse.defjvp(lambda primals, tangents: _with_slopes(*log_det_and_inverse(*primals), tangents[0]))
+solved.defjvp(lambda primals, tangents: _with_slopes(*solved(*primals), tangents[0]))
 
 
 def log_det(matrix: jax.Array) -> jax.Array:
@@ -184,6 +198,33 @@ def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array])
     factor = inverse_cholesky(*primals)
     lower_half = jnp.tri(len(factor), dtype=factor.dtype) - identity_like(factor) / 2
     return factor, -(lower_half * (factor @ symmetric_part(tangents[0]) @ factor.T)) @ factor
+
+
+def solve_lower(triangle: jax.Array, values: jax.Array) -> jax.Array:
+    """Return C⁻¹ B for a lower triangular C."""
+    return lax.custom_linear_solve(
+        lambda solution: triangle @ solution,
+        values,
+        lambda _, values: _SOLVE_LOWER[False](lax.stop_gradient(triangle), values),
+        lambda _, values: _SOLVE_LOWER[True](lax.stop_gradient(triangle), values),
+    )
+
+
+def _solve_lower(is_transposed: bool, triangle: jax.Array, values: jax.Array) -> jax.Array:
+    return lax.linalg.triangular_solve(triangle.T, values.T, lower=False, transpose_a=is_transposed).T
+
+
+_SOLVE_LOWER = [in_turn_on_cpu(functools.partial(_solve_lower, flag)) for flag in (False, True)]
+
+
+def equilibrium(matrix: jax.Array) -> jax.Array:
+    """Return constants s for which no |A_ab| is above √(s_a s_b), and each row comes near that (Ruiz's iteration)."""
+    magnitudes = jnp.maximum(jnp.abs(lax.stop_gradient(matrix)), jnp.abs(lax.stop_gradient(matrix.T)))
+
+    def improve(_: jax.Array, scales: jax.Array) -> jax.Array:
+        return jnp.sqrt(scales) * (magnitudes * lax.rsqrt(positive_or_one(scales))).max(axis=1)
+
+    return lax.fori_loop(0, 6, improve, jnp.ones_like(magnitudes[0]))
 
 
 def is_semidefinite(matrix: jax.Array, tolerance: float) -> jax.Array:

@@ -1,11 +1,12 @@
 """Loops and branches that stay cheap under `vmap`, which otherwise runs both sides of a branch in every lane."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
@@ -33,6 +34,18 @@ def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, .
     return jax.tree.map(lambda array: array.reshape((*shape, *array.shape[1:])), results)
 
 
+def map_requests(function: Callable[..., Any], arguments: Sequence[tuple[Any, int]], elements: int) -> Any:
+    """Do so for arrays whose leading axes broadcast, each with the number of its other axes. One with none is shared."""
+    batched = {at: (array, array.ndim - own) for at, (array, own) in enumerate(arguments) if np.ndim(array) > own}
+    shape = np.broadcast_shapes(*(array.shape[:leading] for array, leading in batched.values()))
+    arrays = {at: jnp.broadcast_to(array, shape + array.shape[leading:]) for at, (array, leading) in batched.items()}
+
+    def for_one(own: dict[int, jax.Array]) -> Any:
+        return function(*(own.get(at, array) for at, (array, _) in enumerate(arguments)))
+
+    return map_in_chunks(for_one, arrays, shape, elements)
+
+
 @custom_vmap
 def in_any_lane(flag: jax.Array) -> jax.Array:
     """Return `flag`, or under `vmap` one flag for all lanes, on which a `cond` or a `while_loop` really branches."""
@@ -50,8 +63,11 @@ def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -
     def changed(state: State) -> State:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(state), state)
 
+    def branch(state: State) -> State:
+        return lax.cond(in_any_lane(needed), changed, lambda state: state, state)
+
     # With the checkpoint, a gradient keeps no arrays for a branch that was not taken.
-    return lax.cond(in_any_lane(needed), jax.checkpoint(changed, prevent_cse=False), lambda state: state, state)
+    return jax.checkpoint(branch, prevent_cse=False)(state)
 
 
 def zeros_like_result(function: Callable[..., State], *arguments: Any) -> State:

@@ -12,6 +12,12 @@ from jndpp.numerics.placement import is_traced, summary
 from jndpp.numerics.pytrees import exportable
 
 PAST_THE_RANK = 'To go past the rank, build the kernel with diagonal=, or fit a higher rank or model="mixture".'
+_NO_CART = (
+    "cannot condition on {name} {subset}{where}: det L over them is zero, so they have probability zero as a basket of "
+    "their own. "
+)
+_NOT_GIVEN = "given item {item}{where} has probability zero: "
+_NOT_TOGETHER = "given items {subset} have probability zero of appearing together{where}. "
 
 
 class Status(enum.Enum):
@@ -36,6 +42,58 @@ class Status(enum.Enum):
     NO_SUCH_SIZE = (
         "size {size}{where} has probability zero, as far as the kernel's digits tell: it is above the kernel's rank, "
         "an odd size from a skew-only kernel, or ruled out by given items or empty_prob. " + PAST_THE_RANK
+    )
+    UNLIKELY_SIZE = (
+        "size {size}{where} is too unlikely to draw at any scale of this kernel, as odd sizes are where its skew part "
+        "far outweighs its symmetric part. Ask for one item more or less, or build the kernel with diagonal=."
+    )
+    STUCK_WALK = (
+        "the walk could not reach size {size}{where}: that is near or above the kernel's numerical rank, the given "
+        "items have probability zero, or the similarity is not positive semidefinite. Use a smaller size, a shorter "
+        'length_scale or diagonal=0.01, or for a smooth kernel the method "auto".'
+    )
+    NO_SUCH_MEAN = (
+        "expected_size must lie strictly between 0 and the kernel's rank, {rank}, and with empty_prob above "
+        "1 − empty_prob; got {target:g}"
+    )
+    NO_SUCH_SET = "{name} {subset}{where} have probability zero, so they say nothing of the component"
+    GIVEN_TWICE = _NOT_TOGETHER + "Item {item} is repeated."
+    GIVEN_ALONE = _NOT_TOGETHER + "Item {item} is banned, has no similarity to itself, or comes only with banned items."
+    GIVEN_TOGETHER = _NOT_TOGETHER + "Item {item} is a copy or a combination of the others. " + PAST_THE_RANK
+    NOT_EMPTY = "every set{where} but the empty one has probability zero, since the mixture's empty_prob is 1"
+    TOO_STEEP = "kernel's qualities or rows are too far apart to find |skew L|, which must multiply them in"
+    BAD_REQUEST = "an item is out of range, or a size, a quota, a cost or the budget is negative or NaN"
+    NO_SIMILARITY = "kernel's similarity is not symmetric, or is larger between two items than on its diagonal"
+    REPEATED_IN_CART = _NO_CART + "Item {item} is repeated."
+    CART_ABOVE_RANK = _NO_CART + "They outnumber the kernel's rank, {rank}. " + PAST_THE_RANK
+    BANNED_IN_CART = _NO_CART + "Item {item} is banned."
+    SINGULAR_CART = _NO_CART + (
+        "Item {item} is a copy or a combination of those before it, to within rounding: leave it out, or build the kernel "
+        "with diagonal=. Or it comes only with a partner, which sample(given=...) and greedy_map(given=...) can find."
+    )
+    CART_IN_NO_COMPONENT = (
+        "cannot condition on {name} {subset}{where}, which have probability zero: the mixture's empty_prob rules them "
+        "out, or no component allows them all"
+    )
+    INCLUDED_AND_EXCLUDED = "include and exclude name the same item, {item}{where}, which has probability zero"
+    NOTHING_LEFT = "exclude{where} leaves only the empty set, which has probability zero, since empty_prob is 0"
+    TOO_MANY_GIVEN = (
+        "given holds {count:,} items{where}, which have probability zero of being in a set of at most k={k:,}. That size, "
+        "or max_size, includes the given items, so raise it."
+    )
+    GIVEN_ABOVE_RANK = (
+        "given holds {count:,} items{where}, which have probability zero, since the kernel's rank is at most {rank:,}. "
+        + PAST_THE_RANK
+    )
+    REPEATED_GIVEN = _NOT_GIVEN + "it is repeated. Give it once."
+    BANNED_GIVEN = _NOT_GIVEN + "it is banned, by a score or log-quality of −inf. Leave it out, or lift the ban."
+    DEPENDENT_GIVEN = _NOT_GIVEN + (
+        "it is a copy or a combination of other given items, has no similarity to itself, or is in no component of a "
+        "mixture that allows them. Leave it out, or build the kernel with diagonal=0.01 or so."
+    )
+    GIVEN_WITHOUT_PARTNER = _NOT_GIVEN + (
+        "it is a copy or a combination of other given items, or comes only with a partner, for which k, a window, the "
+        "bans or the rules leave no room. Leave it out, loosen those, or build the kernel with diagonal=0.01 or so."
     )
 
 
@@ -97,7 +155,7 @@ def raise_for(found: Fault, name: str = "items", subsets: Any = None, **fields: 
         fields[key] = np.broadcast_to(value, codes.shape)[at] if hasattr(value, "shape") else value
     if subsets is not None:
         fields["subset"] = _listed(np.broadcast_to(subsets, (*codes.shape, subsets.shape[-1]))[at])
-    where = positions(name, codes == codes[at])
+    where = positions(name, codes != 0)
     raise ValueError(_CODES[codes[at]].value.format(name=name, where=where, item=items[at], **fields))
 
 

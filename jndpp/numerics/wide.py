@@ -23,6 +23,7 @@ from jndpp.numerics.pytrees import Frozen, pytree
 
 # The platform that a program is being traced for, or None outside `wide`. It is part of `jit`'s cache key.
 _PLATFORM = jax.make_user_context(default_value=None)
+_RESULT_DTYPE = jax.make_user_context(default_value="float32")
 
 
 @pytree
@@ -72,6 +73,11 @@ def wide_eps() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def result_eps() -> float:
+    """Return the machine epsilon of what the present program returns."""
+    return float(jnp.finfo(_RESULT_DTYPE.value).eps)
+
+
 def on_cpu() -> bool | None:
     """Return whether the present program is for a CPU, or None outside `wide`, where that is not known yet."""
     return None if _PLATFORM.value is None else _PLATFORM.value == "cpu"
@@ -100,7 +106,8 @@ def wide(function: Callable[..., Any], *arguments: Any) -> Any:
     structures = []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        with _RESULT_DTYPE(rounded["float64"]):
+            results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves)))
         structures.append(result_structure)
         return [each.astype(rounded.get(str(each.dtype), each.dtype)) for each in map(jnp.asarray, results)]
 

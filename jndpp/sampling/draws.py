@@ -1,0 +1,148 @@
+"""The one program behind `sample`: many draws, each with a request, from a prepared or a bare kernel."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jndpp.inference.components import normalized
+from jndpp.inference.factors import Factors, features_of_declared, with_factors
+from jndpp.kernels.kernel import MarginalKernel
+from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.subsets import compact
+from jndpp.numerics import linalg
+from jndpp.numerics.loops import map_in_chunks, only_if
+from jndpp.numerics.pytrees import Frozen, pytree
+from jndpp.numerics.status import Fault, Status, fault, first_of
+from jndpp.numerics.wide import Split, on_cpu, widen
+from jndpp.sampling.exact import Request, Serving, refactorized, serving
+from jndpp.sampling.mixture import Choosing, plain_choice
+from jndpp.sampling.prepare import Sampler
+from jndpp.sampling.result import Sample, finished
+from jndpp.sampling.thinning import Thinning
+from jndpp.sampling.walk import Walk
+
+# A size from a bare similarity of more items is first tried by the walk.
+_MAX_UNWALKED = 1024
+# An accelerator is slow at a long scan, so there a bare kernel of more items is drawn by thinning.
+_MAX_SCANNED = 128
+
+Draws = tuple[Sample, Fault, jax.Array]
+
+
+def draw_rows(
+    key: jax.Array, sampler: Sampler, request: Request, first: Any, *, shape: tuple[int, ...], count: int, width: int
+) -> Draws:
+    """Return `count` rows of a batch of draws from the row `first` on, their faults, and a `likely_size` or infinity.
+
+    The draw at the flat position n has the key `fold_in(key, n)`, so every way of spreading rows gives the same draws.
+    """
+    own_shape = (count, *shape[1:]) if shape else ()
+    positions = first * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, positions).reshape(own_shape) if shape else key
+    given, size = request
+    if (given is None or given.ndim == 1) and (size is None or not size.ndim):
+        return _serve(sampler, request, keys, width)
+
+    def spread(array: Any, trailing: int) -> jax.Array:
+        own = array.shape[array.ndim - trailing :]
+        flat = jnp.broadcast_to(array, shape + own).reshape(math.prod(shape), *own)
+        return flat.at[positions].get(mode="clip").reshape(own_shape + own)
+
+    requests = Request(None if given is None else spread(given, 1), None if size is None else spread(size, 0))
+    serve = linalg.in_turn_on_cpu(functools.partial(_serve, width=width))
+    elements = 8 * math.prod(sampler._entries.table.shape)
+    draws, faults, _ = map_in_chunks(lambda each: serve(sampler, *each), (requests, keys), own_shape, elements)
+    return draws, faults, jnp.full((), jnp.inf)
+
+
+def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int) -> Draws:
+    """Return the draws for one request: from what was prepared if that serves it, and otherwise from the kernel."""
+    model, kernel = sampler._kernel, sampler._entries
+    if request.given is not None:
+        is_in_range = (request.given >= -1).all()  # Compacting would drop such a number.
+        request = request._replace(given=jnp.where(is_in_range, compact(request.given, len(request.given)), -2))
+    each = functools.partial(_each, keys=keys, width=width, rank=min(kernel.table.shape))
+    method = "auto" if sampler._is_automatic or not isinstance(model, Mixture) else sampler.method
+    if method == "auto" and not on_cpu() and kernel.num_items > max(_MAX_SCANNED, kernel.table.shape[1]):
+        method = "auto" if sampler._symmetric or getattr(kernel, "stored_inner", None) is None else Thinning.name
+
+    def from_factors(factors: Factors) -> Draws:
+        if not isinstance(model, Mixture):
+            own, likely = refactorized(factors, request, method, kernel.dtype, width)
+            return each(own, likely=widen(likely))
+        whole, plain = jax.tree.map(_joined, (sampler._normalized, sampler._choice), is_leaf=_is_split)
+        whole = whole or normalized(model, factors)
+        choose = lambda: plain or plain_choice(model, factors, whole)  # noqa: E731
+        return each(Choosing.of(model, factors, whole, choose, sampler._ladder, request, method))
+
+    first: Any = None
+    if isinstance(model, MarginalKernel):
+        return each(Serving(sampler._exact, request, _size_fault(sampler, request.size)))
+    if sampler._walk is not None:
+        return each(_Walking(sampler._walk, kernel, request, sampler._walk.fault))
+    if sampler._exact is not None:
+        thinning = sampler._exact.algorithm if isinstance(sampler._exact.algorithm, Thinning) else sampler._thinning
+        if (first := serving(sampler._exact, thinning, kernel, request, width)) is not None:
+            first = first._replace(fault=first_of(sampler._fault, first.fault))
+            if request.given is None and request.size is None:
+                return each(first)
+    elif may_walk(model) and request.size is not None:
+        walk = Walk.prepare(kernel)
+        is_quick = linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))(walk, kernel, *request)
+        first = _Walking(walk, kernel, request, fault(~is_quick, Status.STUCK_WALK))
+
+    def afresh(_: Any) -> Draws:
+        return with_factors(kernel, from_factors, frugal=isinstance(first, _Walking), symmetric=sampler._symmetric)
+
+    return afresh(None) if first is None else only_if(~first.fault.ok, afresh, each(first))
+
+
+def may_walk(model: Any) -> bool:
+    return not isinstance(model, Mixture) and not features_of_declared(model) and model.num_items > _MAX_UNWALKED
+
+
+def _each(shared: Any, keys: jax.Array, width: int, rank: int, likely: Any = None) -> Draws:
+    """Return a draw for each key. On a CPU they are made in turn, since in lockstep all would wait for the longest."""
+
+    @linalg.in_turn_on_cpu
+    def draw(shared: Any, key: jax.Array) -> tuple[Sample, Fault]:
+        own, found = shared.draw(key, width)
+        return finished(own, width, found.ok), found
+
+    elements = 8 * rank * (rank + width) + (8 * rank * shared.factors.num_items if isinstance(shared, Choosing) else 0)
+    results = map_in_chunks(lambda key: draw(shared, key), keys, keys.shape, 1 if on_cpu() else elements)
+    return *results, jnp.full((), jnp.inf) if likely is None else likely
+
+
+@pytree
+class _Walking(Frozen):
+    walk: Walk
+    kernel: Any
+    request: Request
+    fault: Fault
+
+    def draw(self, key: jax.Array, width: int) -> tuple[Sample, Fault]:
+        size = jnp.where(self.fault.ok, self.request.size, -1)  # That ends the walk at once.
+        draw = self.walk.draw(key, self.kernel, self.request.given, size, width)
+        return draw, first_of(self.fault, fault(~draw.ok, Status.STUCK_WALK))
+
+
+def _size_fault(sampler: Sampler, size: jax.Array | None) -> Fault:
+    """A projection has only one size, and no other is tried for."""
+    algorithm = sampler._exact.algorithm  # type: ignore[union-attr]
+    if size is None or algorithm.diagonal is not None:
+        return fault()
+    inner = widen(algorithm.inner)
+    mean, noise = jnp.trace(inner), len(inner) * linalg.noise_level(algorithm.inner)
+    return fault((mean - (inner * inner.T).sum() < noise) & (jnp.abs(mean - size) > 0.5), Status.NO_SUCH_SIZE)
+
+
+def _is_split(node: Any) -> bool:
+    return isinstance(node, Split)
+
+
+def _joined(leaf: Any) -> Any:
+    return leaf if leaf.dtype == jnp.int32 else widen(leaf)

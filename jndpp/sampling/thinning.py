@@ -1,0 +1,318 @@
+"""Exact sampling of any NDPP by Poisson thinning, an item at a time and with no pass over the items.
+
+Give each item of a sample from cL a uniform label in (0, c), and let a level s fall from c to 0:
+
+    c ──── item 7 ─────── item 2 ── s · · · · · · · · · 0
+           the revealed set S          hidden items
+
+`docs/algorithms.md` proves four facts.
+
+1. The hidden items are a sample from sL given S. Their marginal kernel is U H Uᵀ, where H = W − W U_Sᵀ (U_S W U_Sᵀ)⁻¹
+   U_S W, and U W Uᵀ is the marginal kernel of sL.
+2. In the time −log s, item j arrives at the rate u_jᵀ H u_j. The total rate is h = tr H.
+3. Between arrivals h falls.
+4. An arrival raises h by at most 1.
+
+So a bound b on h is always known. A step waits an exponential time of rate b, and an item arrives with probability h/b.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import lax
+
+from jndpp.inference.factors import map_over_items
+from jndpp.kernels.subsets import PADDING, entries_of, size_of, take
+from jndpp.numerics import linalg
+from jndpp.numerics.door import door
+from jndpp.numerics.loops import bisect
+from jndpp.numerics.placement import constant
+from jndpp.numerics.pytrees import Frozen, exportable, pytree
+from jndpp.numerics.wide import Split, split, wide_eps, widen
+from jndpp.sampling.orthonormal import Orthonormal
+from jndpp.sampling.randomness import Table, uniform
+from jndpp.sampling.result import Sample, drawn
+
+# Random numbers and candidates are drawn a pool at a time, and candidates are tested a window at a time.
+_POOL, _WINDOW = 256, 16
+# A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
+_STAGES = (16, 31)
+# An item has a label below this share of c with that probability.
+_LOWEST_LEVEL = 1e-9
+# W is not diagonalised if its eigenvectors have a larger condition number, which would magnify their rounding.
+_MAX_CONDITION = 300
+
+
+class _AtLevel(NamedTuple):
+    """W at one level, as the maps from rows to rows · W and rows · Wᵀ, and its trace."""
+
+    times: Callable[[jax.Array], jax.Array]
+    times_transposed: Callable[[jax.Array], jax.Array]
+    trace: jax.Array
+
+
+@exportable
+class Dense(NamedTuple):
+    """W at s = 1, from which W at any s takes an O(r³) solve."""
+
+    inner: jax.Array | Split
+
+    def at(self, level: jax.Array) -> _AtLevel:
+        inner = widen(self.inner)
+        inner = level * linalg.inverse(linalg.identity_like(inner) - (1 - level) * inner) @ inner
+        return _AtLevel(lambda rows: rows @ inner, lambda rows: rows @ inner.T, jnp.trace(inner))
+
+
+@exportable
+class Blocks(NamedTuple):
+    """The eigenvalues of L, `[r]`, in a real basis where it is diag(real) + diag(imag) · J for the reversal J.
+
+    So a conjugate pair sits at j and r − 1 − j, since reversing an axis is free where a gather is not.
+    """
+
+    real: jax.Array
+    imag: jax.Array
+
+    def at(self, level: jax.Array) -> _AtLevel:
+        x, y = level * widen(self.real), level * widen(self.imag)
+        real, imag = (x * (1 + x) + y**2) / ((1 + x) ** 2 + y**2), y / ((1 + x) ** 2 + y**2)
+        return _AtLevel(
+            lambda rows: rows * real - rows[:, ::-1] * imag, lambda rows: rows * real + rows[:, ::-1] * imag, real.sum()
+        )
+
+
+class Revealed(NamedTuple):
+    """The set S, with its padding last, and its rows `[w, r]` of `Thinning.left` and `.right`.
+
+    `ridge` `[w]` is added to the diagonal of U_S W U_Sᵀ. It is 1 for padding. For a given item with a coin it is the
+    coin's odds q δ, since the item may be there for that reason alone. It is 0 for any other.
+    """
+
+    items: jax.Array
+    left: jax.Array
+    right: jax.Array | None
+    ridge: jax.Array
+
+
+class _Hidden(NamedTuple):
+    """H = W − acrossᵀ · solved, its trace, and the inverse that is part of `solved`."""
+
+    inner: _AtLevel
+    across: jax.Array
+    solved: jax.Array
+    rate: jax.Array
+    inverse: jax.Array
+
+
+class _Progress(NamedTuple):
+    """A draw between two steps. `is_searching` says that an item has arrived, and the pool ran out of candidates."""
+
+    revealed: Revealed
+    size: jax.Array
+    level: jax.Array
+    bound: jax.Array
+    is_searching: jax.Array
+    cursor: jax.Array
+
+
+class _Pool(NamedTuple):
+    """Candidates, their rows, and uniforms. An entry serves as a candidate or for a step, and never both."""
+
+    items: jax.Array
+    left: jax.Array
+    right: jax.Array | None
+    thresholds: jax.Array
+    uniforms: jax.Array
+
+
+@pytree
+class Thinning(Frozen):
+    """K = left · W · rightᵀ, where rightᵀ · left = I. They are both U unless W has been diagonalised.
+
+    Attributes:
+        left: `[M, r]`.
+        right: `[M, r]`, or None where it is `left`.
+        table: draws a candidate j in proportion to ‖u_j‖².
+    """
+
+    name = "thinning"
+
+    left: jax.Array
+    right: jax.Array | None
+    core: Dense | Blocks
+    table: Table
+
+    @classmethod
+    def prepare(cls, form: Orthonormal) -> Self:
+        return cls.of(form.basis(None), Dense(split(form.inner, form.dtype)))
+
+    @classmethod
+    def of(cls, basis: jax.Array, core: Dense | Blocks) -> Self:
+        return cls(basis, None, core, Table.of((basis**2).sum(axis=1)[None]))
+
+    def draw(self, key: jax.Array, width: int) -> Sample:
+        return self.reveal(key, self.start(None, None), jnp.ones(()), width, width)
+
+    def start(self, given: jax.Array | None, odds: jax.Array | None) -> Revealed:
+        """Return the first S, for a subset with its padding last and the odds of its coins."""
+        items = jnp.full(1, PADDING, jnp.int32) if given is None else given
+        left, right = jax.tree.map(lambda rows: widen(entries_of(rows, items)), (self.left, self.right))
+        return Revealed(items, left, right, jnp.where(items >= 0, 0.0 if odds is None else odds, 1.0))
+
+    def hidden(self, revealed: Revealed, level: jax.Array) -> _Hidden:
+        inner, right = self.core.at(level), revealed.left if revealed.right is None else revealed.right
+        along, across = inner.times(revealed.left), inner.times_transposed(right)
+        inverse = linalg.inverse(along @ right.T + jnp.diag(revealed.ridge))
+        solved = inverse @ along
+        return _Hidden(inner, across, solved, inner.trace - jnp.vdot(across, solved), inverse)
+
+    def level_for(self, given: Revealed, size: jax.Array | None, error: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the c at which about `size` more items are hidden, or 1, and whether a draw from there is accurate.
+
+        `error` is that of W at c = 1. It grows with c and with 1 / c, and with how unlikely the given items are.
+        """
+        level, is_met = jnp.ones(()), jnp.array(True)
+        if size is not None:
+            goal, reach = jnp.maximum(size - 0.1, 0.05), log_reach(error)
+            ends = bisect(lambda log_c: self.hidden(given, jnp.exp(log_c)).rate <= goal, -reach, reach, 12)
+            level = jnp.exp(ends[0])
+        hidden = self.hidden(given, level)
+        if size is not None:
+            whole = hidden.inner.times(jnp.eye(self.left.shape[1])) - hidden.across.T @ hidden.solved
+            is_met = (jnp.abs(hidden.rate - goal) < 0.1 + 0.02 * goal) & (parity_prob(whole, size) > MIN_PARITY_PROB)
+        roots = jnp.sqrt(jnp.abs(given.left * (given.left if given.right is None else given.right)).sum(axis=1) + given.ridge)
+        sensitivity = jnp.abs(hidden.inverse * jnp.outer(roots, roots)).sum() * jnp.minimum(level, 1)
+        return level, is_met & (sensitivity * jnp.maximum(error, 1e-12) < 1e-6)
+
+    def reveal(self, key: jax.Array, given: Revealed, level: jax.Array, width: int, most: Any) -> Sample:
+        """Return a sample from cL, for c = `level`, that holds the `given` items. It fails beyond `most` others.
+
+        Three loops are nested: over pools, over the stages within a pool, and over the steps within a stage.
+        """
+        rank, num_given = self.left.shape[1], size_of(given.items)
+        slots = min(width, *self.left.shape) + len(given.items)
+        # An item needs at most r candidates on average.
+        max_pools = (slots + 50) * math.ceil(2 * rank / (_POOL - _WINDOW)) + 10
+
+        def is_open(state: _Progress) -> jax.Array:
+            return (state.bound > 0) & (state.size - num_given <= jnp.minimum(most, slots - len(given.items)))
+
+        def use_pool(carry: tuple[_Progress, jax.Array]) -> tuple[_Progress, jax.Array]:
+            state, pool = carry[0]._replace(cursor=jnp.int32(0)), self._pool(jax.random.fold_in(key, carry[1]))
+            for stage in [each for each in _STAGES if 1.4 * each <= slots] + [slots + 1]:
+
+                def runs(state: _Progress, stage: int = stage) -> jax.Array:
+                    return is_open(state) & (state.size < stage) & (state.cursor < _POOL - _WINDOW)
+
+                narrow = state._replace(revealed=jax.tree.map(lambda rows, stage=stage: rows[:stage], state.revealed))
+                narrow = lax.while_loop(runs, lambda state: self._step(pool, state, runs(state), lowest), narrow)
+                state = narrow._replace(revealed=_overwritten(state.revealed, narrow.revealed))
+            return state, carry[1] + 1
+
+        empty, lowest = self.start(jnp.full(slots, PADDING, jnp.int32), None), _LOWEST_LEVEL * level
+        bound = jnp.maximum(self.hidden(given, level).rate, 0)
+        start = _Progress(_overwritten(empty, given), num_given, level, bound, jnp.array(False), jnp.int32(0))
+        end, _ = lax.while_loop(lambda carry: is_open(carry[0]) & (carry[1] < max_pools), use_pool, (start, jnp.int32(0)))
+        return drawn(jnp.where(jnp.arange(slots) >= num_given, end.revealed.items, PADDING), end.bound == 0)
+
+    def _pool(self, key: jax.Array) -> _Pool:
+        uniforms = uniform(key, (self.table.depth + 1, _POOL), self.left.dtype)
+        items = self.table.draw(0, uniforms[1:])
+        left, right = take((self.left, self.right), items)
+        thresholds = uniforms[0] * (left * (left if right is None else right)).sum(axis=1)
+        return _Pool(items, left, right, widen(thresholds), widen(jnp.stack([jnp.log(uniforms[0]), uniforms[1]], axis=1)))
+
+    def _step(self, pool: _Pool, state: _Progress, is_active: jax.Array, lowest: jax.Array) -> _Progress:
+        """Under `vmap` finished draws step on too, and `is_active` keeps them from holding the others up."""
+        log_wait, toss = linalg.entry(pool.uniforms, state.cursor)
+        level = jnp.where(state.is_searching, state.level, state.level * jnp.exp(log_wait / state.bound))
+        hidden = self.hidden(state.revealed, jnp.where(level > lowest, level, state.level))
+        rate = jnp.where((level <= lowest) | (hidden.rate <= 1024 * wide_eps() * hidden.inner.trace), 0, hidden.rate)
+        arrives = is_active & (state.is_searching | (toss * state.bound < rate))
+
+        cursor, is_found = lax.while_loop(
+            lambda search: arrives & ~search[1] & (search[0] <= _POOL - _WINDOW),
+            lambda search: _first_accepted(pool, state.revealed, hidden, search[0]),
+            (state.cursor + 1, jnp.array(False)),
+        )
+        is_new = (jnp.arange(len(state.revealed.items), dtype=jnp.int32) == state.size) & is_found
+        item, left, right = jax.tree.map(lambda each: linalg.entry(each, cursor - 1), pool[:3])
+        revealed = jax.tree.map(
+            lambda new, old: jnp.where(is_new.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+            Revealed(item, left, right, jnp.zeros(())),
+            state.revealed,
+        )
+        return _Progress(revealed, state.size + is_found, level, rate + arrives, arrives & ~is_found, cursor)
+
+    def diagonalized(self) -> "Thinning":
+        """Return this concrete sampler in the eigenvectors of W if they are well conditioned, where W takes no solve."""
+        inner = sum(np.asarray(each, float) for each in jax.tree.leaves(self.core))
+        probs, vectors = _real_eigenvectors(inner, np.finfo(self.left.dtype).eps)
+        if not np.linalg.cond(vectors) < _MAX_CONDITION:
+            return self
+        values = probs / np.where(np.abs(1 - probs) > 1e-15, 1 - probs, 1e-15)
+        # Rounding can put an eigenvalue of K just above 1, which is as certain as one just below.
+        real = np.where(np.abs(values) > 1, np.abs(values.real), np.maximum(values.real, 0))
+        dtype, overlaps = self.left.dtype, vectors.T @ vectors
+        blocks = Blocks(constant(real, dtype, self.left), constant(values.imag, dtype, self.left))
+        is_orthogonal = np.abs(overlaps - np.eye(len(overlaps))).max() < linalg.noise_level(self.left)
+        left = _times(self.left, vectors.astype(dtype))
+        right = None if is_orthogonal else _times(self.left, np.linalg.inv(vectors).T.astype(dtype))
+        return Thinning(left, right, blocks, self.table)
+
+
+# No size is tried for if its parity is less likely than this.
+MIN_PARITY_PROB = 1e-4
+
+
+def parity_prob(small: jax.Array, size: jax.Array, coins: Any = 0.0) -> jax.Array:
+    """Return the probability that |Y| is odd or even as `size` is, if K has the eigenvalues of `small`, beside `coins`."""
+    sign = jnp.exp(linalg.log_det(linalg.identity_like(small) - 2 * small + 0j)).real * jnp.prod(1 - 2 * coins)
+    return (1 + jnp.where(size % 2, -sign, sign)) / 2
+
+
+def log_reach(error: jax.Array) -> jax.Array:
+    """Return the largest |log c| at which a W with this `error` still serves."""
+    return jnp.maximum(jnp.log(1e-7 / widen(error)), 1)
+
+
+def _overwritten(revealed: Revealed, first_rows: Revealed) -> Revealed:
+    return jax.tree.map(lambda rows, first: lax.dynamic_update_slice_in_dim(rows, first, 0, 0), revealed, first_rows)
+
+
+def _first_accepted(pool: _Pool, revealed: Revealed, hidden: _Hidden, cursor: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Test a window of candidates, and return the cursor past the first that is accepted, and whether one is.
+
+    Candidate j is accepted with probability u_jᵀ H u_j / (‖u_j‖² min(1, h)). That is at most 1, since the symmetric
+    part of H is semidefinite and has no eigenvalue above 1.
+    """
+    items, left, right, thresholds = jax.tree.map(lambda each: lax.dynamic_slice_in_dim(each, cursor, _WINDOW), pool[:4])
+    left, right = widen(left), widen(left if right is None else right)
+    rates = (hidden.inner.times(left) * right).sum(axis=1) - ((left @ hidden.across.T) * (right @ hidden.solved.T)).sum(axis=1)
+    is_outside = ((items[:, None] != revealed.items) | (revealed.ridge > 0)).all(axis=1)
+    is_accepted = (rates > thresholds * jnp.minimum(1, hidden.rate)) & is_outside
+    first = jnp.where(is_accepted, jnp.arange(_WINDOW, dtype=jnp.int32), _WINDOW).min()
+    return cursor + jnp.minimum(first + 1, _WINDOW), first < _WINDOW
+
+
+def _real_eigenvectors(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of W in the order of `Blocks`, and the real basis in which it has that form."""
+    triangle, rotation = scipy.linalg.schur(matrix)
+    # Where eigenvalues repeat, the kernel's own rounding would decide their eigenvectors and make them all but parallel.
+    pairs = np.abs(np.pad(triangle.diagonal(-1), (0, 1))) + np.abs(np.pad(triangle.diagonal(-1), (1, 0)))
+    sizes = np.minimum(np.abs(triangle.diagonal()), np.abs(1 - triangle.diagonal())) + pairs
+    is_noise = (np.abs(triangle) < 8 * eps * np.sqrt(np.outer(sizes, sizes)) + 1e-14) & ~np.eye(len(matrix), dtype=bool)
+    values, vectors = np.linalg.eig(np.where(is_noise, 0, triangle))
+    upper, real = np.flatnonzero(values.imag > 0), np.flatnonzero(values.imag == 0)
+    parts = vectors[:, upper].real * 2**0.5, vectors[:, real].real, vectors[:, upper[::-1]].imag * 2**0.5
+    return np.concatenate([values[upper], values[real], values[upper[::-1]].conj()]), rotation @ np.hstack(parts)
+
+
+@door
+def _times(basis: jax.Array, change: jax.Array) -> jax.Array:
+    return map_over_items(lambda items: take(basis, items) @ change, *basis.shape)
