@@ -24,8 +24,9 @@ from jndpp.kernels.mixture import AnyKernel
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import as_count, as_key, seed_from
-from jndpp.numerics.devices import compiled
+from jndpp.numerics.door import door
 from jndpp.numerics.linalg import noise_level
+from jndpp.numerics.loops import map_requests
 
 # The bootstrap's resamples, of which 25 lie beyond each end of a 95% interval. It is a round choice: more gives
 # steadier ends, and takes longer.
@@ -138,7 +139,7 @@ def evaluate(
         observed,
         kernel.num_items,
         lambda subsets: log_probs(view, subsets),
-        lambda rest, hidden: _standings(scorer, rest, hidden),
+        lambda rest, hidden: _standings(kernel, rest, hidden),
         k,
     )
     return metrics._replace(dropped=dropped._replace(oversized=oversized))
@@ -246,10 +247,16 @@ def standing(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> jax.Array
     return jnp.stack([ahead, rivals.sum() - ahead - behind, behind])
 
 
-@compiled
-def _standings(scorer: Scorer, rest: Any, hidden: Any) -> jax.Array:
+@door
+def _standings(model: Any, rest: Any, hidden: Any) -> jax.Array:
     """Return the `standing` `[baskets, 3]` of each item of `hidden`, by the next-item scores given its `rest`."""
-    return scorer.map(lambda scores, *pair: standing(scores.logs(), *pair), rest, hidden)[0]
+    scorer = Scorer.of(model)
+
+    def for_one(rest: jax.Array, hidden: jax.Array) -> jax.Array:
+        scores, found = scorer.scores(rest)
+        return standing(found.nan_in(scores.logs()).astype(scorer.kernel.dtype), rest, hidden)
+
+    return map_requests(for_one, [(rest, 1), (hidden, 0)], scorer.elements(rest.shape[-1], model.num_items))
 
 
 def _auc_statistic(real: np.ndarray, random: np.ndarray) -> Callable[[np.ndarray], float]:
