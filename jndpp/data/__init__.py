@@ -1,6 +1,8 @@
-"""Reads baskets from lists, tables and files, maps labels to item numbers, and writes the files that jndpp saves.
+"""Baskets from files, tables and lists, and the catalogue that numbers their labels. All of it runs on the host.
 
-A basket is an observed subset of the items. A label is the caller's own name for an item, and an item number is its row
-in the kernel. Every reader produces `Entries` (`entries.py`), which `catalog.py` turns into `Baskets` of item numbers
-(`baskets.py`). All this runs on the host. Only `subsets.as_subsets` also takes traced arrays.
+    files.py, table.py ──> Table ──> layouts.py ──┐
+    lists, arrays, matrices ───────> inputs.py ───┴──> Entries ──> catalog.py ──> Baskets
+
+A label is the caller's name for an item, and an item number is its row in the kernel. An order is what identifies a
+basket, such as an invoice number. An argument `name` is what messages call the data.
 """

@@ -1,16 +1,10 @@
-"""Holds baskets of item numbers on the host, packed so that memory follows their total size and not the longest one.
-
-A basket is an observed subset of the items. The array code takes baskets in padded form: an array `[n, width]` with a
-basket in each row, filled up with -1.
-"""
+"""Baskets of item numbers, packed so that memory follows their total size and not the longest one."""
 
 import dataclasses
 from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
-
-from jndpp.kernels.subsets import PADDING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +33,11 @@ class Baskets:
     def __len__(self) -> int:
         return len(self.sizes)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The basket of each of `items`."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
     def select(self, chosen: np.ndarray) -> "Baskets":
         """Return the baskets at the positions `chosen`, or where that mask is true."""
         sizes, starts = self.sizes[chosen], (np.cumsum(self.sizes) - self.sizes)[chosen]
@@ -48,7 +47,7 @@ class Baskets:
 
     def padded(self, width: int) -> np.ndarray:
         """Return the baskets as int32 `[n, width]`, padded with -1. No basket may be larger than `width`."""
-        subsets = np.full((len(self), width), PADDING, np.int32)
+        subsets = np.full((len(self), width), -1, np.int32)
         subsets[np.arange(width) < self.sizes[:, None]] = self.items
         return subsets
 

@@ -1,12 +1,7 @@
-"""Maps labels to item numbers and back.
-
-A label is the caller's own name for an item, a string or an integer. An item number is a row of the kernel. A catalogue
-(`Catalog`) lists the labels in the order of their item numbers. `Entries` holds baskets with the values that the caller
-wrote, one entry for each value in a basket, and `Baskets` holds them as item numbers. An argument `name` is what
-messages call the data.
-"""
+"""The catalogue, which maps labels to item numbers and back."""
 
 import enum
+import operator
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -16,13 +11,11 @@ import scipy.sparse
 
 from jndpp.data.baskets import Baskets
 from jndpp.data.entries import Entries, Orders
-from jndpp.data.inputs import read_entries
+from jndpp.data.inputs import as_list, read_entries
 from jndpp.data.labels import Label, appearance, as_label, sort_key, warn_of_lookalikes
 from jndpp.data.subsets import Subsets, as_subsets, is_collection, unpad
-from jndpp.data.tables import as_list, is_table
-from jndpp.kernels.subsets import PADDING
+from jndpp.data.table import is_table
 from jndpp.numerics.arrays import from_tensor
-from jndpp.numerics.checks import as_count, require_choice
 from jndpp.numerics.warning import warn
 
 
@@ -176,7 +169,8 @@ def saved_catalog(labels: list[Label]) -> Catalog:
 
 def drops(errors: str) -> bool:
     """Check the argument `errors`, and return whether it is "drop"."""
-    require_choice("errors", errors, ("raise", "drop"))
+    if errors not in ("raise", "drop"):
+        raise ValueError(f"errors must be one of 'raise', 'drop'; got {errors!r}")
     return errors == "drop"
 
 
@@ -190,7 +184,8 @@ def collect(sources: Iterable[Entries], min_count: int, first: Catalog | None = 
 
     A new value is taken only if it is in at least `min_count` baskets, of all the sources together.
     """
-    min_count = as_count("min_count", min_count, 1)
+    if operator.index(min_count) < 1:
+        raise ValueError(f"min_count must be at least 1, got {min_count}")
     counts: Counter[Label] = Counter()
     for entries in sources:
         codes = Baskets.from_pairs(entries.owners, entries.codes, entries.num_baskets).items
@@ -224,7 +219,7 @@ def to_numbers(
         raise ValueError(f"{name} has {entries.num_columns:,} columns, but there are {num_items:,} items")
     # `by_code` holds the item number of each distinct value, or -1 for an unknown label or for padding.
     if isinstance(items, Catalog) and entries.num_columns is None:
-        by_code = np.array([items._numbers.get(label, PADDING) for label in entries.values], np.int32)
+        by_code = np.array([items._numbers.get(label, -1) for label in entries.values], np.int32)
         unknown = by_code[entries.codes] < 0
     elif entries.labelled:
         raise TypeError(f"{name} holds labels, such as {entries.values[:1]}, so it needs catalog=, as in Fit.catalog")

@@ -1,19 +1,66 @@
-"""Defines `Entries`, the form in which every reader returns baskets, and the means to build it.
-
-An entry is one value in one basket, and its owner is the number of that basket. Values are stored as codes: a code is a
-position in a list of the distinct values. While entries are being built, an owner or a code of -1 stands for a missing
-order or value. An argument `name` is what messages call the data.
-"""
+"""`Entries`, the form in which every reader returns baskets, and `Coded`, in which it holds their values meanwhile."""
 
 import collections
 import itertools
-import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jndpp.data.baskets import Baskets
 from jndpp.data.labels import Label, as_label
+
+
+class Coded(NamedTuple):
+    """The sequence `values[codes]`, so that each distinct value is examined once. A code of -1 is a missing value."""
+
+    codes: np.ndarray
+    values: list[Any]
+
+    def at(self, position: Any) -> Any:
+        return None if self.codes[position] < 0 else self.values[self.codes[position]]
+
+    def map(self, function: Callable[[Any], Any], missing: Any = None) -> "Coded":
+        """Apply `function` to the values. Equal results are merged, and one that equals `missing` is missing."""
+        if (results := list(map(function, self.values))) == self.values and missing not in results:
+            return Coded(self.codes, results)
+        numbers: dict[Any, int] = {missing: -1}
+        merged = [numbers.setdefault(result, len(numbers) - 1) for result in results]
+        return Coded(np.array([*merged, -1], np.int32)[self.codes], list(numbers)[1:])
+
+    def each(self, function: Callable[[Any], Any], missing: Any = False) -> np.ndarray:
+        """Return `function` of each element, as an array."""
+        return np.array([*map(function, self.values), missing], type(missing))[self.codes]
+
+    def select(self, chosen: np.ndarray) -> "Coded":
+        """Return these elements, without the values that none of them has."""
+        codes, used = self.codes[chosen], np.zeros(len(self.values) + 1, bool)
+        used[codes] = True
+        if (used := used[:-1]).all():
+            return Coded(codes, self.values)
+        return Coded(np.append(np.cumsum(used) - 1, -1)[codes], list(itertools.compress(self.values, used)))
+
+
+class Coder:
+    """Builds a `Coded` piece by piece, with no loop in Python over the elements."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._pieces = name, [np.zeros(0, np.int32)]
+        self._numbers: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+
+    def add(self, values: Collection[Any]) -> "Coder":
+        try:
+            self._pieces.append(np.fromiter(map(self._numbers.__getitem__, values), np.int32, len(values)))
+        except TypeError as error:
+            raise TypeError(f"{self._name} must hold baskets of strings or integers ({error})") from None
+        return self
+
+    def finish(self) -> Coded:
+        return Coded(np.concatenate(self._pieces), list(self._numbers))
+
+
+def as_labels(name: str, coded: Coded) -> Coded:
+    return coded.map(lambda value: as_label(name, value))
 
 
 class Entries(NamedTuple):
@@ -24,7 +71,7 @@ class Entries(NamedTuple):
         codes: `[n]`, each entry's position in `values`.
         values: the distinct values.
         num_baskets: counts empty baskets too.
-        labelled: whether the values can only be labels: they are strings, or come from a table column.
+        labelled: whether the values can only be labels: they are strings, or come from a table.
         num_columns: the width of a basket-by-item matrix, whose values are item numbers; otherwise None.
         num_missing: how many missing values were dropped.
     """
@@ -38,83 +85,6 @@ class Entries(NamedTuple):
     num_missing: int = 0
 
 
-class Coder:
-    """Numbers the distinct values of a stream in the order that they first appear."""
-
-    def __init__(self) -> None:
-        self._numbers: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
-        self._chunks = [np.zeros(0, np.int32)]
-
-    def add(self, name: str, values: Iterable[Any]) -> None:
-        """Append the codes of `values` to the stream."""
-        count = len(values) if isinstance(values, list) else -1
-        try:
-            self._chunks.append(np.fromiter(map(self._numbers.__getitem__, values), np.int32, count))
-        except TypeError as error:
-            raise TypeError(f"{name} must hold baskets of strings or integers ({error})") from None
-
-    def finish(self, clean: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
-        """Return the code of every value that was added, and the distinct values after `clean` was applied to each.
-
-        Values that clean to the same thing share a code, and those that clean to None get the code -1.
-        """
-        codes, cleaned = np.concatenate(self._chunks), list(map(clean, self._numbers))
-        if None not in self._numbers and all(map(operator.is_, cleaned, self._numbers)):
-            return codes, cleaned
-        numbers: dict[Any, int] = {None: -1}
-        merged = np.array([numbers.setdefault(value, len(numbers) - 1) for value in cleaned], np.int32)
-        return merged[codes], list(numbers)[1:]
-
-
-def code_labels(name: str, values: Iterable[Any]) -> tuple[np.ndarray, list[Label]]:
-    """Return the code of each of `values`, which is -1 for a missing one, and the distinct labels."""
-    coder = Coder()
-    coder.add(name, values)
-    return coder.finish(lambda value: as_label(name, value))
-
-
-def from_codes(
-    name: str,
-    owners: np.ndarray,
-    coded: tuple[np.ndarray, list[Label]],
-    num_baskets: int,
-    where: Callable[[int], str] | None,
-) -> Entries:
-    """Return `Entries` without the missing entries, and without the values that no entry is left with.
-
-    Args:
-        name: what the error calls the data.
-        owners: `[n]`, the basket of each entry, or -1 if its order is missing.
-        coded: the code of each entry, `[n]`, which is -1 if its value is missing; and the distinct values.
-        num_baskets: the number of baskets, with the empty ones.
-        where: a function from an entry's position to words such as "line 7", for the error that a missing entry raises.
-            If it is None, missing entries are dropped and counted instead.
-    """
-    codes, values = coded
-    missing = (codes < 0) | (owners < 0)
-    if missing.any():
-        if where is not None:
-            first = int(missing.argmax())
-            what = "order" if owners[first] < 0 else "value (blank, None or NaN)"
-            raise ValueError(
-                f"{name} has a missing {what} in {where(first)}, and {missing.sum():,} missing in all; "
-                'pass errors="drop" to drop and count them'
-            )
-        owners, codes = owners[~missing], codes[~missing]
-    used = np.bincount(codes, minlength=len(values)) > 0
-    if not used.all():
-        codes, values = (np.cumsum(used) - 1)[codes], list(itertools.compress(values, used))
-    labelled = any(isinstance(label, str) for label in values)
-    return Entries(
-        owners=owners,
-        codes=codes,
-        values=values,
-        num_baskets=num_baskets,
-        labelled=labelled,
-        num_missing=int(missing.sum()),
-    )
-
-
 class Orders(Sequence[list[Label]]):
     """What `read_baskets` returns: a sequence of lists of labels, held as arrays."""
 
@@ -123,7 +93,6 @@ class Orders(Sequence[list[Label]]):
         self.entries = entries._replace(
             owners=entries.owners[order], codes=entries.codes[order], labelled=True, num_missing=0
         )
-        # The entries of basket i are those from `_ends[i]` up to `_ends[i + 1]`.
         self._ends = np.concatenate([[0], np.cumsum(np.bincount(entries.owners, minlength=entries.num_baskets))])
 
     def __len__(self) -> int:
@@ -131,15 +100,12 @@ class Orders(Sequence[list[Label]]):
 
     def __getitem__(self, index: Any) -> Any:
         """Return one basket as a list of its distinct labels, or `Orders` for a slice or an array of positions."""
+        codes, values = self.entries.codes, self.entries.values
         if isinstance(index, slice) or np.ndim(index):
-            chosen = np.arange(len(self))[index]
-            sizes = np.diff(self._ends)[chosen]
-            rows = np.arange(sizes.sum()) + np.repeat(self._ends[chosen] - (np.cumsum(sizes) - sizes), sizes)
-            owners, coded = np.repeat(np.arange(len(chosen)), sizes), (self.entries.codes[rows], self.entries.values)
-            return Orders(from_codes("baskets", owners, coded, len(chosen), None))
-        position = range(len(self))[index]
-        codes = self.entries.codes[self._ends[position] : self._ends[position + 1]].tolist()
-        return [self.entries.values[code] for code in dict.fromkeys(codes)]
+            chosen = Baskets(np.arange(len(codes)), np.diff(self._ends)).select(np.arange(len(self))[index])
+            return Orders(Entries(chosen.owners, *Coded(codes, values).select(chosen.items), len(chosen)))
+        at = range(len(self))[index]
+        return [values[code] for code in dict.fromkeys(codes[self._ends[at] : self._ends[at + 1]].tolist())]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and len(self) == len(other) and list(self) == list(other)

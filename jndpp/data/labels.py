@@ -1,7 +1,4 @@
-"""Decides what counts as a label and what as missing, and warns of labels that look alike.
-
-A label is the caller's own name for an item, a string or an integer.
-"""
+"""What counts as a label and what as missing, and which labels look alike."""
 
 import enum
 import unicodedata
@@ -17,11 +14,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"))
 
 
 def as_label(name: str, value: Any) -> Label | None:
-    """Return `value` as a plain string or integer, or None if it is missing. Raise if it can be neither.
-
-    A member of an Enum stands for its value, and a whole float for its integer. `name` is what the error calls the
-    data.
-    """
+    """Return `value` as a plain string or integer, or None if it is missing. An Enum's member stands for its value."""
     value = value.value if isinstance(value, enum.Enum) else value
     value = value.item() if getattr(value, "ndim", None) == 0 and not is_missing(value) else value
     if is_missing(value):
@@ -57,8 +50,7 @@ def appearance(label: Label) -> Label:
     return "".join(plain.casefold().split())
 
 
-def warn_of_lookalikes(labels: Iterable[Label], kind: str = "items") -> None:
-    """Warn once if any distinct labels have the same `appearance`. `kind` is the message's word for what they name."""
+def warn_of_lookalikes(labels: Iterable[Label]) -> None:
     firsts: dict[Label, Label] = {}
     pairs = [(first, label) for label in labels if (first := firsts.setdefault(appearance(label), label)) != label]
     if pairs:
@@ -66,5 +58,5 @@ def warn_of_lookalikes(labels: Iterable[Label], kind: str = "items") -> None:
         escaped = "" if f"{first}{second}".isascii() else f" ({first!a} and {second!a})"
         warn(
             f"the labels {first!r} and {second!r}{escaped} differ only in spaces, case or Unicode form, and stay "
-            f"distinct {kind}; {len(pairs):,} labels have such a twin. Clean them first if they are the same."
+            f"distinct items; {len(pairs):,} labels have such a twin. Clean them first if they are the same."
         )

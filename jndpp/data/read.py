@@ -1,22 +1,18 @@
-"""Defines `read_baskets`, which checks its arguments and hands a file, a table or lists to the reader for it.
+"""`read_baskets`."""
 
-A basket is an observed subset of the items, and a label is the caller's own name for an item. Files are read by
-`formats/files.py`, tables by `tables.py`, and anything else by `inputs.py`.
-"""
-
+import operator
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jndpp.data import lines, tables
 from jndpp.data.catalog import Dropped, drops
 from jndpp.data.entries import Orders
-from jndpp.data.formats.files import read_file
+from jndpp.data.formats import read_table
 from jndpp.data.inputs import read_entries
 from jndpp.data.labels import Label, warn_of_lookalikes
-from jndpp.data.layouts import LAYOUTS, Options
-from jndpp.numerics.checks import as_count, require_choice
+from jndpp.data.layouts import LAYOUTS, to_entries
+from jndpp.data.table import Options, from_frame, is_table
 
 
 def read_baskets(
@@ -35,25 +31,25 @@ def read_baskets(
 ) -> Sequence[list[Label]]:
     """Baskets of labels from a file or a table, for `fit`, `evaluate` and `Catalog`. Linear in time and memory.
 
-    What is left unsaid is taken from the data where that is clear. Otherwise an error or a warning names the cause,
-    and the argument that settles it.
+    The header decides what you leave unsaid. Data that could mean two things raises an error, which names the line or
+    the column, and the argument that settles it.
 
     Args:
-        source: a pandas, polars or Arrow table, or a path. A file may be CSV, TSV, space-separated, JSON, JSON Lines,
-            Parquet, SPMF or ARFF, and compressed by gzip, zip, bzip2 or xz.
+        source: a pandas, polars or Arrow table, or a path. The suffix names the format (`.json`, `.jsonl`, `.parquet`,
+            `.arff`; any other is delimited text or SPMF) and the compression (`.gz`, `.bz2`, `.xz`, `.zip`).
         layout: `"long"` (a line an item), `"rows"` (a basket a row) or `"counts"` (a column an item).
         order: the name or position of the column that names the order, or a list of several, such as a customer and a
             date. For rows and counts, the columns to leave out.
         item: that of the item, in a long table, or of a column with a basket in each cell.
         delimiter: the character between a file's values.
-        encoding: a file's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
+        encoding: a file's encoding, if it is not UTF-8.
         skip_rows: how many lines of titles a file starts with.
-        errors: `"drop"` drops the lines whose order or item is missing, with a warning, instead of raising.
+        errors: `"drop"` drops the lines whose order, item or quantity is missing, with a warning, instead of raising.
         separator: what separates the items in a cell that holds a basket. Lists and braces need none, and `""` keeps
             every cell whole. What separates a file's columns is `delimiter`, but it is understood here too.
-        quantity: the column of quantities in a long table. Lines where it is not positive are left out, and `""` keeps
-            them with no warning.
-        missing: what stands for an empty cell, such as `"NA"`, or several. With `()`, every such mark is a label.
+        quantity: the column of quantities in a long table, by default one with a name such as Qty. Lines where it is
+            not positive are left out, and `""` keeps them.
+        missing: what stands for an empty cell, or several, besides the usual marks such as NULL. With `()`, none does.
 
     Returns:
         A sequence of lists, in the order of first appearance, in which a repeated label counts once. The labels in text
@@ -64,32 +60,40 @@ def read_baskets(
     >>> list(jndpp.read_baskets(folder / "orders.csv"))
     [['tea', '007'], ['NA']]
     """
-    if layout is not None:
-        require_choice("layout", layout, LAYOUTS)
-    if item is not None and layout == "counts":
-        raise ValueError('item names one column of items, so it does not apply to layout="counts"')
-    if separator is not None and not isinstance(separator, str):
-        raise TypeError(f"separator must be a string, got {separator!r}")
     marks = None if missing is None else (missing,) if isinstance(missing, str) else tuple(missing)
-    options = Options(layout=layout, order=order, item=item, separator=separator, quantity=quantity, missing=marks)
-    drop = drops(errors)
-    if (separator and layout == "counts") or (options.has_quantity and layout in ("rows", "counts")):
-        raise ValueError(f'{"quantity" if options.has_quantity else "separator"} does not apply to layout="{layout}"')
+    options = Options(layout, order, item, separator, quantity, marks, delimiter, encoding, skip_rows, drops(errors))
+    _check(options)
     if isinstance(source, str | os.PathLike):
-        if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise ValueError(f"delimiter must be one character, other than a quote or a line end; got {delimiter!r}")
-        skip_rows = None if skip_rows is None else as_count("skip_rows", skip_rows)
-        entries = read_file(Path(source), options, drop, delimiter, encoding, skip_rows)
+        entries = to_entries(read_table(Path(source), options), options)
+        if not entries.num_baskets:
+            raise ValueError(f"{source} holds no baskets")
     elif (delimiter, encoding, skip_rows) != (None, None, None):
         raise ValueError("delimiter, encoding and skip_rows apply only where source is a path")
-    elif tables.is_table(source):
-        entries = tables.read_table("source", source, options, drop)
-    elif hasattr(source, "read") or options._replace(layout=None) != Options() or layout not in (None, "rows"):
+    elif is_table(source):
+        entries = to_entries(from_frame("source", source), options)
+    elif (
+        hasattr(source, "read")
+        or options._replace(layout=None, drop=False) != Options()
+        or layout in ("long", "counts")
+    ):
         raise TypeError(f"source must be a path, or a pandas, polars or Arrow table; got {type(source).__name__}")
     else:
-        entries = read_entries("source", source, drop)
+        entries = read_entries("source", source, options.drop)
     Dropped(entries.num_missing).report("source")
     warn_of_lookalikes(entries.values)
-    if separator is None:
-        lines.warn_of_whole_baskets("source", entries)
     return Orders(entries)
+
+
+def _check(options: Options) -> None:
+    layout, delimiter = options.layout, options.delimiter
+    if layout not in (None, *LAYOUTS):
+        raise ValueError(f"layout must be one of {', '.join(map(repr, LAYOUTS))}; got {layout!r}")
+    for name in {"counts": ("item", "separator", "quantity"), "rows": ("quantity",)}.get(layout or "", ()):
+        if getattr(options, name) not in (None, ""):
+            raise ValueError(f'{name} does not apply to layout="{layout}"')
+    if not isinstance(options.separator, str | None):
+        raise TypeError(f"separator must be a string, got {options.separator!r}")
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"delimiter must be one character, other than a quote or a line end; got {delimiter!r}")
+    if operator.index(options.skip_rows or 0) < 0:
+        raise ValueError(f"skip_rows must be at least 0, got {options.skip_rows}")

@@ -14,15 +14,6 @@ LONG = pd.DataFrame(LINES, columns=["order", "item"])
 COUNTS = pd.DataFrame({item: [int(item in basket) for basket in BASKETS] for item in ("tea", "jam", "egg")})
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="orders.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return list(jndpp.read_baskets(tmp_path / name, **options))
-
-    return read
-
-
 @pytest.mark.parametrize("mark", ",;\t| :")
 def test_a_separator_that_is_the_delimiter(read, mark):
     for table in (LONG, LONG.assign(price=2.5), LONG[["item", "order"]], COUNTS.rename_axis("order").reset_index()):
@@ -39,14 +30,15 @@ def test_a_separator_that_is_the_delimiter(read, mark):
 def test_a_separator_that_is_the_delimiter_and_also_in_cells(read):
     assert read('order,item\n1,"tea,jam"\n2,egg\n3,"jam,egg"\n', separator=",") == BASKETS
     lines = 'order,item\n1,tea\n1,"salt, fine"\n2,egg\n'
-    with pytest.warns(UserWarning, match="separator=',' was taken for the delimiter.*'salt, fine'"):
-        assert read(lines, separator=",") == read(lines, delimiter=",") == [["tea", "salt, fine"], ["egg"]]
+    with pytest.raises(ValueError, match=r"separator=',' is the delimiter.*'salt, fine'.*delimiter=','"):
+        read(lines, separator=",")
+    assert read(lines, delimiter=",") == [["tea", "salt, fine"], ["egg"]]
     assert read(lines, separator=",", delimiter=",") == [["tea", "salt", "fine"], ["egg"]]
 
 
 def test_a_separator_that_splits_nothing_keeps_the_orders(read):
     assert jndpp.read_baskets(LONG, separator=";") == read(LONG.to_csv(), separator=";") == BASKETS
-    with pytest.raises(ValueError, match=r"separator='::'.*between columns"):
+    with pytest.raises(ValueError, match=r"skip_rows=|layout="):
         read("order::item\n1::tea\n", separator="::")
 
 
@@ -61,9 +53,9 @@ def test_a_heading_above_baskets(read, word):
 def test_a_word_that_may_be_a_heading_or_an_item(read):
     for options in ({}, {"separator": ";"}):
         assert read("basket\ntea;basket\ntea\n", **options) == [["basket"], ["tea", "basket"], ["tea"]]
-        assert read("egg\ntea;cart\njam\n", **options) == [["egg"], ["tea", "cart"], ["jam"]]
-        assert read("tea;jam\ncart\ntea\n", **options) == [["tea", "jam"], ["cart"], ["tea"]]
-        with pytest.warns(UserWarning, match="line 1.*Einkauf.*skip_rows=1"):
+        assert read("egg\ntea;cart\njam;egg\n", **options) == [["egg"], ["tea", "cart"], ["jam", "egg"]]
+        assert read("tea;jam\ncart\njam\n", **options) == [["tea", "jam"], ["cart"], ["jam"]]
+        with pytest.raises(ValueError, match=r"line 1.*Einkauf.*skip_rows="):
             read(content := "Einkauf\ntea;jam\negg\njam;egg\n", **options)
         assert read(content, skip_rows=1, **options) == BASKETS
 
@@ -94,17 +86,23 @@ def test_a_pandas_index_holds_no_items(read, name):
         (cells, {"separator": ";"}),
     ):
         table = table.set_axis(INDEXES[name])
-        assert read(table.to_parquet(), **options) == read(table.to_parquet(index=True), **options) == BASKETS
+        assert (
+            read(table.to_parquet(), "orders.parquet", **options)
+            == read(table.to_parquet(index=True), "orders.parquet", **options)
+            == BASKETS
+        )
         assert jndpp.read_baskets(pa.Table.from_pandas(table), **options) == BASKETS
 
 
 def test_a_pandas_index_may_hold_the_order_and_the_item(read):
     for table in (LONG.set_index("order"), LONG.assign(price=2).set_index(["order", "item"])):
-        assert read(table.to_parquet()) == read(table.to_json(orient="table")) == BASKETS
-    assert read(LONG.set_index("order").rename_axis("who").to_parquet(), order="who") == BASKETS
-    assert read(COUNTS.set_axis(INDEXES["named"]).to_json(orient="table")) == BASKETS
-    assert read(COUNTS.set_axis(INDEXES["range"]).to_parquet(), order="customer") == BASKETS
-    assert read(LONG[["item"]].rename_axis("order").to_parquet()) == [[item] for _, item in LINES]
+        assert (
+            read(table.to_parquet(), "orders.parquet") == read(table.to_json(orient="table"), "orders.json") == BASKETS
+        )
+    assert read(LONG.set_index("order").rename_axis("who").to_parquet(), "orders.parquet", order="who") == BASKETS
+    assert read(COUNTS.set_axis(INDEXES["named"]).to_json(orient="table"), "orders.json") == BASKETS
+    assert read(COUNTS.set_axis(INDEXES["range"]).to_parquet(), "orders.parquet", order="customer") == BASKETS
+    assert read(LONG[["item"]].rename_axis("order").to_parquet(), "orders.parquet") == [[item] for _, item in LINES]
 
 
 @pytest.mark.parametrize(
@@ -143,19 +141,24 @@ ARFF = "@relation r % shop\n@attribute order numeric % {a}\n@attribute\t'item'\t
     ],
 )
 def test_arff_rows(read, row, label):
-    assert read(f"{ARFF}10,tea\n  % between\n{row}\n2,egg\n") == [["tea", label], ["egg"]]
+    assert read(f"{ARFF}10,tea\n  % between\n{row}\n2,egg\n", "a.arff") == [["tea", label], ["egg"]]
 
 
 def test_arff_with_an_attribute_an_item(read):
     head = "@relation r\n@attribute 'a\\tb' {f\tt} % {x}\n@attribute c real\n@data\n"
-    assert read(head + "t 1e0\nf\t2.5E-1 % c\n{0 t}, {1e-1}\n{}\n") == [["a\tb", "c"], ["c"], ["a\tb"], []]
-    with pytest.warns(UserWarning, match="line 5.*2% milk.*quotes"):
-        read(ARFF + "1,2% milk\n")
+    assert read(head + "t 1e0\nf\t2.5E-1 % c\n{0 t}, {1e-1}\n{}\n", "a.arff", order=[]) == [
+        ["a\tb", "c"],
+        ["c"],
+        ["a\tb"],
+        [],
+    ]
+    with pytest.raises(ValueError, match=r"line 5.*quote.*2% milk"):
+        read(ARFF + "1,2% milk\n", "a.arff")
 
 
 def test_arff_whose_sparse_rows_omit_a_negative_value(read):
-    with pytest.raises(ValueError, match="holds '-1' under 'b', which is not a quantity"):
-        read("@relation r\n@attribute a {-1,1}\n@attribute b {-1,1}\n@data\n{0 1}\n{1 1}\n")
+    with pytest.raises(ValueError, match=r"line 6 .* holds '-1' under 'a', which is not a quantity"):
+        read("@relation r\n@attribute a {-1,1}\n@attribute b {-1,1}\n@data\n{0 1}\n{1 1}\n", "a.arff")
 
 
 @pytest.mark.parametrize(
@@ -182,13 +185,13 @@ def test_one_json_object_that_is_no_record_or_an_unclear_one(read):
     with pytest.raises(ValueError, match="item= one of"):
         read(line := '{"goods": ["a", "b"], "tags": ["x", "y"]}\n', "one.jsonl")
     assert read(line, "one.jsonl", item="goods") == [["a", "b"]]
-    assert read('// May\n{"items": ["a"]}\n# June\n{"items": ["b"]}\n') == [["a"], ["b"]]
+    assert read('// May\n{"items": ["a"]}\n# June\n{"items": ["b"]}\n', "two.jsonl") == [["a"], ["b"]]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("order,item\n1,tea\n# checked\n2,jam\n", "line 3 .* comment: '# checked'"),
+        ("order,item\n1,tea\n# checked\n2,jam\n", "line 3 .* comment"),
         ("order,item\n" + "1,tea\n" * 1200 + "//a, b, c\n", "line 1202 .* comment"),
         ("order,item\n#1001,tea\n#1002\n", "line 3 .* has 1 values"),
         ("tea,jam,egg\n1,0,1\n% checked\n0,1,0\n", "line 3 .* comment"),
@@ -196,8 +199,8 @@ def test_one_json_object_that_is_no_record_or_an_unclear_one(read):
         ("1 2:3:1 2\n2 x:3:1 2\n3:1:1\n", "line 2 .* SPMF"),
         ("1 2 #SUP: 3\n2 #SUP: 4\n", "patterns"),
         ("1[2] 3[1] -1 -2 SUtility:3\n", "sequences"),
-        (ARFF + "1,'tea\n", "line 5 .* never closed"),
-        (ARFF + "2% milk,1\n", "line 5 .* 2 attributes. A % outside quotes"),
+        (ARFF + "1,'tea\n", "line 5 .* open quote"),
+        (ARFF + "2% milk,1\n", "line 5 .* % after a number"),
         ("@relation r\n@attribute bag relational\n@data\n", "line 2 .* relational"),
         ("@relation r\n@attribute a real\n", "no line of @data"),
     ],
@@ -205,14 +208,14 @@ def test_one_json_object_that_is_no_record_or_an_unclear_one(read):
 )
 def test_a_refusal_names_its_cause(read, content, message):
     with pytest.raises(ValueError, match=message):
-        read(content)
+        read(content, "a.arff" if content.startswith("@") else "a.txt")
 
 
 @pytest.mark.parametrize("content", ["tea,jam\negg\n{}\njam,egg\n", "order,item\n1,tea\n{},tea\n"])
-def test_a_comment_that_fits_in_as_data_gets_a_warning(read, content):
-    with pytest.warns(UserWarning, match="line 3 .* looks like a comment.*quotes"):
-        as_data = read(content.format("# 10"))
-    assert read(content.format('"# 10"')) == as_data
+def test_a_comment_that_fits_in_as_data_is_refused(read, content):
+    with pytest.raises(ValueError, match=r"line 3 .* looks like a comment.*quotes"):
+        read(content.format("# 10"))
+    assert read(content.format('"# 10"')) in ([["tea", "jam"], ["egg"], ["# 10"], ["jam", "egg"]], [["tea"], ["tea"]])
 
 
 def test_stray_text_among_counts(read):
@@ -221,9 +224,9 @@ def test_stray_text_among_counts(read):
         lambda **how: read(noted.to_csv(index=False), **how),
         lambda **how: jndpp.read_baskets(noted, **how),
     ):
-        with pytest.raises(ValueError, match=r"column 'note' holds text such as 'ok'.*order=\['note'\]"):
+        with pytest.raises(ValueError, match=r"holds 'ok' under 'note'.*order=\['note'\]"):
             reading()
         assert reading(order=["note"]) == BASKETS
-    with pytest.raises(ValueError, match=r"column 'egg'.*missing='-'"):
+    with pytest.raises(ValueError, match=r"under 'egg'.*missing='-'"):
         read(content := "tea,jam,egg\n1,1,-\n0,0,1\n0,1,1\n")
     assert read(content, missing="-") == BASKETS

@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jndpp
-from jndpp.data.text import MAX_LINE
+from jndpp.data.formats.file import MAX_LINE
 
 BASKETS = [["tea", "jam"], ["egg"], ["egg", "whole milk", "tea"], ["jam", "crème"]]
 
@@ -37,9 +37,9 @@ def labels_of(baskets):
     return sorted({item for basket in baskets for item in basket})
 
 
-def zipped(content, *others):
+def zipped(content, *names):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in ("data/orders.csv", *others):
+        for name in names:
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
@@ -114,34 +114,40 @@ WRITERS = {
     ).to_parquet(),
 }
 PACKERS = {
-    "plain": bytes,
-    "gzip": lambda content: gzip.compress(content, mtime=0),
-    "bzip2": bz2.compress,
-    "xz": lzma.compress,
-    "zip": lambda content: zipped(content, "README.txt", "__MACOSX/._orders.csv"),
+    "": bytes,
+    ".gz": lambda content: gzip.compress(content, mtime=0),
+    ".bz2": bz2.compress,
+    ".XZ": lzma.compress,
 }
+SUFFIXES = {
+    "ARFF": ".arff",
+    "JSON Lines": ".jsonl",
+    "JSON lists": ".csv",
+    "JSON": ".json",
+    "Parquet": ".parquet",
+    "": ".txt",
+}
+ENDINGS = [*PACKERS, ".zip"]
 
 
-def written(writer, baskets, packer="plain"):
-    content = WRITERS[writer](baskets)
-    return PACKERS[packer](content.encode() if isinstance(content, str) else content)
+def written(writer, baskets, ending=""):
+    """Return a file's bytes and its name."""
+    content, name = WRITERS[writer](baskets), "orders" + next(SUFFIXES[word] for word in SUFFIXES if word in writer)
+    content = content.encode() if isinstance(content, str) else content
+    if ending == ".zip":
+        return zipped(content, f"data/{name}", "README.txt", "__MACOSX/._orders.csv"), "orders.zip"
+    return PACKERS[ending](content), name + ending
 
 
 @pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("formats") / "orders"
-
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return list(map(set, jndpp.read_baskets(path, **options)))
-
-    return read
+def read(read):
+    return lambda *file, **options: list(map(set, read(*file, **options)))
 
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_every_format_in_every_container(read, writer):
-    for packer in PACKERS:
-        assert read(written(writer, BASKETS, packer)) == list(map(set, BASKETS))
+    for packer in ENDINGS:
+        assert read(*written(writer, BASKETS, packer)) == list(map(set, BASKETS))
 
 
 random_baskets = st.lists(
@@ -156,26 +162,27 @@ random_baskets = st.lists(
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)
-@given(random_baskets, st.sampled_from(list(WRITERS)), st.sampled_from(list(PACKERS)))
+@given(random_baskets, st.sampled_from(list(WRITERS)), st.sampled_from(ENDINGS))
 def test_random_baskets_come_back(read, baskets, writer, packer):
-    assert read(written(writer, baskets, packer)) == list(map(set, baskets))
+    assert read(*written(writer, baskets, packer)) == list(map(set, baskets))
 
 
 @settings(max_examples=600, derandomize=True, deadline=None)
 @given(
     st.sampled_from(list(WRITERS)),
-    st.sampled_from(["plain"] * 4 + list(PACKERS)),
+    st.sampled_from([""] * 4 + ENDINGS),
     st.floats(0, 1),
     st.binary(max_size=3),
     st.booleans(),
 )
 def test_a_cut_or_garbled_file_gives_baskets_or_a_clear_error(read, writer, packer, share, noise, cut):
-    content = written(writer, BASKETS, packer)
+    content, name = written(writer, BASKETS, packer)
     position = int(share * len(content))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         try:
             assert all(
-                isinstance(each, set) for each in read(content[:position] + noise + content[position + 1 :] * (not cut))
+                isinstance(each, set)
+                for each in read(content[:position] + noise + content[position + 1 :] * (not cut), name)
             )
         except (ValueError, TypeError) as error:
             assert "orders" in str(error) and type(error) in (ValueError, TypeError)
@@ -188,7 +195,7 @@ RETURNS = long(BASKETS).assign(Quantity="1,200.0").to_csv(index=False) + "C9,tea
 DOUBTFUL = {
     "ids": ("".join(f"T{n}00,{row}\n" for n, row in enumerate(ROWS.splitlines())), {}, "order=0", {"order": 0}),
     "cells": (in_cells(BASKETS, "; ".join), {"order": 1, "item": 2}, "separator=';'", {"separator": ";"}),
-    "unnamed cells": (in_cells(BASKETS, ", ".join), {}, "item= and separator=", {"item": "Bought", "separator": ","}),
+    "unnamed cells": (in_cells(BASKETS, ", ".join), {}, "separator=','", {"item": "Bought", "separator": ","}),
     "one column": (
         "items\n" + ROWS.replace(",", "|"),
         {"layout": "rows", "delimiter": ","},
@@ -197,21 +204,20 @@ DOUBTFUL = {
     ),
     "a price": (COUNTS.format("Total", 2.5, 1, 3, 2), {}, r"order=\['order', 'Total'\]", {"order": ["order", "Total"]}),
     "a sum": (COUNTS.format("k", 2, 1, 3, 2), {}, "'k'.*looks like a total", {"order": ["order", "k"]}),
-    "returns": (RETURNS, {}, "2 negative.*line 10.*quantity='Quantity'", {"quantity": "Quantity"}),
 }
 
 
 @pytest.mark.parametrize("name", DOUBTFUL)
 def test_a_doubt_names_its_cause_and_the_advice_settles_it(read, name):
     content, options, message, advice = DOUBTFUL[name]
-    with pytest.raises((UserWarning, ValueError), match=message):
+    with pytest.raises(ValueError, match=message):
         read(content, **options)
     assert read(content, **options | advice) == list(map(set, BASKETS))
 
 
 def test_na_is_padding_or_a_label(read):
     assert read("tea,jam,NA\negg,NA,NA\njam,tea,egg\n") == [{"tea", "jam"}, {"egg"}, {"jam", "tea", "egg"}]
-    with pytest.warns(UserWarning, match=r"NA ends rows.*missing='NA'"):
+    with pytest.raises(ValueError, match=r"line 1 .* holds NA.*missing='NA'"):
         read(content := "tea,NA\njam,tea\n", layout="rows")
     assert read(content, layout="rows", missing="NA")[0] == {"tea"} and read(content, layout="rows", missing=())[0] == {
         "tea",
@@ -225,7 +231,9 @@ def test_what_needs_no_advice(read):
     assert read(padded([[5, 7, 11], [7], [11, 5]]).to_csv()) == [{"5", "7", "11"}, {"7"}, {"11", "5"}]
     assert read("0,1,2\n3,4,5\n", layout="rows") == [set("012"), set("345")]
     labels = ["salt, fine", "sugar, fine", "{AB-1}", "[Sale]"]
-    assert read(long([[label] for label in labels]).to_csv()) == [{label} for label in labels]
+    assert read(long([labels, labels[:2]]).to_csv()) == [set(labels), set(labels[:2])]
+    assert read(long([[label] for label in labels[2:]]).to_csv()) == [{label} for label in labels[2:]]
+    assert read(RETURNS) == list(map(set, BASKETS))
 
 
 def test_an_order_of_two_columns_and_returns_in_files_and_tables(read):
@@ -251,38 +259,41 @@ def test_an_unrelated_list_or_struct_column_is_ignored(extra):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("content", "suffix", "message"),
     [
-        (long(BASKETS).to_html(), "XML or HTML"),
-        (long(BASKETS).to_xml(parser="etree"), "XML or HTML"),
-        ("- [tea, jam]\n- [egg]\n", "YAML"),
-        ("INSERT INTO t VALUES (1, 'tea');\n", "SQL"),
-        ("| order | item |\n|---|---|\n| 1 | tea |\n", "Markdown"),
-        ("1 3:1 5:1\n0 2:1\n", "LIBSVM"),
-        ("1 2 -1 3 -1 -2\n2 -1 -2\n", "sequences"),
-        ('[["tea"], ["jam"', "not valid JSON"),
-        (in_cells(BASKETS, repr).replace("['egg']", "['egg"), "the cell .* is not a list"),
-        ("[" * 100_000, "nested too deeply"),
-        (zipped(ROWS, "more.csv"), "holds 2 files"),
-        (zipped(ROWS, "[Content_Types].xml"), "Excel"),
+        (long(BASKETS).to_html(), ".html", "laid out"),
+        (long(BASKETS).to_xml(parser="etree"), ".xml", "laid out"),
+        (long(BASKETS).to_json(orient="records", lines=True), ".txt", "laid out"),
+        ("- [tea, jam]\n- [egg]\n", ".yaml", "line 1"),
+        ("INSERT INTO t VALUES (1, 'tea');\n", ".sql", "delimiter="),
+        ("| order | item |\n|---|---|\n| 1 | tea |\n", ".md", "line 2"),
+        ("1 3:1 5:1\n0 2:1\n", ".svm", "line 1"),
+        ("1 2 -1 3 -1 -2\n2 -1 -2\n", ".txt", "sequences"),
+        ('[["tea"], ["jam"', ".json", "not valid JSON"),
+        (in_cells(BASKETS, repr).replace("['egg']", "['egg"), ".csv", "line 3 .* the cell .* is not a list"),
+        ("[" * 100_000, ".json", "nested too deeply"),
+        (zipped(ROWS, "a.csv", "more.csv"), ".zip", "holds 2 files"),
+        (zipped(ROWS, "[Content_Types].xml"), ".xlsx", "Excel"),
+        (gzip.compress(ROWS.encode(), mtime=0), ".csv", "needs its suffix"),
+        (gzip.compress(ROWS.encode(), mtime=0)[:-9], ".csv.gz", "cut short"),
     ],
     ids=lambda value: str(value)[:12],
 )
-def test_other_formats_are_refused(read, content, message):
+def test_what_is_no_file_of_baskets_is_refused(read, content, suffix, message):
     with pytest.raises(ValueError, match=message):
-        read(content)
+        read(content, f"orders{suffix}")
 
 
 def test_limits_hold_for_what_is_unpacked(read):
     with pytest.raises(ValueError, match="longer than the limit"):
-        read(zipped("a," * MAX_LINE))
+        read(zipped("a," * MAX_LINE, "orders.csv"), "orders.zip")
 
 
 def test_a_missing_extra_is_named(read, monkeypatch):
-    content = written("Parquet", BASKETS)
+    file = written("Parquet", BASKETS)
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=re.escape("jndpp[parquet]")):
-        read(content)
+        read(*file)
 
 
 def test_the_bare_values_of_a_table_in_json(tmp_path):
@@ -290,7 +301,7 @@ def test_the_bare_values_of_a_table_in_json(tmp_path):
     pd.DataFrame({"basket": baskets}).to_json(path, orient="values")
     assert jndpp.read_baskets(path) == baskets
     pd.DataFrame({"order": [1, 1, 2, 3], "item": ["tea", "jam", "egg", "jam"]}).to_json(path, orient="values")
-    with pytest.warns(UserWarning, match="order=0, item=1"):
+    with pytest.raises(ValueError, match="order=0, item=1"):
         jndpp.read_baskets(path)
     assert jndpp.read_baskets(path, order=0, item=1) == baskets
     assert jndpp.read_baskets(path, layout="rows")[0] == [1, "tea"]
@@ -306,7 +317,7 @@ def test_columns_before_numbered_items_hold_none(tmp_path, before):
 
 def test_an_id_at_the_start_of_each_json_list(tmp_path):
     (path := tmp_path / "ids.jsonl").write_text('[1,"a","b"]\n[2,"c"]\n[3,"a","c"]\n[4,"b"]\n')
-    with pytest.warns(UserWarning, match="order=0"):
+    with pytest.raises(ValueError, match="order=0"):
         jndpp.read_baskets(path)
     assert jndpp.read_baskets(path, order=0) == [["a", "b"], ["c"], ["a", "c"], ["b"]]
 

@@ -1,7 +1,6 @@
 """`read_baskets`, on files and tables as people save them."""
 
 import csv
-import gzip
 import io
 
 import numpy as np
@@ -13,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jndpp
-from jndpp.data.text import MAX_LINE
+from jndpp.data.formats.file import MAX_LINE
 
 BASKETS = [["007", "NA", "crème"], ["NA"], ["crème", "whole milk"], ["007", "whole milk"]]
 LINES = [(f"A{order}", item) for order, basket in enumerate(BASKETS) for item in basket]
@@ -27,8 +26,6 @@ CLEAN = {
 SAVED_AS = {
     "clean": str.encode,
     "mark": lambda text: text.encode("utf-8-sig"),
-    "UTF-16": lambda text: text.encode("utf-16"),
-    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "CR": lambda text: text.replace("\n", "\r").encode(),
     "no last line end": lambda text: text.strip().encode(),
@@ -38,17 +35,7 @@ SAVED_AS = {
     "spaces": lambda text: text.replace(",", " , ").replace("NA", '"NA"').encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n\n") + ",,\n").encode(),
     "trailing commas": lambda text: text.replace("\n", ",\n").encode(),
-    "gzip": lambda text: gzip.compress(text.encode()),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="orders.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return jndpp.read_baskets(tmp_path / name, **options)
-
-    return read
 
 
 @pytest.mark.parametrize("layout", CLEAN)
@@ -66,12 +53,15 @@ def test_titles_further_columns_and_other_headers(read):
     assert read("3 1 2 \n4\n2  3\n", "retail.dat") == [["3", "1", "2"], ["4"], ["2", "3"]]
 
 
-def test_what_has_to_be_assumed_gets_a_warning(read):
-    with pytest.warns(UserWarning, match="Windows-1252.*crème.*encoding="):
-        assert read(CLEAN["long"].encode("cp1252")) == BASKETS
-    assert read("order,item\n1,чай\n".encode("cp1251"), encoding="cp1251") == [["чай"]]
-    with pytest.warns(UserWarning, match="line 1.*for a title.*skip_rows="):
-        assert read("Sales\n\n" + CLEAN["rows"]) == BASKETS
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be"])
+def test_text_is_utf_8_or_as_named(read, encoding):
+    for text in CLEAN.values():
+        with pytest.raises(ValueError, match=r"line \d of .*orders.csv.*encoding="):
+            read(text.encode(encoding))
+        assert read(text.encode(encoding), encoding=encoding) == BASKETS
+
+
+def test_what_is_dropped_is_counted(read):
     with pytest.warns(UserWarning, match="dropped 1 missing"):
         assert read(CLEAN["long"] + "A9,\n", errors="drop") == BASKETS
 
@@ -87,11 +77,10 @@ def test_what_has_to_be_assumed_gets_a_warning(read):
         ("order,item\n1,tea\n\n1,\n", "missing value.*line 4"),
         ("order,item\n1,tea\n2,salt, fine\n", "line 3 .* has 3 values"),
         ("order,item\n1,tea\n2\n", "line 3 .* has 1 values"),
-        ('order,item\n1,tea\n2,"jam\n3,egg\n', "broken in line 3"),
-        ("order,item\n1,crème\n".encode() + "2,thé\n".encode("cp1252"), "line 3.*two encodings"),
+        ('order,item\n1,tea\n2,"jam\n3,egg\n', "line 3 .* quote"),
+        ("order,item\n1,crème\n".encode() + "2,thé\n".encode("cp1252"), "line 3 .* not utf-8"),
         ("order,tea,jam\n" + "1,0,1\n" * 1200 + "2,-1,0\n", "line 1202 .* holds '-1' under 'tea'"),
-        (gzip.compress(CLEAN["long"].encode(), mtime=0)[:-9], "cut short"),
-        (b"PK\3\4....", "Excel"),
+        (b"PK\3\4\x14\0....", "Excel"),
         ("\n", "no baskets"),
     ],
     ids=lambda value: str(value)[:25],
@@ -177,5 +166,7 @@ def test_random_baskets_in_random_dialects(tmp_path_factory, baskets, layout, de
     text, path = io.StringIO(), tmp_path_factory.mktemp("dialect") / "orders.txt"
     csv.writer(text, delimiter=delimiter, lineterminator=line_end, quoting=quoting).writerows(rows)
     path.write_bytes(text.getvalue().encode(encoding))
-    options = {} if layout == "long" else {"layout": layout, "delimiter": delimiter, "skip_rows": 0}
+    # These labels may look like lists, or like marks for a missing value.
+    options = {"encoding": encoding, "separator": "", "missing": ()}
+    options |= {} if layout == "long" else {"layout": layout, "delimiter": delimiter, "skip_rows": 0}
     assert list(map(set, jndpp.read_baskets(path, **options))) == list(map(set, baskets))

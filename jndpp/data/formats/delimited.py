@@ -1,253 +1,227 @@
-"""Reads baskets from delimited text such as CSV, once `find_start` has found its delimiter, header and layout.
+"""CSV and its like, by the `csv` module. What is ours is finding the delimiter and the header."""
 
-Each layout has a reader here: `_long` for a line for each item of each order, `_basket_cells` for a basket in each cell
-of one column, `_rows` for a basket in each row, and `_counts` for a column for each item. An order is what identifies a
-basket. All return `Entries`, which are (basket, value) pairs.
-
-A coded column (`Coded`) is each row's position among the distinct values, or -1 for an empty cell, and those values.
-With `drop_missing`, a missing order or item is dropped instead of raising.
-"""
-
-import dataclasses
+import collections
+import csv
+import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jndpp.data import lines
-from jndpp.data.cells import quantity
-from jndpp.data.entries import Coder, Entries, from_codes
-from jndpp.data.formats.sniff import Start, find_start
-from jndpp.data.labels import warn_of_lookalikes
-from jndpp.data.layouts import Options
-from jndpp.data.lines import Coded
-from jndpp.data.names import are_numbered, is_total
-from jndpp.data.text import COMMENT, MAYBE_COMMENT, Text
-from jndpp.numerics.warning import warn
+from jndpp.data.cells import are_baskets, as_basket, quantity
+from jndpp.data.formats.file import File
+from jndpp.data.layouts import are_counts
+from jndpp.data.names import HEADING, ITEMS, SLOT, UNNAMED, name_order_and_item, named, numbered, simplified
+from jndpp.data.table import HEAD, Batch, Options, Table
 
-# Matches 7.0, and captures the 7.
-_WHOLE_FLOAT = re.compile(r"^(\s*\d+)\.0+\s*$")
-
-
-def read_delimited(
-    text: Text, options: Options, drop_missing: bool, delimiter: str | None, skip_rows: int | None
-) -> Entries:
-    """Return the entries of the file. `delimiter` and `skip_rows` are the caller's, or None to guess."""
-    start = find_start(text, options, delimiter, skip_rows)
-    read = {"long": _long, "cells": _basket_cells, "rows": _rows, "counts": _counts}[start.plan.layout]
-    entries = read(start, options._replace(separator=start.separator), drop_missing)
-    if (mark := options.separator) and start.separator is None:
-        _warn_of_whole_labels(text, mark, entries.values)
-    if broken := next((label for label in map(str, entries.values) if "\n" in label), None):
-        row = next(at for at, cells in enumerate(start.text.reader()) if any("\n" in cell for cell in cells))
-        warn(f"line {start.text.line_of(row)} of {text.path} has a label that spans lines: {broken[:60]!r}")
-    return entries
+_MAX_TITLES = 30
+# Larger batches of rows outlive the garbage collector's youngest generation, which doubles the time.
+_BATCH = 256
+# A line after the last one. A quote that is never closed swallows it.
+_END = "\x03"
+# A delimiter that no text holds.
+_NONE = "\x1f"
+_COMMENT = re.compile(r"\n(?:[#%] |// |```)")
 
 
-def _warn_of_a_comment(text: Text, values: Sequence[Any]) -> None:
-    """Warn of the first line that looks like a comment but was read as data.
+def read(file: File, options: Options) -> Table:
+    skip, delimiter = options.skip_rows or 0, options.delimiter
+    head = file.head(HEAD + skip)
+    if head and (declared := re.fullmatch('"?sep=(.)"?', head[0][1])):  # Excel's convention
+        skip, delimiter = max(skip, head[0][0]), delimiter or declared[1]
+    lines = [line for number, line in head if number > skip]
+    # People pass `separator` for pandas' `sep`, so it may be the delimiter.
+    marks = ",;\t|" + (options.separator if options.separator and len(options.separator) == 1 else "")
 
-    The file is searched for it only if one of `values`, which were read from it, starts as a comment does.
-    """
-    if not any(COMMENT.match(value) for value in values if isinstance(value, str) and value[:1] in "#%/"):
-        return
-    for number, line in itertools.islice(enumerate(text.lines(), 1), text.skipped, None):
-        if COMMENT.match(line):
-            warn(
-                f"line {number} of {text.path} looks like a comment, and is read as data: {line.strip()[:60]!r}; "
-                "remove it if it is a comment, or put its first value in quotes if it is not"
-            )
-            return
+    # The delimiter is the one that reveals a header, if any does.
+    for mark in delimiter or (mark for mark in marks + " " if any(mark in line for line in lines)):
+        numbers, rows = _Text(file, mark, skip).head()
+        if (at := _find_header(rows, options)) is not None:
+            header, below = rows[at], rows[at + 1 :]
+            if numbered(UNNAMED, header) and below and all(len(row) == len(header) + 1 for row in below):
+                header = ["", *header]  # R's write.table gives its row names no heading.
+            return _Text(file, mark, numbers[at] - 1, header).table()
 
-
-def _warn_of_whole_labels(text: Text, separator: str, labels: Sequence[Any]) -> None:
-    """Warn if a label holds the caller's `separator`, which was taken for the delimiter and so split no cells."""
-    if example := next((label for label in map(str, labels) if separator in label), None):
-        warn(
-            f"separator={separator!r} was taken for the delimiter of {text.path}, so labels such as {example[:60]!r} "
-            f"stay whole; pass delimiter={separator!r} in its place if they should, or as well to split them"
-        )
-
-
-def _cleaner(options: Options) -> Callable[[str], str | None]:
-    """Return a function that strips a cell, and gives None if it is blank or one of the caller's `missing` marks."""
-    if not (marks := options.missing):
-        return lambda cell: cell.strip() or None
-    return lambda cell: None if cell.strip() in marks else cell.strip() or None
+    text = _Text(file, delimiter or _find_delimiter(file, lines, marks, options.separator), skip)
+    numbers, rows = text.head()
+    if rows and options.names:  # It has one column, or else the error will show the names that it does have.
+        return text._replace(header=rows[0]).table()
+    if rows and options.skip_rows is None and _is_heading(rows):
+        return text._replace(skip=numbers[0]).table()
+    return text.table()
 
 
-def _width(start: Start) -> int:
-    """Return the number of columns, by the header or else the first row. A space that ends the row adds no column."""
-    first = start.header or next(start.text.batches(1), [[""]])[0]
-    return len(first) - (start.header is None and start.text.delimiter == " " and not first[-1])
+def _find_delimiter(file: File, lines: list[str], marks: str, separator: str | None) -> str:
+    """Return the one mark that splits every line that any mark splits. Spaces count only where there is no other."""
+    if are_baskets(lines):
+        return _NONE
+    in_lines = [found for line in lines if (found := set(marks).intersection(re.sub('"[^"]*"', "", line)))]
+    if not in_lines:
+        return _NONE if separator else " "
+    common = set.intersection(*in_lines)
+    if len(common := common - {separator} or common) != 1:
+        raise ValueError(f"{file.path} holds {sorted(set.union(*in_lines))} between its values; pass delimiter= one")
+    return common.pop()
 
 
-def _cells(start: Start, width: int) -> Iterator[list[str]]:
-    """Yield the cells of many rows at a time in one flat list, `width` for each row. A blank row has blank cells.
-
-    The fast `even_chunks` is used up to the first chunk with an uneven row, and `_evened` from there on.
-    """
-    text, done = start.text, 0
-    for cells in text.even_chunks(width):
-        if cells is None:
-            yield from _evened(start._replace(text=dataclasses.replace(text, skipped=text.skipped + done)), width)
-            return
-        yield cells
-        done += len(cells) // width
-
-
-def _evened(start: Start, width: int) -> Iterator[list[str]]:
-    """Yield cells as `_cells` does, by parsing row by row and padding or cutting each to `width`.
-
-    Raise for a row that has a value beyond `width`, or that is not blank and ends before the last named column.
-    """
-    text, first = start.text, 0
-    named = max((at + 1 for at, name in enumerate(start.header or "x" * width) if name), default=0)
-    for batch in text.batches():
-        if set(map(len, batch)) != {width}:
-            for offset, row in enumerate(batch):
-                filled = max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
-                if filled > width or (filled and len(row) < named):
-                    _refuse_a_comment(text, first + offset, row)
-                    raise ValueError(
-                        f"line {text.line_of(first + offset)} of {text.path} has {len(row)} values where the others "
-                        f"have {width}: {row[:12]}. A value that holds {text.delimiter!r} needs quotes."
-                    )
-                batch[offset] = (row + [""] * width)[:width]
-        yield list(itertools.chain.from_iterable(batch))
-        first += len(batch)
+def _find_header(rows: list[list[str]], options: Options) -> int | None:
+    """Return the position of the first row that names the columns. Those above it are titles."""
+    wanted = set(map(simplified, options.names))
+    for at, row in enumerate(rows[:_MAX_TITLES]):
+        if wanted:
+            if wanted <= set(map(simplified, row)) and len(row) > 1:
+                return at
+        elif name_order_and_item(row) or (numbered(SLOT, row) and _is_new(row, rows[at + 1 :])):
+            return at
+    if wanted or not rows:
+        return None
+    return 0 if _are_default_names(rows[0], rows[1:], options) else _header_of_other_names(rows, options)
 
 
-def _refuse_a_comment(text: Text, row: int, cells: Sequence[str]) -> None:
-    """Raise the error for a comment if the `cells` of this `row` look like one. The caller raises its own otherwise."""
-    if MAYBE_COMMENT.match(cells[0]):
-        raise text.comment_error(text.line_of(row), text.delimiter.join(cells))
+def _header_of_other_names(rows: list[list[str]], options: Options) -> int | None:
+    """Return the position of the first row of the table's full width, if what is below shows it to be a header."""
+    width = collections.Counter(map(len, rows)).most_common(1)[0][0]
+    full = [at for at, row in enumerate(rows) if len(row) == width]
+    # A spreadsheet pads a title to that width, and an index has no name.
+    at = next((at for at in full if sum(map(bool, rows[at])) + (not rows[at][0]) >= max(2, width / 2)), full[0])
+    header, below = rows[at], [rows[each] for each in full if each > at]
+    if at > _MAX_TITLES or width < 2 or not below or 2 * len(below) < len(rows) - at - 1:
+        return None
+    columns = list(zip(header, zip(*below, strict=True), strict=True))
+    names_lists = any(as_basket(name) is None and are_baskets(cells) for name, cells in columns)
+    has_joined_items = options.separator and any(options.separator in cell for row in below for cell in row)
+    names_joined_items = has_joined_items and named(HEADING, header) + named(ITEMS, header) and _is_new(header, below)
+    return at if names_lists or names_joined_items or _names_counts(columns, options) else None
 
 
-def _columns(start: Start, options: Options, positions: Sequence[int]) -> list[Coded]:
-    """Read the file, and return the coded columns at `positions`."""
-    width, coders = _width(start), [Coder() for _ in positions]
-    for cells in _cells(start, width):
-        for position, coder in zip(positions, coders, strict=True):
-            coder.add(str(start.text.path), cells[position::width])
-    columns = [coder.finish(_cleaner(options)) for coder in coders]
-    if 0 in positions:
-        _warn_of_a_comment(start.text, columns[positions.index(0)][1])
-    return columns
+def _is_new(row: list[str], below: list[list[str]]) -> bool:
+    return set(filter(None, row)).isdisjoint(cell for each in below if each != row for cell in each)
 
 
-def _data_rows(start: Start, columns: Sequence[Coded], positions: Sequence[int]) -> np.ndarray:
-    """Return a mask of the rows that hold data, judged by the coded `columns`, which are at `positions` in the file.
-
-    It leaves out blank rows, and repeats of the header where files were joined end to end.
-    """
-    kept, header = np.any([codes >= 0 for codes, _ in columns], axis=0), start.header
-    if header is not None and all(header[at] in values for at, (_, values) in zip(positions, columns, strict=True)):
-        differs = [codes != values.index(header[at]) for at, (codes, values) in zip(positions, columns, strict=True)]
-        kept &= np.any(differs, axis=0)
-    return kept
+def _is_heading(rows: list[list[str]]) -> bool:
+    title = " ".join(rows[0]).strip()
+    return bool(HEADING.fullmatch(simplified(title))) and not any(rows[0][1:]) and _is_new(rows[0], rows[1:])
 
 
-def _long(start: Start, options: Options, drop_missing: bool) -> Entries:
-    """Return the entries of a file with a line for each item of each order, with the baskets in order of appearance."""
-    text, header, (_, order, item, quantity), _ = start
-    assert item is not None
-    name, positions = str(text.path), [*order, item]
-    columns = _columns(start, options, positions if quantity is None else [*positions, quantity])
-    (owners, order_names), (codes, labels) = lines.joined_orders(columns[: len(order)]), columns[len(order)]
-    if len(order) == 1 and not all(map(str.isascii, order_names)):
-        warn_of_lookalikes(order_names, "orders")
-    rows = np.flatnonzero(_data_rows(start, columns[: len(positions)], positions))
-
-    def where(at: int) -> str:
-        return f"line {text.line_of(int(rows[at]))}"
-
-    if quantity is not None:
-        title, quantities = quantity if header is None else header[quantity], (columns[-1][0][rows], columns[-1][1])
-        rows = rows[lines.bought(name, title, quantities, options.has_quantity, where)]
-    owners, codes = owners[rows], codes[rows]
-    # An order with nothing but missing items or returns is no basket.
-    used = np.bincount(owners[(owners >= 0) & (codes >= 0)], minlength=len(order_names)) > 0
-    owners = lines.renumbered(owners, used)
-    return from_codes(name, owners, (codes, labels), int(used.sum()), None if drop_missing else where)
+def _are_default_names(row: list[str], below: list[list[str]], options: Options) -> bool:
+    """Return whether a row such as V1, V2 or 0, 1, 2 is a header. A basket of item numbers can look like the latter."""
+    count = len(numbered(UNNAMED, row))
+    if count < max(2, sum(map(bool, row)) - 1) or len(set(map(len, below))) != 1:
+        return False
+    if not row[0].isdigit():
+        return count == sum(map(bool, row)) or _is_new(row[:1], below)
+    is_counts = options.layout == "counts" and len(row) > 2
+    return len(below[0]) == len(row) and (is_counts or not all(cell.isdigit() for each in below for cell in each))
 
 
-def _basket_cells(start: Start, options: Options, drop_missing: bool) -> Entries:
-    """Return the entries of a file with a basket in each cell of one column. Rows where that is empty are skipped."""
-    text, _, (_, order, item, _), _ = start
-    assert item is not None
-    positions = [*order, item]
-    columns = _columns(start, options, positions)
-    (codes, cells), orders = columns[-1], None
-    rows = np.flatnonzero(_data_rows(start, columns, positions) & (codes >= 0))
-    if order:
-        owners, names = lines.joined_orders(columns[:-1])
-        used = np.bincount(owners[rows][owners[rows] >= 0], minlength=len(names)) > 0
-        orders = lines.renumbered(owners[rows], used), list(itertools.compress(names, used))
-    where = None if drop_missing else lambda at: f"line {text.line_of(int(rows[at]))}"
-    baskets = [cells[code] for code in codes[rows]]
-    return lines.from_basket_cells(str(text.path), orders, baskets, options.separator, where)
+def _names_counts(columns: list[tuple[str, tuple[str, ...]]], options: Options) -> bool:
+    """Return whether most columns hold quantities, under a word or under a larger number, such as a product code."""
+    largest = [
+        (quantity(name), np.max([quantity(cell or 0) for cell in set(cells)])) for name, cells in columns if name
+    ]
+    tops, most = np.reshape(largest, (-1, 2)).T
+    has_words = np.isnan(tops).any()
+    if 2 * (~np.isnan(most) & ~(tops <= most)).sum() < len(tops) or not (has_words or len(set(tops)) == len(tops)):
+        return False
+    if options.layout:
+        return options.layout == "counts"
+    has_zeros = sum(cells.count("0") for _, cells in columns) >= len(columns[0][1])
+    return are_counts(cells for _, cells in columns) and bool(has_words or has_zeros)
 
 
-def _rows(start: Start, options: Options, drop_missing: bool) -> Entries:
-    """Return the entries of a file with a basket in each row. A row with no labels is no basket."""
-    name, left_out, items, sizes = str(start.text.path), set(start.plan.order), Coder(), [np.zeros(0, int)]
-    for batch in start.text.batches():
-        batch = [[cell for at, cell in enumerate(row) if at not in left_out] for row in batch] if left_out else batch
-        items.add(name, itertools.chain.from_iterable(batch))
-        sizes.append(np.fromiter(map(len, batch), int))
-    clean, lengths = _cleaner(options), np.concatenate(sizes)
-    by_default = start.header is not None and are_numbered(start.header)
-    # pandas writes item 7 as 7.0 in every column that has an empty cell.
-    codes, labels = items.finish(lambda cell: clean(_WHOLE_FLOAT.sub(r"\1", cell) if start.header else cell))
-    _warn_of_a_comment(start.text, labels)
-    rows = np.repeat(np.arange(len(lengths)), lengths)
-    kept = codes >= 0
-    if options.missing is None:
-        kept &= ~lines.padding(name, rows, (codes, labels), by_default)
-    used, owners = np.unique(rows[kept], return_inverse=True)
-    return from_codes(name, owners, (codes[kept], labels), len(used), None)
+class _Text(NamedTuple):
+    """The rows after the first `skip` lines. Blank ones are left out, and so is the header wherever it stands."""
 
+    file: File
+    delimiter: str
+    skip: int
+    header: list[str] | None = None
 
-def _counts(start: Start, options: Options, drop_missing: bool) -> Entries:
-    """Return an entry for each positive cell of a file with a column for each item.
+    def table(self) -> Table:
+        def where(row: int) -> str:
+            return f"line {next(itertools.islice(self._numbered(), row, None))[0]}"
 
-    An item's label is its column's name or, without a header, its number among the item columns. Blank rows are no
-    baskets, and nor are those with a word such as Total in place of their order.
-    """
-    text, width = start.text, _width(start)
-    header = start.header or [str(at - sum(each < at for each in start.plan.order)) for at in range(width)]
-    columns = [at for at in range(width) if at not in start.plan.order]
-    keys = [at for at in start.plan.order if not is_total(header[at])]
-    # For each entry, `owners` collects its basket and `places` its position in `columns`. `count` is the number of
-    # baskets so far, and `first` the number of rows.
-    name, owners, places, count, first = str(text.path), [np.zeros(0, int)], [np.zeros(0, int)], 0, 0
-    for cells in _cells(start, width):
-        coder = Coder()
-        coder.add(name, cells)
-        codes, texts = coder.finish(_cleaner(options))
-        codes = codes.reshape(-1, width)
-        # Each distinct text is parsed once. The 0 at the end is for the code -1, and what is no quantity becomes NaN.
-        counts = np.array([*map(quantity, texts), 0], float)[codes[:, columns]]
-        unnamed = np.array([not header[at] for at in columns], bool)
-        if (bad := ~(counts >= 0) | (unnamed & (counts != 0))).any():
-            row, column = np.argwhere(bad)[0]
-            _refuse_a_comment(text, first + row, cells[row * width : (row + 1) * width])
-            raise ValueError(
-                f"line {text.line_of(first + row)} of {name} holds {cells[row * width + columns[column]]!r} under "
-                f"{header[columns[column]]!r}, which is not the quantity of a named item; if that column names the "
-                "orders, pass order=, and if that stands for an empty cell, missing="
-            )
-        totals = np.array([*map(is_total, texts), False])[codes[:, keys]].any(axis=1)
-        baskets = (codes >= 0).any(axis=1) & ~totals
-        rows, found = np.nonzero(counts[baskets])
-        owners.append(count + rows)
-        places.append(found)
-        count += int(baskets.sum())
-        first += len(codes)
-    names = Coder()
-    names.add(name, (header[at] for at in columns))
-    codes, labels = names.finish(_cleaner(Options()))
-    return from_codes(name, np.concatenate(owners), (codes[np.concatenate(places)], labels), count, None)
+        return Table(str(self.file.path), self.header, self.head()[1], self._batches, where, delimiter=self.delimiter)
+
+    def head(self) -> tuple[list[int], list[list[str]]]:
+        pairs = list(itertools.islice(self._numbered(), HEAD))
+        return [line for line, _ in pairs], [[cell.strip() for cell in row] for _, row in pairs]
+
+    def _reader(self, blocks: Iterable[tuple[int, str]]) -> Any:
+        parts = (itertools.islice(io.StringIO(block), max(0, self.skip + 1 - first), None) for first, block in blocks)
+        lines = itertools.chain(itertools.chain.from_iterable(parts), ["\n", _END])
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+
+    def _is_data(self, row: list[str]) -> bool:
+        cells = [cell.strip() for cell in row]
+        return any(cells) and row != [_END] and self.header not in (cells, ["", *cells])
+
+    def _numbered(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield each row with the number of its line. This is the slow way, for the head and for messages."""
+        reader, line = self._reader(self.file.blocks()), self.skip + 1
+        try:
+            for row in reader:
+                if self._is_data(row):
+                    yield line, row
+                line = self.skip + reader.line_num + 1
+        except csv.Error as error:
+            raise self.file.error(line, f"has a quote that is never closed, or too long a value: {error}") from None
+
+    def _batches(self) -> Iterator[Batch]:
+        """Yield the same rows, a block at a time. From the first quote on, a row may span blocks."""
+        blocks = self._without_comments()
+        for first, block in blocks:
+            if '"' in block:
+                yield from self._parsed(itertools.chain([(first, block)], blocks), first)
+            elif first > self.skip and (batch := self._split(block)):
+                yield batch
+            else:
+                yield from self._parsed([(first, block)], first)
+
+    def _split(self, block: str) -> Batch | None:
+        """Return what `csv` would make of lines that each hold a cell for each column, in a third of its time."""
+        delimiter, width, count = self.delimiter, len(self.header or ()), block.count("\n")
+        if not width or delimiter == " " or len(block) > csv.field_size_limit() or not block.endswith("\n"):
+            return None
+        cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)[:-1]
+        if len(cells) != count * (width + 1) or cells[width :: width + 1].count("\n") != count:
+            return None
+        del cells[width :: width + 1]
+        return Batch(cells, [width] * count) if self._start_data(cells[::width]) else None
+
+    def _parsed(self, blocks: Iterable[tuple[int, str]], first: int) -> Iterator[Batch]:
+        reader, lines_read = self._reader(blocks), 0
+        try:
+            while rows := list(itertools.islice(reader, _BATCH)):
+                if reader.line_num - lines_read > len(rows):
+                    self._require_closed_quotes(rows, max(first, self.skip + 1) + lines_read)
+                lines_read = reader.line_num
+                are_data = all(rows) and self._start_data([row[0] for row in rows])
+                yield Batch.of(rows if are_data else [row for row in rows if self._is_data(row)])
+        except csv.Error:
+            collections.deque(self._numbered(), 0)  # It meets the same error, and knows the line.
+
+    def _start_data(self, firsts: list[str]) -> bool:
+        """Return whether these first cells show that their rows are data, which spares a look at each."""
+        return {"", _END, *(self.header or [])[:2]}.isdisjoint(map(str.strip, set(firsts)))
+
+    def _require_closed_quotes(self, rows: list[list[str]], line: int) -> None:
+        """Raise for a value that spans lines which look like rows, or that runs to the end of the file."""
+        for row in rows:
+            for cell in (cell for cell in row if "\n" in cell):
+                has_rows = not self.header or cell.count(self.delimiter) == cell.count("\n") * (len(self.header) - 1)
+                if has_rows or cell.endswith(_END):
+                    raise self.file.error(line, f"opens a quote that takes in the lines below it: {cell[:60]!r}")
+                line += cell.count("\n")
+            line += 1
+
+    def _without_comments(self) -> Iterator[tuple[int, str]]:
+        for first, block in self.file.blocks():
+            for comment in _COMMENT.finditer(f"\n{block}") if any(mark in block for mark in "#%/`") else ():
+                line = first + block.count("\n", 0, comment.start())
+                if line > self.skip + bool(self.header) and block.count('"', 0, comment.start()) % 2 == 0:
+                    problem = "looks like a comment; remove it, or put its first value in quotes if it is data"
+                    raise self.file.error(line, f"{problem}. At the top of the file, pass skip_rows=.")
+            yield first, block
