@@ -55,7 +55,7 @@ def independent_items() -> tuple[float, float, float]:
 print(f"\n{'held-out baskets':<20}{'MPR':>6}{'AUC':>7}{'log-likelihood':>16}")
 for name, (mpr, auc, log_likelihood) in {
     "independent items": independent_items(),
-    "mixture of NDPPs": metrics[:3],
+    "mixture of NDPPs": (metrics.mpr, metrics.auc, metrics.log_likelihood),
 }.items():
     print(f"{name:<20}{mpr:>6.1f}{auc:>7.2f}{log_likelihood:>16.2f}")
 

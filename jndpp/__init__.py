@@ -10,7 +10,6 @@ from types import ModuleType as _ModuleType
 from jndpp.data.catalog import Catalog
 from jndpp.data.read import read_baskets
 from jndpp.data.subsets import pad, unpad
-from jndpp.flax_support import register_with_flax as _register_with_flax
 from jndpp.front.conditioning import condition
 from jndpp.front.dense import from_dense, to_dense
 from jndpp.front.factors import from_factors, from_features, reweight
@@ -87,10 +86,9 @@ __all__ = [
 ]
 
 _pin_names(_sys.modules[__name__])
-_register_with_flax()
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name == "numpyro":
-        return _importlib.import_module("jndpp.numpyro")
+    if name in ("flax", "numpyro"):
+        return _importlib.import_module(f"jndpp.{name}")
     raise AttributeError(f"module 'jndpp' has no attribute {name!r}")

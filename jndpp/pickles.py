@@ -6,6 +6,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from jndpp import migrations
 from jndpp.data.catalog import Dropped
 from jndpp.data.entries import Entries, Orders
 from jndpp.kernels.similarity.kernel import Pairwise
@@ -22,26 +23,28 @@ _HELD = {
     "_Entries": Entries,
     **{f"_{cls.__name__}": cls for cls in (Pairwise, Matrix, Rbf, Cosine, Function, Conditioned)},
 }
-# Modules that pickles from the first release name, and that no longer exist.
-_FORMER_MODULES = (
-    "catalog conditioning greedy kernel metrics probability sizes spectral subsets "
-    "sampling.draws sampling.result sampling.sampler"
-)
 
 
 def pin_names(package: ModuleType) -> None:
-    """Make new pickles name the package alone, and let old ones find their modules."""
+    """Make new pickles name the package alone, and lead old ones through the migrations."""
     public = {name: getattr(package, name) for name in package.__all__}
-    for name, member in (public | _HELD | {"_new": _new}).items():
+    members: dict[str, Any] = public | _HELD | {"_new": _new}
+    for name, member in members.items():
         setattr(package, name, member)
+        if member.__name__ in migrations.FIELDS:
+            member.__setstate__ = _set_state
         if isinstance(member, type):  # A class keeps its module, through which `inspect` finds its source.
             copyreg.pickle(member, functools.partial(_reduced, name))
         else:
             member.__module__ = package.__name__
-    for name in _FORMER_MODULES.split():
-        former = ModuleType(f"{package.__name__}.{name}")
-        vars(former).update(public, Dropped=Dropped)
-        sys.modules[former.__name__] = former
+    public["Metrics"].__new__ = staticmethod(migrations.new_metrics)
+    for name in (f"{package.__name__}.{former}" for former in migrations.FORMER_MODULES):
+        module = vars(sys.modules.setdefault(name, ModuleType(name)))
+        module.update(public | {"Dropped": Dropped, "Params": Params} | module)
+
+
+def _set_state(instance: Any, fields: dict[str, Any]) -> None:
+    vars(instance).update(migrations.FIELDS[type(instance).__name__](fields))
 
 
 def _reduced(name: str, instance: Any) -> tuple[Any, ...]:

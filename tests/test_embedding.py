@@ -13,6 +13,7 @@ import pytest
 from flax import serialization
 
 import jndpp
+import jndpp.flax
 from jndpp.numerics import devices
 from jndpp.numerics.memory import capacity_of
 from tests import reference
@@ -96,7 +97,8 @@ arguments, _ = function.in_tree.unflatten([jax.random.key(0), *np.load(sys.argv[
 draw, sampler, mixture = function.call(*arguments)
 assert isinstance(draw, jndpp.Sample) and isinstance(mixture, jndpp.Mixture) and "num_items=7" in repr(sampler)
 print(draw.items.tolist())
-from flax import serialization  # Imported after jndpp, it must still know its types.
+import jndpp.flax
+from flax import serialization
 assert serialization.from_bytes(mixture, serialization.to_bytes(mixture)).num_items == 7
 """
     done = subprocess.run(

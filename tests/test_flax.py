@@ -1,6 +1,9 @@
 """A kernel of a user's function in the checkpoints of Flax and Orbax."""
 
 import dataclasses
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import jndpp
+import jndpp.flax
 
 POINTS = np.float32([[0, 1], [2, 0], [1, 3], [4, 4]])
 
@@ -71,3 +75,17 @@ def test_a_template_whose_function_has_other_arrays_is_refused():
     saved = serialization.to_bytes(jndpp.from_points(POINTS, Partial(weighted, jnp.ones(2))))
     with pytest.raises(ValueError, match=r"has 2 arrays, but the target has 1.*same function"):
         serialization.from_bytes(jndpp.from_points(POINTS, plain), saved)
+
+
+def test_a_template_that_lacks_a_part_is_refused(key):
+    saved = serialization.to_bytes(jndpp.init_params(key, 6, 2, model="ondpp"))
+    with pytest.raises(ValueError, match=r"the saved Params has .*'skew'.*but the target"):
+        serialization.from_bytes(jndpp.init_params(key, 6, 2, model="symmetric"), saved)
+
+
+def test_importing_the_package_leaves_flax_and_the_import_system_alone():
+    script = """
+import sys, jndpp
+assert "flax" not in sys.modules and not any("jndpp" in type(finder).__module__ for finder in sys.meta_path)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])

@@ -10,6 +10,7 @@ from flax import serialization
 from numpy.testing import assert_allclose
 
 import jndpp
+import jndpp.flax
 from tests import stored
 from tests.test_storage import FIXTURES
 

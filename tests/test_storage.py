@@ -1,7 +1,5 @@
 import dataclasses
 import io
-import os
-import signal
 import subprocess
 import sys
 import zipfile
@@ -13,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
-from jndpp.data import archive, atomic
+from jndpp import archive
 from tests.cases import general
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -34,17 +32,15 @@ def test_files_of_format_1_open():
     assert_allclose(jndpp.to_kernel(fit.params).features, fit.kernel.features, atol=1e-5)
 
 
-def test_files_of_format_2_open_and_only_what_needs_it_is_written_in_it(tmp_path):
+def test_files_of_format_2_open_and_are_saved_again(tmp_path):
     kernel = jndpp.load(FIXTURES / "kernel-v2.npz")
     assert kernel.diagonal.tolist() == [0.5, 0, 1] and kernel.log_quality.tolist() == [300, -np.inf, -1]
     fit = jndpp.load(FIXTURES / "mixture-fit-v2.npz")
     assert fit.catalog.labels == ("egg", "jam", "tea") and fit.kernel.log_quality.shape == (2, 3)
     assert_allclose(jndpp.to_kernel(fit.params).log_quality, fit.kernel.log_quality, atol=1e-5)
-    for saved, version in [(kernel, 2), (fit, 2), (jndpp.reweight(general(), np.arange(7)), 2), (general(), 1)]:
+    for saved in (kernel, fit, jndpp.load(FIXTURES / "fit-symmetric-v1.npz"), jndpp.reweight(general(), np.arange(7))):
         jndpp.save(tmp_path / "k.npz", saved)
         assert_identical(jndpp.load(tmp_path / "k.npz"), saved)
-        with np.load(tmp_path / "k.npz") as file:
-            assert file["format_version"] == version
 
 
 def test_a_fit_returns_bit_for_bit(tmp_path):
@@ -167,7 +163,8 @@ def test_every_entry_is_missed(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "entry"), [("mixture-v4", "mixture.empty_prob"), ("mixture-fit-v2", "mixture.log_quality")]
+    ("name", "entry"),
+    [("mixture-v4", "mixture.empty_prob"), ("mixture-fit-v2", "mixture.log_quality"), ("fit-v1", "params.skew")],
 )
 def test_a_file_without_a_list_misses_what_its_other_parts_call_for(tmp_path, name, entry):
     with pytest.raises(ValueError, match=f"lacks the entry '{entry}'"):
@@ -175,29 +172,29 @@ def test_a_file_without_a_list_misses_what_its_other_parts_call_for(tmp_path, na
 
 
 KILLED_WHILE_WRITING = """
-import os, pathlib, runpy, signal, sys
-with runpy.run_path(sys.argv[1])["replacing"](pathlib.Path(sys.argv[2])):
-    os.kill(os.getpid(), signal.SIGTERM)
+import os, sys, jndpp, numpy as np
+
+def write_a_part(file, **_):
+    file.write(b"PK")
+    file.flush()
+    os._exit(9)
+
+kernel, np.savez = jndpp.load(sys.argv[1]), write_a_part
+jndpp.save(sys.argv[1], kernel)
 """
 
 
-def test_what_killed_saves_leave_does_not_pile_up(tmp_path):
-    for step in range(3):
-        killed = subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, atomic.__file__, tmp_path / f"{step}.npz"])
-        assert abs(killed.returncode) == signal.SIGTERM and len(os.listdir(tmp_path)) == 1
-    jndpp.save(tmp_path / "k.npz", general())
-    assert os.listdir(tmp_path) == ["k.npz"]
+def test_a_killed_save_leaves_the_old_file(tmp_path):
+    jndpp.save(path := tmp_path / "k.npz", general())
+    assert subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, path], cwd=FIXTURES.parents[1]).returncode == 9
+    assert_identical(jndpp.load(path), general())
 
 
-def test_a_save_spares_those_under_way_and_the_files_of_others(tmp_path):
-    elsewhere, stale = (tmp_path / f".jndpp-00000000-{digit * 32}.tmp" for digit in "ab")
-    foreign = tmp_path / f".{'c' * 32}.tmp"
-    for path in (elsewhere, stale, foreign):
-        path.touch()
-    for path in (stale, foreign):
-        os.utime(path, (0, 0))
-    with atomic.replacing(tmp_path / "k.npz") as file:
-        jndpp.save(tmp_path / "k.npz", general())
-        file.write(b"later")
-    assert (tmp_path / "k.npz").read_bytes() == b"later"
-    assert set(tmp_path.iterdir()) == {tmp_path / "k.npz", elsewhere, foreign}
+def test_a_saved_file_has_the_permissions_of_any_other_or_of_the_old_one(tmp_path):
+    (tmp_path / "other").touch()
+    jndpp.save(path := tmp_path / "k.npz", general())
+    assert path.stat().st_mode == (tmp_path / "other").stat().st_mode
+    path.chmod(0o640)
+    mode = path.stat().st_mode
+    jndpp.save(path, general())
+    assert path.stat().st_mode == mode

@@ -4,10 +4,6 @@ The file holds the arrays of a `Run` as `state.0`, `state.1` and so on, and the 
 structure: that comes from the run that `fit` would otherwise start. An `Identity` guards against resuming another run.
 An optimiser is code and has no digest, so it is recognised by its "signature": a few numbers that sum up what it does
 to a small fixed problem.
-
-γ is the weight that the loss gives to the log of the number of proposals that a rejection sampler would need. The
-"counted" parameters are those that `fit` counts from the data and does not train: a mixture's P(∅). They are written so
-that the file describes the whole model, and are counted again when the run resumes.
 """
 
 import hashlib
@@ -18,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jndpp.data import archive
+from jndpp import archive
 from jndpp.learning.params import Params
 
 # Two signatures of an optimiser match within this relative difference. It is a round choice: a smaller one could
@@ -60,11 +56,12 @@ class Identity(NamedTuple):
     """What a checkpoint must match to be resumed.
 
     Attributes:
-        run: the `fingerprint` of the key, the data, the settings, and whether the optimiser is the default.
+        runs: the `fingerprint` of the key, the data, the settings, and whether the optimiser is the default. Any
+            further ones are those that earlier releases gave the same run.
         optimizer: the `Optimizer.signature` of the caller's optimiser; empty for the default one.
     """
 
-    run: str
+    runs: list[str]
     optimizer: list[float]
 
 
@@ -78,34 +75,19 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
-def predates_counted(path: archive.PathLike | None) -> bool:
-    """Return whether there is a checkpoint at `path` that holds no parameters from `Model.counted`.
-
-    For a mixture, this means that it was written before format 4. `fit` must then resume it without a separate P(∅), as
-    it was begun. The other models never have such parameters, so for them the answer changes nothing.
-    """
-    if path is None or not Path(path).exists():
-        return False
-    with archive.read(path) as (metadata, _):
-        return "counted" not in metadata
-
-
-def write(path: archive.PathLike, run: Run, identity: Identity, counted: dict[str, Any]) -> None:
-    """Write the run to `path`, from the first process only. `counted` is the result of `Model.counted`."""
+def write(path: archive.PathLike, run: Run, identity: Identity) -> None:
+    """Write the run to `path`, from the first process only."""
     if jax.process_index() == 0:
         metadata = {
             "kind": "checkpoint",
-            "run": identity.run,
+            "run": identity.runs[0],
             "optimizer": identity.optimizer,
             "step": run.step,
             "recent": run.recent,
             "history": run.history,
         }
-        metadata |= {"counted": counted} if counted else {}
-        leaves = jax.tree.leaves((run.params, run.optimizer_state, run.best))
-        arrays = {f"state.{number}": _to_stored(leaf) for number, leaf in enumerate(leaves)}
-        # Only a run with counted parameters needs format 4.
-        archive.write(path, metadata, arrays, version=4 if counted else 1)
+        leaves = filter(np.size, jax.tree.leaves((run.params, run.optimizer_state, run.best)))
+        archive.write(path, metadata, {f"state.{number}": _to_stored(leaf) for number, leaf in enumerate(leaves)})
 
 
 def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:
@@ -119,10 +101,8 @@ def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:
         if metadata["kind"] != "checkpoint":
             raise ValueError(f"it holds a saved {metadata['kind']} and not a checkpoint; choose another path")
         templates, structure = jax.tree.flatten((fresh.params, fresh.optimizer_state, fresh.best))
-        # The first release wrote empty arrays for the parts that a model lacks. So empty leaves are skipped on both
-        # sides, and then taken from the templates.
-        # An archive lists its arrays in the order in which they were written.
-        stored = [arrays[name] for name in arrays if name.startswith("state.") and arrays[name].size]
+        # The arrays come in the order in which they were written. Empty leaves are not written.
+        stored = [array for name, array in arrays.items() if name.startswith("state.")]
         _check_same_run(metadata, stored, identity, templates)
         remaining = iter(stored)
         leaves = [next(remaining) if np.size(leaf) else leaf for leaf in templates]
@@ -140,10 +120,10 @@ def resume(path: archive.PathLike, fresh: Run, identity: Identity) -> Run:
 def _check_same_run(metadata: Any, stored: list[np.ndarray], identity: Identity, templates: list[Any]) -> None:
     """Raise unless a file's `metadata` matches `identity`, and its arrays the shapes of the non-empty `templates`."""
     advice = "delete it or choose another path"
-    if metadata["run"] != identity.run:
+    if metadata["run"] not in identity.runs:
         raise ValueError(f"it is the checkpoint of a run with another key, data, settings or optimiser; {advice}")
     same_shapes = [leaf.shape for leaf in stored] == [_to_stored(leaf).shape for leaf in templates if np.size(leaf)]
-    signature = metadata.get("optimizer", identity.optimizer)  # The first release wrote none.
+    signature = identity.optimizer if metadata["optimizer"] is None else metadata["optimizer"]
     same_signature = len(signature) == len(identity.optimizer) and np.allclose(
         signature, identity.optimizer, rtol=_SIGNATURE_TOLERANCE, atol=0, equal_nan=True
     )

@@ -23,7 +23,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from jndpp.data.archive import PathLike
+from jndpp import migrations
+from jndpp.archive import PathLike
 from jndpp.data.baskets import Baskets
 from jndpp.data.catalog import Catalog
 from jndpp.learning import checkpoint as checkpoints
@@ -212,7 +213,7 @@ def _checked_options(
     _check_optimizer(optimizer)
     _check_max_proposals(model_settings["max_proposals"])
     model = warm.model_name(init, model)
-    family = _family_for(model, checkpoint)
+    family = model_named(model)
     return _Options(
         params_key=params_key,
         seed=seed,
@@ -258,6 +259,9 @@ def _trainer_for(options: _Options, data: Data, split: Split, params: Any) -> Tr
     needs_signature = options.optimizer is not None and options.checkpoint is not None
     signature = optimizer.signature(params, settings.max_steps) if needs_signature else []
     problem = _problem_of(options, data, split, settings, params)
+    defaults = options.defaults(data.num_items, split.training)
+    problems = problem, *migrations.former_problems(problem, options.chosen.get("alpha"), penalties_of(defaults).beta)
+    digests = [_run_digest(options, split, each, settings) for each in problems]
     num_devices = 1 if options.mesh is None else options.mesh.size
     return Trainer(
         family=options.family,
@@ -268,12 +272,12 @@ def _trainer_for(options: _Options, data: Data, split: Split, params: Any) -> Tr
         max_steps=settings.max_steps,
         patience=options.patience,
         # A γ above the default asks for few proposals, so the excess also counts in choosing the best validation.
-        proposal_cost=max(0.0, settings.gamma - options.defaults(data.num_items, split.training).gamma),
+        proposal_cost=max(0.0, settings.gamma - defaults.gamma),
         # An earlier fit would win on baskets that it was trained on, so only the caller's validation may choose it.
         may_keep_start=options.init is None or data.validation is not None,
         mesh=options.mesh,
         checkpoint=options.checkpoint,
-        identity=checkpoints.Identity(run=_run_digest(options, split, problem, settings), optimizer=signature),
+        identity=checkpoints.Identity(runs=digests, optimizer=signature),
     )
 
 
@@ -315,16 +319,6 @@ def _check_optimizer(optimizer: Any) -> None:
 def _check_max_proposals(max_proposals: float | None) -> None:
     if max_proposals is not None and float(as_real("max_proposals", max_proposals, 0)) < 1:
         raise ValueError(f"max_proposals must be at least 1, since every sample is a proposal; got {max_proposals}")
-
-
-def _family_for(model: str, checkpoint: PathLike | None) -> Model:
-    """Return the `Model` of this name.
-
-    A checkpoint in an older format holds a mixture that does not set P(∅) separately, and is resumed as that model.
-    """
-    if checkpoints.predates_counted(checkpoint):
-        return model_named(model).before_counting()
-    return model_named(model)
 
 
 def _wrap_optimizer(optimizer: optax.GradientTransformation | None, params: Any, settings: Settings) -> Optimizer:

@@ -8,8 +8,9 @@ ranking measures hide one item of a basket, and count the other candidates that 
 The paper counts ties, and the hidden item itself, as behind. Here a model that scores all items alike gets 50.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,56 +37,36 @@ _WIDTH_GROWTH = 4
 # For the AUC, log-probabilities within this relative difference are ties. It is a round choice of about eight times
 # float32's epsilon: less lets rounding decide between equally likely baskets, and more hides real differences.
 _AUC_TIE_TOLERANCE = 1e-6
-# The attributes of `Metrics` that are not part of its tuple.
-_AT_K = ("recall", "ndcg", "recall_interval", "ndcg_interval")
 
 
-class _MetricsTuple(NamedTuple):
-    """The values that a `Metrics` unpacks into."""
-
-    mpr: float
-    auc: float
-    log_likelihood: float
-    mpr_interval: tuple[float, float]
-    auc_interval: tuple[float, float]
-    log_likelihood_interval: tuple[float, float]
-    dropped: Dropped
-
-
-class Metrics(_MetricsTuple):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Metrics:
     """The result of `evaluate`. Each interval is a bootstrap 95% interval over the baskets, as (low, high).
 
     Attributes:
         mpr: the mean percentile rank of a held-out item, from 0 to 100; chance is 50. NaN if no basket has two items.
         auc: the probability that a real basket is likelier than a random one; chance is 0.5.
         log_likelihood: the mean exact log-probability of a basket.
-        dropped: counts of the `missing` values, `unknown` labels and `oversized` baskets left out.
-        recall: how often the held-out item is among the top k. It and `ndcg` are attributes only: a `Metrics`
-            unpacks into the three measures above, their intervals and `dropped`.
+        recall: how often the held-out item is among the top k.
         ndcg: the mean of 1 / log₂(1 + the held-out item's position), or of 0 beyond the top k.
+        dropped: counts of the `missing` values, `unknown` labels and `oversized` baskets left out.
 
     >>> kernel = jndpp.from_features(jnp.eye(4))
     >>> jndpp.evaluate(jax.random.key(0), kernel, [[0, 1], [2, 3]]).mpr_interval
     (50.0, 50.0)
     """
 
-    recall = ndcg = np.nan
-    recall_interval = ndcg_interval = (np.nan, np.nan)
-
-    def __new__(cls, *values: Any, **named: Any) -> Self:
-        at_k = {name: named.pop(name) for name in _AT_K if name in named}
-        metrics = super().__new__(cls, *values, **named)
-        vars(metrics).update(at_k)
-        return metrics
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"cannot set {name}: Metrics is immutable")
-
-    def __repr__(self) -> str:
-        return f"Metrics({', '.join(f'{name}={getattr(self, name)!r}' for name in (*self._fields, *_AT_K))})"
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._asdict(), **vars(self), **changes})
+    mpr: float
+    auc: float
+    log_likelihood: float
+    recall: float
+    ndcg: float
+    mpr_interval: tuple[float, float]
+    auc_interval: tuple[float, float]
+    log_likelihood_interval: tuple[float, float]
+    recall_interval: tuple[float, float]
+    ndcg_interval: tuple[float, float]
+    dropped: Dropped
 
 
 def evaluate(
@@ -141,7 +122,7 @@ def evaluate(
         lambda rest, hidden: _standings(scorer, rest, hidden),
         k,
     )
-    return metrics._replace(dropped=dropped._replace(oversized=oversized))
+    return dataclasses.replace(metrics, dropped=dropped._replace(oversized=oversized))
 
 
 def log_probs(view: Any, baskets: Baskets) -> np.ndarray:

@@ -157,13 +157,6 @@ class Model(abc.ABC):
         """
         return {}
 
-    def before_counting(self) -> "Model":
-        """Return the form of this model that has no `counted` parameters.
-
-        Checkpoints in the older file formats were trained without those, and must be resumed with the same model.
-        """
-        return self
-
     def has_attraction(self, params: Any) -> bool:
         """Return whether L has a skew part σ for `max_proposals` to limit."""
         return False

@@ -37,10 +37,6 @@ class Params:
     log_sigma: Any
     model: str = dataclasses.field(metadata={"static": True})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle. The first release pickled empty arrays where there is now None."""
-        vars(self).update({name: none_if_empty(value) for name, value in state.items()})
-
     @property
     def num_items(self) -> int:
         return len(self.log_lengths)
@@ -50,7 +46,3 @@ class Params:
     @property
     def rank(self) -> int:
         return self.symmetric.shape[1]
-
-
-def none_if_empty(value: Any) -> Any:
-    return None if getattr(value, "size", 1) == 0 else value

@@ -28,7 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jndpp.data.archive import PathLike
+from jndpp.archive import PathLike
 from jndpp.data.baskets import Baskets
 from jndpp.learning import checkpoint as checkpoints
 from jndpp.learning.batching import Batches
@@ -235,7 +235,7 @@ class Trainer:
     def _write_checkpoint(self, run: Run) -> None:
         """Save `run` to the checkpoint file, if there is one."""
         if self.checkpoint is not None:
-            checkpoints.write(self.checkpoint, run, self.identity, self.problem.counted)
+            checkpoints.write(self.checkpoint, run, self.identity)
 
 
 def _has_collapsed(history: tuple[HistoryRow, ...]) -> bool:

@@ -33,7 +33,7 @@ def test_old_labels_keep_their_numbers_and_what_they_learned(tmp_path, model):
     assert new.catalog.labels == ("egg", "ham", "jam", "tea", "bun") and new.params.model == model
     if model == "mixture":  # The empty baskets are counted anew, and four that are not empty make them rarer.
         assert_allclose(new.kernel.empty_prob, 0.01 / 4.02, rtol=1e-5)
-        new = dataclasses.replace(new, params=new.params._replace(empty_log_odds=old.params.empty_log_odds))
+        new = dataclasses.replace(new, params=dataclasses.replace(new.params, empty_log_odds=old.params.empty_log_odds))
     for kept, grown in zip(jax.tree.leaves(old.params), jax.tree.leaves(new.params), strict=True):
         assert_allclose(grown[tuple(map(slice, kept.shape))], kept)
     for settings, message in [({"rank": 3}, "init has rank=2"), ({"model": "ndpp"}, "init is a fit of model")]:

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -49,13 +50,13 @@ def test_labels_and_what_is_left_out(key):
     with pytest.warns(UserWarning, match="dropped"), pytest.warns(UserWarning, match="left out 1 of 3"):
         metrics = jndpp.evaluate(key, general(), baskets, catalog=catalog, errors="drop")
     assert metrics.dropped == (1, 1, 1)
-    assert metrics[:-1] == jndpp.evaluate(key, general(), [[0, 3], [1]])[:-1]
+    assert metrics == dataclasses.replace(jndpp.evaluate(key, general(), [[0, 3], [1]]), dropped=metrics.dropped)
 
 
 def test_an_impossible_basket_gives_minus_infinity_and_no_nan(key):
     metrics = jndpp.evaluate(key, KINDS["skew only"](), [[0, 1], [2]])
     assert metrics.log_likelihood == -np.inf and metrics.mpr == 50
-    assert not np.isnan(np.hstack(metrics[:-1])).any()
+    assert not np.isnan(np.hstack(dataclasses.astuple(metrics))).any()
 
 
 def test_no_baskets(key):
@@ -70,5 +71,5 @@ def test_recall_and_ndcg_with_ties_and_from_a_fit(key):
     metrics = jndpp.evaluate(key, fit, [["c", "d"]] * 4, k=3)
     # The hidden item is behind a and b, and shares the third and fourth place with e.
     assert_allclose([metrics.recall, metrics.ndcg, *metrics.recall_interval], [0.5, 0.5 / np.log2(4), 0.5, 0.5])
-    assert len(metrics) == 7 and pickle.loads(pickle.dumps(metrics)).ndcg_interval == metrics.ndcg_interval
+    assert pickle.loads(pickle.dumps(metrics)).ndcg_interval == metrics.ndcg_interval
     assert jndpp.evaluate(key, fit, [[2, 3]] * 4, k=4).recall == 1

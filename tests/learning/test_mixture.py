@@ -78,9 +78,6 @@ def test_it_learns_how_often_a_basket_is_empty(key, tmp_path):
     )
     jndpp.save(tmp_path / "fit.npz", fit)
     assert_identical(jndpp.load(tmp_path / "fit.npz"), fit)
-    for name in ("run.npz", "fit.npz"):
-        with np.load(tmp_path / name) as file:
-            assert file["format_version"] == 4
     assert_allclose(jndpp.load(FIXTURES / "mixture-v4.npz").empty_prob, 0.25)
 
 
@@ -93,7 +90,10 @@ def test_what_the_second_release_kept_goes_on(key, tmp_path):
     resumed = jndpp.fit(
         key, NEVER_EMPTY, checkpoint=shutil.copy(FIXTURES / "mixture-checkpoint-v1.npz", tmp_path), **SETTINGS
     )
-    assert resumed.kernel.empty_prob is None
-    assert_allclose(resumed.history["validation"], old.history["validation"], rtol=1e-3)
+    assert 0 < resumed.kernel.empty_prob < 0.005
+    # It keeps its first two validations, and goes on as today's model, which wastes nothing on the empty set.
+    assert_allclose(resumed.history["validation"][:2], old.history["validation"][:2], rtol=1e-6)
+    assert resumed.history["step"].tolist() == [0, 20, 40]
+    assert resumed.history["validation"][2] > old.history["validation"][2]
     continued = jndpp.fit(key, [*NEVER_EMPTY, []], init=old, max_steps=40, progress=False)
     assert_allclose(continued.kernel.empty_prob, 0.2, atol=0.01)

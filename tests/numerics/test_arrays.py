@@ -11,6 +11,7 @@ from flax import serialization
 from numpy.testing import assert_array_equal
 
 import jndpp
+import jndpp.flax
 from tests.test_storage import FIXTURES
 
 Z, MASK = np.arange(12, dtype=np.float32).reshape(4, 3) % 5, [True, False, True, False]

@@ -42,7 +42,7 @@ from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.budget import exact_log_proposals, ondpp_log_proposals, within_ondpp_budget
 from jndpp.learning.metrics import log_probs
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
-from jndpp.learning.params import Params, none_if_empty
+from jndpp.learning.params import Params
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
 from jndpp.numerics.loops import while_loop
@@ -269,8 +269,8 @@ def _start(key: jax.Array, counts: jax.Array, occupancy: Any, *, rank: int, skew
     return Params(
         log_lengths=(jnp.log(odds * shares * min(1, len(counts) / rank)) / 2).astype(dtype),
         symmetric=jax.random.normal(symmetric_key, (len(counts), rank), dtype),
-        skew=none_if_empty(jax.random.normal(skew_key, (len(counts), skew_width), dtype)),
-        log_sigma=none_if_empty(jnp.full(skew_width // 2, jnp.log(odds) / 2, dtype)),
+        skew=_none_if_empty(jax.random.normal(skew_key, (len(counts), skew_width), dtype)),
+        log_sigma=_none_if_empty(jnp.full(skew_width // 2, jnp.log(odds) / 2, dtype)),
         model=model,
     )
 
@@ -391,3 +391,7 @@ def _log_minors(rows: Sequence[jax.Array], items: jax.Array, jitter: jax.Array) 
     ridge = jnp.where(is_item, jitter + rounding, 1)[..., None] * jnp.eye(items.shape[1], dtype=V_Y.dtype)
     L_Y = jnp.where(is_item[..., None] & is_item[:, None], symmetric + cross - cross.mT, 0)
     return jax.vmap(linalg.log_det)(L_Y + ridge)
+
+
+def _none_if_empty(array: jax.Array) -> jax.Array | None:
+    return array if array.size else None

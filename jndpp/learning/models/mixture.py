@@ -32,7 +32,7 @@ training step adds a small reward for high qualities, as `objective` says.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +41,13 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jndpp.data.baskets import Baskets
-from jndpp.kernels.kernel import Frozen, Kernel, pytree
+from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
 from jndpp.numerics import linalg
 from jndpp.numerics.devices import compiled
+from jndpp.numerics.pytrees import exportable
 
 # All the constants in this file are round numbers, and none is derived. Most trade the fit against the training time.
 
@@ -88,13 +89,11 @@ _MIN_EMPTY_LOG_ODDS, _MAX_EMPTY_LOG_ODDS = -80, 15
 _VALIDATION_WIDTH_GROWTH = 4
 
 
-@pytree
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
-class MixtureParams(Frozen):
+@exportable
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class MixtureParams:
     """The parameters of the mixture. They are unconstrained, so any optimiser can train them.
-
-    Users treat this as an opaque pytree. `Frozen` and `pytree` make its fields the leaves, except that a field named in
-    `_optional` is left out of the tree unless it is set. So older checkpoints, which lack that field, still fit.
 
     Attributes:
         popularity: `[M]`, the part of each item's log-quality that all components share.
@@ -114,15 +113,7 @@ class MixtureParams(Frozen):
     tastes: jax.Array
     log_weights: jax.Array
     empty_log_odds: jax.Array | None = None
-    _optional = ("empty_log_odds",)
-    model: ClassVar[str] = "mixture"
-
-    def __init__(self, *, model: str = "mixture", **arrays: jax.Array | None) -> None:
-        """Set the fields given in `arrays`, except those that are None.
-
-        `model` is ignored. It is accepted so that `load` can build the parameters of every model with the same call.
-        """
-        vars(self).update({name: array for name, array in arrays.items() if array is not None})
+    model: str = dataclasses.field(default="mixture", metadata={"static": True})
 
     @property
     def num_items(self) -> int:
@@ -209,10 +200,6 @@ class MixtureModel(Model):
         empty_prob = jax.nn.sigmoid(jnp.clip(params.empty_log_odds, _MIN_EMPTY_LOG_ODDS, _MAX_EMPTY_LOG_ODDS))
         return Mixture._unchecked(similarity, _log_quality(params), params.log_weights, empty_prob)
 
-    def before_counting(self) -> Model:
-        """Return the variant of this model that resumes a checkpoint which has no counted p."""
-        return _MixtureModelWithoutHurdle()
-
     def counted(self, sizes: np.ndarray) -> dict[str, Any]:
         """Return the one parameter that is counted and not trained, the log-odds of p, given each basket's size."""
         num_empty, num_nonempty = (sizes == 0).sum(), (sizes > 0).sum()
@@ -254,20 +241,6 @@ class MixtureModel(Model):
         a run of 400 steps or more.
         """
         return 20 * max(1, max_steps // 400)
-
-
-class _MixtureModelWithoutHurdle(MixtureModel):
-    """The mixture with no hurdle, and with the same default for α as for β.
-
-    Checkpoints in file formats below 4 were trained in this way, and must be resumed in the same way.
-    """
-
-    def defaults(self, num_items: int, num_baskets: int | None, batch_size: int) -> Settings:
-        settings = super().defaults(num_items, num_baskets, batch_size)
-        return settings._replace(alpha=settings.beta)
-
-    def counted(self, sizes: np.ndarray) -> dict[str, Any]:
-        return {}
 
 
 def _default_rank(num_items: int, components: int) -> int:

@@ -1,0 +1,79 @@
+"""All that is known about how earlier releases stored things. Each function turns plain data into today's.
+
+`archive.py` passes every file and checkpoint through `upgraded_file`. `pickles.py` and `flax.py` pass an object's
+fields through `FIELDS`. `tests/fixtures/` holds an example of each case.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+Fields: TypeAlias = dict[str, Any]
+
+# Files and checkpoints
+
+
+def upgraded_file(version: int, metadata: Fields, arrays: Fields) -> tuple[Fields, Fields]:
+    """Return the contents of a file of this format version as today's format has them."""
+    if "entries" not in metadata:
+        metadata = metadata | {"entries": _implied_entries(version, metadata, arrays)}
+    if version < 5:  # An empty array stood for a parameter that the model lacks.
+        empty = {name for name, array in arrays.items() if name.startswith(("params.", "state.")) and not array.size}
+        arrays = {name: array for name, array in arrays.items() if name not in empty}
+        metadata = metadata | {"entries": [name for name in metadata["entries"] if name not in empty]}
+    if metadata["kind"] == "checkpoint":  # The first release kept no signature of the optimiser.
+        metadata = {"optimizer": None} | metadata
+    return metadata, arrays
+
+
+def _implied_entries(version: int, metadata: Fields, arrays: Fields) -> list[str]:
+    """Return what must be in a file that does not list its entries. It got the lowest version that could hold it."""
+    kind, entries = metadata["kind"], []
+    if kind == "checkpoint":
+        return []
+    if "similarity" not in metadata and (version < 3 or arrays["features"].shape[-1:] <= (4096,)):
+        entries += ["inner"]
+    if kind == "mixture" or metadata.get("model") == "mixture":
+        entries += ["mixture.log_quality", "mixture.log_weights", *["mixture.empty_prob"] * (version == 4)]
+    elif version == 2 and "log_quality" not in arrays:
+        entries += ["diagonal"]
+    if kind == "fit":
+        mixture = "popularity traits features sizes tastes log_weights" + " empty_log_odds" * (version == 4)
+        params = mixture if metadata["model"] == "mixture" else "log_lengths symmetric skew log_sigma"
+        entries += [f"params.{name}" for name in params.split()]
+    return entries
+
+
+def former_problems(problem: Any, alpha: float | None, default_beta: Any) -> list[Any]:
+    """Return what earlier releases made of the same call of `fit`, whose checkpoints hold the digest of that.
+
+    Before format 4, a mixture counted no P(∅), and α had the default of β. `alpha` is the caller's.
+    """
+    penalties = problem.penalties._replace(alpha=default_beta) if alpha is None else problem.penalties
+    return [problem._replace(penalties=penalties, counted={})] if problem.counted else []
+
+
+# Pickles and Flax states
+
+# The modules that pickles of the first release name. Later ones name only the package.
+FORMER_MODULES = (
+    *("catalog", "conditioning", "greedy", "kernel", "metrics", "probability", "sizes", "spectral", "subsets"),
+    *("learning.params", "learning.result", "sampling.draws", "sampling.result", "sampling.sampler"),
+)
+
+
+def _without_empty_arrays(fields: Fields) -> Fields:
+    return {name: None if getattr(value, "size", 1) == 0 else value for name, value in fields.items()}
+
+
+# From the fields that any release stored for a class, by its name, to today's. Today's must pass unchanged.
+FIELDS: dict[str, Callable[[Fields], Fields]] = {"Params": _without_empty_arrays}
+
+
+def new_metrics(cls: Any, *values: Any, **_: Any) -> Any:
+    """Stand in for `Metrics.__new__`, to which a pickle passes the values of the tuple that it once was."""
+    names = "mpr", "auc", "log_likelihood", "mpr_interval", "auc_interval", "log_likelihood_interval", "dropped"
+    metrics, unknown = object.__new__(cls), (math.nan, math.nan)
+    vars(metrics).update(recall=math.nan, ndcg=math.nan, recall_interval=unknown, ndcg_interval=unknown)
+    vars(metrics).update(zip(names, values, strict=False))
+    return metrics
