@@ -117,8 +117,8 @@ def _counts(table: Table, options: Options, others: list[int]) -> Entries:
     bought, num_rows = {}, 0
     for at, column in zip(positions, read, strict=True):
         amounts = column.each(lambda cell: 0 if cell in (options.missing or ()) else quantity(cell), 0.0)
-        if not (amounts >= 0).all():
-            cell = column.at(row := int((amounts >= 0).argmin()))
+        if not (is_valid := (amounts >= 0) & (amounts < np.inf)).all():
+            cell = column.at(row := int(is_valid.argmin()))
             raise table.error(
                 row,
                 f"holds {cell!r} under {names[at]!r}, which is not a quantity of 0 or more; pass read_baskets "

@@ -1,7 +1,9 @@
 """`Table`, which every file and data frame becomes, and `Options`, which is what the caller said about it."""
 
 import dataclasses
+import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -49,7 +51,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[Any]]) -> "Batch":
-        return cls(list(itertools.chain.from_iterable(rows)), list(map(len, rows)))
+        return cls(functools.reduce(operator.iadd, rows, []), list(map(len, rows)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,7 +51,7 @@ def _unmarked(coded: Coded, options: Options, suspects: Iterable[Any]) -> Coded:
 
 def _as_ids(table: Table, options: Options, coded: Coded, rows: Any, spared: Sequence[str] = ()) -> Coded:
     """Return the ids without marks, and as they were before they became floats. Among true fractions, floats stay."""
-    odd = [value for value in coded.values if not isinstance(value, str) or _IS_FLOAT_OR_MARK(value)]
+    odd = [each for each in coded.values if type(each) is not str or (not each.isdigit() and _IS_FLOAT_OR_MARK(each))]
     coded = _unmarked(coded, options, (value for value in odd if value not in spared))
     floats = [value for value in odd if isinstance(value, str | float | np.floating) and not cells.is_mark(value)]
     if not floats or any(map(cells.is_fraction, floats)):

@@ -43,6 +43,7 @@ DOUBTS = {
     "prices in rows": ("tea,jam,2.50\negg,1.20\negg,tea,4.00\njam,1.30\n", "line 1 .*'2.50'.*layout=", None),
     "dates in rows": (ROWS + "jam,31/01/2024\n", "line 4 .*'31/01/2024'.*layout=", None),
     "comment": (ROWS + "#checked\n", "line 4 .*'#checked'.*layout=", None),
+    "infinite": (counts("x", 0, "inf", 0), "line 3 .*'inf' under 'x'", {"order": ["order", "x"]}),
     "dated counts": (counts("day", *["1/2/24"] * 3), "line 2 .*'day'.*order=", {"order": ["order", "day"]}),
     "two delimiters": (ROWS.replace(",", ";") + "salt, fine\n", "delimiter=", None),
     "null among rows": (ROWS.replace("egg\n", "egg,NULL\n", 1), 'line 2.*errors="drop"', {"missing": "NULL"}),

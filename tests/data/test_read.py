@@ -103,6 +103,11 @@ def test_an_uneven_row_late_in_a_long_file_loses_nothing(read, late, last):
         read(f"{start}{late}Z,jam,ham\nY\n")
 
 
+def test_a_very_large_basket(read):
+    large = [f"A{number}" for number in range(30_000)]
+    assert read(",".join(large) + "\nA7,whole milk\nA1\n") == [large, ["A7", "whole milk"], ["A1"]]
+
+
 def test_a_line_past_the_limit(read):
     with pytest.raises(ValueError, match=r"line 2 .* longer than the limit"):
         read("a,b\n" + "a," * MAX_LINE)

@@ -37,7 +37,10 @@ def read(file: File, options: Options) -> Table:
 
     # The delimiter is the one that reveals a header, if any does.
     for mark in delimiter or (mark for mark in marks + " " if any(mark in line for line in lines)):
-        numbers, rows = _Text(file, mark, skip).head()
+        try:
+            numbers, rows = _Text(file, mark, skip).head()
+        except ValueError:  # The wrong mark can make a value too long. With the right one, the error comes again.
+            continue
         if (at := _find_header(rows, options)) is not None:
             header, below = rows[at], rows[at + 1 :]
             if numbered(UNNAMED, header) and below and all(len(row) == len(header) + 1 for row in below):
