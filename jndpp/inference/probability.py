@@ -100,11 +100,11 @@ def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> 
     [0.25, 0.25, 0.0]
     """
     shared_kernel(kernel)
-    return _of_subsets(_log_prob_at_its_size if fixed_size else _log_prob, kernel, items)
+    return _of_subsets(_log_prob_at_its_size if fixed_size else log_prob_program, kernel, items)
 
 
 @door
-def _log_prob(model: AnyKernel, items: jax.Array) -> tuple[jax.Array, Fault]:
+def log_prob_program(model: AnyKernel, items: jax.Array) -> tuple[jax.Array, Fault]:
     whole, noise = with_factors(shared(model), lambda factors: (normalized(model, factors), factors.noise))
     values, found = log_minors(shared(model), items, noise)
     if isinstance(model, Mixture):

@@ -20,10 +20,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jndpp.kernels.spectral import log_expected_proposals
+from jndpp.inference.youla import log_expected_proposals
 from jndpp.learning.params import Params
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled
+from jndpp.numerics.door import compiled
 from jndpp.numerics.loops import bisect
 
 # log σ is lowered by at most this much at once, a factor of about 10¹⁴. The search for the amount halves that range

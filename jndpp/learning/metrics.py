@@ -8,8 +8,9 @@ ranking measures hide one item of a basket, and count the other candidates that 
 The paper counts ties, and the hidden item itself, as behind. Here a model that scores all items alike gets 50.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,9 @@ import numpy as np
 from jndpp.data.baskets import Baskets
 from jndpp.data.catalog import Catalog, Dropped, drops, require_catalog, to_baskets, without_oversized
 from jndpp.data.inputs import read_entries
-from jndpp.front.structure import rank_of, scorer_of, view_of
+from jndpp.inference.probability import log_prob_program
 from jndpp.inference.scores import Scorer
-from jndpp.kernels.mixture import AnyKernel
+from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.kernels.subsets import PADDING, membership
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import as_count, as_key, seed_from
@@ -37,56 +38,36 @@ _WIDTH_GROWTH = 4
 # For the AUC, log-probabilities within this relative difference are ties. It is a round choice of about eight times
 # float32's epsilon: less lets rounding decide between equally likely baskets, and more hides real differences.
 _AUC_TIE_TOLERANCE = 1e-6
-# The attributes of `Metrics` that are not part of its tuple.
-_AT_K = ("recall", "ndcg", "recall_interval", "ndcg_interval")
 
 
-class _MetricsTuple(NamedTuple):
-    """The values that a `Metrics` unpacks into."""
-
-    mpr: float
-    auc: float
-    log_likelihood: float
-    mpr_interval: tuple[float, float]
-    auc_interval: tuple[float, float]
-    log_likelihood_interval: tuple[float, float]
-    dropped: Dropped
-
-
-class Metrics(_MetricsTuple):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Metrics:
     """The result of `evaluate`. Each interval is a bootstrap 95% interval over the baskets, as (low, high).
 
     Attributes:
         mpr: the mean percentile rank of a held-out item, from 0 to 100; chance is 50. NaN if no basket has two items.
         auc: the probability that a real basket is likelier than a random one; chance is 0.5.
         log_likelihood: the mean exact log-probability of a basket.
-        dropped: counts of the `missing` values, `unknown` labels and `oversized` baskets left out.
-        recall: how often the held-out item is among the top k. It and `ndcg` are attributes only: a `Metrics`
-            unpacks into the three measures above, their intervals and `dropped`.
+        recall: how often the held-out item is among the top k.
         ndcg: the mean of 1 / log₂(1 + the held-out item's position), or of 0 beyond the top k.
+        dropped: counts of the `missing` values, `unknown` labels and `oversized` baskets left out.
 
     >>> kernel = jndpp.from_features(jnp.eye(4))
     >>> jndpp.evaluate(jax.random.key(0), kernel, [[0, 1], [2, 3]]).mpr_interval
     (50.0, 50.0)
     """
 
-    recall = ndcg = np.nan
-    recall_interval = ndcg_interval = (np.nan, np.nan)
-
-    def __new__(cls, *values: Any, **named: Any) -> Self:
-        at_k = {name: named.pop(name) for name in _AT_K if name in named}
-        metrics = super().__new__(cls, *values, **named)
-        vars(metrics).update(at_k)
-        return metrics
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"cannot set {name}: Metrics is immutable")
-
-    def __repr__(self) -> str:
-        return f"Metrics({', '.join(f'{name}={getattr(self, name)!r}' for name in (*self._fields, *_AT_K))})"
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._asdict(), **vars(self), **changes})
+    mpr: float
+    auc: float
+    log_likelihood: float
+    recall: float
+    ndcg: float
+    mpr_interval: tuple[float, float]
+    auc_interval: tuple[float, float]
+    log_likelihood_interval: tuple[float, float]
+    recall_interval: tuple[float, float]
+    ndcg_interval: tuple[float, float]
+    dropped: Dropped
 
 
 def evaluate(
@@ -126,30 +107,30 @@ def evaluate(
             catalog = kernel.catalog
         kernel = kernel.kernel
     assert not isinstance(kernel, Fit)
-    view, scorer = view_of(kernel, with_basis=True), scorer_of(kernel)
+    rank = shared_kernel(kernel).size_bound
     if catalog is not None and len(catalog) != kernel.num_items:
         raise ValueError(f"catalog has {len(catalog):,} labels, but kernel has {kernel.num_items:,} items")
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(kernel)):
         raise ValueError("kernel contains NaN or infinity")
     observed, dropped = to_baskets("baskets", entries, catalog or kernel.num_items, drops(errors))
     dropped.report("baskets")
-    observed, oversized = without_oversized("baskets", observed, rank_of(view, kernel.num_items))
+    observed, oversized = without_oversized("baskets", observed, rank)
     metrics = measure(
         np.random.default_rng(seed),
         observed,
         kernel.num_items,
-        lambda subsets: log_probs(view, subsets),
+        lambda subsets: log_probs(kernel, subsets),
         lambda rest, hidden: _standings(kernel, rest, hidden),
         k,
     )
-    return metrics._replace(dropped=dropped._replace(oversized=oversized))
+    return dataclasses.replace(metrics, dropped=dropped._replace(oversized=oversized))
 
 
-def log_probs(view: Any, baskets: Baskets) -> np.ndarray:
-    """Return the exact log-probability of each basket, `[n]`. `view` is a kernel or mixture as `view_of` gives it."""
+def log_probs(kernel: AnyKernel, baskets: Baskets) -> np.ndarray:
+    """Return the exact log-probability of each basket, `[n]`. A kernel that has diverged gives NaN."""
     values = np.empty(len(baskets))
     for positions, subsets in baskets.by_size(_WIDTH_GROWTH):
-        values[positions] = view.log_prob(subsets, fixed_size=False).values
+        values[positions] = log_prob_program(kernel, subsets)[0]
     return values
 
 

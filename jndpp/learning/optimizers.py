@@ -25,7 +25,7 @@ import optax
 from jax import lax
 from optax.contrib import SAMState, ScheduleFreeState, schedule_free_eval_params
 
-from jndpp.numerics.devices import compiled
+from jndpp.numerics.door import compiled
 
 # The extra keyword arguments that `fit` can give to an optimiser's `update`. Each is about the loss on one batch:
 #   value     the loss at the current parameters, as `optax.contrib.reduce_on_plateau` needs

@@ -23,7 +23,7 @@ from jndpp.learning.model import PSEUDO_COUNT, Penalties, with_counted
 from jndpp.learning.models import model_of
 from jndpp.learning.optimizers import Optimizer
 from jndpp.learning.params import Params
-from jndpp.numerics.devices import compiled
+from jndpp.numerics.door import compiled
 
 
 class Problem(NamedTuple):

@@ -33,19 +33,16 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jndpp.data.baskets import Baskets
-from jndpp.front.factors import from_factors
-from jndpp.inference.views.ensemble import Ensemble
+from jndpp.kernels.kernel import from_factors
 from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.orthonormal import orthonormalize
-from jndpp.kernels.parts import parts_of
+from jndpp.inference.youla import core_of
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.budget import exact_log_proposals, ondpp_log_proposals, within_ondpp_budget
 from jndpp.learning.metrics import log_probs
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
-from jndpp.learning.params import Params, none_if_empty
+from jndpp.learning.params import Params
 from jndpp.numerics import linalg
-from jndpp.numerics.devices import compiled
-from jndpp.numerics.loops import while_loop
+from jndpp.numerics.door import compiled
 
 # The values below are round numbers, and are not derived, except where a source is given.
 
@@ -207,11 +204,8 @@ class FactorModel(Model):
 
     def validate(self, params: Params, baskets: Baskets) -> tuple[float, float]:
         """Return the mean log-likelihood of `baskets`, with no jitter, and the exact log of the expected proposals."""
-        # `parts` holds L = Z X Zᵀ, and `orthonormal` the same L in an orthonormal basis, where it is a small "core".
-        # `Ensemble` computes exact probabilities from the two.
-        parts = parts_of(_to_kernel(params, family=self))
-        orthonormal = orthonormalize(parts)
-        return log_probs(Ensemble(parts, orthonormal), baskets).mean(), float(exact_log_proposals(orthonormal.core()))
+        kernel = _to_kernel(params, family=self)
+        return log_probs(kernel, baskets).mean(), float(exact_log_proposals(core_of(kernel)))
 
     def has_attraction(self, params: Params) -> bool:
         """Return whether B has at least one pair of columns, so that L has a skew-symmetric part."""
@@ -269,8 +263,8 @@ def _start(key: jax.Array, counts: jax.Array, occupancy: Any, *, rank: int, skew
     return Params(
         log_lengths=(jnp.log(odds * shares * min(1, len(counts) / rank)) / 2).astype(dtype),
         symmetric=jax.random.normal(symmetric_key, (len(counts), rank), dtype),
-        skew=none_if_empty(jax.random.normal(skew_key, (len(counts), skew_width), dtype)),
-        log_sigma=none_if_empty(jnp.full(skew_width // 2, jnp.log(odds) / 2, dtype)),
+        skew=_none_if_empty(jax.random.normal(skew_key, (len(counts), skew_width), dtype)),
+        log_sigma=_none_if_empty(jnp.full(skew_width // 2, jnp.log(odds) / 2, dtype)),
         model=model,
     )
 
@@ -345,7 +339,7 @@ def _preconditioner(matrix: jax.Array) -> jax.Array:
 
     identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
     after_first_pass = one_pass(_PreconditionerState(triangle=identity, done=jnp.array(False), passes=jnp.array(0)))
-    return while_loop(needs_another_pass, one_pass, after_first_pass).triangle
+    return jax.lax.while_loop(needs_another_pass, one_pass, after_first_pass).triangle
 
 
 def _weighted_log_minors(shared: tuple[Factors, jax.Array], groups: Sequence[Group]) -> jax.Array:
@@ -391,3 +385,7 @@ def _log_minors(rows: Sequence[jax.Array], items: jax.Array, jitter: jax.Array) 
     ridge = jnp.where(is_item, jitter + rounding, 1)[..., None] * jnp.eye(items.shape[1], dtype=V_Y.dtype)
     L_Y = jnp.where(is_item[..., None] & is_item[:, None], symmetric + cross - cross.mT, 0)
     return jax.vmap(linalg.log_det)(L_Y + ridge)
+
+
+def _none_if_empty(array: jax.Array) -> jax.Array | None:
+    return array if array.size else None

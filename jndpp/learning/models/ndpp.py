@@ -6,12 +6,11 @@ that number in closed form if VᵀB = 0, and here it is only an estimate. Traini
 parameters that are validated and returned are held to the budget by the exact number.
 """
 
-from jndpp.kernels.orthonormal import orthonormalize
-from jndpp.kernels.parts import parts_of
+from jndpp.inference.youla import core_of
 from jndpp.learning.budget import within_exact_budget
 from jndpp.learning.models.factors import FactorModel
 from jndpp.learning.params import Params
-from jndpp.numerics.devices import compiled
+from jndpp.numerics.door import compiled
 
 
 class Ndpp(FactorModel):
@@ -28,5 +27,5 @@ class Ndpp(FactorModel):
 @compiled
 def _within_budget(params: Params, log_budget: float, *, family: Ndpp) -> Params:
     """The compiled body of `within_budget`. `core` is the small matrix A with L = U A Uᵀ for an orthonormal U."""
-    core = orthonormalize(parts_of(family.to_kernel(params))).core()
+    core = core_of(family.to_kernel(params))
     return within_exact_budget(params, core, log_budget)
