@@ -13,11 +13,13 @@ from jndpp import migrations
 from jndpp.data.catalog import Dropped, saved_catalog
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import Mixture
-from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel
-from jndpp.kernels.similarity.sources import Conditioned, Cosine, Function, Matrix, Rbf
+from jndpp.kernels.functions import Function
+from jndpp.kernels.similarity import SimilarityKernel
+from jndpp.kernels.sources import Conditioned, Cosine, Matrix, Rbf
 from jndpp.learning.models import MODELS
 from jndpp.learning.result import Fit
 from jndpp.numerics.warning import warn
+from jndpp.numerics.wide import Split
 
 
 def _children(tree: Any) -> tuple[dict[str, Any], Any]:
@@ -41,22 +43,25 @@ def _from_state(template: Any, state: dict[str, Any]) -> Any:
         raise ValueError(f"the saved {kind} has {sorted(saved)}, but the target has {sorted(expected)}")
     vars(template).update({name: state.get(name) for name in saved ^ expected})
     children, structure = _children(template)
-    restored = {name: serialization.from_state_dict(children[name], state[name], name=name) for name in saved}
-    return structure.unflatten([restored.get(name) for name in children])
+    return structure.unflatten([_restored(child, state.get(name), name) for name, child in children.items()])
 
 
-def _function_to_state(source: Function) -> dict[str, Any]:
-    """Return the arrays of a user's function by number, since Flax need not know the types around them."""
-    return {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(source))}
+def _restored(template: Any, state: Any, name: str) -> Any:
+    """Whether an array has a second leaf for its last digits is as saved too."""
+    if isinstance(state, dict) and set(state) == {"high", "low"}:
+        return Split(**state)
+    return state if isinstance(template, Split) else serialization.from_state_dict(template, state, name=name)
 
 
 def _function_from_state(template: Function, state: dict[str, Any]) -> Function:
-    if set(state) != set(expected := _function_to_state(template)):
+    state = migrations.named_function_state(state)
+    if len(arrays := state["arrays"] or ()) != len(template.arrays):
         raise ValueError(
-            f"the saved kernel of a function has {len(state)} arrays, but the target has {len(expected)}; "
-            "build the target from the same function"
+            f"the saved kernel of a function has {len(arrays) + 1} arrays, but the target has "
+            f"{len(template.arrays) + 1}; build the target from the same function"
         )
-    return jax.tree.unflatten(jax.tree.structure(template), [state[number] for number in expected])
+    arrays = [arrays[str(at)] for at in range(len(arrays))] if isinstance(arrays, dict) else arrays  # Orbax has a list.
+    return template._replace(points=_restored(template.points, state["points"], "points"), arrays=tuple(arrays))
 
 
 def _fit_to_state(fit: Fit) -> dict[str, Any]:
@@ -76,8 +81,8 @@ def _fit_from_state(template: Fit, state: dict[str, Any]) -> Fit:
     return dataclasses.replace(fit, catalog=catalog, stopped=static["stopped"], dropped=Dropped(*static["dropped"]))
 
 
-_KERNELS = Kernel, MarginalKernel, Mixture, SimilarityKernel, Pairwise, Matrix, Rbf, Cosine, Conditioned
+_KERNELS = Kernel, MarginalKernel, Mixture, SimilarityKernel, Matrix, Rbf, Cosine, Conditioned, Split
 for _class in {*_KERNELS, *(model.params_type for model in MODELS.values())}:
     serialization.register_serialization_state(_class, _to_state, _from_state, override=True)
-serialization.register_serialization_state(Function, _function_to_state, _function_from_state, override=True)
+serialization.register_serialization_state(Function, _to_state, _function_from_state, override=True)
 serialization.register_serialization_state(Fit, _fit_to_state, _fit_from_state, override=True)

@@ -66,8 +66,28 @@ def _without_empty_arrays(fields: Fields) -> Fields:
     return {name: None if getattr(value, "size", 1) == 0 else value for name, value in fields.items()}
 
 
+class Pairwise:
+    """Stands in for the class in which a `SimilarityKernel` held its fields."""
+
+
+def _flat_similarity(fields: Fields) -> Fields:
+    held = fields.get("_pairwise", fields)
+    return held if isinstance(held, dict) else vars(held)
+
+
+def _without_notes(fields: Fields) -> Fields:
+    return {name: value for name, value in fields.items() if name not in ("_built", "_blur")}
+
+
+def named_function_state(state: Fields) -> Fields:
+    """A Flax state of a user's function was its leaves by number, with the points first."""
+    if "points" in state:
+        return state
+    return {"points": state["0"], "arrays": {str(at - 1): state[str(at)] for at in range(1, len(state))}}
+
+
 # From the fields that any release stored for a class, by its name, to today's. Today's must pass unchanged.
-FIELDS: dict[str, Callable[[Fields], Fields]] = {"Params": _without_empty_arrays}
+FIELDS: dict[str, Callable[[Fields], Fields]] = {"Params": _without_empty_arrays, "SimilarityKernel": _flat_similarity, "Kernel": _without_notes}
 
 
 def new_metrics(cls: Any, *values: Any, **_: Any) -> Any:

@@ -11,10 +11,9 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from jndpp.data.subsets import as_subsets
-from jndpp.front.probability import log_prob
-from jndpp.front.sample import sample
-from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.mixture import AnyKernel, Mixture, table_of
+from jndpp.inference.probability import log_prob
+from jndpp.sampling.sample import sample
+from jndpp.kernels.mixture import AnyKernel, Mixture
 from jndpp.kernels.subsets import PADDING, is_subset, size_of
 from jndpp.numerics.checks import as_count, as_key
 from jndpp.numerics.placement import is_traced
@@ -122,9 +121,7 @@ class NDPP(Distribution):
         if not isinstance(kernel, AnyKernel):
             raise TypeError(f"kernel must be a Kernel or a Mixture, got {type(kernel).__name__}")
         self.kernel, self.size = kernel, None if size is None else as_count("size", size)
-        shared = self._shared()
-        low_rank = isinstance(shared, Kernel) and shared.diagonal is None
-        largest = min(shared.features.shape[-2:]) if low_rank else shared.num_items
+        largest = self._shared().size_bound
         usual_width = max(1, largest if self.size is None else self.size)
         self.max_size = usual_width if max_size is None else as_count("max_size", max_size, 1)
         if (self.size or 0) > min(self.max_size, largest):
@@ -161,7 +158,7 @@ class NDPP(Distribution):
         batch = self._leading_axes()
         whole, width = np.broadcast_shapes(items.shape[:-1], batch), items.shape[-1]
         if 0 in whole:
-            return jnp.zeros(whole, table_of(self._shared())[1])
+            return jnp.zeros(whole, self._shared().dtype)
         if not batch:
             return jnp.where(supported, score(self.kernel, items), -jnp.inf)
         outer, inner = whole[: -len(batch)], whole[-len(batch) :]
@@ -170,7 +167,7 @@ class NDPP(Distribution):
         return jnp.where(jnp.broadcast_to(supported, whole), values, -jnp.inf)
 
     def _leading_axes(self) -> tuple[int, ...]:
-        return table_of(self._shared())[0].shape[:-2]
+        return self._shared().table.shape[:-2]
 
     def _shared(self) -> Any:
         return self.kernel.kernel if isinstance(self.kernel, Mixture) else self.kernel

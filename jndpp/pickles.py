@@ -9,10 +9,11 @@ from typing import Any
 from jndpp import migrations
 from jndpp.data.catalog import Dropped
 from jndpp.data.entries import Entries, Orders
-from jndpp.kernels.similarity.kernel import Pairwise
-from jndpp.kernels.similarity.sources import Conditioned, Cosine, Function, Matrix, Rbf
+from jndpp.kernels.functions import Function
+from jndpp.kernels.sources import Conditioned, Cosine, Matrix, Rbf
 from jndpp.learning.models.mixture import MixtureParams
 from jndpp.learning.params import Params
+from jndpp.numerics.wide import Split
 
 # Private classes that a public one holds, by the name that pickles know them under. These names are for good.
 _HELD = {
@@ -21,7 +22,7 @@ _HELD = {
     "_MixtureParams": MixtureParams,
     "_Orders": Orders,
     "_Entries": Entries,
-    **{f"_{cls.__name__}": cls for cls in (Pairwise, Matrix, Rbf, Cosine, Function, Conditioned)},
+    **{f"_{cls.__name__}": cls for cls in (migrations.Pairwise, Split, Matrix, Rbf, Cosine, Function, Conditioned)},
 }
 
 

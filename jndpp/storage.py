@@ -12,11 +12,12 @@ from jndpp import archive
 from jndpp.data.catalog import Dropped, saved_catalog
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
-from jndpp.kernels.similarity.kernel import Pairwise, SimilarityKernel, pairwise_of
-from jndpp.kernels.similarity.sources import Cosine, Matrix, Rbf
+from jndpp.kernels.similarity import SimilarityKernel
+from jndpp.kernels.sources import Cosine, Matrix, Rbf
 from jndpp.learning.models import model_named
 from jndpp.learning.result import Fit
 from jndpp.numerics.warning import warn
+from jndpp.numerics.wide import Split
 
 _SOURCES: dict[str, Any] = {"matrix": Matrix, "rbf": Rbf, "cosine": Cosine}
 # The entries that hold each kind of L. The first has a row for each item.
@@ -26,6 +27,7 @@ _ENTRIES = {
     "rbf": ("similarity.points", "similarity.length_scale"),
     "cosine": ("similarity.points",),
 }
+_REMAINDER = "similarity.remainder"
 _MIXTURE = ("mixture.log_quality", "mixture.log_weights", "mixture.empty_prob", "mixture.empty_log_odds")
 
 
@@ -89,15 +91,17 @@ def _kernel_to_entries(whole: AnyKernel) -> tuple[str | None, dict[str, Any]]:
     """Return the kind of similarity, if any, and the entries. Only this and its inverse know the private fields."""
     kernel, similarity = shared_kernel(whole), None
     if isinstance(kernel, SimilarityKernel):
-        source, diagonal, log_quality = vars(pairwise_of(kernel)).values()
+        source = kernel.source
         if type(source) not in _SOURCES.values():
             raise TypeError(
                 "obj cannot be saved, since a file holds only arrays, and its similarity is a function of your own or "
                 "comes from condition. Save what it was built from, or from_similarity(to_dense(obj))."
             )
         similarity = type(source).__name__.lower()
-        entries = {"diagonal": diagonal, "log_quality": log_quality}
+        entries = {"diagonal": kernel.diagonal, "log_quality": kernel.log_quality}
         entries |= {f"similarity.{name}": array for name, array in vars(source).items()}
+        if isinstance(table := source.table, Split):
+            entries |= {_ENTRIES[similarity][0]: table.high, _REMAINDER: table.low}
     else:
         entries = {name: vars(kernel).get(name) for name in ("features", "inner", "diagonal", "log_quality")}
     if isinstance(whole, Mixture):
@@ -114,8 +118,9 @@ def _kernel_from_entries(similarity: str | None, arrays: Mapping[str, np.ndarray
     if similarity is None:
         kernel = Kernel._unchecked(*map(entry, ("features", "inner", "diagonal", "log_quality")))
     else:
-        source = _SOURCES[similarity](*map(entry, _ENTRIES[similarity]))
-        kernel = SimilarityKernel._unchecked(Pairwise(source, entry("diagonal"), entry("log_quality")))
+        table, *others = map(entry, _ENTRIES[similarity])
+        source = _SOURCES[similarity](Split(table, entry(_REMAINDER)) if _REMAINDER in arrays else table, *others)
+        kernel = SimilarityKernel._unchecked(source, entry("diagonal"), entry("log_quality"))
     mixture = [entry(name) for name in _MIXTURE if name in arrays]
     return Mixture._unchecked(kernel, *mixture) if mixture else kernel
 
@@ -126,12 +131,14 @@ def _require_sound_kernel(similarity: str | None, arrays: Mapping[str, np.ndarra
         raise ValueError(f"its similarity {similarity!r} is unknown")
     features, *scales = (arrays[name] for name in _ENTRIES[similarity])
     inners = [arrays["inner"]] if "inner" in arrays else []
+    remainders = [arrays[_REMAINDER]] if _REMAINDER in arrays else []
     matching = (
+        all(each.shape == features.shape for each in remainders) and
         all(scale.shape in ((), features.shape[1:]) and (scale > 0).all() for scale in scales)
         and all(inner.shape == features.shape[1:] * 2 for inner in inners)
         and (similarity != "matrix" or features.shape == features.shape[::-1])
     )
-    parts = features, *scales, *inners
+    parts = features, *scales, *inners, *remainders
     if features.ndim != 2 or not features.size or not matching:
         raise ValueError(f"the kernel's arrays, of shapes {[each.shape for each in parts]}, do not match")
     for array in parts:
