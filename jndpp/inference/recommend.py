@@ -114,14 +114,14 @@ def recommend(
 
 
 def _checked(kernel: Any, items: Subsets) -> tuple[Any, Any, Any]:
-    """Return what a `Scorer` needs of `kernel`, its shared kernel, and the carts."""
-    bare = kernel._kernel if isinstance(kernel, Prepared) else kernel
-    if bare is not kernel and isinstance(bare, MarginalKernel):
+    """Return the arguments of `Scorer.of`, the shared kernel, and the carts."""
+    model = (kernel._kernel, kernel._normalized, kernel._tables) if isinstance(kernel, Prepared) else (kernel,)
+    if isinstance(kernel, Prepared) and isinstance(kernel._kernel, MarginalKernel):
         raise TypeError("kernel was prepared from a MarginalKernel, which has no L to score subsets with")
-    shared = shared_kernel(bare)
+    shared = shared_kernel(model[0])
     carts = as_subsets("items", items, shared.num_items)
-    require_memory(f"items, with carts {carts.shape[-1]:,} wide,", 32 * carts.shape[-1] ** 2, (kernel, carts))
-    return kernel, shared, carts
+    require_memory(f"items, with carts {carts.shape[-1]:,} wide,", 32 * carts.shape[-1] ** 2, (model, carts))
+    return model, shared, carts
 
 
 def _unpadded(values: np.ndarray, items: np.ndarray) -> list[Any]:
@@ -130,7 +130,7 @@ def _unpadded(values: np.ndarray, items: np.ndarray) -> list[Any]:
 
 @door
 def _all_scores(model: Any, carts: jax.Array) -> tuple[jax.Array, Fault]:
-    scorer = Scorer.of(model)
+    scorer = Scorer.of(*model)
 
     def for_one(cart: jax.Array) -> tuple[jax.Array, Fault]:
         scores, found = scorer.scores(cart)
@@ -148,7 +148,7 @@ class _Best(NamedTuple):
 
 @door
 def _best(model: Any, carts: jax.Array, candidates: jax.Array | None, exclude: jax.Array | None, *, k: int) -> _Best:
-    scorer = Scorer.of(model)
+    scorer = Scorer.of(*model)
     num_items, is_listed = scorer.kernel.num_items, candidates is not None and candidates.dtype != bool
 
     def for_one(cart: jax.Array, candidates: Any, exclude: Any) -> _Best:

@@ -28,7 +28,7 @@ from jndpp.kernels.subsets import PADDING, compact, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.linalg import entry
 from jndpp.numerics.loops import in_any_lane
-from jndpp.numerics.wide import wide_eps
+from jndpp.numerics.wide import wide_eps, widen
 
 _NUM_PROBES = 4
 
@@ -73,18 +73,18 @@ class Factor(NamedTuple):
         pivots: `[sides, w]`, the items a and b of each elimination, and then padding.
         triangles: `[sides, w, w]`, the lower factors that turn the rows of S at a into r, and its columns at b into l.
         used: `[w]`, False for padding, and for an item that explains nothing more than those before it.
-        probes: `[sides, w, probes]`, r and l of the probes.
         own: `[w]`, S_aa.
+        probes: `[sides, w, probes]`, r and l of the probes.
         size: the number of items in Y.
         full_rank: whether a residual within rounding error is taken to be positive. If the kernel does not say, this
-            turns True once a pivot has lost half its digits: a true rank ends in a cliff, and not by fading away.
+            turns True once a pivot has lost half its digits: a true rank ends in a cliff, and does not fade away.
     """
 
     pivots: jax.Array
     triangles: jax.Array
     used: jax.Array
-    probes: jax.Array
     own: jax.Array
+    probes: jax.Array
     size: jax.Array
     full_rank: jax.Array
 
@@ -95,8 +95,8 @@ class Factor(NamedTuple):
             pivots=jnp.full((sides, width), PADDING, jnp.int32),
             triangles=jnp.broadcast_to(jnp.eye(width), (sides, width, width)),
             used=jnp.zeros(width, bool),
-            probes=jnp.zeros((sides, width, _NUM_PROBES)),
             own=jnp.zeros(width),
+            probes=jnp.zeros((sides, width, _NUM_PROBES)),
             size=jnp.int32(0),
             full_rank=jnp.array(bool(kernel.is_definite)),
         )
@@ -107,23 +107,26 @@ class Factor(NamedTuple):
 
 
 class Schur(NamedTuple):
-    """The n items of a `Block`, given Y.
+    """The n members of a `Block`, given Y. `probes`, `size` and `full_rank` are as in `Factor`.
 
     Attributes:
-        factor: that of Y.
         vectors: `[sides, w, n]`, r and l of each elimination.
+        positions: `[sides, w]`, a and b of those that were made within the block.
         rest: `[n]`, the residual without the item's own δ.
-        squares: `[sides, n]`, the sums of the squares of `vectors`.
+        squares: `[sides, n]`, the sums of the squares of `vectors`, which only a skew part can raise above S_ii.
         drift: `[sides, probes, n]`, ξ · c.
         nearest: `[n]`, the least `rest` given a single item of Y.
     """
 
-    factor: Factor
     vectors: jax.Array
+    positions: jax.Array
     rest: jax.Array
     squares: jax.Array
     drift: jax.Array
     nearest: jax.Array
+    probes: jax.Array
+    size: jax.Array
+    full_rank: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,10 +136,14 @@ class Block:
     kernel: Ensemble
     members: jax.Array | None
     diagonal: Diagonal
+    added: jax.Array
+    log_quality: jax.Array
 
     @classmethod
-    def of(cls, kernel: Ensemble, members: jax.Array | None) -> Self:
-        return cls(kernel, members, Diagonal.of(kernel, members))
+    def of(cls, kernel: Ensemble, members: jax.Array | None, diagonal: Diagonal | None = None) -> Self:
+        """`diagonal` is that of all items, if it is known."""
+        diagonal = Diagonal.of(kernel, members) if diagonal is None else Diagonal(*map(widen, take(diagonal, members)))
+        return cls(kernel, members, diagonal, kernel.added(members), kernel.log_qualities(members))
 
     def item_at(self, position: jax.Array) -> jax.Array:
         return position if self.members is None else take(self.members, position)
@@ -144,8 +151,17 @@ class Block:
     def start(self, factor: Factor) -> Schur:
         """Return the state before any of the factor's eliminations."""
         (sides, width), own = factor.pivots.shape, self.diagonal.own
-        vectors, drift = jnp.zeros((sides, width, len(own))), jnp.zeros((sides, _NUM_PROBES, len(own)))
-        return Schur(factor, vectors, own, jnp.zeros((sides, len(own))), drift, lax.stop_gradient(own))
+        return Schur(
+            vectors=jnp.zeros((sides, width, len(own))),
+            positions=jnp.zeros((sides, width), jnp.int32),
+            rest=own,
+            squares=jnp.zeros((sides, len(own))),
+            drift=jnp.zeros((sides, _NUM_PROBES, len(own))),
+            nearest=lax.stop_gradient(own),
+            probes=factor.probes,
+            size=factor.size,
+            full_rank=factor.full_rank,
+        )
 
     def given(self, factor: Factor) -> Schur:
         """Return the members given Y, in O(nw²). It is differentiable."""
@@ -154,18 +170,22 @@ class Block:
         return self._less(self.start(factor), vectors, factor.probes, entries, factor.own)._replace(vectors=vectors)
 
     def given_by_tiles(self, factor: Factor, tile: int) -> Schur:
-        """Return `given(factor)` at a cost that follows the size of Y and not the room for it, a multiple of `tile`."""
+        """Return `given(factor)` at a cost that follows the size of Y, and not the room for it, which is whole tiles."""
 
-        def at(array: jax.Array, index: jax.Array, axis: int) -> jax.Array:
+        def at(array: jax.Array, index: jax.Array, axis: int = 1) -> jax.Array:
             return lax.dynamic_slice_in_dim(array, index * tile, tile, axis, allow_negative_indices=False)
 
         def next_tile(carry: tuple[jax.Array, Schur]) -> tuple[jax.Array, Schur]:
             row, schur = carry
-            entries, band = self._entries(at(factor.pivots, row, 1)), at(factor.triangles, row, 1)
-            reduced = lax.fori_loop(0, row, lambda on, rest: rest - at(band, on, 2) @ at(schur.vectors, on, 1), entries)
-            vectors = _solved(at(band, row, 2), jnp.where(at(factor.used, row, 0)[:, None], reduced, 0))
-            schur = self._less(schur, vectors, at(factor.probes, row, 1), entries, at(factor.own, row, 0))
-            return row + 1, schur._replace(
+
+            def less_tile(column: jax.Array, entries: jax.Array) -> jax.Array:
+                return entries - at(at(factor.triangles, row), column, 2) @ at(schur.vectors, column)
+
+            entries = self._entries(at(factor.pivots, row))
+            reduced = jnp.where(at(factor.used, row, 0)[:, None], lax.fori_loop(0, row, less_tile, entries), 0)
+            vectors = _solved(at(at(factor.triangles, row), row, 2), reduced)
+            after = self._less(schur, vectors, at(factor.probes, row), entries, at(factor.own, row, 0))
+            return row + 1, after._replace(
                 vectors=lax.dynamic_update_slice_in_dim(schur.vectors, vectors, row * tile, 1)
             )
 
@@ -174,37 +194,49 @@ class Block:
 
     def eliminated(self, schur: Schur, row: jax.Array, column: jax.Array, counts: jax.Array) -> Schur:
         """Return the state after the elimination of one entry if it `counts`, in O(nw) and one row of S."""
-        factor, position = schur.factor, jnp.stack([row, column][: len(schur.vectors)])
+        sides = len(schur.vectors)
+        position = jnp.stack([row, column][:sides])
         entries, weights, reduced = self._row_and_column(schur, position)
-        added, magnitude = entry(self._added(), row), entry(self.diagonal.magnitudes, row)
-        rest, scales = entry(schur.rest, row), self.error_scales(schur)
-        pivot = jnp.where(row == column, rest + added, entry(reduced[0], column))
-        error = entry(scales[-1], row) * entry(scales[0], column)
+        rest, magnitude, scales = entry(schur.rest, row), entry(self.diagonal.magnitudes, row), self.error_scales(schur)
+        pivot, error = rest + entry(self.added, row), entry(scales[-1], row) * entry(scales[0], column)
+        if row is not column:
+            pivot, rest = jnp.where(row == column, pivot, entry(reduced[0], column)), jnp.where(row == column, rest, 0)
         # A rest that is clearly negative comes from a rounded matrix, whose errors the elimination would magnify.
-        used = counts & (jnp.abs(pivot) > error) & ((row != column) | (rest > -error))
-        root = jnp.where(used, jnp.sqrt(jnp.abs(pivot)), 1)
-        roots = jnp.stack([root, jnp.where(used & (pivot < 0), -root, root)][: len(position)])[:, None]
+        is_used = counts & (jnp.abs(pivot) > error) & (rest > -error)
+        scale = jnp.where(is_used, lax.rsqrt(jnp.abs(pivot)), 0)
+        scale = jnp.stack([scale, jnp.sign(pivot) * scale][:sides])[:, None]
 
-        vectors = jnp.where(used, reduced / roots, 0)
-        probes = probes_at(factor.size) * jnp.sqrt(magnitude) - (weights[:, :, None] * factor.probes).sum(axis=1)
-        probes, own = jnp.where(used, probes / roots, 0), jnp.where(counts, entry(self.diagonal.own, row), 0)
-        is_next = jnp.arange(len(factor.used)) == factor.size
+        vectors = scale * jnp.where(jnp.arange(len(schur.rest)) == position[::-1, None], pivot, reduced)
+        probes = scale * (probes_at(schur.size) * jnp.sqrt(magnitude) - jnp.einsum("st,stp->sp", weights, schur.probes))
+        own = jnp.where(counts, entry(self.diagonal.own, row), 0)
         has_faded = self.kernel.is_definite is None and counts & (pivot < tolerance(self.kernel) ** 0.5 * magnitude)
-
-        def with_row(array: jax.Array, new: jax.Array) -> jax.Array:
-            return array.at[:, schur.factor.size].set(new, mode="drop", wrap_negative_indices=False)
-
-        factor = Factor(
-            pivots=jnp.where(is_next & counts, self.item_at(position)[:, None], factor.pivots),
-            triangles=with_row(factor.triangles, jnp.where(is_next, roots, jnp.where(used, weights, 0))),
-            used=factor.used | (is_next & used),
-            probes=jnp.where(is_next[:, None], probes[:, None], factor.probes),
-            own=jnp.where(is_next, own, factor.own),
-            size=factor.size + counts,
-            full_rank=factor.full_rank | has_faded,
+        return self._less(schur, vectors[:, None], probes[:, None], entries[:, None], own[None])._replace(
+            vectors=_with_row(schur.vectors, schur.size, vectors),
+            positions=_with_row(schur.positions, schur.size, position),
+            probes=_with_row(schur.probes, schur.size, probes),
+            size=schur.size + counts,
+            full_rank=schur.full_rank | has_faded,
         )
-        after = self._less(schur, vectors[:, None], probes[:, None], entries[:, None], own[None])
-        return after._replace(factor=factor, vectors=with_row(schur.vectors, vectors))
+
+    def extended(self, factor: Factor, schur: Schur) -> Factor:
+        """Return `factor` with the eliminations that have since led to `schur`."""
+        slots = jnp.arange(len(factor.used))
+        is_new = (slots >= factor.size) & (slots < schur.size)
+
+        def add_row(slot: jax.Array, triangles: jax.Array) -> jax.Array:
+            weights = _weights(schur, entry(schur.positions, slot, 1))
+            weights = jnp.where(entry(weights[0], slot) == 0, slots == slot, jnp.where(slots <= slot, weights, 0))
+            return _with_row(triangles, slot, weights)
+
+        return Factor(
+            pivots=jnp.where(is_new, self.item_at(schur.positions), factor.pivots),
+            triangles=lax.fori_loop(factor.size, schur.size, add_row, factor.triangles),
+            used=jnp.where(is_new, schur.vectors[0, slots, schur.positions[-1]] != 0, factor.used),
+            own=jnp.where(is_new, take(self.diagonal.own, schur.positions[0]), factor.own),
+            probes=schur.probes,
+            size=schur.size,
+            full_rank=schur.full_rank,
+        )
 
     def row_and_column(self, schur: Schur, position: jax.Array) -> jax.Array:
         """Return those of one member in the Schur complement, `[sides, n]`."""
@@ -213,25 +245,25 @@ class Block:
     def error_scales(self, schur: Schur) -> jax.Array:
         """Return e, `[sides, n]`, for which entry (i, j) of the Schur complement is known to within e[−1, i] e[0, j]."""
         sizes = (
-            jnp.maximum(self.diagonal.magnitudes, schur.squares) + sum(schur.drift.swapaxes(0, 1) ** 2) / _NUM_PROBES
+            self.diagonal.magnitudes
+            if self.kernel.is_symmetric
+            else jnp.maximum(self.diagonal.magnitudes, schur.squares)
         )
-        return lax.stop_gradient(jnp.sqrt(tolerance(self.kernel) * sizes))
+        drift = sum(schur.drift[:, probe] ** 2 for probe in range(_NUM_PROBES)) / _NUM_PROBES
+        return lax.stop_gradient(jnp.sqrt(tolerance(self.kernel) * (sizes + drift)))
 
     def rests(self, schur: Schur) -> jax.Array:
         """Return the residuals without δ, `[n]`, with those that are within rounding error replaced."""
         scales, noise = self.error_scales(schur), tolerance(self.kernel)
-        is_lost = (schur.rest <= scales[0] * scales[-1]) | (schur.factor.size >= self.kernel.size_bound)
+        is_lost = (schur.rest <= scales[0] * scales[-1]) | (schur.size >= self.kernel.size_bound)
         if self.kernel.is_definite is False:
             return jnp.where(is_lost, 0, schur.rest)
         is_copy = schur.nearest <= (0 if self.kernel.is_definite else noise * self.diagonal.magnitudes)
-        return jnp.where(is_lost, jnp.where(is_copy | ~schur.factor.full_rank, 0, noise * schur.nearest), schur.rest)
+        return jnp.where(is_lost, jnp.where(is_copy | ~schur.full_rank, 0, noise * schur.nearest), schur.rest)
 
     def residuals(self, schur: Schur) -> jax.Array:
         """Return det S_{Y+i} / det S_Y, `[n]`. It has no meaning for the items of Y."""
-        return self.rests(schur) + self._added()
-
-    def _added(self) -> jax.Array:
-        return self.kernel.added(self.members)
+        return self.rests(schur) + self.added
 
     def _entries(self, pivots: jax.Array) -> jax.Array:
         """Return the rows and then the columns of S at `pivots` `[sides, t]`, as `[sides, t, n]`."""
@@ -240,47 +272,65 @@ class Block:
 
     def _row_and_column(self, schur: Schur, position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the entries of S at `position` `[sides]`, its l and r, and its entries in the Schur complement."""
-        entries = self._entries(self.item_at(position)[:, None])[:, 0]
-        weights = jnp.stack([entry(schur.vectors[-1 - side], at, 1) for side, at in enumerate(position)])
-        added = jnp.where(jnp.arange(entries.shape[1]) == position[:, None], self._added(), 0)
+        entries, weights = self._entries(self.item_at(position)[:, None])[:, 0], _weights(schur, position)
+        added = jnp.where(jnp.arange(len(schur.rest)) == position[:, None], self.added, 0)
         return entries, weights, entries + added - jnp.einsum("st,stn->sn", weights, schur.vectors)
 
     def _less(self, schur: Schur, vectors: jax.Array, probes: jax.Array, entries: jax.Array, own: jax.Array) -> Schur:
-        """Return the state with the effect of t eliminations, whose arrays are cut to those, on the residuals."""
-        rest, vectors = schur.rest - (vectors[0] * vectors[-1]).sum(axis=0), lax.stop_gradient(vectors)
-        drift, nearest = schur.drift + probes[::-1].mT @ vectors, schur.nearest
-        if self.kernel.is_definite is not False:
-            explained = entries[0] ** 2 * jnp.where(own > 0, 1 / own, 0)[:, None]
-            nearest = jnp.minimum(nearest, lax.stop_gradient(self.diagonal.own - explained.max(axis=0)))
-        return schur._replace(rest=rest, squares=schur.squares + (vectors**2).sum(axis=1), drift=drift, nearest=nearest)
+        """Return the state with the effect on the residuals of t eliminations, to which the other arrays are cut."""
+        schur = schur._replace(rest=schur.rest - _down(jnp.add, vectors[0] * vectors[-1]))
+        vectors, entries = lax.stop_gradient((vectors, entries))
+        schur = schur._replace(drift=schur.drift + probes[::-1].mT @ vectors)
+        if not self.kernel.is_symmetric:
+            return schur._replace(squares=schur.squares + _down(jnp.add, vectors.swapaxes(0, 1) ** 2))
+        if self.kernel.is_definite is False:
+            return schur
+        explained = _down(jnp.maximum, entries[0] ** 2 * jnp.where(own > 0, 1 / own, 0)[:, None])
+        return schur._replace(nearest=jnp.minimum(schur.nearest, lax.stop_gradient(self.diagonal.own) - explained))
 
 
 def factorized(kernel: Ensemble, subset: jax.Array) -> tuple[Factor, jax.Array]:
     """Return the differentiable factor of a subset, and the first item that makes its minor singular, or −1."""
-    items, size = compact(subset, len(subset)), size_of(subset)
+    items, size, empty = compact(subset, len(subset)), size_of(subset), Factor.empty(kernel, len(subset))
     block, positions = Block.of(lax.stop_gradient(kernel), items), jnp.arange(len(items), dtype=jnp.int32)
-    added = block.kernel.added(items)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         column, schur, is_free, singular = carry
         row, scales, counts = column, block.error_scales(schur), column < size
-        pivot = jnp.maximum(entry(schur.rest, column), 0) + entry(added, column)
+        pivot = jnp.maximum(entry(schur.rest, column), 0) + entry(block.added, column)
         if not kernel.is_symmetric:  # Partial pivoting, with each row at its own scale.
             candidates = jnp.abs(block.row_and_column(schur, column)[1])
-            strengths = candidates * lax.rsqrt(linalg.positive_or_one(block.diagonal.magnitudes + added))
+            strengths = candidates * lax.rsqrt(linalg.positive_or_one(block.diagonal.magnitudes + block.added))
             row = jnp.argmax(jnp.where(is_free, strengths, -1)).astype(jnp.int32)
             pivot = entry(candidates, row)
         is_zero = (pivot <= entry(scales[-1], row) * entry(scales[0], column)) | (column >= kernel.size_bound)
         singular = jnp.where(counts & is_zero & (singular < 0), entry(items, column), singular)
         return column + 1, block.eliminated(schur, row, column, counts), is_free & (positions != row), singular
 
-    start = jnp.int32(0), block.start(Factor.empty(kernel, len(items))), positions < size, jnp.int32(PADDING)
+    start = jnp.int32(0), block.start(empty), positions < size, jnp.int32(PADDING)
     _, schur, _, singular = lax.while_loop(lambda carry: in_any_lane(carry[0] < size), step, start)
-    factor = schur.factor
+    factor = block.extended(empty, schur)
     rows, columns = factor.pivots[0], factor.pivots[-1]
     minor = kernel.between(rows, columns) + jnp.where(rows[:, None] == columns, kernel.added(rows)[:, None], 0)
     minor = jnp.where(factor.used[:, None] & factor.used, minor, 0)
     return factor._replace(triangles=_factors_of(minor, factor.triangles)), singular
+
+
+def _weights(schur: Schur, position: jax.Array) -> jax.Array:
+    """Return l at the row and r at the column of a `position` `[sides]`, as `[sides, w]`."""
+    return jnp.stack([entry(schur.vectors[-1 - side], at, 1) for side, at in enumerate(position)])
+
+
+def _down(combine: Callable[..., jax.Array], rows: jax.Array) -> jax.Array:
+    """Reduce the first axis by halves. XLA fuses and vectorises that, and on a CPU is ten times slower at its own."""
+    while len(rows) > 1:
+        half = len(rows) // 2
+        rows = jnp.concatenate([combine(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
+    return rows[0]
+
+
+def _with_row(array: jax.Array, slot: jax.Array, row: jax.Array) -> jax.Array:
+    return array.at[:, slot].set(row, mode="drop", wrap_negative_indices=False)
 
 
 def _solved(triangles: jax.Array, entries: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.inference.components import Normalized, Prepared, normalized
+from jndpp.inference.components import Normalized, normalized, shared
 from jndpp.inference.schur import Block, Diagonal, factorized, over_items
 from jndpp.kernels.kernel import Ensemble
 from jndpp.kernels.mixture import Mixture
@@ -40,10 +40,15 @@ class Tables(NamedTuple):
     qualities: Qualities | None
 
 
+def tables_of(model: Any) -> Tables | None:
+    """Only an X makes the diagonal cost more than a row, so a single symmetric kernel needs none."""
+    return _tables_of(model) if isinstance(model, Mixture) or not model.is_symmetric else None
+
+
 @door
-def tables_of(model: Any) -> Tables:
-    kernel, diagonal = model.kernel if isinstance(model, Mixture) else model, None
-    if not kernel.is_symmetric:  # Only an X makes the diagonal cost more than a row.
+def _tables_of(model: Any) -> Tables:
+    kernel, diagonal = shared(model), None
+    if not kernel.is_symmetric:
         diagonal = over_items(lambda items: Diagonal.of(kernel, items), kernel)
         diagonal = Diagonal(*(split(each, kernel.dtype) for each in diagonal))
     return Tables(diagonal, Qualities.of(model) if isinstance(model, Mixture) else None)
@@ -95,27 +100,20 @@ class Scores(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """A kernel, a mixture or a prepared one of either, inside a program."""
+    """A kernel or a mixture, inside a program."""
 
     kernel: Ensemble
     components: Components | None
     diagonal: Diagonal | None
 
     @classmethod
-    def of(cls, model: Any) -> Self:
-        weights, tables = None, None
-        if isinstance(model, Prepared):
-            model, weights, tables = model._kernel, model._normalized, model._tables
+    def of(cls, model: Any, weights: Normalized | None = None, tables: Tables | None = None) -> Self:
+        """The `weights` and the `tables` are computed unless they have been prepared."""
         diagonal, qualities = tables or (None, None)
         if not isinstance(model, Mixture):
             return cls(model, None, diagonal)
         components = Components(model.log_quality, qualities or Qualities.of(model), weights or normalized(model))
         return cls(model.kernel, components, diagonal)
-
-    def block(self, items: jax.Array | None) -> Block:
-        if self.diagonal is None:
-            return Block.of(self.kernel, items)
-        return Block(self.kernel, items, Diagonal(*map(widen, take(self.diagonal, items))))
 
     def banned_item(self, subset: jax.Array) -> jax.Array:
         """Return an item of `subset` that has no quality, in any component, or −1."""
@@ -144,7 +142,7 @@ class Scorer(NamedTuple):
         factor, singular = factorized(self.kernel, cart)
 
         def residuals_of(items: jax.Array | None) -> jax.Array:
-            block = self.block(items)
+            block = Block.of(self.kernel, items, self.diagonal)
             return block.residuals(block.given(factor))
 
         if candidates is None:

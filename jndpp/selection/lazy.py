@@ -6,7 +6,6 @@ of all items would, in O(M + k²) memory.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
@@ -21,9 +20,9 @@ from jndpp.selection.rules import Rules
 from jndpp.selection.search import Candidate, Search, State
 
 
-def pool_size(num_items: int, capacity: int) -> int:
-    """A larger pool makes each step cost more, and a smaller one needs more rounds, each of which reads all M bounds."""
-    return min(max(round_up(math.isqrt(num_items * capacity) // 10 + 1, 1), 64), 4096)
+def pool_size(num_items: int) -> int:
+    """A larger pool makes each step cost more. A smaller one needs more rounds, each of which reads all M bounds."""
+    return round_up(max(64, min(num_items // 16, 1024), num_items // 512), 1)
 
 
 class _Round(NamedTuple):
@@ -35,17 +34,17 @@ class _Round(NamedTuple):
 def run_lazily(search: Search, rules: Rules, capacity: int) -> State:
     """Return the end of a `search` of all items. Each round takes an item or lowers a bound, or else is the last."""
     kernel, diagonal = search.block.kernel, search.block.diagonal
-    tile = min(capacity, 16 if capacity <= 64 else 64 if capacity <= 256 else 128)
+    tile = min(capacity, 16 if capacity <= 256 else 128)
     empty = Factor.empty(kernel, -(-capacity // tile) * tile)
-    log_quality, first_bounds = kernel.log_qualities(), jnp.log(search.block.residuals(search.block.start(empty)))
+    log_quality, first_bounds = search.block.log_quality, jnp.log(search.block.residuals(search.block.start(empty)))
 
     def next_round(last: _Round) -> _Round:
         state = last.state
         is_open = state.rules.allows(None) & search.is_enough(state, log_quality + last.log_bounds)
         open_bounds = jnp.where(is_open, last.log_bounds, -jnp.inf)
-        members = _best_items(log_quality, open_bounds, pool_size(kernel.num_items, capacity))
+        members = _best_items(log_quality, open_bounds, pool_size(kernel.num_items))
         rival = Candidate.best(log_quality, jnp.where(membership(members, kernel.num_items), -jnp.inf, open_bounds))
-        pool = Block(kernel, members, take(diagonal, members))
+        pool = Block.of(kernel, members, diagonal)
         schur = pool.given_by_tiles(last.factor, tile)
         is_exact = ~(jnp.log(pool.residuals(schur)) < take(open_bounds, members)).any()
 
@@ -57,9 +56,9 @@ def run_lazily(search: Search, rules: Rules, capacity: int) -> State:
         end = dataclasses.replace(search, block=pool, is_certain=is_certain).run(state._replace(schur=schur))
         log_bounds = last.log_bounds.at[members].min(jnp.log(pool.residuals(end.schur)))
         # Residuals that were taken for zero count again once the rank proves to be full.
-        log_bounds = jnp.where(end.schur.factor.full_rank & ~last.factor.full_rank, first_bounds, log_bounds)
+        log_bounds = jnp.where(end.schur.full_rank & ~last.factor.full_rank, first_bounds, log_bounds)
         is_stuck = state.is_stuck | (is_exact & (end.size == state.size)) | jnp.isnan(end.best_gain)
-        return _Round(end._replace(schur=None, is_stuck=is_stuck), end.schur.factor, log_bounds)
+        return _Round(end._replace(schur=None, is_stuck=is_stuck), pool.extended(last.factor, end.schur), log_bounds)
 
     start = _Round(State.start(None, rules, capacity), empty, first_bounds)
     return lax.while_loop(lambda last: in_any_lane(search.can_step(last.state)), next_round, start).state

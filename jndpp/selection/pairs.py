@@ -32,7 +32,7 @@ def run_with_pairs(search: Search, state: State) -> State:
 def _pair_step(search: Search, state: State) -> State:
     """Start from the item with the longest row, go to its best partner, and pair that with its own best partner."""
     block, schur, rules, components = search.block, state.schur, state.rules, search.components
-    log_quality, scales = block.kernel.log_qualities(), block.error_scales(schur)
+    log_quality, scales = block.log_quality, block.error_scales(schur)
     log_weights = log_quality + (0 if components is None else components.log_totals_with(state.items, None))
     can_join = rules.fits(None) & (log_weights > -jnp.inf)
     can_lead = rules.allows(None) & can_join

@@ -116,7 +116,7 @@ class Search:
         if self.components is not None:
             logs += self.components.log_totals_with(in_view, self.block.members)
             log_before = self.components.log_total(in_view)
-        best = Candidate.best(self.block.kernel.log_qualities(self.block.members), jnp.where(allowed, logs, -jnp.inf))
+        best = Candidate.best(self.block.log_quality, jnp.where(allowed, logs, -jnp.inf))
         position, best = best.item, best._replace(item=self.block.item_at(best.item))
         gain = jnp.where(best.log_residual == -jnp.inf, -jnp.inf, best.log_quality + best.log_residual - log_before)
         counts = self.can_step(state) & self.is_enough(state, gain) & self.is_certain(state, best)

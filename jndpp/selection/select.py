@@ -112,16 +112,16 @@ def _in_round_shapes(request: Request, shape: tuple[int, ...], num_items: int) -
     return Request(**fields)
 
 
-def _is_lazy(model: Any, capacity: int, window: int | None) -> bool:
+def _is_lazy(model: Any, window: int | None) -> bool:
     """A window, a mixture or a skew part can make a gain rise, so that an old one is no bound."""
     is_falling = window is None and not isinstance(model, Mixture) and model.is_symmetric
-    return is_falling and model.num_items > 2 * pool_size(model.num_items, capacity)
+    return is_falling and model.num_items > 2 * pool_size(model.num_items)
 
 
 def _elements(model: Any, capacity: int, window: int | None) -> int:
     """Return about how many numbers one search holds."""
     width = capacity if window is None else min(window, capacity)
-    in_view = pool_size(model.num_items, capacity) if _is_lazy(model, capacity, window) else model.num_items
+    in_view = pool_size(model.num_items) if _is_lazy(model, window) else model.num_items
     return 4 * width * (width + in_view) + 16 * model.num_items
 
 
@@ -130,8 +130,8 @@ def _select(model: Any, request: Request, *, capacity: int, window: int | None, 
     model, request = lax.stop_gradient((model, request))
     scorer = Scorer.of(model)
     kernel, num_items = scorer.kernel, model.num_items
-    block = Block(kernel, None, over_items(lambda items: Diagonal.of(kernel, items), kernel))
-    is_finite = (jnp.abs(block.diagonal.own) + kernel.added(None) + kernel.log_qualities() < jnp.inf).all()
+    block = Block.of(kernel, None, over_items(lambda items: Diagonal.of(kernel, items), kernel))
+    is_finite = (jnp.abs(block.diagonal.own) + block.added + block.log_quality < jnp.inf).all()
 
     def for_one(k: jax.Array, given: Any, exclude: Any, budget: Any) -> Selection:
         limits, is_valid_request = request._replace(k=k, budget=budget).limits()
@@ -140,7 +140,7 @@ def _select(model: Any, request: Request, *, capacity: int, window: int | None, 
         if window is not None:
             in_order = None if given is None else compact(given, capacity)
             end = WindowSearch(*arguments, window=window, given=in_order).run(State.start(None, rules, capacity))
-        elif _is_lazy(model, capacity, window):
+        elif _is_lazy(model, window):
             end = run_lazily(Search(*arguments), rules, capacity)
         else:
             start = State.start(block.start(Factor.empty(kernel, capacity)), rules, capacity)
@@ -156,7 +156,7 @@ def _select(model: Any, request: Request, *, capacity: int, window: int | None, 
         ]
         found, (items, gains) = first_of(*faults), (end.items, end.gains) if given is None else _given_first(given, end)
         items = jnp.where(found.ok, items, PADDING)
-        is_closed = ~(end.rules.fits(None) & (kernel.log_qualities() > -jnp.inf)).any()
+        is_closed = ~(end.rules.fits(None) & (block.log_quality > -jnp.inf)).any()
         return Selection(items, jnp.where(items >= 0, gains, -jnp.inf).astype(kernel.dtype), end.size, is_closed, found)
 
     return map_requests(for_one, list(request.batched().values()), _elements(model, capacity, window))

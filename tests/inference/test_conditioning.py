@@ -123,3 +123,69 @@ def test_greedy_under_vmap_and_with_impossible_given():
     for items in given[1:]:
         with pytest.raises(ValueError, match="probability zero"):
             jndpp.greedy_map(kernel, 3, given=items)
+
+
+def schur_complement(matrix, items):
+    return matrix - matrix[:, items] @ np.linalg.solve(matrix[np.ix_(items, items)], matrix[items])
+
+
+@pytest.mark.parametrize("inner", [None, attracting_inner(4)], ids=["identity", "nonsymmetric"])
+def test_conditioning_keeps_light_columns_and_leaves_exact_zeros(inner):
+    rows = np.float32(np.random.default_rng(0).random((9, 4)) * [1, 1e9, 1, 1e-3])
+    rows[8] = rows[1] / 4
+    conditioned = jndpp.condition(jndpp.from_features(rows, inner), include=[1, 5])
+    # The Schur complement is that of the features off the span of the two rows, for the inverse of X there.
+    rest = np.linalg.qr(np.float64(rows[[1, 5]]).T, mode="complete")[0][:, 2:]
+    middle = np.eye(2) if inner is None else np.linalg.inv(rest.T @ np.linalg.inv(inner) @ rest)
+    assert_allclose(reference.dense(conditioned), rows @ rest @ middle @ rest.T @ rows.T, atol=1e-5)
+    assert np.asarray(conditioned.features).any(axis=0).sum() == 2 and not np.asarray(conditioned.features)[8].any()
+
+
+def test_a_tiny_diagonal_survives_conditioning():
+    rows = np.random.default_rng(0).normal(size=(7, 4))[[0, 1, 2, 3, 4, 5, 0]]
+    conditioned = jndpp.condition(jndpp.from_features(rows, diagonal=1e-10), include=[0, 2])
+    assert_allclose(jndpp.to_dense(conditioned)[6, 6], 2e-10, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_traced_mask_may_hold_any_of_a_thousand_points():
+    points, mask = np.arange(1000.0), np.arange(1000) % 50 > 0
+    matrix = np.exp(-((points[:, None] - points) ** 2) / 2)
+    dense = jax.jit(
+        lambda mask: jndpp.to_dense(jndpp.condition(jndpp.from_points(points, length_scale=1.0), include=mask))
+    )
+    assert_allclose(dense(mask), schur_complement(matrix, np.flatnonzero(mask)), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["points", "features", "skew", "diagonal"])
+def test_two_derivatives_of_scores_and_conditioning(kind, x64):
+    rng = np.random.default_rng(0)
+    (start, direction), weights, cart = (
+        rng.normal(size=(2, 9, 4)),
+        rng.random(9),
+        [4, 1, 7, 2, 0][: 5 if kind == "diagonal" else 2],
+    )
+    weights[cart], mixing = 0, rng.normal(size=(4, 4))
+    build = {
+        "points": jndpp.from_points,
+        "features": jndpp.from_features,
+        "skew": lambda rows: jndpp.from_factors(None, rows, mixing, diagonal=(np.arange(9) > 4) / 2),
+        "diagonal": lambda rows: jndpp.from_features(rows, attracting_inner(4), diagonal=rows[:, 0] ** 2),
+    }[kind]
+    questions = (
+        lambda kernel: jndpp.next_item_scores(kernel, cart),
+        lambda kernel: jndpp.to_dense(jndpp.condition(kernel, include=cart))[3],
+    )
+
+    def ours(t):
+        return sum(question(build(start + t * direction)) @ weights for question in questions)
+
+    def exact(t):
+        rest = schur_complement(np.asarray(jndpp.to_dense(build(start + t * direction))), cart)
+        return (rest.diagonal() + rest[3]) @ weights
+
+    values = [exact(t) for t in (-1e-4, 0, 1e-4)]
+    found = jax.jit(lambda t: jax.jvp(jax.value_and_grad(ours), (t,), (1.0,)))(0.0)
+    expected = values[1], (values[2] - values[0]) / 2e-4, np.diff(values, 2)[0] / 1e-8
+    assert_allclose([*found[0], found[1][1]], expected, rtol=1e-4)

@@ -111,3 +111,24 @@ def test_a_prepared_model_recommends_the_same(mixture, offset):
             assert_array_equal(items, expected[0])
             assert_allclose(scores, expected[1], rtol=1e-4)
     assert_allclose(jndpp.next_item_scores(prepared, CARTS), jndpp.next_item_scores(model, CARTS), rtol=1e-4)
+
+
+def test_neither_a_pin_nor_an_offset_blurs_the_order():
+    lengths = 1 + np.random.default_rng(0).permutation(500) / 10_000
+    for log_quality in (np.full(500, 1e9), np.where(lengths == 1, 1e9, 0)):
+        best = jndpp.recommend(jndpp.reweight(jndpp.from_features(lengths[:, None]), log_quality), [], 20)
+        assert best.tolist() == np.argsort(-(log_quality + np.log(lengths)))[:20].tolist()
+
+
+def test_a_catalogue_of_several_chunks():
+    rng = np.random.default_rng(0)
+    kernel, cart = (
+        jndpp.from_features(rng.normal(size=(20_001, 8)), attracting_inner(8), diagonal=0.5),
+        [20_000, 3, 9000],
+    )
+    rows, inner = np.float64(kernel.features), np.float64(kernel.inner)
+    rest = inner - inner @ rows[cart].T @ np.linalg.solve(
+        rows[cart] @ inner @ rows[cart].T + np.eye(3) / 2, rows[cart] @ inner
+    )
+    expected = ((rows @ rest * rows).sum(axis=1) + 0.5) * ~np.isin(np.arange(20_001), cart)
+    assert_allclose(jndpp.next_item_scores(kernel, cart), expected, rtol=1e-6)

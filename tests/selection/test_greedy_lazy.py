@@ -8,10 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import jndpp
-from jndpp.front.structure import scorer_of
-from jndpp.inference.greedy import select
 from tests.cases import slow_except, spread_features
-from tests.inference.greedy_reference import greedy, log_gains_of_matrix, some_rules
+from tests.selection.greedy_reference import greedy, log_gains_of_matrix, some_rules
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
 
@@ -35,13 +33,6 @@ KINDS = {
 }
 
 
-@pytest.fixture
-def always_lazy(monkeypatch):
-    """The dense reference is quick only for a catalogue that would otherwise be searched plainly."""
-    monkeypatch.setattr(select, "_FEWEST_LAZY_ITEMS", 600)
-    monkeypatch.setattr(select, "_LAZY_STEP_COST", 0)
-
-
 def assert_greedy(result, S, log_quality, k, atol=2e-3, **request):
     items, gains = greedy(log_gains_of_matrix(S, log_quality), len(S), k, **request)
     assert jndpp.unpad(result[0]) == items
@@ -49,7 +40,7 @@ def assert_greedy(result, S, log_quality, k, atol=2e-3, **request):
 
 
 @pytest.mark.parametrize("kind", slow_except(KINDS, "rbf", "features"))
-def test_every_rule_over_several_rounds(kind, always_lazy):
+def test_every_rule_over_several_rounds(kind):
     (build, S), k = KINDS[kind], 38 if kind in ("features", "inner") else 150
     rules = some_rules(M) | {"max_per_group": np.array([k // 6, k // 4]), "budget": 1.75 * k}
     request = rules | {"given": np.arange(k // 2)[::-1] * 3}
@@ -59,7 +50,7 @@ def test_every_rule_over_several_rounds(kind, always_lazy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rbf", "diagonal"])
-def test_lanes_with_their_own_qualities_and_sizes_in_float64(kind, always_lazy, x64):
+def test_lanes_with_their_own_qualities_and_sizes_in_float64(kind, x64):
     (build, S), sizes = KINDS[kind], np.array([140, 70, 0, 130])
     qualities = np.array([1e-6, 1, 1, 100])[:, None] * LOG_QUALITY
 
@@ -72,7 +63,7 @@ def test_lanes_with_their_own_qualities_and_sizes_in_float64(kind, always_lazy, 
 
 
 @pytest.mark.slow
-def test_no_k_ties_copies_and_a_pin(always_lazy):
+def test_no_k_ties_copies_and_a_pin():
     build, S = KINDS["rbf"]
     result = jndpp.greedy_map(jndpp.reweight(build(POINTS), LOG_QUALITY + 1.2), return_gains=True)
     assert_greedy(result, S, LOG_QUALITY + 1.2, None)
@@ -87,7 +78,7 @@ def test_no_k_ties_copies_and_a_pin(always_lazy):
 
 
 @pytest.mark.slow
-def test_kernels_that_run_out_of_digits(always_lazy):
+def test_kernels_that_run_out_of_digits():
     smooth = np.exp(-PLANAR / 8)
     for S, diagonal in ((smooth, 1e-6), (smooth.round(3), 1e-4), (KINDS["cosine"][1].round(2) - np.eye(M) / 10, 1e-6)):
         items, gains = jndpp.greedy_map(jndpp.from_similarity(S, diagonal=diagonal), 200, return_gains=True)
@@ -100,7 +91,7 @@ def test_kernels_that_run_out_of_digits(always_lazy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [KINDS["rbf"][0], jndpp.from_features, jndpp.from_similarity])
-def test_a_traced_nan_gives_only_padding(build, always_lazy):
+def test_a_traced_nan_gives_only_padding(build):
     array = GRAM.copy() if build is jndpp.from_similarity else POINTS.copy()
     search = jax.jit(lambda array: jndpp.greedy_map(build(array), 20))
     assert (search(array) >= 0).all()
@@ -112,8 +103,3 @@ def test_a_million_points_need_no_array_of_k_by_m():
     points = jax.ShapeDtypeStruct((10**6, 64), np.float32)
     program = jax.jit(lambda x: jndpp.greedy_map(jndpp.from_points(x), 1000)).lower(points).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1e8
-
-
-def test_the_large_catalogues_of_test_greedy_are_searched_lazily():
-    for kernel in (jndpp.from_features(np.ones((40_000, 12))), jndpp.from_points(np.ones((17_000, 8)))):
-        assert select.is_lazy(scorer_of(kernel), 64, None)

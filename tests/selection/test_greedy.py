@@ -102,7 +102,10 @@ def test_windows_and_gains(window, given):
     rng = np.random.default_rng(0)
     points, log_quality, k = rng.normal(size=(40, 5)), rng.normal(size=40), 5 if window is None else 12
     linear = lambda items: (points**2).sum(axis=1) if items is None else points[items] @ points.T  # noqa: E731
-    for kernel, matrix in ((jndpp.from_points(points), rbf_rows(points)), (jndpp.from_features(points), linear)):
+    for kernel, matrix in (
+        (jndpp.from_points(points, length_scale=1.0), rbf_rows(points)),
+        (jndpp.from_features(points), linear),
+    ):
         items, gains = jndpp.greedy_map(
             jndpp.reweight(kernel, log_quality), k, window=window, given=given, max_size=k + 1, return_gains=True
         )
@@ -125,7 +128,7 @@ def test_rounds_of_steps_give_what_plain_greedy_does(spread):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(20, 8))[rng.integers(20, size=17_000)] / 2 + rng.normal(size=(17_000, 8)) / 3
     log_quality = spread * rng.normal(size=17_000)
-    kernel = jndpp.reweight(jndpp.from_points(points), log_quality)
+    kernel = jndpp.reweight(jndpp.from_points(points, length_scale=1.0), log_quality)
     items, gains = jndpp.greedy_map(kernel, 45, given=[5, 1], return_gains=True)
     chosen, expected = by_solves(rbf_rows(points), log_quality, 45, given=[5, 1])
     assert items.tolist() == chosen

@@ -1,23 +1,22 @@
-"""`rerank`, against its formula in float64; and the length scale that its RBF similarity uses."""
+"""`rerank`, against its formula in float64."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist, pdist
 
 import jndpp
 from tests.cases import slow_except
-from tests.inference.greedy_reference import greedy, log_gains_of_matrix, some_rules
+from tests.selection.greedy_reference import greedy, log_gains_of_matrix, some_rules
 
 M, RNG = 45, np.random.default_rng(0)
 EMBEDDINGS, SCORES, SEEN = RNG.normal(size=(M, 16)) + 0.5, RNG.normal(size=M), RNG.normal(size=(3, 16))
 SIMILARITIES = {
     "cosine": ("cosine", lambda x: 1 - cdist(x, x, "cosine")),
     "rbf": ("rbf", lambda x: np.exp(-cdist(x, x, "sqeuclidean") / (2 * np.median(pdist(EMBEDDINGS)) ** 2))),
-    "function": (lambda x, y: 1e-6 * x @ y, lambda x: 1e-6 * x @ x.T),
+    "function": (lambda x, y: 1e-6 * x @ y, lambda x: 1 - cdist(x, x, "cosine")),
 }
 
 
@@ -54,7 +53,7 @@ def test_seen_given_and_every_rule_together(similarity, window):
 
 
 @pytest.mark.parametrize("crowded", [False, True])
-def test_the_best_scoring_candidates_are_searched_alone_only_where_that_is_enough(crowded):
+def test_the_formula_holds_beyond_the_best_scoring_candidates(crowded):
     rng = np.random.default_rng(1)
     embeddings, scores = rng.normal(size=(300, 16)), -np.log1p(np.arange(300.0))[rng.permutation(300)]
     if crowded:
@@ -136,25 +135,68 @@ def test_inside_jit_it_points_to_greedy_map():
         jax.jit(jndpp.rerank)(EMBEDDINGS)
 
 
-def median_of(points):
-    return jax.tree.leaves(jndpp.from_points(points, length_scale="median"))[1]
+def test_the_formula_holds_past_the_rank_among_near_copies():
+    rng = np.random.default_rng(4)
+    embeddings, scores = rng.normal(size=(6, 16))[rng.integers(6, size=M)] + 0.02 * EMBEDDINGS, rng.normal(size=M)
+    gains = log_gains_of_matrix(
+        1 - cdist(embeddings, embeddings, "cosine") + 1e-4 * np.eye(M), 4 * scores / scores.std()
+    )
+    assert jndpp.rerank(embeddings, scores, 40, diversity=0.2).tolist() == greedy(gains, M, 40)[0]
 
 
-def test_the_median_length_scale_ignores_copies_and_outliers():
-    awkward = np.vstack([EMBEDDINGS[np.arange(M - 1) % 20 * (np.arange(M - 1) < 20)] + 100, np.full(16, 1e7)])
-    for route in (median_of, jax.jit(median_of)):
-        for points in (EMBEDDINGS, awkward, EMBEDDINGS * 1e-25):
-            distances = pdist(points)
-            assert_allclose(route(np.float32(points)), np.median(distances[distances > 0]), rtol=1e-4)
-        assert route(np.ones((M, 16), np.float32)) == 1
-    many = RNG.normal(size=(3000, 5)) + 3 * (np.arange(3000) % 2)[:, None] * np.eye(5)[0]
-    assert_allclose(median_of(many), np.median(pdist(many)), rtol=0.05)
-    assert median_of([[2.0]]) == 1 and not jax.grad(median_of)(jnp.asarray(EMBEDDINGS)).any()
+@pytest.mark.parametrize(
+    "outliers", [[-1e9], [-50], [-1e300, -1e6], [-1e9, 1e12], [-999] * 70, -1e9 + np.arange(20.0) / 20]
+)
+def test_far_outliers_leave_the_other_scores_as_they_are(outliers):
+    outliers, extra = np.array(outliers, float), np.tile(SEEN[0], (len(outliers), 1))
+    embeddings, scores = np.vstack([EMBEDDINGS, extra]), np.append(SCORES / 5, outliers)
+    exclude = np.append(np.zeros(M, bool), outliers > 0)
+    assert jndpp.rerank(embeddings, scores, exclude=exclude).tolist() == by_formula(10)
 
 
-def test_a_length_scale_at_which_nothing_is_alike_warns():
-    for points in (10 * EMBEDDINGS, np.tile(10 * EMBEDDINGS, (2, 1))):
-        with pytest.warns(UserWarning, match='no two points are alike.*length_scale="median"'):
-            jndpp.from_points(points)
-    # Here a point has a few neighbours among very many, which no small subsample would show.
-    assert jndpp.from_points(RNG.random((50_000, 2)), length_scale=1e-3).num_items == 50_000
+@pytest.mark.parametrize(
+    "scores",
+    [
+        np.exp(2 * SCORES),
+        np.where(SCORES > 1, 0.99, 0.001) + SCORES / 5000,
+        np.maximum(SCORES - 1, 0),
+        np.array([0.3, 0.1 + 0.2, 1])[np.arange(M) % 3],
+        SCORES > 0,
+    ],
+)
+def test_skewed_scores_are_standardised_as_usual(scores):
+    gains = log_gains_of_matrix(
+        1 - cdist(EMBEDDINGS, EMBEDDINGS, "cosine") + 1e-4 * np.eye(M), scores / scores.std() / 4
+    )
+    first = int(scores.argmax())
+    assert jndpp.rerank(EMBEDDINGS, scores, diversity=0.8).tolist() == greedy(gains, M, 10, given=[first])[0]
+
+
+@pytest.mark.parametrize("offset", [2**62, -(2**62), np.uint64(2**63)])
+def test_long_integer_scores_keep_their_differences(offset):
+    small = np.argsort(SCORES).astype(np.asarray(offset).dtype)
+    for diversity in (0, 0.5):
+        wanted = jndpp.rerank(EMBEDDINGS, small.astype(float), diversity=diversity).tolist()
+        assert jndpp.rerank(EMBEDDINGS, offset + small, diversity=diversity).tolist() == wanted
+
+
+def test_quotas_costs_and_sizes_for_each_request():
+    groups, costs = np.arange(M) % 3, np.stack([np.full(M, 2**40), np.full(M, 2**40 + 1)])
+
+    def sizes(k=9, **request):
+        return (jndpp.rerank(EMBEDDINGS, SCORES, k, **request) >= 0).sum(axis=-1).tolist()
+
+    assert (
+        sizes(groups=groups, max_per_group=[[1], [2]]) == sizes([9, 9], groups=groups, max_per_group=[1, 2]) == [3, 6]
+    )
+    assert sizes(groups=[groups, groups % 2], max_per_group=2) == [6, 4]
+    assert sizes(groups=np.stack([groups, groups % 2], axis=1), max_per_group=[[[1, 9]], [[9, 1]]]) == [3, 2]
+    assert sizes(costs=costs, budget=2**42) == [4, 3]
+
+
+@pytest.mark.slow
+def test_without_k_the_room_follows_the_result():
+    rng = np.random.default_rng(0)
+    embeddings, scores = rng.standard_normal((300_000, 4), np.float32), rng.random(300_000)
+    assert len(jndpp.rerank(embeddings, scores, None, costs=np.ones(300_000), budget=70)) == 70
+    assert len(jndpp.rerank(embeddings, scores, None, groups=np.arange(300_000) % 5, max_per_group=2)) == 10

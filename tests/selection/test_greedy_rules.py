@@ -1,9 +1,13 @@
 """Exclusions, quotas, budgets and sizes, for every kind of kernel and by every route; and what bad ones are told."""
 
+import datetime
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist, squareform
@@ -11,7 +15,7 @@ from scipy.spatial.distance import pdist, squareform
 import jndpp
 from tests import reference
 from tests.cases import attracting_inner, slow_except
-from tests.inference.greedy_reference import (
+from tests.selection.greedy_reference import (
     allowed_after,
     greedy,
     log_gains_of_matrix,
@@ -129,7 +133,7 @@ def test_labels_of_any_kind_and_a_quota_for_each_group():
         names,
         list(names),
         pd.Series(names, dtype="category"),
-        numbers * 2**40,
+        np.where(numbers < 0, -1, numbers * -(2**40)),
         np.where(numbers < 0, np.nan, numbers),
     )
     for groups in (*forms, jnp.asarray(numbers), np.ma.masked_less(numbers, 0)):
@@ -151,6 +155,54 @@ def test_a_budget_is_met_to_the_last_cent_and_given_items_may_overdraw_it():
     ]
     assert [count(10**8 + 1, 3 * 10**8 + extra) for extra in (2, 3)] == [2, 3]
     assert count(np.arange(M) < 2, 1, given=[0, 1]) == 2
+
+
+def test_long_ids_stay_apart_in_any_column_or_table():
+    numbers, kernel = RULES["groups"][:, 1], kernel_of("cosine")
+    ids = [None if each < 0 else 2**61 + int(each) for each in numbers]
+    wanted = expected("cosine", 10, groups=numbers, max_per_group=1)[0]
+    columns = {"id": ids, "unique": np.arange(M) / 2}
+    tables = pd.DataFrame(columns | {"id": pd.array(ids, "Int64")}), pl.DataFrame(columns), pa.table(columns)
+    for groups in (ids, *tables, *(table["id"] for table in tables)):
+        assert jndpp.unpad(jndpp.greedy_map(kernel, 10, groups=groups, max_per_group=1)) == wanted
+
+
+def test_only_minus_one_is_in_no_group():
+    def count(groups):
+        return (jndpp.greedy_map(kernel_of("cosine"), 10, groups=groups, max_per_group=2) >= 0).sum()
+
+    assert [route(np.full(M, label)) for route in (count, jax.jit(count)) for label in (-1, -2)] == [10, 2, 10, 2]
+
+
+@pytest.mark.parametrize(
+    ("cost", "enough", "too_little"),
+    [
+        (2**60 + 1, 3 * 2**60 + 3, 3 * 2**60 + 2),
+        (33_333_334, 100_000_002.0, 1e8),
+        (1e9 + 0.25, 3e9 + 0.75, 3e9 + 0.5),
+        (np.timedelta64(2, "h"), np.timedelta64(21_600_000, "ms"), datetime.timedelta(hours=6, microseconds=-1)),
+    ],
+)
+def test_costs_keep_their_values(cost, enough, too_little):
+    def count(points, budget):
+        return (jndpp.greedy_map(kernel_of("cosine", points), 10, costs=np.full(M, cost), budget=budget) >= 0).sum()
+
+    assert [count(POINTS, enough), count(POINTS, too_little)] == [3, 2]
+    assert jax.jit(lambda points: count(points, too_little))(POINTS) == 2
+
+
+def test_a_duration_is_not_compared_with_a_number():
+    with pytest.raises(TypeError, match="both be durations"):
+        jndpp.greedy_map(kernel_of("cosine"), 3, costs=np.ones(M, "timedelta64[m]"), budget=600)
+
+
+def test_a_traced_search_without_k_is_never_cut_short():
+    def search(points):
+        return jndpp.greedy_map(jndpp.from_features(points, diagonal=2.0))
+
+    with pytest.raises(ValueError, match="pass max_size"):
+        jax.eval_shape(search, np.ones((5000, 2)))
+    assert jax.eval_shape(search, np.ones((4000, 2))).shape == (4000,)
 
 
 @pytest.mark.parametrize(
@@ -210,11 +262,9 @@ def test_a_short_result_says_why():
 
 
 @pytest.mark.slow
-def test_a_window_that_runs_out_of_digits():
-    kernel = jndpp.from_points(np.random.default_rng(0).normal(size=(200, 1)))
-    with pytest.warns(UserWarning, match="of k=60.*rank ran out"):
-        items = jndpp.greedy_map(kernel, 60, window=20)
-    assert 5 < len(jndpp.unpad(items)) < 60
+def test_a_window_goes_on_where_it_runs_out_of_digits():
+    kernel = jndpp.from_points(np.random.default_rng(0).normal(size=(200, 1)), length_scale=3.0)
+    assert len(set(jndpp.unpad(jndpp.greedy_map(kernel, 60, window=20)))) == 60
     rounded = jndpp.from_similarity(KINDS["cosine"][1].round(3), diagonal=1e-4)
     assert sorted(jndpp.greedy_map(rounded, M, window=20).tolist()) == list(range(M))
 

@@ -1,0 +1,108 @@
+"""Greedy selection where digits run out: smooth similarities, true ranks, and columns of very different scales."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+import jndpp
+from tests.cases import attracting_inner, slow_except
+
+
+def gaussian(x, y):
+    return jnp.exp(-2 * ((x - y) ** 2).sum())
+
+
+def matrix_of(points):
+    return np.exp(-2 * cdist(points, points, "sqeuclidean"))
+
+
+SMOOTH = {
+    "rbf": lambda points: jndpp.from_points(points, length_scale=0.5),
+    "function": lambda points: jndpp.from_points(points, gaussian),
+    "matrix": lambda points: jndpp.from_similarity(matrix_of(points)),
+    "float32 matrix": lambda points: jndpp.from_similarity(np.float32(matrix_of(points))),
+}
+
+
+def by_elimination(S, log_quality, least):
+    """The picks for as long as the best residual is above `least`."""
+    items = []
+    while (rest := S.diagonal())[best := (log_quality + np.log(rest.clip(1e-300))).argmax()] > least:
+        items.append(int(best))
+        S = S - np.outer(S[best], S[best]) / rest[best]
+    return items
+
+
+@pytest.mark.parametrize("kind", slow_except(SMOOTH, "rbf"))
+@pytest.mark.parametrize("count", slow_except([110, 500], 500))
+def test_a_smooth_similarity_gives_float64s_picks_and_then_spreads_out(kind, count):
+    rng = np.random.default_rng(3)
+    points, log_quality = rng.random((count, 2)), np.float32(0.1 * rng.normal(size=count))
+    items = jndpp.greedy_map(jndpp.reweight(SMOOTH[kind](points), log_quality), 110).tolist()
+    exact = by_elimination(matrix_of(points), log_quality, 1e-3 if "32" in kind else 1e-11)
+    assert items[: len(exact)] == exact and len(set(items) - {-1}) == 110
+    if count == 500:  # The last pick is past what float64 can tell, and is about the farthest from the others.
+        distances = cdist(points, points[items[:-1]]).min(axis=1)
+        assert distances[items[-1]] > 0.75 * distances.max()
+
+
+def test_under_an_rbf_only_exact_copies_are_left_out():
+    points = np.repeat(np.random.default_rng(0).random((20, 12)), 3, axis=0)
+    points[::3] += 1e-11
+    with pytest.warns(UserWarning, match="found 40 of k=60"):
+        items = jndpp.unpad(jndpp.greedy_map(jndpp.from_points(points), 60))
+    assert len(np.unique(points[items], axis=0)) == 40 and len({item // 3 for item in items[:20]}) == 20
+
+
+@pytest.mark.parametrize("kind", slow_except(["matrix", "float32 matrix", "function", "inner"], "float32 matrix"))
+def test_a_true_rank_is_not_passed_even_under_steep_qualities(kind):
+    rng = np.random.default_rng(1)
+    rows = rng.normal(size=(300, 6))
+    rows[:40] = rng.normal(size=(40, 2)) @ rows[:2]  # The heaviest lie in a plane.
+    kernel = {
+        "matrix": lambda: jndpp.from_similarity(rows @ rows.T),
+        "float32 matrix": lambda: jndpp.from_similarity(np.float32(rows @ rows.T)),
+        "function": lambda: jndpp.from_points(rows, jnp.dot),
+        "inner": lambda: jndpp.from_features(rows @ rng.normal(size=(6, 8)), attracting_inner(8)),
+    }[kind]()
+    with pytest.warns(UserWarning, match="found 6 of k=9.*rank"):
+        items = jndpp.greedy_map(jndpp.reweight(kernel, 100.0 * (np.arange(300) < 40)), 9)
+    assert (items[:2] < 40).all() and (items[2:6] >= 40).all()
+
+
+def table(scale, count=300):
+    """A price, a count, a share and a flag."""
+    rng = np.random.default_rng(2)
+    columns = scale * rng.uniform(0.1, 1, count), rng.integers(1, 9, count), rng.random(count), rng.random(count) < 0.3
+    return np.float64(np.float32(np.column_stack(columns)))
+
+
+def squared_distances_from_span(rows, items):
+    return (np.linalg.qr(rows[items].T, mode="complete")[0][:, len(items) :].T @ rows.T) ** 2
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e6])
+def test_unscaled_columns_are_no_lack_of_rank(scale):
+    rows, expected = table(scale), []
+    while len(expected) < 4:
+        expected.append(int(squared_distances_from_span(rows, expected).sum(axis=0).argmax()))
+
+    def search(rows):
+        return jndpp.greedy_map(jndpp.from_features(rows), 4)
+
+    assert search(rows).tolist() == jax.jit(search)(rows).tolist() == expected
+    assert (jndpp.greedy_map(jndpp.from_points(rows, "cosine"), 4) >= 0).all()
+    scores = jndpp.next_item_scores(jndpp.from_features(rows), expected[:1])
+    assert_allclose(scores, squared_distances_from_span(rows, expected[:1]).sum(axis=0), atol=0.02)
+
+
+def test_an_inner_matrix_that_undoes_the_scales_changes_nothing():
+    scales, rows = np.array([2.0**30, 1, 2.0**-20, 1]), table(1)
+    kernel = jndpp.from_features(rows * scales, (np.eye(4) + 0.25) / np.outer(scales, scales))
+    assert (
+        jndpp.greedy_map(kernel, 4).tolist()
+        == jndpp.greedy_map(jndpp.from_features(rows, np.eye(4) + 0.25), 4).tolist()
+    )
