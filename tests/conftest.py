@@ -30,6 +30,17 @@ def x64():
 
 
 @pytest.fixture
+def as_an_accelerator(monkeypatch):
+    """The CPU makes draws side by side, as a GPU would. Its factorisations stay in turn, or it could deadlock."""
+    jax.clear_caches()
+    monkeypatch.setattr("jndpp.numerics.linalg.in_turn_on_cpu", lambda function: function)
+    for module in ("sampling.draws", "inference.components"):
+        monkeypatch.setattr(f"jndpp.{module}.on_cpu", lambda: False)
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
 def lenient_dtypes():
     """For tests that call Optax's Adam or NumPyro's NUTS themselves: both mix floats with integers."""
     with jax.numpy_dtype_promotion("standard"):

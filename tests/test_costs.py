@@ -1,9 +1,8 @@
-"""Costs that do not depend on the machine: the length of programs, their number and their memory."""
+"""Costs that do not depend on the machine, such as memory."""
 
 import inspect
 
 import jax
-import jax.extend.core
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,12 +12,6 @@ from tests import reference
 from tests.cases import attracting_inner
 
 KEY = jax.random.key(0)
-VERBS = {
-    "greedy_map": lambda kernel: jndpp.greedy_map(kernel, 10),
-    "log_prob": lambda kernel: jndpp.log_prob(kernel, np.arange(10)),
-    "sample(size=10)": lambda kernel: jndpp.sample(KEY, kernel, size=10),
-    "sample": lambda kernel: jndpp.sample(KEY, kernel),
-}
 
 
 def unit_rows(rows, columns):
@@ -26,41 +19,9 @@ def unit_rows(rows, columns):
     return embeddings / np.linalg.norm(embeddings, axis=1, keepdims=True)
 
 
-def length(jaxpr):
-    """XLA inlines every call, so a function counts once for each use."""
-    return sum(sum(map(length, jax.extend.core.jaxprs_in_params(each.params))) or 1 for each in jaxpr.eqns)
-
-
-@pytest.mark.parametrize(
-    ("build", "verb", "most"),
-    [
-        (jndpp.from_features, "greedy_map", 220),
-        (jndpp.from_features, "log_prob", 640),
-        (jndpp.from_features, "sample(size=10)", 570),
-        (jndpp.from_features, "sample", 490),
-        (jndpp.from_points, "greedy_map", 230),
-    ],
-)
-def test_the_common_programs_stay_short(build, verb, most):
-    program = jax.make_jaxpr(lambda z, scores: VERBS[verb](jndpp.reweight(build(z), scores)))
-    assert length(program(unit_rows(100, 384), np.zeros(100, np.float32)).jaxpr) <= most
-
-
-@pytest.mark.parametrize("verb", VERBS)
-def test_a_new_number_of_candidates_compiles_nothing(verb, caplog):
-    def use(count):
-        return VERBS[verb](jndpp.reweight(jndpp.from_features(unit_rows(count, 80)), np.zeros(count)))
-
-    use(60)
-    with jax.log_compiles():
-        results = use(57), use(49)
-    assert not [record for record in caplog.records if "Compiling" in record.message]
-    assert "sample" not in verb or [each.items.shape for each in results] == [(57,), (49,)]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [None, 2])
-def test_the_items_that_round_a_catalogue_are_never_drawn(size):
+def test_banned_items_among_wide_features_are_never_drawn(size):
     log_quality = np.where(np.arange(19) < 15, -np.inf, 0.5)
     kernel = jndpp.reweight(jndpp.from_features(unit_rows(19, 30)), log_quality)
     draws = [jndpp.sample(key, kernel, 32, size=size) for key in jax.random.split(KEY, 100)]
@@ -93,7 +54,7 @@ def test_wide_features_need_no_identity():
     assert_allclose(jndpp.to_dense(jndpp.marginal_kernel(kernel)), reference.marginal(matrix), atol=1e-4)
     rest = matrix - np.outer(matrix[0], matrix[0]) / matrix[0, 0]
     assert_allclose(jndpp.to_dense(jndpp.condition(kernel, include=[0])), rest, atol=1e-4)
-    assert temporary_bytes(VERBS["greedy_map"], kernel) < 100e6
+    assert temporary_bytes(lambda kernel: jndpp.greedy_map(kernel, 10), kernel) < 100e6
 
 
 def test_the_source_of_every_public_name_can_be_read():

@@ -14,7 +14,6 @@ from flax import serialization
 
 import jndpp
 import jndpp.flax
-from jndpp.numerics import devices
 from jndpp.numerics.memory import capacity_of
 from tests import reference
 from tests.cases import METHODS, general, mixtures
@@ -24,11 +23,9 @@ ROOT, SLOW = Path(__file__).parents[1], pytest.mark.slow
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
-def platform(request, monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(devices, "by_platform", lambda *arrays, **paths: paths[request.param](*arrays))
-    yield
-    jax.clear_caches()
+def platform(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("as_an_accelerator")
 
 
 @SLOW

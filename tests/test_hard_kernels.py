@@ -143,10 +143,11 @@ def test_degenerate_kernels(key, case):
 
 
 @pytest.mark.slow
-def test_past_float32_it_warns_and_float64_is_right():
+def test_features_that_float32_arithmetic_cannot_hold():
     features = spread_features(30, 8, 1e6)
-    with pytest.warns(UserWarning, match="ill conditioned for float32.*jax_enable_x64"):
-        jndpp.log_prob(jndpp.from_features(features), list(range(8)))
+    rounded = np.float64(np.float32(features))
+    exact = 2 * np.linalg.slogdet(rounded[:8])[1] - np.log1p(np.linalg.svd(rounded, compute_uv=False) ** 2).sum()
+    assert_allclose(jndpp.log_prob(jndpp.from_features(features), list(range(8))), exact, atol=1e-4)
     with jax.enable_x64(True):
         value = jndpp.log_prob(jndpp.from_features(features), list(range(8)), fixed_size=True)
     volume = np.log(np.linalg.svd(features, compute_uv=False)).sum()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jndpp.inference.nystrom import nystrom
+from jndpp.kernels.arguments import tolerance
 from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.sources import MAX_ASYMMETRY, Cosine
@@ -26,6 +27,7 @@ Answer = TypeVar("Answer")
 _FEW_FEATURES = 64
 # A similarity of more items is first tried from its rows.
 ALWAYS_SQUARE = 2048
+_MAX_FEATURE_ELEMENTS = 2**27
 # The rows of a larger array than this are worked through in chunks, so that it is never held in float64.
 _MAX_WHOLE, _CHUNK = 2**24, 2**20
 # A matrix is refused if its eigenvalues show errors of this share of the diagonal in its entries.
@@ -165,7 +167,7 @@ def ranks_to_try(kernel: Ensemble, frugal: bool = False) -> list[int | None]:
     num_items = kernel.num_items
     if features_of_declared(kernel) or num_items <= ALWAYS_SQUARE:
         return [None]
-    most = 2 ** (max(min(num_items // 8, 2**27 // num_items), 1).bit_length() - 1)
+    most = 2 ** (max(min(num_items // 8, _MAX_FEATURE_ELEMENTS // num_items), 1).bit_length() - 1)
     if num_items <= 2 * ALWAYS_SQUARE or (not frugal and fits_in_memory(96 * num_items**2)):
         return [most, None]
     return [*sorted({min(most, 256), most})]
@@ -197,6 +199,8 @@ def factors_of(kernel: Ensemble, rank: int | None = None, symmetric: bool = Fals
         features, inner = declared[0](None), declared[1]
         scales = jnp.ones(features.shape[1]) if inner is None else equilibrating(inner)
         symmetric |= inner is None
+        if inner is not None:  # An optimiser may have moved it since it was checked.
+            is_valid &= linalg.is_semidefinite(inner, tolerance(kernel.dtype))
         if features.shape[1] > max(kernel.num_items, _FEW_FEATURES):
             rows = widen(features)
             scales = linalg.positive_or_one(jnp.linalg.norm(lax.stop_gradient(rows) * scales, axis=1))

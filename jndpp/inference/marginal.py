@@ -91,7 +91,11 @@ class Marginal(NamedTuple):
 
     def _formed(self, items: jax.Array | None) -> jax.Array:
         plain = _rows(self.factors, self.log_weights, None, items)
-        return only_if(self.is_graded, lambda _: _rows(self.factors, self.log_weights, self.graded, items), plain)
+
+        def graded(_: jax.Array) -> jax.Array:
+            return _rows(self.factors, self.log_weights, self.graded, items, lax.stop_gradient(self.inner))
+
+        return only_if(self.is_graded, graded, plain)
 
     def over_rows(self, function: Any) -> jax.Array:
         """Return `function(rows of F)`, a row for each item."""
@@ -171,7 +175,8 @@ def constant_marginal(factors: Factors) -> Marginal:
         return graded, *_woodbury(factors, log_weights, graded)
 
     is_accurate = (sensitivity * wide_eps() < accuracy()) & (sensitivity * factors.noise < _MAX_LOST)
-    is_graded = ~(is_accurate & (log_det > -jnp.inf) & (log_weights < _plain_limit()).all()) & factors.fault.ok
+    is_valid = factors.fault.ok & jnp.isfinite(plain[1].sum() + (0 if plain[2] is None else plain[2].sum()))
+    is_graded = is_valid & ~(is_accurate & (log_det > -jnp.inf) & (log_weights < _plain_limit()).all())
     unused = zeros_like_result(grading, factors, log_weights)
     graded, *arrays, log_det, sensitivity = only_if(is_graded, with_grading, (unused, *plain))
 
@@ -180,7 +185,7 @@ def constant_marginal(factors: Factors) -> Marginal:
         is_lost |= linalg.log_sum_exp(log_weights + jnp.log(factors.unexplained)) > np.log(_MAX_LOST)
     # Every array is read, since a gradient repeats all this, and XLA merges two copies only if it prunes them alike.
     probe = log_normalizer + sum(each.ravel()[0] for each in jax.tree.leaves((graded, arrays)))
-    found = first_of(factors.fault, fault(~jnp.isfinite(probe), Status.INVALID), fault(is_lost, Status.LOST_DIGITS))
+    found = first_of(factors.fault, fault(~(is_valid & jnp.isfinite(probe)), Status.INVALID), fault(is_lost, Status.LOST_DIGITS))
     error = wide_eps() * (sensitivity + 4)
     return Marginal(factors, log_odds, log_weights, graded, is_graded, *arrays, log_normalizer, error, found)
 
@@ -266,8 +271,8 @@ def _capped_exp(logs: jax.Array) -> jax.Array:
     return jnp.exp(jnp.minimum(logs, _largest_log()))
 
 
-def _rows(factors: Factors, log_weights: jax.Array, graded: Grading | None, items: jax.Array | None) -> jax.Array:
-    """Return rows of F, or on the M×M side, where F is diagonal, their one entry."""
+def _rows(factors: Factors, log_weights: jax.Array, graded: Grading | None, items: jax.Array | None, inner: Any = None) -> jax.Array:
+    """Return rows of F, or where F is diagonal their one entry. Graded rows need W for their derivatives."""
     logs = (log_weights if items is None else jnp.where(items >= 0, take(log_weights, items), -jnp.inf)) / 2
     if graded is None:
         roots = jnp.exp(jnp.minimum(logs, _plain_limit() / 2))
@@ -278,9 +283,15 @@ def _rows(factors: Factors, log_weights: jax.Array, graded: Grading | None, item
     counts = graded.counts if items is None else entries_of(graded.counts, items)
     logs, is_used = logs[:, None] - graded.log_scales, jnp.arange(factors.width) < counts[:, None]
     rotated = factors.rows(items) @ (factors.scales[:, None] * graded.rotation)
-    # In an unused axis, a first derivative needs the whole factor, and a second cancels terms of its square.
-    slope = jnp.where(~is_used & (logs > _largest_log()), jnp.nan, 1)
-    curvature = jnp.where(~is_used & (2 * logs > np.log(1e-4 / wide_eps())), jnp.nan, 0)
+    rows = rotated * is_used * _capped_exp(logs)
+    if inner is None:
+        return rows
+    # An unused axis has a huge factor, which magnifies what cancels in a derivative: in the first the skew part of W,
+    # and in the second terms of order one.
+    limit, terms = np.log(1e-4 / wide_eps()), jnp.abs(rows) @ (jnp.abs(inner) + jnp.abs(inner).T)
+    log_terms = jnp.log(terms * jnp.linalg.norm(rotated, axis=1, keepdims=True)) + logs
+    slope = jnp.where(~is_used & ((logs > _largest_log()) | (log_terms > limit)), jnp.nan, 1)
+    curvature = jnp.where(~is_used & (2 * logs > limit), jnp.nan, 0)
     return linalg.with_tangent(rotated * is_used, _distrusted(rotated, slope, curvature)) * _capped_exp(logs)
 
 

@@ -231,7 +231,7 @@ def is_semidefinite(matrix: jax.Array, tolerance: float) -> jax.Array:
     """Return whether the symmetric part has no eigenvalue below −`tolerance` times the Frobenius norm."""
     unit = lax.stop_gradient(matrix / positive_or_one(jnp.abs(matrix).max()))
     shift = tolerance * positive_or_one(jnp.linalg.norm(unit))
-    return jnp.isfinite(cholesky(symmetric_part(unit) + shift * identity_like(unit))[-1, -1])
+    return jnp.isfinite(cholesky(symmetric_part(unit) + shift * identity_like(unit))).all()
 
 
 # The rest take constants only.

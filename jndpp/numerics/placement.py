@@ -4,6 +4,7 @@ Nothing here may change a result. It decides only whether a check can raise, and
 """
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ import numpy as np
 
 from jndpp.numerics.sharding import with_inferred_sharding
 from jndpp.numerics.wide import full_precision
+
+_HOST_PLATFORM = "cpu"
 
 
 def is_traced(*trees: Any) -> bool:
@@ -32,7 +35,7 @@ def platform_of(*trees: Any) -> str:
 
 def host_view(array: Any) -> np.ndarray | None:
     """Return `array` for NumPy if that takes no transfer, and otherwise None."""
-    in_memory = not isinstance(array, jax.Array) or (is_local(array) and _device_of(array).platform == "cpu")
+    in_memory = not isinstance(array, jax.Array) or (is_local(array) and _device_of(array).platform == _HOST_PLATFORM)
     return np.asarray(array) if in_memory else None
 
 
@@ -43,6 +46,12 @@ def constant(value: Any, dtype: Any = None, near: Any = ()) -> jax.Array:
     """
     with jax.core.eval_context():
         return jax.device_put(np.asarray(value, dtype), _committed_device(near))
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return an empty array that a CPU device can read in place, as it starts at a multiple of 64 bytes."""
+    buffer = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % 64)
 
 
 def light_work(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -64,6 +64,10 @@ class Status(enum.Enum):
     TOO_STEEP = "kernel's qualities or rows are too far apart to find |skew L|, which must multiply them in"
     BAD_REQUEST = "an item is out of range, or a size, a quota, a cost or the budget is negative or NaN"
     NO_SIMILARITY = "kernel's similarity is not symmetric, or is larger between two items than on its diagonal"
+    UNSCALED = (
+        "kernel's columns differ in scale by a factor of {ratio:.0e}, so that the small ones are lost to rounding in "
+        "the entries of L, even in float64. Divide each column by its spread."
+    )
     REPEATED_IN_CART = _NO_CART + "Item {item} is repeated."
     CART_ABOVE_RANK = _NO_CART + "They outnumber the kernel's rank, {rank}. " + PAST_THE_RANK
     BANNED_IN_CART = _NO_CART + "Item {item} is banned."

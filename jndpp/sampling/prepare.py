@@ -12,6 +12,7 @@ from jndpp.data.catalog import Labelled
 from jndpp.inference.components import Normalized, Prepared, each_component, log_priors, normalized, shared
 from jndpp.inference.factors import Factors, factors_of, ranks_to_try, with_factors
 from jndpp.inference.marginal import Moments, constant_marginal
+from jndpp.inference.scores import Tables, tables_of
 from jndpp.inference.sizes import likely_reach
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, entries_of_kernel
@@ -46,6 +47,7 @@ class Sampler(Frozen, Prepared):
 
     _kernel: Any
     _normalized: Normalized | None = None
+    _tables: Tables | None = None
     _exact: Exact | None = None
     _thinning: Thinning | None = None  # For requests, where `_exact` has another algorithm.
     _walk: Walk | None = None
@@ -96,6 +98,7 @@ def prepare(kernel: AnyKernel | MarginalKernel | Labelled, method: str = "auto",
     sampler = Sampler(model, method=method, _is_automatic=method == "auto", _symmetric=symmetric, _max_size=max_size)
     if isinstance(model, MarginalKernel):
         return _of_marginal_kernel(sampler)
+    sampler = sampler._replace(_tables=tables_of(model))
     if method == Walk.name:
         return _for_the_walk(sampler, is_known=not is_traced(inner))
     return _of_mixture(sampler) if isinstance(model, Mixture) else _of_kernel(sampler)

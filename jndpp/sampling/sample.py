@@ -96,15 +96,15 @@ def sample(
         if not shape or shape[0] % mesh.size:
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
 
-    max_size = sampler._max_size if max_size is None and size is None and given is None else max_size
     width, capacity = _widths(sampler, request, shape, None if max_size is None else as_count("max_size", max_size, 1))
     largest = max(4 * math.prod(shape) * (width + 4), 48 * capacity**2 * (sampler._walk is not None or size is not None and may_walk(sampler._kernel) and sampler._exact is None))
     require_memory(f"shape={shape} at width {width:,}", largest, (key, sampler, request), mesh)
 
     draws, found, likely = _spread(key, sampler, request, shape, capacity, mesh)
-    if given is not None or size is not None or (sampler._exact is None and sampler._choice is None):
+    is_plain, is_bare = given is None and size is None, isinstance(source, AnyKernel)
+    if is_bare or not is_plain:
         raise_for(found, "draws", given, size=request.size, num_items=sampler._kernel.num_items)
-    if max_size is None and size is None and given is None and not is_traced(draws):
+    if is_bare and is_plain and max_size is None and not is_traced(draws):
         width = min(width, max(width_for(likely) or 0, int(summary(lambda _, sizes: sizes.max(initial=0), draws.size))))
     return draws._replace(items=resized(draws.items, {-1: width}, -1))
 

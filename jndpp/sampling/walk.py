@@ -123,7 +123,7 @@ class Walk(Frozen):
         logs = kernel.log_qualities()
         logs = logs - linalg.finite_or_zero(logs.max()) + jnp.log(totals)
         inner = getattr(kernel, "stored_inner", None)
-        is_valid = (added >= 0).all() & (True if inner is None else is_symmetric(inner))
+        is_valid = (added >= 0).all() & (True if inner is None else is_symmetric(inner) & linalg.is_semidefinite(inner, 1e-4))
         found = first_of(
             fault(~jnp.isfinite(totals).all(), Status.NOT_FINITE, jnp.argmin(jnp.isfinite(totals))),
             fault(~(is_valid & (logs < jnp.inf).all()), Status.INVALID),

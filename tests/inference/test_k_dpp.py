@@ -62,7 +62,7 @@ def test_repeated_eigenvalues_have_a_second_derivative_and_no_third():
         jax.jit(jax.grad(jax.grad(score)))(0.0), (exact(1e-4) - 2 * exact(0) + exact(-1e-4)) / 1e-8, atol=1e-3
     )
     with pytest.raises(NotImplementedError, match="only two derivatives"):
-        jax.eval_shape(jax.jacfwd(jax.hessian(score)), 0.0)
+        jax.jit(jax.jacfwd(jax.hessian(score))).lower(0.0)
 
 
 @pytest.mark.parametrize(

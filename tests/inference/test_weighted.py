@@ -153,10 +153,13 @@ def test_reweighting_adds_up_and_leaves_plain_kernels_two_leaves():
 
 
 @pytest.mark.slow
-def test_an_identity_that_is_changed_as_a_pytree_is_no_longer_taken_for_one():
-    kernel = jax.tree.map(lambda leaf: 2 * leaf, jndpp.reweight(SIMILARITIES["tall identity"](), np.ones(7)))
-    assert_allclose(jndpp.log_prob(kernel, PADDED), reference.log_probs(kernel), atol=1e-3)
-    assert jax.tree.structure(SIMILARITIES["tall identity"]()) == jax.tree.structure(general())
+def test_an_identity_is_no_leaf_unless_it_is_passed():
+    declared = jndpp.reweight(SIMILARITIES["tall identity"](), np.ones(7))
+    passed = jndpp.Kernel(declared.features, np.eye(4), log_quality=np.ones(7))
+    for kernel, scale in ((declared, 1), (passed, 2)):
+        kernel = jax.tree.map(lambda leaf: 2 * leaf, kernel)
+        assert len(jax.tree.leaves(kernel)) == 1 + scale and (kernel.inner == scale * np.eye(4, dtype="f")).all()
+        assert_allclose(jndpp.log_prob(kernel, PADDED), reference.log_probs(kernel), atol=1e-3)
 
 
 @pytest.mark.slow
@@ -188,16 +191,15 @@ def test_a_large_catalogue_with_a_diagonal_forms_no_square():
 
 
 @pytest.mark.slow
-def test_precision_that_the_input_lacks_gets_a_warning():
-    rng = np.random.default_rng(1)
-    points = rng.random((120, 2))
+def test_input_with_few_digits_gets_the_answer_for_those_digits():
+    points = np.random.default_rng(1).random((12, 2))
     rbf = np.exp(-2 * ((points[:, None] - points) ** 2).sum(axis=-1)).astype(np.float32)
-    with pytest.warns(UserWarning, match="numerical rank.*float32.*float64"):
-        jndpp.log_prob(jndpp.from_dense(rbf), np.arange(30))
-    with pytest.warns(UserWarning, match="bfloat16.*rank comes out.*float32"):
-        jndpp.from_dense(jnp.asarray(rbf, jnp.bfloat16))
-    with pytest.warns(UserWarning, match="numerical rank.*float32.*jax_enable_x64"):
-        jndpp.log_prob(jndpp.reweight(jndpp.from_features([[1, 0], [1, 1e-5]]), [0, 0]), [0, 1])
+    for matrix in (rbf, jnp.asarray(rbf[:5, :5], jnp.bfloat16)):
+        exact = np.asarray(matrix, float)
+        expected = np.linalg.slogdet(exact)[1] - np.linalg.slogdet(np.eye(len(exact)) + exact)[1]
+        assert_allclose(jndpp.log_prob(jndpp.from_dense(matrix), np.arange(len(exact))), expected, atol=1e-3)
+    value = jndpp.log_prob(jndpp.reweight(jndpp.from_features([[1, 0], [1, 1e-5]]), [0, 0]), [0, 1])
+    assert_allclose(value, np.log(1e-10 / 3), atol=1e-4)
 
 
 @pytest.mark.parametrize(

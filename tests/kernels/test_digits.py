@@ -1,4 +1,4 @@
-"""Smooth similarities: features from their rows, and right answers or warnings where their digits run out."""
+"""Smooth similarities: features from their rows, and right answers or errors where their digits run out."""
 
 import jax
 import jax.numpy as jnp
@@ -34,25 +34,24 @@ def test_such_a_log_det_under_jit_has_a_finite_gradient():
 
 
 def test_log_det_of_one_copy_among_many_distinct_items():
-    # The quick estimate of the error falls as the subset widens, and from 40 items on it does not show a single copy.
     points = np.float32(np.random.default_rng(0).normal(size=(60, 64)))
     points[1] = points[0]
     similarity, items = rbf(points, 3.0), np.arange(60)
     exact = np.linalg.slogdet(similarity + 1e-8 * np.eye(60))[1]
     value = jndpp.log_det(jndpp.from_points(points, length_scale=3.0, diagonal=1e-8), items)
     assert float(value) == pytest.approx(exact, abs=0.01)
-    with pytest.warns(UserWarning, match="lost to rounding in float32"):
-        jndpp.log_det(jndpp.from_similarity(np.float32(similarity), diagonal=1e-8), items)
+    value = jndpp.log_det(jndpp.from_similarity(np.float32(similarity), diagonal=1e-8), items)
+    assert float(value) == pytest.approx(exact, abs=0.01)
 
 
 def test_a_matrix_has_no_more_digits_to_give():
     kernel = jndpp.from_similarity(np.float32(rbf(POINTS, 2.0)), diagonal=1e-8)
-    with pytest.warns(UserWarning, match="lost to rounding in float32.*larger diagonal=.*x64"):
+    with pytest.raises(ValueError, match=r"lost to rounding.*float64.*larger diagonal="):
         jndpp.log_det(kernel, np.arange(60))
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:greedy_map found", "ignore:items holds a subset whose")
+@pytest.mark.filterwarnings("ignore:greedy_map found")
 @pytest.mark.parametrize("from_matrix", [False, True])
 def test_the_greedy_set_has_a_finite_log_det(from_matrix):
     for rng in map(np.random.default_rng, range(10)):
@@ -63,21 +62,29 @@ def test_the_greedy_set_has_a_finite_log_det(from_matrix):
         assert float(jndpp.log_det(kernel, items)) == pytest.approx(exact, abs=2 if from_matrix else 0.01)
 
 
-def test_large_qualities_get_a_warning_and_moderate_ones_the_answer():
-    kernel = jndpp.from_points(POINTS, length_scale=2.0)
-    probs = jndpp.inclusion_probs(jndpp.reweight(kernel, np.full(60, 7.0)))
-    assert_allclose(probs, reference.marginal(np.exp(7) * rbf(POINTS, 2.0)).diagonal(), atol=2e-3)
-    with pytest.warns(UserWarning, match="lost to rounding in float32, since its qualities are so large"):
-        jndpp.inclusion_probs(jndpp.reweight(kernel, np.full(60, 15.0)))
+def test_large_qualities_get_the_answer_until_float64_runs_out():
+    def probs(kernel, log_quality):
+        return jndpp.inclusion_probs(jndpp.reweight(kernel, np.full(60, log_quality)))
+
+    kernel, matrix = jndpp.from_points(POINTS, length_scale=2.0), rbf(POINTS, 2.0)
+    for log_quality in (7.0, 15.0, 24.0):
+        assert_allclose(probs(kernel, log_quality), reference.marginal(np.exp(log_quality) * matrix).diagonal(), atol=1e-4)
+    for too_coarse, log_quality in ((kernel, 40.0), (jndpp.from_similarity(np.float32(matrix)), 18.0)):
+        with pytest.raises(ValueError, match="lost to rounding"):
+            probs(too_coarse, log_quality)
+        assert np.isnan(jax.jit(probs, static_argnums=1)(too_coarse, log_quality)).all()
 
 
 @SLOW
-def test_a_size_or_a_subset_near_the_numerical_rank_gets_a_warning(key):
-    kernel = jndpp.from_points(POINTS, length_scale=2.0)
-    with pytest.warns(UserWarning, match="size=22 is so near its numerical rank"):
-        jndpp.sample(key, kernel, size=22)
-    with pytest.warns(UserWarning, match="lost to rounding"):
-        jndpp.log_prob(kernel, np.arange(22))
+def test_a_size_and_a_subset_beyond_the_rank_that_float32_sees(key):
+    kernel, matrix = jndpp.from_points(POINTS, length_scale=2.0), rbf(POINTS, 2.0)
+    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = values[values > 1e-14], vectors[:, values > 1e-14]
+    without = [reference.log_size_weights(np.delete(values, n))[21] for n in range(len(values))]
+    probs = vectors**2 @ (values * np.exp(without - reference.log_size_weights(values)[22]))
+    reference.assert_frequencies(jndpp.sample(key, kernel, 2000, size=22).items, probs)
+    exact = reference.log_minor(matrix, range(22)) - np.log1p(values).sum()
+    assert_allclose(jndpp.log_prob(kernel, np.arange(22)), exact, atol=0.01)
 
 
 def grid(side):
@@ -100,7 +107,7 @@ def test_a_hundred_thousand_points_of_low_rank(key):
 
 @SLOW
 def test_features_from_rows_have_a_gradient_under_jit(monkeypatch):
-    monkeypatch.setattr("jndpp.front.factorization._MAX_ELEMENTS", 2**23)  # Room for a rank of 128.
+    monkeypatch.setattr("jndpp.inference.factors._MAX_FEATURE_ELEMENTS", 2**24)  # Room for a rank of 256.
     points = grid(250)[0]
 
     def log_normalizer(length_scale):

@@ -164,13 +164,13 @@ def test_many_points_never_form_the_matrix(key):
     program = jax.jit(use).lower(jax.ShapeDtypeStruct((100_000, 64), np.float32)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1.2e9
     with pytest.raises(ValueError, match=r"1,000,000×1,000,000 matrix.*greedy_map"):
-        jndpp.sample(key, jndpp.from_points(np.arange(10**6, dtype=np.float32)))
+        jndpp.sample(key, jndpp.from_points(np.arange(10**6, dtype=np.float32), length_scale=1.0))
 
 
 @SLOW
 def test_a_traced_kernel_of_too_high_a_rank_gives_nan(monkeypatch):
-    monkeypatch.setattr("jndpp.front.factorization._MAX_ELEMENTS", 2**23)
-    assert np.isnan(jax.jit(lambda x: jndpp.log_prob(jndpp.from_points(x), [0]))(np.arange(10**5, dtype=np.float32)))
+    monkeypatch.setattr("jndpp.inference.factors._MAX_FEATURE_ELEMENTS", 2**23)
+    assert np.isnan(jax.jit(lambda x: jndpp.log_prob(jndpp.from_points(x, length_scale=1.0), [0]))(np.arange(10**5, dtype=np.float32)))
 
 
 def test_map_coordinates_keep_their_differences():

@@ -45,22 +45,31 @@ def test_dates_and_durations_take_a_duration_as_their_length_scale(length_scale)
         assert_allclose(first_row(times, length_scale=length_scale), ROW, rtol=1e-5)
 
 
+def test_durations_with_a_plain_length_scale_name_their_unit():
+    with pytest.warns(UserWarning, match="counts of their unit, 1 s"):
+        assert_allclose(first_row(SECONDS.astype("timedelta64[s]"), length_scale=20.0), ROW, rtol=1e-5)
+
+
 def laplace(x, y):
     return jnp.exp(-jnp.abs(jnp.float32(x - y)) / 30)
+
+
+def test_wide_points_keep_their_digits():
+    points = np.array([0, 1, 10**9, 10**9 + 3, 10**9 + 7])
+    row = jndpp.to_dense(jndpp.from_points(points, length_scale=5.0))[2]
+    assert_allclose(row, np.exp(-(((points - points[2]) / 5) ** 2) / 2), rtol=1e-5)
+    assert_allclose(first_row(1.7e9 + SECONDS, laplace), np.exp([0, -1, -2]), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: first_row(np.array([0, 1, 10**9, 10**9 + 3, 10**9 + 7]), length_scale=5.0), "span so many length"),
-        (lambda: first_row(SECONDS.astype("timedelta64[s]"), length_scale=20.0), "counts of their unit, 1 s"),
         (lambda: first_row(np.array([0, 2**32]), laplace), "wrap around in int32.*x64"),
-        (lambda: first_row(1.7e9 + SECONDS, laplace), "rounding them to float32.*offset"),
         (lambda: jndpp.reweight(jndpp.from_features(np.eye(3)), 1e8 + SECONDS / 20), "Subtract its maximum"),
     ],
 )
-def test_a_loss_that_cannot_be_avoided_gets_a_warning(call, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_loss_that_cannot_be_avoided_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
         call()
 
 
@@ -70,7 +79,7 @@ def test_log_qualities_of_any_finite_size_are_taken(log_quality):
     assert jndpp.greedy_map(kernel, 1).tolist() == [0]
 
 
-def test_large_numbers_that_lose_nothing_get_none():
+def test_large_numbers_that_lose_nothing_are_taken():
     assert jndpp.reweight(jndpp.from_features(np.eye(3)), [0.1, -1e9 + 0.1, -1e30]).log_quality[0] == np.float32(0.1)
     assert_allclose(first_row(1_700_000_000 + SECONDS, laplace), np.exp([0, -1, -2]), rtol=1e-5)
 

@@ -7,9 +7,6 @@ import numpy as np
 import pytest
 
 import jndpp
-from jndpp.numerics.devices import full_precision
-from jndpp.sampling.plans.sampler import algorithm_for
-from jndpp.sampling.steps.algorithm import PLAIN, Request
 from tests import reference
 from tests.cases import METHODS, blocks, general
 
@@ -40,7 +37,7 @@ def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, double):
-    monkeypatch.setattr("jndpp.sampling.spread.NUM_CORES", 3)
+    monkeypatch.setattr("jndpp.sampling.sample.NUM_CORES", 3)
     given = np.arange(50, dtype=np.int32).reshape(25, 2, 1) % 7
     with jax.enable_x64(double):
         sampler = jndpp.prepare(general(), "thinning")
@@ -62,13 +59,12 @@ def test_a_second_eager_call_compiles_nothing(key, caplog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
-def test_the_lockstep_batching_of_accelerators_is_exact(key, method):
+def test_the_lockstep_batching_of_accelerators_is_exact(key, as_an_accelerator, method):
     kernel = general()
     sampler = jndpp.prepare(kernel, method)
     requests = [(None, None)] + [(jnp.array([3]), None), (jnp.array([3]), jnp.int32(3))] * (method == "thinning")
     for given, size in requests + [(None, jnp.int32(2))] * (method == "leverage"):
-        draw = lambda key: full_precision(algorithm_for(sampler, PLAIN).draw)(key, Request(given, size), 4)  # noqa: B023, E731
-        draws = jax.jit(lambda keys: jax.lax.map(draw, keys, batch_size=50))(jax.random.split(key, 5000))  # noqa: B023
+        draws = jndpp.sample(key, sampler, 5000, given=given, size=size)
         expected = reference.distribution(reference.dense(kernel), () if given is None else [3], size and int(size))
         reference.assert_exact(draws, expected)
 
@@ -103,7 +99,7 @@ def test_hopeless_rejection_is_refused(key, method):
 
 
 @pytest.mark.slow
-def test_auto_picks_by_cost():
+def test_the_rule_of_auto():
     features = np.linalg.qr(np.random.default_rng(0).normal(size=(3000, 64)))[0]
     assert jndpp.prepare(jndpp.from_features(features / 2)).method == "leverage"
     assert jndpp.prepare(jndpp.from_features(features, hard_kernel().inner)).method == "thinning"
@@ -112,7 +108,7 @@ def test_auto_picks_by_cost():
 
 def test_the_tree_is_no_larger_than_the_features():
     kernel = jndpp.from_features(np.random.default_rng(0).normal(size=(1003, 10)))
-    levels = algorithm_for(jndpp.prepare(kernel, "tree"), PLAIN).levels
+    levels = jndpp.prepare(kernel, "tree")._exact.algorithm.levels
     assert len(levels) == 6 and sum(level.nbytes for level in levels) <= kernel.features.nbytes
 
 

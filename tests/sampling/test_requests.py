@@ -118,7 +118,8 @@ def test_the_width_grows_with_the_request(key):
     assert jndpp.sample(key, sampler).items.shape[0] <= 8
     assert jndpp.sample(key, sampler, size=30).size == 30
     assert jndpp.sample(key, sampler, given=list(range(20))).size >= 20
-    assert not traced_sample(key, sampler, size=30).ok
+    assert traced_sample(key, sampler, size=30).size == 30
+    assert not jax.jit(lambda size: jndpp.sample(key, sampler, size=size, max_size=10))(30).ok
     assert jax.jit(lambda size: jndpp.sample(key, sampler, size=size, max_size=30))(30).size == 30
     with pytest.raises(ValueError, match="does not fit in max_size=10"):
         jndpp.sample(key, sampler, size=30, max_size=10)

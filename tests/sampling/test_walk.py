@@ -10,7 +10,7 @@ import pytest
 from scipy.special import softmax
 
 import jndpp
-from jndpp.sampling.algorithms import walk
+from jndpp.sampling import walk
 from tests import reference
 from tests.cases import QUALITIES, SIMILARITIES, general, mixtures
 from tests.kernels.test_similarity import case

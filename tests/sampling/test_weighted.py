@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import jndpp
-from jndpp.sampling.plans.direct import Direct
-from jndpp.sampling.plans.sampler import algorithm_for
-from jndpp.sampling.steps.algorithm import Kind
 from tests import reference
 from tests.cases import KINDS, METHODS, QUALITIES, SIMILARITIES, slow_except, weighted_kernels
 
@@ -59,9 +56,10 @@ def test_prepared_kernels(key, name):
 
 
 @pytest.mark.slow
-def test_given_items_with_and_without_a_coin(key):
+@pytest.mark.parametrize("method", ["auto", "thinning"])
+def test_given_items_with_and_without_a_coin(key, method):
     kernel = next(weighted_kernels("tall with a diagonal"))
-    sampler, exact = jndpp.prepare(kernel), reference.log_probs(kernel)
+    sampler, exact = jndpp.prepare(kernel, method), reference.log_probs(kernel)
     for given in ([5], [1], [6, 4, 0]):
         reference.assert_exact(jndpp.sample(key, sampler, DRAWS, given=given), reference.restricted(exact, given))
 
@@ -212,10 +210,10 @@ def test_a_traced_kernel_forgets_its_factors_when_its_inner_matrix_changes():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["tall", "tall, dependent features", "tall with a diagonal"])
 @pytest.mark.parametrize("light", [-40, -1e9])
-def test_a_light_item_leaves_conditional_draws_prepared(key, name, light):
+@pytest.mark.parametrize("method", ["auto", "thinning"])
+def test_conditional_draws_beside_a_light_item(key, name, light, method):
     kernel = jndpp.reweight(SIMILARITIES[name](), [0.5, -1, 1, light, -0.5, 0.25, -2])
-    sampler = jndpp.prepare(kernel)
-    assert not isinstance(algorithm_for(sampler, Kind(given=True, size=False)), Direct)
+    sampler = jndpp.prepare(kernel, method)
     reference.assert_exact(
         jndpp.sample(key, sampler, DRAWS, given=[0]), reference.restricted(reference.log_probs(kernel), [0])
     )

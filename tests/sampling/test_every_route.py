@@ -1,16 +1,10 @@
-"""Each row of the table of plans against enumeration, once. The other modules go through many kinds of kernel."""
+"""Each kind of request against enumeration, once. The other modules go through many kinds of kernel."""
 
 import jax
 import numpy as np
 import pytest
 
 import jndpp
-from jndpp.kernels.parts import Parts
-from jndpp.numerics import devices
-from jndpp.numerics.loops import CHUNK_ELEMENTS
-from jndpp.sampling.algorithms.cholesky import sample_cholesky
-from jndpp.sampling.plans.direct import Direct
-from jndpp.sampling.plans.table import Case, Strategy, choose_strategy
 from tests import reference
 from tests.cases import KINDS, SIMILARITIES, general, hurdles, mixtures, slow_except
 
@@ -52,31 +46,20 @@ def test_draws_follow_the_enumerated_distribution(key, kind, method, given, size
     ("name", "size"),
     slow_except([("tall", None), ("tall", 2), ("tall identity", None)], ("tall", None), ("tall identity", None)),
 )
-def test_the_plans_for_accelerators_are_exact(key, monkeypatch, name, size):
-    """Seven items among 200, for which an accelerator takes thinning or eigenvectors, and makes tries side by side."""
-    monkeypatch.setattr(devices, "platform_of", lambda *_: "gpu")
+def test_the_programs_for_accelerators_are_exact(key, as_an_accelerator, name, size):
+    """Seven items among 200, for which an accelerator takes thinning, and makes draws side by side."""
     small = SIMILARITIES[name]()
     kernel = jndpp.Kernel(np.pad(small.features, ((0, 193), (0, 0))), small.inner)
     draws = jndpp.sample(key, kernel, DRAWS, size=size)
     reference.assert_exact(draws, reference.restricted(reference.log_probs(small), size=size))
 
 
-def test_an_accelerator_gets_no_long_scan():
-    tall = Case("bare", num_items=1024, rank=100)
-    assert choose_strategy(tall) is Strategy.CHOLESKY and choose_strategy(tall._replace(cpu=False)) is Strategy.THINNING
-
-
 @pytest.mark.slow
-def test_a_program_for_an_accelerator_holds_only_its_own_plan(key):
+def test_a_program_for_an_accelerator_holds_no_long_scan(key):
     def draw(V, B, D):
         return jndpp.sample(key, jndpp.from_factors(V, B, D), size=10)
 
     traced = jax.jit(draw).trace(*np.ones((2, 1000, 50), np.float32), np.ones((50, 50), np.float32))
-    scan = sample_cholesky.__name__
+    scan = "sample_cholesky"
     on_cpu, on_gpu = (traced.lower(lowering_platforms=(name,)).as_text(debug_info=True) for name in ("cpu", "cuda"))
     assert scan in on_cpu and scan not in on_gpu
-
-
-def test_a_large_mixture_has_room_for_draws_side_by_side():
-    parts = Parts(np.empty((68_509, 16)), None, np.empty(68_509), None, True)
-    assert CHUNK_ELEMENTS // Direct(parts).working_elements(64) >= 4
