@@ -31,6 +31,10 @@ def clustered(num_items: int, spread: float = 0.3) -> tuple[np.ndarray, np.ndarr
     return np.float32(points), np.float32(spread * rng.standard_normal(num_items))
 
 
+def rbf(points: jax.Array) -> jndpp.SimilarityKernel:
+    return jndpp.from_points(points, length_scale=1.0)
+
+
 def rbf_rows(points: np.ndarray) -> Callable[..., np.ndarray]:
     offsets = np.einsum("ij,ij->i", points, points) / 2
     return lambda items: np.exp(points[items] @ points.T - offsets[items, None] - offsets)
@@ -55,7 +59,7 @@ def with_qualities(S: np.ndarray, log_quality: np.ndarray) -> np.ndarray:
 def greedy_row(num_items: int, k: int, from_matrix: bool, rounds: int, spread: float = 0.3) -> list[str]:
     points, log_quality = clustered(num_items, spread)
     array = rbf_rows(points)(slice(None)) if from_matrix else points
-    build, row_of = (jndpp.from_similarity, array.__getitem__) if from_matrix else (jndpp.from_points, rbf_rows(points))
+    build, row_of = (jndpp.from_similarity, array.__getitem__) if from_matrix else (rbf, rbf_rows(points))
     placed, count = jax.device_put((array, log_quality)), max(1, 2_000_000 // (num_items * k))
     ours = jax.jit(lambda array, logs: jndpp.greedy_map(jndpp.reweight(build(array), logs), k)).lower(*placed).compile()
     found = {}
@@ -82,7 +86,7 @@ def greedy_row(num_items: int, k: int, from_matrix: bool, rounds: int, spread: f
 def print_large(num_items: int, k: int) -> None:
     """The NumPy loop is left out, since it needs k × M numbers."""
     placed = jax.device_put(clustered(num_items))
-    ours = jax.jit(lambda x, logs: jndpp.greedy_map(jndpp.reweight(jndpp.from_points(x), logs), k))
+    ours = jax.jit(lambda x, logs: jndpp.greedy_map(jndpp.reweight(rbf(x), logs), k))
     ours = ours.lower(*placed).compile()
     time, memory = race({"ours": Job(lambda: ours(*placed))}, 1)["ours"].warm, ours.memory_analysis().temp_size_in_bytes
     print(f"{k:,} of {num_items:,} points: {duration(time)}, with {memory / 1e6:,.0f} MB of temporaries")
@@ -93,7 +97,7 @@ def print_rules(num_items: int, k: int, rounds: int) -> None:
     rng, placed = np.random.default_rng(1), jax.device_put(clustered(num_items))
     groups, costs = rng.integers(k, size=num_items), rng.uniform(0.5, 1.5, num_items)
     rules = jax.device_put({"groups": groups, "max_per_group": 2, "costs": costs, "budget": 1.05 * k})
-    ours = jax.jit(lambda x, logs, rules: jndpp.greedy_map(jndpp.reweight(jndpp.from_points(x), logs), k, **rules))
+    ours = jax.jit(lambda x, logs, rules: jndpp.greedy_map(jndpp.reweight(rbf(x), logs), k, **rules))
     count = max(1, 2_000_000 // (num_items * k))
     jobs = {
         "with": repeated(lambda: ours(*placed, rules), count),

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -114,31 +114,20 @@ def _features_given(kernel: Kernel, subset: jax.Array, kept: jax.Array) -> tuple
         kernel = kernel._replace(features=features @ linalg.qr(lax.stop_gradient(features).T)[0])
     inner, subset, too_many = _with_few_left(kernel, subset)
     rows, added = widen(entries_of(kernel.features, subset)), kernel.added(subset)
-    axes, basis = _echelon(rows, linalg.equilibrium(inner), dtype)
-    is_taken = (axes[:, None] == jnp.arange(len(inner))) & (added == 0)[:, None]
-    placed = widen(axes[:, None] == jnp.arange(len(inner)))
-    to_coordinates = linalg.solve_lower((basis @ placed.T + jnp.diag(axes < 0)).T, placed).T
-
-    def in_new_axes(rows: jax.Array) -> jax.Array:
-        coordinates = rows @ to_coordinates
-        others = _flushed(rows - coordinates @ basis, jnp.abs(coordinates) @ jnp.abs(basis), dtype)
-        return jnp.where(is_taken.any(axis=0), 0, jnp.where(placed.any(axis=0), coordinates @ placed, others))
-
-    for _ in range(2):
-        inner = (inner + placed.T @ ((basis - placed) @ inner)).T
-    # Without a δ, only the span of the rows matters, and the axes themselves are the best basis for it.
-    rows = jnp.where((added == 0)[:, None], placed, in_new_axes(rows))
-    small = Kernel._unchecked(rows, inner, added, None)
+    axes = _Axes.of(rows, linalg.equilibrium(inner), dtype)
+    is_left = (added == 0) @ axes.placement == 0
+    # Without a δ, only the span of the rows matters, and their axes are the best basis for it.
+    rows = jnp.where((added == 0)[:, None], axes.placement, axes.features(rows, dtype) * is_left)
+    small = Kernel._unchecked(rows, axes.inner(inner), added, None)
     factor, singular = factorized(small, jnp.where(subset >= 0, jnp.arange(len(subset), dtype=jnp.int32), PADDING))
-    right, left = factor.substituted(take(rows, factor.pivots) @ jnp.stack([inner, inner.T]))
-    sizes = jnp.sqrt(linalg.equilibrium(inner) + (left**2 + right**2).sum(axis=0))
-    errors, inner = tolerance(small) * sizes[:, None] * sizes, inner - left.T @ right
-    inner = _zeroed(linalg.symmetric_part(inner), errors) + (
-        0 if is_symmetric else _zeroed(linalg.skew_part(inner), errors)
-    )
 
-    features = over_items(lambda items: in_new_axes(widen(take(kernel.features, items))).astype(dtype), kernel)
-    result = kernel._replace(features=jnp.where(kept[:, None], features, 0), inner=inner.astype(dtype))
+    right, left = factor.on_axes(small)
+    sizes = jnp.sqrt(linalg.equilibrium(small.inner) + (left**2 + right**2).sum(axis=0))
+    errors, rest = tolerance(small) * sizes[:, None] * sizes, small.inner - left.T @ right
+    parts = (linalg.symmetric_part,) if is_symmetric else (linalg.symmetric_part, linalg.skew_part)
+    inner = jnp.asarray(sum(_zeroed(part(rest), errors) for part in parts), dtype)
+    features = over_items(lambda items: axes.features(widen(take(kernel.features, items)), dtype).astype(dtype), kernel)
+    result = kernel._replace(features=jnp.where(kept[:, None] & is_left, features, 0), inner=inner)
     return result, jnp.where(singular >= 0, take(subset, singular), too_many)
 
 
@@ -158,25 +147,45 @@ def _with_few_left(kernel: Kernel, subset: jax.Array) -> tuple[jax.Array, jax.Ar
     return inner, few, jnp.where(added == 0, others, PADDING).max(initial=PADDING)
 
 
-def _echelon(rows: jax.Array, scales: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """Return an axis `[w]` for each row, and a basis `[w, d]` of the rows that is unit upper triangular on those axes.
+class _Axes(NamedTuple):
+    """A basis of the features in which w vectors, the echelon form of some rows, take the place of as many axes.
 
-    A row that those before it span gets the axis −1, and zeros. `scales` are those of X, by which the axes compete.
+    Attributes:
+        vectors: `[w, d]`, with zeros for a row that those before it span.
+        placement: `[w, d]`, the axis that each replaces. On those axes they are unit upper triangular.
     """
 
-    def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        strengths = rows[index] ** 2 * scales
-        axis, has_axis = jnp.argmax(strengths), strengths.max() > 0
-        row = jnp.where(has_axis, rows[index] / jnp.where(has_axis, rows[index, axis], 1), 0)
-        change = rows[:, axis, None] * row
-        return _flushed(rows - change, jnp.abs(change), dtype), (jnp.where(has_axis, axis, PADDING), row)
+    vectors: jax.Array
+    placement: jax.Array
 
-    return lax.scan(eliminate, rows, jnp.arange(len(rows)))[1]
+    @classmethod
+    def of(cls, rows: jax.Array, scales: jax.Array, dtype: Any) -> Self:
+        """Each row takes the axis on which it is largest, at the `scales` of X."""
+
+        def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, Self]:
+            strengths = rows[index] ** 2 * scales
+            axis, has_axis = jnp.argmax(strengths), strengths.max() > 0
+            vector = jnp.where(has_axis, rows[index] / jnp.where(has_axis, rows[index, axis], 1), 0)
+            change, placement = rows[:, axis, None] * vector, widen(has_axis & (jnp.arange(len(vector)) == axis))
+            return _flushed(rows - change, jnp.abs(change), dtype), cls(vector, placement)
+
+        return lax.scan(eliminate, rows, jnp.arange(len(rows)))[1]
+
+    def features(self, rows: jax.Array, dtype: Any) -> jax.Array:
+        triangle = self.placement @ self.vectors.T + jnp.diag(~self.placement.any(axis=1))
+        coordinates = rows @ linalg.solve_lower(triangle, self.placement).T
+        others = _flushed(rows - coordinates @ self.vectors, jnp.abs(coordinates) @ jnp.abs(self.vectors), dtype)
+        return jnp.where(self.placement.any(axis=0), coordinates @ self.placement, others)
+
+    def inner(self, inner: jax.Array) -> jax.Array:
+        for _ in ("rows", "columns"):
+            inner = (inner + self.placement.T @ ((self.vectors - self.placement) @ inner)).T
+        return inner
 
 
 def _flushed(differences: jax.Array, terms: jax.Array, dtype: Any) -> jax.Array:
     """Return differences of features, with zeros for those that the rounding of their `terms` to `dtype` explains."""
-    return _zeroed(differences, 4 * float(np.finfo(dtype).eps) * terms)
+    return _zeroed(differences, 2 * float(np.finfo(dtype).eps) * terms)
 
 
 def _zeroed(values: jax.Array, errors: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.kernel import Ensemble
+from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.subsets import PADDING, compact, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.linalg import entry
@@ -105,6 +105,13 @@ class Factor(NamedTuple):
         """Return r and l, `[sides, w, n]`, of any items that have these `entries` with the pivots."""
         return _solved(self.triangles, jnp.where(self.used[:, None], entries, 0))
 
+    def on_axes(self, kernel: Kernel) -> jax.Array:
+        """Return r and l, `[sides, w, d]`, of items whose features are the unit vectors."""
+        rows, inner = widen(take(kernel.features, self.pivots)), kernel.stored_inner
+        return self.substituted(
+            rows if inner is None else jnp.stack([rows[0] @ widen(inner), rows[1] @ widen(inner).T])
+        )
+
 
 class Schur(NamedTuple):
     """The n members of a `Block`, given Y. `probes`, `size` and `full_rank` are as in `Factor`.
@@ -165,12 +172,19 @@ class Block:
 
     def given(self, factor: Factor) -> Schur:
         """Return the members given Y, in O(nw²). It is differentiable."""
+        if isinstance(self.kernel, Kernel):  # Entries are linear in the features, so the solves need only the d axes.
+            on_axes = factor.on_axes(self.kernel)
+            both = jnp.concatenate([on_axes, _drift(factor.probes, on_axes)], axis=1)
+            both = both @ widen(take(self.kernel.features, self.members)).T
+            vectors, drift = jnp.split(both, [len(factor.used)], axis=1)
+            return self._less(self.start(factor), vectors, drift)._replace(vectors=vectors)
         entries = self._entries(factor.pivots)
         vectors = factor.substituted(entries)
-        return self._less(self.start(factor), vectors, factor.probes, entries, factor.own)._replace(vectors=vectors)
+        schur = self._less(self.start(factor), vectors, _drift(factor.probes, vectors))
+        return self._nearer(schur, entries, factor.own)._replace(vectors=vectors)
 
     def given_by_tiles(self, factor: Factor, tile: int) -> Schur:
-        """Return `given(factor)` at a cost that follows the size of Y, and not the room for it, which is whole tiles."""
+        """Return `given(factor)` at a cost that follows the size of Y and not its room, which is whole tiles."""
 
         def at(array: jax.Array, index: jax.Array, axis: int = 1) -> jax.Array:
             return lax.dynamic_slice_in_dim(array, index * tile, tile, axis, allow_negative_indices=False)
@@ -184,7 +198,8 @@ class Block:
             entries = self._entries(at(factor.pivots, row))
             reduced = jnp.where(at(factor.used, row, 0)[:, None], lax.fori_loop(0, row, less_tile, entries), 0)
             vectors = _solved(at(at(factor.triangles, row), row, 2), reduced)
-            after = self._less(schur, vectors, at(factor.probes, row), entries, at(factor.own, row, 0))
+            after = self._less(schur, vectors, _drift(at(factor.probes, row), vectors))
+            after = self._nearer(after, entries, at(factor.own, row, 0))
             return row + 1, after._replace(
                 vectors=lax.dynamic_update_slice_in_dim(schur.vectors, vectors, row * tile, 1)
             )
@@ -210,7 +225,8 @@ class Block:
         probes = scale * (probes_at(schur.size) * jnp.sqrt(magnitude) - jnp.einsum("st,stp->sp", weights, schur.probes))
         own = jnp.where(counts, entry(self.diagonal.own, row), 0)
         has_faded = self.kernel.is_definite is None and counts & (pivot < tolerance(self.kernel) ** 0.5 * magnitude)
-        return self._less(schur, vectors[:, None], probes[:, None], entries[:, None], own[None])._replace(
+        after = self._less(schur, vectors[:, None], _drift(probes[:, None], vectors[:, None]))
+        return self._nearer(after, entries[:, None], own[None])._replace(
             vectors=_with_row(schur.vectors, schur.size, vectors),
             positions=_with_row(schur.positions, schur.size, position),
             probes=_with_row(schur.probes, schur.size, probes),
@@ -243,14 +259,14 @@ class Block:
         return self._row_and_column(schur, jnp.full(len(schur.vectors), position))[2]
 
     def error_scales(self, schur: Schur) -> jax.Array:
-        """Return e, `[sides, n]`, for which entry (i, j) of the Schur complement is known to within e[−1, i] e[0, j]."""
+        """Return e, `[sides, n]`, for which entry (i, j) of the Schur complement is off by e[−1, i] e[0, j]."""
         sizes = (
             self.diagonal.magnitudes
             if self.kernel.is_symmetric
             else jnp.maximum(self.diagonal.magnitudes, schur.squares)
         )
         drift = sum(schur.drift[:, probe] ** 2 for probe in range(_NUM_PROBES)) / _NUM_PROBES
-        return lax.stop_gradient(jnp.sqrt(tolerance(self.kernel) * (sizes + drift)))
+        return jnp.sqrt(lax.stop_gradient(tolerance(self.kernel) * (sizes + drift)))
 
     def rests(self, schur: Schur) -> jax.Array:
         """Return the residuals without δ, `[n]`, with those that are within rounding error replaced."""
@@ -276,17 +292,18 @@ class Block:
         added = jnp.where(jnp.arange(len(schur.rest)) == position[:, None], self.added, 0)
         return entries, weights, entries + added - jnp.einsum("st,stn->sn", weights, schur.vectors)
 
-    def _less(self, schur: Schur, vectors: jax.Array, probes: jax.Array, entries: jax.Array, own: jax.Array) -> Schur:
-        """Return the state with the effect on the residuals of t eliminations, to which the other arrays are cut."""
-        schur = schur._replace(rest=schur.rest - _down(jnp.add, vectors[0] * vectors[-1]))
-        vectors, entries = lax.stop_gradient((vectors, entries))
-        schur = schur._replace(drift=schur.drift + probes[::-1].mT @ vectors)
-        if not self.kernel.is_symmetric:
-            return schur._replace(squares=schur.squares + _down(jnp.add, vectors.swapaxes(0, 1) ** 2))
+    def _less(self, schur: Schur, vectors: jax.Array, drift: jax.Array) -> Schur:
+        """Return the state with the effect on the residuals of some eliminations, to which `vectors` is cut."""
+        schur = schur._replace(rest=schur.rest - _down(jnp.add, vectors[0] * vectors[-1]), drift=schur.drift + drift)
+        if self.kernel.is_symmetric:
+            return schur
+        return schur._replace(squares=schur.squares + _down(jnp.add, vectors.swapaxes(0, 1) ** 2))
+
+    def _nearer(self, schur: Schur, entries: jax.Array, own: jax.Array) -> Schur:
         if self.kernel.is_definite is False:
             return schur
         explained = _down(jnp.maximum, entries[0] ** 2 * jnp.where(own > 0, 1 / own, 0)[:, None])
-        return schur._replace(nearest=jnp.minimum(schur.nearest, lax.stop_gradient(self.diagonal.own) - explained))
+        return schur._replace(nearest=jnp.minimum(schur.nearest, lax.stop_gradient(self.diagonal.own - explained)))
 
 
 def factorized(kernel: Ensemble, subset: jax.Array) -> tuple[Factor, jax.Array]:
@@ -314,6 +331,10 @@ def factorized(kernel: Ensemble, subset: jax.Array) -> tuple[Factor, jax.Array]:
     minor = kernel.between(rows, columns) + jnp.where(rows[:, None] == columns, kernel.added(rows)[:, None], 0)
     minor = jnp.where(factor.used[:, None] & factor.used, minor, 0)
     return factor._replace(triangles=_factors_of(minor, factor.triangles)), singular
+
+
+def _drift(probes: jax.Array, vectors: jax.Array) -> jax.Array:
+    return probes[::-1].mT @ lax.stop_gradient(vectors)
 
 
 def _weights(schur: Schur, position: jax.Array) -> jax.Array:

@@ -81,7 +81,10 @@ class Components(NamedTuple):
         may_underflow = (sums < jnp.finfo(relative.dtype).tiny ** 0.75) & (log_largest > -jnp.inf)
 
         def in_logs(_: jax.Array) -> jax.Array:
-            return linalg.log_sum_exp(joint + widen(take(self.log_quality.T, items)))
+            def add(total: jax.Array, component: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+                return linalg.log_sum_exp(jnp.stack([total, component[0] + widen(take(component[1], items))]), 0), None
+
+            return lax.scan(add, jnp.full_like(sums, -jnp.inf), (joint, self.log_quality))[0]
 
         return only_if(may_underflow.any(), in_logs, linalg.safe_log(sums) + log_largest + top)
 

@@ -56,7 +56,7 @@ class _Traced:
 
 @pytree
 class Function(OfPoints):
-    """S_ij = function(x_i, x_j), for points that are flattened to `[M, d]`. `arrays` are all that the function reads."""
+    """S_ij = function(x_i, x_j), for points flattened to `[M, d]`. `arrays` are all that the function reads."""
 
     points: Any
     arrays: tuple[jax.Array, ...]
@@ -68,10 +68,10 @@ class Function(OfPoints):
         leaves, structure = jax.tree.flatten(function)
         if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
             leaves, structure = jax.tree.flatten(Partial(function))
-        leaves = list(map(_as_array, leaves))
+        leaves, rebuild = list(map(_as_array, leaves)), functools.partial(jax.tree.unflatten, structure)
 
         def call(leaves: list[jax.Array], x: jax.Array, y: jax.Array) -> Any:
-            return structure.unflatten(leaves)(x.reshape(point_shape), y.reshape(point_shape))
+            return rebuild(leaves)(x.reshape(point_shape), y.reshape(point_shape))
 
         def trace(x64: bool) -> tuple[Any, Any]:
             with jax.enable_x64(x64), full_precision():

@@ -193,8 +193,8 @@ def _for_a_function(points: Any, as_bits: bool) -> Any:
         if np.iinfo(dtype).min <= lowest and highest <= np.iinfo(dtype).max:
             return as_dtype(points, dtype) if isinstance(points, jax.Array) else constant(points.astype(dtype))
     raise ValueError(
-        f"points run from {lowest:,} to {highest:,}, and would wrap around in {dtype}. Subtract an offset, pass floats, "
-        "or switch on jax_enable_x64."
+        f"points run from {lowest:,} to {highest:,}, and would wrap around in {dtype}. Subtract an offset, pass "
+        "floats, or switch on jax_enable_x64."
     )
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.data.subsets import Subsets
+from jndpp.inference.recommend import require_visible_columns
+from jndpp.kernels.kernel import Ensemble
 from jndpp.kernels.masks import as_selection, numbers_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.numerics.checks import as_count, positions
@@ -37,8 +39,8 @@ def greedy_map(
     """A likely set, grown by the allowed item that raises P(Y) most. The likeliest set itself is NP-hard to find.
 
     A step costs at most one row of the kernel and O(Mk). A symmetric kernel is searched lazily, in O(M + k²) memory,
-    and the more quickly the more its qualities differ. Where no single item has a gain, as in a skew-only kernel, a step
-    adds a good pair. Where a smooth similarity runs out of digits, it adds the item farthest from those before it.
+    and the more quickly the more its qualities differ. Where no single item has a gain, as in a skew-only kernel, a
+    step adds a good pair. Where a smooth similarity runs out of digits, it adds the item farthest from those before it.
 
     Args:
         kernel: a kernel or a mixture.
@@ -90,7 +92,7 @@ def greedy_map(
     threshold = 0.0 if k is None and budget is None else -math.inf
     found = select(kernel, request, most, window, threshold, may_end_soon=k is None)
     if not is_traced(found) and width:
-        _warn_if_short(found, None if k is None else sizes, is_limited=budget is not None)
+        _explain_if_short(found, shared, None if k is None else sizes, is_limited=budget is not None)
     items = resized(found.items, {-1: width}, -1)
     return (items, resized(found.gains, {-1: width}, -math.inf)) if return_gains else items
 
@@ -111,7 +113,7 @@ def _sizes_and_width(k: Any, max_size: int | None, most_possible: int) -> tuple[
     return sizes, largest if max_size is None else max_size
 
 
-def _warn_if_short(found: Selection, sizes: np.ndarray | None, is_limited: bool) -> None:
+def _explain_if_short(found: Selection, kernel: Ensemble, sizes: np.ndarray | None, is_limited: bool) -> None:
     counts, is_closed = summary(lambda _, *both: both, found.size, found.is_closed)
     wanted = np.broadcast_to(1 if sizes is None else sizes, counts.shape)
     if not (is_short := counts < wanted).any():
@@ -122,12 +124,14 @@ def _warn_if_short(found: Selection, sizes: np.ndarray | None, is_limited: bool)
         if is_closed or is_limited:
             cause = "none is allowed by the bans, exclude, the quotas and the budget."
         return warn(f"greedy_map found no item{where}: {cause}")
-    cause = (
-        "no other item is allowed. Ask for a smaller k, or loosen any bans, exclude, quotas and budget."
-        if is_closed
-        else "every larger set has probability zero, because the kernel's rank ran out. To go past the rank, build the "
-        "kernel with diagonal=0.01 or so."
+    count, cause = (
+        counts[is_short][0],
+        "no other item is allowed. Ask for fewer, or loosen any bans, exclude and limits.",
     )
-    warn(
-        f"greedy_map found {counts[is_short][0]} of k={wanted[is_short][0]} items{where} and padded the rest with -1: {cause}"
-    )
+    if not is_closed:
+        require_visible_columns(kernel, count)
+        cause = (
+            "every larger set has probability zero, because the kernel's rank ran out. To go past the rank, build the "
+            "kernel with diagonal=0.01 or so."
+        )
+    warn(f"greedy_map found {count} of k={wanted[is_short][0]} items{where} and padded the rest with -1: {cause}")

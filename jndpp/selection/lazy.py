@@ -25,6 +25,11 @@ def pool_size(num_items: int) -> int:
     return round_up(max(64, min(num_items // 16, 1024), num_items // 512), 1)
 
 
+def _tile(capacity: int) -> int:
+    """Large tiles multiply faster, and small ones waste less while Y is small."""
+    return min(capacity, 16 if capacity <= 256 else 128)
+
+
 class _Round(NamedTuple):
     state: State
     factor: Factor
@@ -34,7 +39,7 @@ class _Round(NamedTuple):
 def run_lazily(search: Search, rules: Rules, capacity: int) -> State:
     """Return the end of a `search` of all items. Each round takes an item or lowers a bound, or else is the last."""
     kernel, diagonal = search.block.kernel, search.block.diagonal
-    tile = min(capacity, 16 if capacity <= 256 else 128)
+    tile = _tile(capacity)
     empty = Factor.empty(kernel, -(-capacity // tile) * tile)
     log_quality, first_bounds = search.block.log_quality, jnp.log(search.block.residuals(search.block.start(empty)))
 

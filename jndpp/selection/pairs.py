@@ -69,7 +69,7 @@ def _pair_step(search: Search, state: State) -> State:
 
 
 def _row_lengths(search: Search, state: State, among: jax.Array) -> jax.Array:
-    """Estimate the squared length of each row of A `among` some columns, or return 0 where it is only rounding error."""
+    """Estimate the squared length of each row of A `among` some columns, with 0 for mere rounding error."""
     kernel: Any = search.block.kernel
     features, (right, left), scales = (
         widen(kernel.features),

@@ -21,7 +21,7 @@ _INT32_MAX, _INT64_MAX = 2**31 - 1, 2**63 - 1
 class Request(NamedTuple):
     """What a search must keep to. All but `k` may be None.
 
-    Costs and budgets have a last axis of one part, or of two 32-bit parts, which is how 64 bits survive a caller's `jit`.
+    Costs and budgets have a last axis of one part, or of two 32-bit parts, in which 64 bits survive a caller's `jit`.
 
     Attributes:
         k: `[...]`, the most items to take, the given ones included.
@@ -140,7 +140,7 @@ def _in_one_unit(costs: Any, budget: Any) -> tuple[Any, Any]:
     return durations[0].astype(unit).astype(np.int64), durations[1].astype(unit).astype(np.int64)
 
 
-def _as_durations(value: Any) -> np.ndarray | None:
+def _as_durations(value: Any) -> Any:
     if isinstance(value, jax.Array) or hasattr(value, "detach") or is_traced(value):
         return None
     try:
@@ -160,15 +160,21 @@ def _in_parts(name: str, amounts: Any) -> Any:
     if isinstance(amounts, jax.Array) or amounts.dtype.itemsize < 8:
         return light_work(lambda _, each: each[..., None], amounts)
     if _is_float(amounts):
-        if ((amounts > np.finfo(np.float32).max) & (amounts < np.inf)).any():
-            raise ValueError(f"{name} is beyond the range of float32; use a larger unit, or np.inf")
-        high = amounts.astype(np.float32)
-        return np.stack([high, np.nan_to_num(amounts, posinf=0) - np.nan_to_num(high, posinf=0)], -1).astype(np.float32)
+        if name == "costs" and ((amounts > 1e28) & (amounts < np.inf)).any():  # No sum of them passes float32's range.
+            raise ValueError(f"costs must be below 1e28 or infinite, got {amounts[amounts < np.inf].max():g}")
+        return np.stack(in_two_floats(amounts), axis=-1)
     if (largest := int(amounts.max(initial=0))) > _INT64_MAX:
         raise ValueError(f"{name} must be below 2⁶³, got {largest:,}; use a larger unit")
     if largest <= _INT32_MAX:
         return amounts.astype(np.int32)[..., None]
     return np.stack(np.divmod(amounts.astype(np.int64), 2**32), axis=-1).astype(np.uint32)
+
+
+def in_two_floats(values: np.ndarray) -> tuple[Any, Any]:
+    """Return float64 `values`, which may be infinite, as the two halves of a `Split`."""
+    with np.errstate(over="ignore"):
+        high = values.astype(np.float32)
+    return high, np.subtract(values, high, out=np.zeros(values.shape), where=np.isfinite(high)).astype(np.float32)
 
 
 def _joined(parts: jax.Array) -> jax.Array:
@@ -205,10 +211,8 @@ def _group_numbers(groups: Any) -> Any:
     """Return integers that are equal where the labels are, with `NO_GROUP` for −1 and for a missing label."""
     if is_traced(groups) and _is_float(groups := jnp.asarray(groups)):
         raise TypeError(f"groups must hold integers where it is traced, got dtype {groups.dtype}")
-    if isinstance(groups, jax.Array) and jnp.issubdtype(groups.dtype, jnp.signedinteger):
+    if is_traced(groups) or (isinstance(groups, jax.Array) and jnp.issubdtype(groups.dtype, jnp.signedinteger)):
         return groups
-    if is_traced(groups):
-        return groups.astype(np.uint32) if groups.dtype.itemsize < 4 else groups
     try:
         labels = np.asarray(groups := from_tensor(groups))
     except ValueError:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from jndpp.data.subsets import Subsets
@@ -20,20 +20,19 @@ from jndpp.kernels.similarity import SimilarityKernel, source_of_points
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_count, as_numeric, require_choice
-from jndpp.numerics.door import door
 from jndpp.numerics.memory import require_host_memory
-from jndpp.numerics.placement import is_traced
+from jndpp.numerics.placement import aligned, constant, is_traced
 from jndpp.numerics.status import Status
-from jndpp.numerics.wide import Split, split, widen
-from jndpp.selection.request import Request, as_costs, as_counts, as_groups, broadcasts_to, by_grouping
+from jndpp.numerics.wide import Split, widen
+from jndpp.selection.request import Request, as_costs, as_counts, as_groups, broadcasts_to, by_grouping, in_two_floats
 from jndpp.selection.rules import NO_GROUP
 from jndpp.selection.select import round_catalogue, select
 
 Similarity = str | Callable[[jax.Array, jax.Array], ArrayLike]
 
 _DIAGONAL = 1e-4
-# Residuals lie between δ and 1 + δ, so no wider gap between two log-qualities changes a step. A narrower one than the
-# second is rounding error, and only breaks a tie.
+# Residuals lie between δ and 1 + δ, so no wider gap between two log-qualities changes a step. The least gap is just
+# above their rounding error, so that a tie goes to the better score, and then to the lower number.
 _DECISIVE_GAP, _LEAST_GAP = 16, 1e-13
 
 
@@ -86,7 +85,9 @@ def rerank(
     values = embeddings, scores, k, diversity, seen, given, exclude, groups, max_per_group, costs, budget
     if is_traced([each for each in values if isinstance(each, jax.Array)]):
         raise TypeError("rerank runs on the host, and cannot take traced values; inside jit or vmap, use greedy_map")
-    if not callable(similarity):
+    if callable(similarity):
+        similarity = _with_unit_diagonal(similarity)
+    else:
         require_choice("similarity, unless it is a function,", similarity, ("cosine", "rbf"))
     if not 0 <= (weight := float(as_numeric("diversity", diversity, 0))) <= 1:
         raise ValueError(f"diversity must lie between 0 and 1, got {weight:g}")
@@ -136,7 +137,7 @@ def _with_own_axes(groups: Any, quotas: Any, shape: tuple[int, ...], num_items: 
     return {"groups": (groups, own), "max_per_group": (quotas, 0 if is_one_each else min(own, quotas.ndim))}
 
 
-def _request_at(index: tuple[int, ...], shape: tuple[int, ...], array: Any, own: int) -> np.ndarray | None:
+def _request_at(index: Any, shape: tuple[int, ...], array: Any, own: int) -> Any:
     if array is None:
         return None
     return (
@@ -160,46 +161,52 @@ def _reranked(
         raise ValueError(Status.TOO_MANY_GIVEN.value.format(count=len(given), where="", k=request.k))
     if not num_items:
         return np.zeros(0, int)
-    total, size = round_catalogue(num_items + num_seen), num_seen + min(int(request.k), num_items)
+    size = num_seen + min(int(request.k), num_items)
 
-    def filled(array: np.ndarray | None, fill: int) -> np.ndarray | None:
-        return (
-            None if array is None else np.concatenate([array, np.full((num_seen, *array.shape[1:]), fill, array.dtype)])
-        )
+    def with_seen(array: np.ndarray | None, fill: int) -> np.ndarray | None:
+        if array is None or not num_seen:
+            return array
+        return np.concatenate([array, np.full((num_seen, *array.shape[1:]), fill, array.dtype)])
 
     given = np.concatenate([num_items + np.arange(num_seen), given]).astype(np.int32)
-    request = request._replace(k=np.array(size, np.int32), given=given if len(given) else None)
-    request = request._replace(costs=filled(request.costs, 0), quotas=filled(request.quotas, 1))
     request = request._replace(
-        groups=filled(None if request.groups is None else request.groups.astype(np.int32), NO_GROUP)
+        k=np.array(size, np.int32),
+        given=given if len(given) else None,
+        costs=with_seen(request.costs, 0),
+        groups=with_seen(request.groups, NO_GROUP),
+        quotas=with_seen(request.quotas, 0),
     )
-
-    padding = np.broadcast_to(embeddings[0], (total - num_items - num_seen, embeddings.shape[1]))
-    points = np.concatenate([embeddings, *([] if seen is None or not num_seen else [seen]), padding])
+    points = _padded_points(embeddings, seen if num_seen else embeddings[:0])
+    logs = np.concatenate([log_quality, np.zeros(num_seen), np.full(len(points) - num_items - num_seen, -np.inf)])
     source = source_of_points(points, similarity, count=num_items)
-    logs = np.concatenate([log_quality, np.zeros(num_seen), np.full(len(padding), -np.inf)])
-    high = logs.astype(np.float32)
-    logs = Split(high, (np.nan_to_num(logs, neginf=0) - np.nan_to_num(high, neginf=0)).astype(np.float32))
-    kernel = SimilarityKernel._unchecked(source, np.full(total, _DIAGONAL, np.float32), logs)
-    found = select(
-        _in_shares(kernel) if callable(similarity) else kernel, request, size, window, -math.inf, may_end_soon
+    kernel = SimilarityKernel._unchecked(
+        source, np.full(len(points), _DIAGONAL, np.float32), Split(*in_two_floats(logs))
     )
-    items = np.asarray(found.items, int)[num_seen:]
+    items = np.asarray(select(kernel, request, size, window, -math.inf, may_end_soon).items, int)[num_seen:]
     return items[items >= 0]
 
 
-@door
-def _in_shares(kernel: SimilarityKernel) -> SimilarityKernel:
-    """Return the kernel that has the gains which `kernel` would have if its similarity were scaled to a unit diagonal."""
-    own = linalg.positive_or_one(kernel.own(None))
-    logs = kernel.log_qualities() - jnp.log(own)
-    return kernel._replace(
-        diagonal=split(widen(kernel.diagonal) * own, np.float32), log_quality=split(logs, np.float32)
-    )
+def _padded_points(embeddings: np.ndarray, seen: Any) -> Any:
+    """Return the candidates, the `seen` points, and copies that make a round number, so that no step compiles for M."""
+    with np.errstate(all="ignore"):
+        is_held = (seen.astype(embeddings.dtype) == seen).all()
+    dtype = embeddings.dtype if is_held else np.result_type(embeddings, seen)
+    count = len(embeddings) + len(seen)
+    points = aligned((round_catalogue(count), embeddings.shape[1]), dtype)
+    points[: len(embeddings)], points[len(embeddings) : count], points[count:] = embeddings, seen, embeddings[0]
+    return constant(points) if dtype == np.float32 else points
+
+
+def _with_unit_diagonal(similarity: Callable[[jax.Array, jax.Array], Any]) -> Similarity:
+    def scaled(x: jax.Array, y: jax.Array) -> jax.Array:
+        first, second = (lax.rsqrt(linalg.positive_or_one(widen(similarity(each, each)))) for each in (x, y))
+        return similarity(x, y) * first * second
+
+    return scaled
 
 
 def _log_qualities(scores: np.ndarray, diversity: float) -> np.ndarray:
-    """Return z (1 − w) / w less its largest value, summed from the gaps between neighbours so that those can be limited."""
+    """Return z (1 − w) / w less its largest value, summed from the gaps between neighbours, which are limited."""
     ascending = np.argsort(scores[::-1], kind="stable")  # Negating would not do for all integers.
     order = (len(scores) - 1 - ascending[::-1])[: np.count_nonzero(scores > -np.inf)]
     logs, gaps = np.full(len(scores), -np.inf), np.full(len(order), float(_DECISIVE_GAP))
@@ -207,9 +214,7 @@ def _log_qualities(scores: np.ndarray, diversity: float) -> np.ndarray:
         descending = _as_floats(scores[order])
         with np.errstate(over="ignore", invalid="ignore"):
             gaps = -np.diff(descending, prepend=descending[0]) / _spread(descending, scores.dtype)
-            gaps = np.where(
-                gaps > 0, np.fmin(np.fmax(gaps * (1 - diversity) / diversity, _LEAST_GAP), _DECISIVE_GAP), 0
-            )
+            gaps = np.fmin(np.fmax(gaps * (1 - diversity) / diversity, _LEAST_GAP), _DECISIVE_GAP)
     logs[order] = -np.cumsum(gaps)
     return logs
 

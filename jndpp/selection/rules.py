@@ -21,7 +21,7 @@ class Quotas(NamedTuple):
 
     def allows(self, items: jax.Array | None) -> jax.Array:
         groups, room = take(self, items)
-        return ((room > 0) | (groups == NO_GROUP)).all(axis=1)
+        return ((room > 0) | (groups.astype(jnp.result_type(int)) == NO_GROUP)).all(axis=1)
 
     def after(self, item: jax.Array, counts: jax.Array) -> Self:
         return self._replace(room=self.room - (counts & (self.groups == entry(self.groups, item))))

@@ -115,7 +115,7 @@ def _in_round_shapes(request: Request, shape: tuple[int, ...], num_items: int) -
 def _is_lazy(model: Any, window: int | None) -> bool:
     """A window, a mixture or a skew part can make a gain rise, so that an old one is no bound."""
     is_falling = window is None and not isinstance(model, Mixture) and model.is_symmetric
-    return is_falling and model.num_items > 2 * pool_size(model.num_items)
+    return is_falling and model.num_items > 4 * pool_size(model.num_items)
 
 
 def _elements(model: Any, capacity: int, window: int | None) -> int:

@@ -99,6 +99,13 @@ def test_unscaled_columns_are_no_lack_of_rank(scale):
     assert_allclose(scores, squared_distances_from_span(rows, expected[:1]).sum(axis=0), atol=0.02)
 
 
+def test_columns_beyond_the_digits_of_float64_are_refused():
+    kernel = jndpp.from_features(table(1e10))
+    for call in (lambda: jndpp.greedy_map(kernel, 4), lambda: jndpp.recommend(kernel, [0], 2)):
+        with pytest.raises(ValueError, match=r"columns differ in scale by a factor of 1e\+10"):
+            call()
+
+
 def test_an_inner_matrix_that_undoes_the_scales_changes_nothing():
     scales, rows = np.array([2.0**30, 1, 2.0**-20, 1]), table(1)
     kernel = jndpp.from_features(rows * scales, (np.eye(4) + 0.25) / np.outer(scales, scales))

@@ -135,6 +135,11 @@ def test_inside_jit_it_points_to_greedy_map():
         jax.jit(jndpp.rerank)(EMBEDDINGS)
 
 
+def test_a_function_counts_in_shares_whatever_its_scale():
+    lengths = np.geomspace(1e-25, 1e20, M)[:, None]
+    assert jndpp.rerank(EMBEDDINGS * lengths, similarity=jnp.dot).tolist() == by_formula(10, 1, given=[0])
+
+
 def test_the_formula_holds_past_the_rank_among_near_copies():
     rng = np.random.default_rng(4)
     embeddings, scores = rng.normal(size=(6, 16))[rng.integers(6, size=M)] + 0.02 * EMBEDDINGS, rng.normal(size=M)
