@@ -3,8 +3,6 @@
 python -m benchmarks.accuracy
 """
 
-import warnings
-
 import jax
 import numpy as np
 import scipy.linalg
@@ -27,13 +25,10 @@ def errors(condition: float) -> list[str]:
             np.asarray(jndpp.sample(KEY, exact, 200, size=size, max_size=WIDTH).items) for size in (SMALL, WIDTH)
         ]
         expected = [np.asarray(jndpp.log_prob(exact, items)) for items in subsets]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        values = [np.asarray(jndpp.log_prob(jndpp.from_features(features, INNER), items)) for items in subsets]
-    worst = [f"{np.abs(value - truth).max():.0e}" for value, truth in zip(values, expected, strict=True)]
-    return [*worst, "yes" if caught else "no"]
+    values = [np.asarray(jndpp.log_prob(jndpp.from_features(features, INNER), items)) for items in subsets]
+    return [f"{np.abs(value - truth).max():.0e}" for value, truth in zip(values, expected, strict=True)]
 
 
 if __name__ == "__main__":
     rows = [[f"1e{power}", f"1e{2 * power}", *errors(10.0**power)] for power in range(8)]
-    print_table(["condition of Z", "of L", f"error, {SMALL} items", f"error, {WIDTH} items (the rank)", "warns"], rows)
+    print_table(["condition of Z", "of L", f"error, {SMALL} items", f"error, {WIDTH} items (the rank)"], rows)

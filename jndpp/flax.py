@@ -11,9 +11,9 @@ from flax import serialization
 
 from jndpp import migrations
 from jndpp.data.catalog import Dropped, saved_catalog
+from jndpp.kernels.functions import Function
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import Mixture
-from jndpp.kernels.functions import Function
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.sources import Conditioned, Cosine, Matrix, Rbf
 from jndpp.learning.models import MODELS

@@ -87,7 +87,11 @@ def named_function_state(state: Fields) -> Fields:
 
 
 # From the fields that any release stored for a class, by its name, to today's. Today's must pass unchanged.
-FIELDS: dict[str, Callable[[Fields], Fields]] = {"Params": _without_empty_arrays, "SimilarityKernel": _flat_similarity, "Kernel": _without_notes}
+FIELDS: dict[str, Callable[[Fields], Fields]] = {
+    "Params": _without_empty_arrays,
+    "SimilarityKernel": _flat_similarity,
+    "Kernel": _without_notes,
+}
 
 
 def new_metrics(cls: Any, *values: Any, **_: Any) -> Any:

@@ -12,11 +12,11 @@ from numpyro.distributions.batch_util import promote_batch_shape
 
 from jndpp.data.subsets import as_subsets
 from jndpp.inference.probability import log_prob
-from jndpp.sampling.sample import sample
 from jndpp.kernels.mixture import AnyKernel, Mixture
 from jndpp.kernels.subsets import PADDING, is_subset, size_of
 from jndpp.numerics.checks import as_count, as_key
 from jndpp.numerics.placement import is_traced
+from jndpp.sampling.sample import sample
 
 __all__ = ["NDPP"]
 

@@ -133,8 +133,8 @@ def _require_sound_kernel(similarity: str | None, arrays: Mapping[str, np.ndarra
     inners = [arrays["inner"]] if "inner" in arrays else []
     remainders = [arrays[_REMAINDER]] if _REMAINDER in arrays else []
     matching = (
-        all(each.shape == features.shape for each in remainders) and
-        all(scale.shape in ((), features.shape[1:]) and (scale > 0).all() for scale in scales)
+        all(each.shape == features.shape for each in remainders)
+        and all(scale.shape in ((), features.shape[1:]) and (scale > 0).all() for scale in scales)
         and all(inner.shape == features.shape[1:] * 2 for inner in inners)
         and (similarity != "matrix" or features.shape == features.shape[::-1])
     )

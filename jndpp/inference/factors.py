@@ -177,7 +177,9 @@ def features_of_declared(kernel: Ensemble) -> bool:
     return not isinstance(kernel, SimilarityKernel) or isinstance(kernel.source, Cosine)
 
 
-def with_factors(kernel: Ensemble, question: Callable[[Factors], Answer], frugal: bool = False, symmetric: bool = False) -> Answer:
+def with_factors(
+    kernel: Ensemble, question: Callable[[Factors], Answer], frugal: bool = False, symmetric: bool = False
+) -> Answer:
     """Return `question(factors)`, for the first of `ranks_to_try` that holds the kernel."""
 
     def ask(ranks: list[int | None]) -> Answer:

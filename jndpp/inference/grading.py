@@ -106,7 +106,9 @@ def _axes(factors: Factors, log_weights: jax.Array) -> tuple[jax.Array, ...]:
         rotation @= jnp.where(is_last | is_done | is_done[:, None], jnp.eye(width), vectors)
         shares = values / take(values, done)
         is_new = ~is_done & (is_last | (shares > wide_eps() ** (1 / 3)))
-        log_scales = jnp.where(is_new, jnp.where(is_last, floor, jnp.maximum(top + jnp.log(-values), floor)) / 2, log_scales)
+        log_scales = jnp.where(
+            is_new, jnp.where(is_last, floor, jnp.maximum(top + jnp.log(-values), floor)) / 2, log_scales
+        )
         # An eigenvector is off by eps times the ratio of the largest eigenvalue to its own.
         tolerance = jnp.maximum(tolerance, 64 * wide_eps() / jnp.where(is_new & ~is_last, shares, 1).min())
         in_doubt |= is_noisy.any() & (top > _LIGHT)
@@ -150,7 +152,9 @@ def _eliminated(inner: jax.Array, log_scales: jax.Array, noise: jax.Array, symme
             sizes = 2 * log_scales + jnp.log(linalg.diagonal_of(reduced) * rows_left)
             row = column = jnp.argmax(jnp.where(rows_left, sizes, -jnp.inf))
         else:
-            row, column = divmod(jnp.argmax(jnp.where(is_left, log_weights + jnp.log(jnp.abs(reduced)), -jnp.inf)), width)
+            row, column = divmod(
+                jnp.argmax(jnp.where(is_left, log_weights + jnp.log(jnp.abs(reduced)), -jnp.inf)), width
+            )
         pivot, error, log_weight = (reduced * is_left)[row, column], errors[row, column], log_weights[row, column]
         log_pivot = log_weight + jnp.log(jnp.abs(pivot))
         in_doubt |= (pivot != 0) & (jnp.abs(pivot) < _NEAR_NOISE * error) & (log_weight > jnp.log(_MAX_ERROR / error))

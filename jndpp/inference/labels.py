@@ -11,7 +11,7 @@ from jndpp.numerics.placement import is_traced
 
 
 def numbers_for(fit: Labelled, name: str, labels: Any, drop_unknown: bool = False) -> Any:
-    """Return baskets of labels as subsets. None and masks pass as they are, and so does all if the fit has no labels."""
+    """Return baskets of labels as subsets. None and masks pass through, and so does all if the fit has no labels."""
     if labels is None or fit.catalog is None or holds_booleans(from_tensor(labels)):
         return labels
     if is_traced(labels):

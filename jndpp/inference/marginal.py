@@ -185,7 +185,9 @@ def constant_marginal(factors: Factors) -> Marginal:
         is_lost |= linalg.log_sum_exp(log_weights + jnp.log(factors.unexplained)) > np.log(_MAX_LOST)
     # Every array is read, since a gradient repeats all this, and XLA merges two copies only if it prunes them alike.
     probe = log_normalizer + sum(each.ravel()[0] for each in jax.tree.leaves((graded, arrays)))
-    found = first_of(factors.fault, fault(~(is_valid & jnp.isfinite(probe)), Status.INVALID), fault(is_lost, Status.LOST_DIGITS))
+    found = first_of(
+        factors.fault, fault(~(is_valid & jnp.isfinite(probe)), Status.INVALID), fault(is_lost, Status.LOST_DIGITS)
+    )
     error = wide_eps() * (sensitivity + 4)
     return Marginal(factors, log_odds, log_weights, graded, is_graded, *arrays, log_normalizer, error, found)
 
@@ -198,7 +200,9 @@ def differentiable(own: Marginal, factors: Factors) -> Marginal:
     whole, gram = _gram(factors, rows)
     gram, core = linalg.with_tangent(own.gram, gram), None
     if factors.inner is not None:
-        core = linalg.with_tangent(own.core, only_if(own.is_graded, lambda _: _pencil(factors, own.graded)[1], factors.inner))
+        core = linalg.with_tangent(
+            own.core, only_if(own.is_graded, lambda _: _pencil(factors, own.graded)[1], factors.inner)
+        )
     change = gram if core is None else _times(core, gram, factors)
     log_det, inverse = linalg.solved(change, jnp.zeros(()), own.inverse)
     log_normalizer = linalg.with_tangent(own.log_normalizer, log_det + (0 if log_odds is None else log_odds.sum()))
@@ -225,7 +229,9 @@ def coins_and_weights(diagonal: jax.Array | None, log_quality: jax.Array) -> tup
         return None, log_quality
     log_diagonal = jnp.log(linalg.positive_or_one(diagonal))
     is_likely = (diagonal > 0) & (log_quality + log_diagonal > 0)
-    odds = jnp.where(is_likely, 0, diagonal) * jnp.exp(jnp.minimum(jnp.where(is_likely, 0, log_quality), _largest_log()))
+    odds = jnp.where(is_likely, 0, diagonal) * jnp.exp(
+        jnp.minimum(jnp.where(is_likely, 0, log_quality), _largest_log())
+    )
     logs = jnp.where(is_likely, log_quality + log_diagonal, 0)
     rest = jnp.log1p(jnp.where(is_likely, jnp.exp(-logs), odds))
     return logs + rest, jnp.where(is_likely, -log_diagonal, log_quality) - rest
@@ -271,7 +277,9 @@ def _capped_exp(logs: jax.Array) -> jax.Array:
     return jnp.exp(jnp.minimum(logs, _largest_log()))
 
 
-def _rows(factors: Factors, log_weights: jax.Array, graded: Grading | None, items: jax.Array | None, inner: Any = None) -> jax.Array:
+def _rows(
+    factors: Factors, log_weights: jax.Array, graded: Grading | None, items: jax.Array | None, inner: Any = None
+) -> jax.Array:
     """Return rows of F, or where F is diagonal their one entry. Graded rows need W for their derivatives."""
     logs = (log_weights if items is None else jnp.where(items >= 0, take(log_weights, items), -jnp.inf)) / 2
     if graded is None:

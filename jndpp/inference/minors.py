@@ -66,11 +66,15 @@ def _from_entries(kernel: Any, items: jax.Array, added: jax.Array, noise: Any) -
     constant = lax.stop_gradient(minor)
     roots = jnp.sqrt(jnp.where(items >= 0, lax.stop_gradient(kernel.source.magnitudes(items) + added), 1))
     whitener = linalg.inverse_cholesky(linalg.symmetric_part(constant))
-    is_regular = (((whitener * roots) ** 2).sum(axis=1) * (exact_noise(kernel) if noise is None else noise) < 1 / 4).all()
+    is_regular = (
+        ((whitener * roots) ** 2).sum(axis=1) * (exact_noise(kernel) if noise is None else noise) < 1 / 4
+    ).all()
     whitener = jnp.where(is_regular, whitener, linalg.identity_like(whitener))
     is_finite = jnp.isfinite(constant)
     found = first_of(
         fault(~is_finite.all(), Status.NOT_FINITE, items[jnp.argmin(is_finite.sum(axis=1))]),
-        fault(~(jnp.abs(constant - constant.T) <= 2 * MAX_ASYMMETRY * jnp.outer(roots, roots)).all(), Status.INDEFINITE),
+        fault(
+            ~(jnp.abs(constant - constant.T) <= 2 * MAX_ASYMMETRY * jnp.outer(roots, roots)).all(), Status.INDEFINITE
+        ),
     )
     return whitener, whitener @ linalg.symmetric_part(minor) @ whitener.T, is_regular, found

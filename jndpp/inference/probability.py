@@ -200,7 +200,9 @@ def _inclusion_probs_at(model: AnyKernel, size: jax.Array, *, most: int) -> tupl
             _, log_empty, totals, is_lost, found = _size_weights(model, factors, wanted, 1, tilt)
             total = jnp.where(size == 0, log_empty, jnp.where(wanted, totals, -jnp.inf).max())
             is_lost = (is_lost & wanted).any()
-            return total, first_of(found, fault(total == -jnp.inf, Status.NO_SUCH_SIZE), fault(is_lost, Status.LOST_DIGITS))
+            return total, first_of(
+                found, fault(total == -jnp.inf, Status.NO_SUCH_SIZE), fault(is_lost, Status.LOST_DIGITS)
+            )
 
         probs, found = jax.grad(log_total, has_aux=True)(jnp.zeros(factors.num_items))
         return found.nan_in(_clipped(probs)), found
@@ -279,7 +281,9 @@ def marginal_minor(
     sizes = jnp.maximum(jnp.maximum(jnp.abs(inner), jnp.abs(inner).T).max(axis=1), floor)
     roots = lax.stop_gradient(jnp.sqrt(jnp.where(items >= 0, linalg.positive_or_one(rows**2 @ sizes + coins), 1)))
     rows /= roots[:, None]
-    log_det, inverse = linalg.log_det_and_inverse(with_unit_padding(rows @ inner @ rows.T + jnp.diag(coins / roots**2), items))
+    log_det, inverse = linalg.log_det_and_inverse(
+        with_unit_padding(rows @ inner @ rows.T + jnp.diag(coins / roots**2), items)
+    )
     sensitivity = jnp.where(log_det > -jnp.inf, lax.stop_gradient(jnp.abs(inverse)).sum(), jnp.inf)
     return log_det + 2 * jnp.log(roots).sum(), sensitivity
 
@@ -294,7 +298,10 @@ def _log_contained(own: Marginal, items: jax.Array) -> jax.Array:
 
     def from_ratio(subset: jax.Array) -> jax.Array:
         raised = factors.given(subset)
-        holding, logs = marginal(raised), entries_of(factors.log_quality, subset) - entries_of(raised.log_quality, subset)
+        holding, logs = (
+            marginal(raised),
+            entries_of(factors.log_quality, subset) - entries_of(raised.log_quality, subset),
+        )
         value = holding.log_normalizer - own.log_normalizer + logs.sum()
         return jnp.where(given_fault(lax.stop_gradient(holding), subset).ok, value, -jnp.inf)
 

@@ -99,7 +99,7 @@ def scale_for(
 
 
 def search_range(factors: Factors, wanted: jax.Array, given: jax.Array | None = None) -> tuple[jax.Array, ...]:
-    """Return the offset; a first log c, which is right if no items are alike; and those beyond which nothing changes."""
+    """Return the offset; a first log c, which is right for unlike items; and those beyond which nothing changes."""
     log_quality, log_lengths = lax.stop_gradient(factors.log_quality), factors.log_lengths()
     if given is not None:
         log_quality = jnp.where(membership(given, factors.num_items), -jnp.inf, log_quality)

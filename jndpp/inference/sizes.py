@@ -173,7 +173,9 @@ def log_size_normalizers(factors: Factors, wanted: jax.Array, count: int) -> tup
         is_central = (sizes == size) | (jnp.abs(sizes - mean) <= jnp.sqrt(variance))
         is_read = is_open & is_unaliased & (is_central | (probs * accuracy() > own.error)) & found.is_reached
         is_possible = is_read & (probs > 64 * own.error)
-        values = jnp.log(jnp.where(is_possible, probs, 1)) + own.log_normalizer - sizes * (found.log_scale - found.offset)
+        values = (
+            jnp.log(jnp.where(is_possible, probs, 1)) + own.log_normalizer - sizes * (found.log_scale - found.offset)
+        )
         # No larger size can be reached if this one cannot.
         is_open &= ~is_read & (sizes != size) & found.is_reached
         return jnp.where(is_possible, values, logs), is_lost | (is_read & ~own.fault.ok), is_open
@@ -243,7 +245,9 @@ def _generating_function(own: Marginal) -> Any:
     root, whitener = own.whitener()
     vectors = linalg.eigh(lax.stop_gradient(root.T @ inner @ root))[1]
     rotated = (root @ vectors).T @ small @ (whitener.T @ vectors)
-    rotated = linalg.up_to_order(2, "the probability of a size has only two derivatives for a symmetric kernel", rotated)
+    rotated = linalg.up_to_order(
+        2, "the probability of a size has only two derivatives for a symmetric kernel", rotated
+    )
     pairs = rotated * rotated.T * (1 - identity)
 
     def from_eigenvalues(t: jax.Array) -> jax.Array:

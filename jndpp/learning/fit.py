@@ -39,8 +39,7 @@ from jndpp.learning.optimizers import Optimizer, default_optimizer
 from jndpp.learning.result import Fit
 from jndpp.learning.step import Problem
 from jndpp.learning.trainer import Trainer
-from jndpp.numerics.checks import as_count, as_key, as_real, seed_from
-from jndpp.numerics.checks import require_mesh
+from jndpp.numerics.checks import as_count, as_key, as_real, require_mesh, seed_from
 from jndpp.numerics.memory import require_memory
 
 # Training holds about this many copies of the parameters: gradients, optimiser state, the best so far, temporaries.

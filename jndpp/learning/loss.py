@@ -22,7 +22,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.data.subsets import Subsets, as_subsets
-from jndpp.numerics.door import flattened, widened
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.subsets import has_repeat, in_range, size_of
@@ -30,7 +29,7 @@ from jndpp.learning.batching import Group
 from jndpp.learning.model import DefaultFloat, Penalties, Settings
 from jndpp.learning.models import model_named, model_of
 from jndpp.numerics.checks import as_count, as_key, as_real, non_negative
-from jndpp.numerics.door import compiled
+from jndpp.numerics.door import compiled, flattened, widened
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local
 

@@ -1,9 +1,4 @@
-"""Converting the arrays of other libraries to NumPy: PyTorch tensors, table columns, and SciPy's sparse matrices.
-
-PyTorch, pandas and Arrow are not dependencies and are never imported. Their objects are recognised by their attributes:
-`detach` marks a PyTorch tensor, `to_list` a column of a table such as pandas's, and `to_pylist` an Arrow array. An
-argument `name` is what a message calls the value.
-"""
+"""The arrays of other libraries as NumPy's. PyTorch, pandas and Arrow are known by attributes, and never imported."""
 
 import sys
 from typing import Any
@@ -16,16 +11,12 @@ import scipy.sparse
 from jndpp.numerics.memory import require_host_memory
 from jndpp.numerics.warning import warn
 
-# The bytes for each element that are allowed for beyond a dense copy itself: two more float32 copies, which may be made
-# on the way to a device.
+# Two more float32 copies may be made on the way to a device.
 _EXTRA_BYTES_PER_ELEMENT = 8
 
 
 def from_tensor(value: Any, name: str = "an argument") -> Any:
-    """Return a PyTorch tensor, or another array whose dtype is not one of NumPy's, as a NumPy array.
-
-    Anything else is returned as it is, including NumPy and JAX arrays, lists, and the columns of tables.
-    """
+    """Return a PyTorch tensor, or another array with no NumPy dtype, as a NumPy array, and anything else as it is."""
     is_array = hasattr(value, "__array__") and hasattr(value, "dtype")
     if not is_array or isinstance(value, jax.Array | np.ndarray | np.generic):
         return value
@@ -36,7 +27,6 @@ def from_tensor(value: Any, name: str = "an argument") -> Any:
 
 
 def _from_torch(name: str, tensor: Any) -> np.ndarray:
-    """Return the values of a PyTorch tensor as a dense NumPy array, and warn if the tensor expects a gradient."""
     if getattr(tensor, "requires_grad", False) and sys.modules["torch"].is_grad_enabled():
         warn(
             f"{name} is a PyTorch tensor that needs a gradient, but none flows back through JAX. Pass tensor.detach(), "
@@ -56,16 +46,12 @@ def _from_torch(name: str, tensor: Any) -> np.ndarray:
 
 
 def _require_memory_to_densify(name: str, shape: tuple[int, ...], itemsize: int) -> None:
-    """Raise if the host cannot hold a sparse matrix of this `shape`, with `itemsize` bytes an element, once dense."""
     num_bytes = np.prod(shape, dtype=float) * (itemsize + _EXTRA_BYTES_PER_ELEMENT)
     require_host_memory(f"{name}, a sparse matrix of shape {shape} that is made dense,", num_bytes)
 
 
 def _without_tensors(name: str, value: Any) -> Any:
-    """Return `value` with NumPy arrays in place of tensors, whether it is one tensor or nested lists of them.
-
-    Only the first element of nested lists is looked at to decide, so that a long list of numbers is not walked through.
-    """
+    """Nested lists are judged by their first element, so that a long list of numbers is not walked through."""
     first = value
     while isinstance(first, list | tuple) and first:
         first = first[0]
@@ -75,10 +61,7 @@ def _without_tensors(name: str, value: Any) -> Any:
 
 
 def to_numpy(name: str, value: Any) -> np.ndarray:
-    """Return a rectangular array, nested list, table or sparse matrix as a dense NumPy array.
-
-    If entries are missing (None, pandas's NA or Arrow's null) or masked, the result is a masked array that marks them.
-    """
+    """Return an array, nested list, table or sparse matrix as a dense array, which is masked if entries are missing."""
     if scipy.sparse.issparse(value):
         _require_memory_to_densify(name, value.shape, value.dtype.itemsize)
         return value.toarray()

@@ -1,12 +1,4 @@
-"""Checks and conversions of the arguments of public functions.
-
-A bad shape or type always raises. A bad value raises only if it is concrete, which means that it can be read. A traced
-value, a placeholder inside a JAX transformation such as `jit`, cannot be read.
-
-Throughout, `name` is what a message calls the argument. `light_work(f, *arrays)` and `summary(f, *arrays)` both call
-`f(xp, *arrays)`, where `xp` is `numpy` if the arrays can be read without a transfer, and otherwise `jax.numpy`. The
-first returns an array, and the second a few host numbers.
-"""
+"""Checks and conversions of arguments. A bad shape or type always raises, and a bad value only if it is concrete."""
 
 import operator
 from collections.abc import Collection
@@ -20,15 +12,11 @@ from jndpp.numerics.arrays import to_numpy
 from jndpp.numerics.placement import constant, is_traced, light_work, summary
 from jndpp.numerics.warning import warn
 
-# The most positions in a batch that one message lists.
 _MAX_LISTED = 5
 
 
 def as_real(name: str, value: Any, ndim: int) -> jax.Array:
-    """Return `value` as a float32 or float64 JAX array of `ndim` axes. Raise if it is concrete and not finite.
-
-    The result is float64 only if JAX has 64-bit types switched on, and `value` is float64 or holds no floats at all.
-    """
+    """Return a float32 or float64 JAX array of `ndim` axes. Raise if it is concrete and not finite."""
     array = as_numeric(name, value, ndim)
     dtype = jnp.result_type(float) if not jnp.issubdtype(array.dtype, jnp.floating) else array.dtype
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if dtype == np.float64 else np.float32)
@@ -50,10 +38,7 @@ def as_dtype(array: jax.Array, dtype: Any) -> jax.Array:
 
 
 def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
-    """Return `value` as a NumPy or JAX array of real numbers or booleans, keeping its precision.
-
-    It must have `ndim` axes, unless that is None, and no missing entries.
-    """
+    """Return a NumPy or JAX array of real numbers or booleans, with no missing entries, at its own precision."""
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else to_numpy(name, value)
@@ -77,10 +62,6 @@ def as_numeric(name: str, value: Any, ndim: int | None) -> Any:
 
 
 def _as_count_of_units(name: str, times: np.ndarray) -> np.ndarray:
-    """Return NumPy durations as counts of their unit, and raise for dates.
-
-    It warns, because the same durations give other numbers if they are stored in another unit.
-    """
     if times.dtype.kind == "M":
         raise TypeError(
             f"{name} holds dates; pass ({name} - {name}.min()) / np.timedelta64(1, 's'), or in another unit"
@@ -131,7 +112,6 @@ def seed_from(key: jax.Array) -> int:
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    """Raise unless `value` is one of the strings in `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
@@ -142,10 +122,7 @@ def require_mesh(mesh: Any) -> None:
 
 
 def positions(name: str, flagged: np.ndarray) -> str:
-    """Return text such as " (at name[2], name[7])" for the entries of a batch that the mask `flagged` marks.
-
-    It lists the first few and counts the rest. It is empty if `flagged` is a scalar.
-    """
+    """Return text such as " (at name[2], name[7])" for the flagged entries of a batch, or "" for a scalar."""
     if not flagged.ndim:
         return ""
     shown = ", ".join(f"{name}{index.tolist()}" for index in np.argwhere(flagged)[:_MAX_LISTED])

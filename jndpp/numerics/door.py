@@ -84,7 +84,9 @@ def in_round_shapes(program: Callable[..., Any], context: Any, *subsets: Any) ->
     padded = [None if each is None else widened(each) for each in subsets]
     if not shape:
         return program(context, *padded)
-    flat = [each if each is None or (at and each.ndim == 1) else flattened(each, shape) for at, each in enumerate(padded)]
+    flat = [
+        each if each is None or (at and each.ndim == 1) else flattened(each, shape) for at, each in enumerate(padded)
+    ]
     return restored(program(context, *flat), shape)
 
 

@@ -93,7 +93,9 @@ def times_exp(values: jax.Array, logs: jax.Array) -> jax.Array:
 
 def batched_like(value: jax.Array, other: jax.Array) -> jax.Array:
     """Return `value`, but batched by `vmap` if `other` is. A `custom_jvp` must be batched wherever its rule is."""
-    return jnp.where(True, value, (other if other.shape == value.shape else other.ravel()[:1].sum()).astype(value.dtype))
+    return jnp.where(
+        True, value, (other if other.shape == value.shape else other.ravel()[:1].sum()).astype(value.dtype)
+    )
 
 
 @jax.custom_jvp

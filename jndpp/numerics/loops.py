@@ -35,7 +35,7 @@ def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, .
 
 
 def map_requests(function: Callable[..., Any], arguments: Sequence[tuple[Any, int]], elements: int) -> Any:
-    """Do so for arrays whose leading axes broadcast, each with the number of its other axes. One with none is shared."""
+    """Do so for arrays whose leading axes broadcast, each with its number of other axes. One with none is shared."""
     batched = {at: (array, array.ndim - own) for at, (array, own) in enumerate(arguments) if np.ndim(array) > own}
     shape = np.broadcast_shapes(*(array.shape[:leading] for array, leading in batched.values()))
     arrays = {at: jnp.broadcast_to(array, shape + array.shape[leading:]) for at, (array, leading) in batched.items()}

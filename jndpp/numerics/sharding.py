@@ -1,9 +1,4 @@
-"""Running code on arrays that are sharded over a mesh with explicit axes, without annotating each operation.
-
-On a mesh with explicit axes, the default of `jax.make_mesh`, an array's sharding is part of its type. JAX then refuses
-any gather or contraction whose output sharding is ambiguous, unless the code states it. With automatic axes the
-compiler chooses instead, so the package switches to those while its own code runs.
-"""
+"""On a mesh with explicit axes JAX wants the sharding of each gather stated, so our code runs with automatic ones."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +8,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 
 def with_inferred_sharding(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
-    """Return `function(*arrays)`, and leave the sharding of its intermediate arrays to the compiler.
-
-    If no array is on a mesh with explicit axes, this is a plain call. Otherwise each output needs a stated sharding,
-    which is chosen by length. The first axis of an output that is as long as some sharded input axis is sharded over
-    the same mesh axis. An output with no such axis is replicated. So a result with one entry for each item is split
-    between the devices as the items were.
-    """
+    """Return `function(*arrays)`. An output's first axis that is as long as a sharded input's is sharded likewise."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
     mesh = next((each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes), None)
     if mesh is None:

@@ -52,6 +52,7 @@ class Status(enum.Enum):
         "items have probability zero, or the similarity is not positive semidefinite. Use a smaller size, a shorter "
         'length_scale or diagonal=0.01, or for a smooth kernel the method "auto".'
     )
+    DECLINED = "the request is too far from what was prepared"
     NO_SUCH_MEAN = (
         "expected_size must lie strictly between 0 and the kernel's rank, {rank}, and with empty_prob above "
         "1 − empty_prob; got {target:g}"
@@ -63,7 +64,10 @@ class Status(enum.Enum):
     NOT_EMPTY = "every set{where} but the empty one has probability zero, since the mixture's empty_prob is 1"
     TOO_STEEP = "kernel's qualities or rows are too far apart to find |skew L|, which must multiply them in"
     BAD_REQUEST = "an item is out of range, or a size, a quota, a cost or the budget is negative or NaN"
-    NO_SIMILARITY = "kernel's similarity is not symmetric, or is larger between two items than on its diagonal"
+    INVALID_ENTRIES = (
+        "kernel contains NaN or infinity, a negative diagonal, or a similarity that is not symmetric or is larger "
+        "between two items than on its diagonal"
+    )
     UNSCALED = (
         "kernel's columns differ in scale by a factor of {ratio:.0e}, so that the small ones are lost to rounding in "
         "the entries of L, even in float64. Divide each column by its spread."
@@ -72,8 +76,9 @@ class Status(enum.Enum):
     CART_ABOVE_RANK = _NO_CART + "They outnumber the kernel's rank, {rank}. " + PAST_THE_RANK
     BANNED_IN_CART = _NO_CART + "Item {item} is banned."
     SINGULAR_CART = _NO_CART + (
-        "Item {item} is a copy or a combination of those before it, to within rounding: leave it out, or build the kernel "
-        "with diagonal=. Or it comes only with a partner, which sample(given=...) and greedy_map(given=...) can find."
+        "Item {item} is a copy or a combination of those before it, to within rounding: leave it out, or build the "
+        "kernel with diagonal=. Or it comes only with a partner, which sample(given=...) and greedy_map(given=...) "
+        "can find."
     )
     CART_IN_NO_COMPONENT = (
         "cannot condition on {name} {subset}{where}, which have probability zero: the mixture's empty_prob rules them "
@@ -82,8 +87,8 @@ class Status(enum.Enum):
     INCLUDED_AND_EXCLUDED = "include and exclude name the same item, {item}{where}, which has probability zero"
     NOTHING_LEFT = "exclude{where} leaves only the empty set, which has probability zero, since empty_prob is 0"
     TOO_MANY_GIVEN = (
-        "given holds {count:,} items{where}, which have probability zero of being in a set of at most k={k:,}. That size, "
-        "or max_size, includes the given items, so raise it."
+        "given holds {count:,} items{where}, which have probability zero of being in a set of at most k={k:,}. That "
+        "size, or max_size, includes the given items, so raise it."
     )
     GIVEN_ABOVE_RANK = (
         "given holds {count:,} items{where}, which have probability zero, since the kernel's rank is at most {rank:,}. "
@@ -122,7 +127,8 @@ class Fault(NamedTuple):
         """Return the float arrays of a pytree with NaN at the faults, also in their derivatives."""
         factor = jnp.where(self.ok, 1.0, jnp.nan)
         return jax.tree.map(
-            lambda each: each * factor.reshape(factor.shape + (1,) * (each.ndim - factor.ndim)).astype(each.dtype), values
+            lambda each: each * factor.reshape(factor.shape + (1,) * (each.ndim - factor.ndim)).astype(each.dtype),
+            values,
         )
 
 
@@ -143,6 +149,11 @@ def any_of(faults: Fault) -> Fault:
     """Return one fault of a batch, if it has any."""
     at = jnp.argmax(faults.code.ravel())
     return Fault(faults.code.ravel()[at], faults.item.ravel()[at])
+
+
+def has_status(found: Fault, status: Status) -> bool:
+    """Return whether any of a concrete batch of faults has this cause."""
+    return bool(summary(lambda _, codes: (codes == _CODES.index(status)).any(), found.code))
 
 
 def raise_for(found: Fault, name: str = "items", subsets: Any = None, **fields: Any) -> None:

@@ -173,7 +173,9 @@ def _call(function: Any, arrays: Sequence[Any], outputs: Any = None, derivative_
 def _result_types(*types: Any, program: _Program) -> list[Any]:
     like = next((each for each in types if not each.sharding.mesh.empty), types[0])
     sharding = like.sharding.update(spec=jax.P())
-    return [like.update(shape=each.shape, dtype=each.dtype, weak_type=False, sharding=sharding) for each in program.outputs]
+    return [
+        like.update(shape=each.shape, dtype=each.dtype, weak_type=False, sharding=sharding) for each in program.outputs
+    ]
 
 
 def _varying_first(function: Any, positions: Sequence[int]) -> Callable[..., list[jax.Array]]:
@@ -198,7 +200,9 @@ def _jvp(arrays: Any, tangents: Any, *, program: _Program) -> tuple[list[Any], l
     if not (positions and floats):
         return results, [ad.Zero(jax.typeof(each).to_tangent_aval()) for each in results]
     slopes = iter(_call(push, [*arrays, *(tangents[at] for at in positions)], floats, (function, positions)))
-    return results, [next(slopes) if _is_float(each) else ad.Zero(jax.typeof(each).to_tangent_aval()) for each in results]
+    return results, [
+        next(slopes) if _is_float(each) else ad.Zero(jax.typeof(each).to_tangent_aval()) for each in results
+    ]
 
 
 def _transpose(cotangents: Any, *arrays: Any, program: _Program) -> list[Any]:
@@ -213,7 +217,9 @@ def _transpose(cotangents: Any, *arrays: Any, program: _Program) -> list[Any]:
         own = functools.partial(function, arrays=both[: len(known)])
         return jax.vjp(own, [both[at] for at in positions])[1](list(both[len(known) :]))[0]
 
-    weights = [ad.instantiate_zeros(each) for each, kind in zip(cotangents, program.outputs, strict=True) if _is_float(kind)]
+    weights = [
+        ad.instantiate_zeros(each) for each, kind in zip(cotangents, program.outputs, strict=True) if _is_float(kind)
+    ]
     slopes = iter(_call(pull, [*known, *weights], [arrays[at].aval for at in linear]))
     return [next(slopes) if at in linear else None for at in range(len(arrays))]
 

@@ -47,7 +47,9 @@ def sample_cholesky(K: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     return p[:-1], inverse
 
 
-def sample_cholesky_low_rank(Q: jax.Array, Z: jax.Array, u: jax.Array, diagonal: jax.Array) -> tuple[jax.Array, jax.Array]:
+def sample_cholesky_low_rank(
+    Q: jax.Array, Z: jax.Array, u: jax.Array, diagonal: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Algorithm 1, right side: decide n items with the marginal kernel Z Q Zᵀ + diag(`diagonal`), for Z `[n, d]`.
 
     Returns p, and what to subtract from Q. That is the sum of the paper's n updates Q z_i z_iᵀ Q / pivot.
@@ -84,11 +86,15 @@ class Cholesky(Frozen):
             start, first, u = each
             is_new = start + jnp.arange(block, dtype=jnp.int32) >= first
             Z = lax.dynamic_slice_in_dim(self.features, start, block) * is_new[:, None]
-            added = jnp.zeros_like(u) if self.diagonal is None else lax.dynamic_slice_in_dim(self.diagonal, start, block)
+            added = (
+                jnp.zeros_like(u) if self.diagonal is None else lax.dynamic_slice_in_dim(self.diagonal, start, block)
+            )
             p, update = sample_cholesky_low_rank(Q.astype(dtype), Z, u, added * is_new)
             return Q - update, p
 
-        _, p = lax.scan(decide_block, self.inner if num_items <= _MAX_NARROW else widen(self.inner), (starts, firsts, u))
+        _, p = lax.scan(
+            decide_block, self.inner if num_items <= _MAX_NARROW else widen(self.inner), (starts, firsts, u)
+        )
         taken = jnp.where(u <= p, starts[:, None] + jnp.arange(block, dtype=jnp.int32), PADDING).ravel()
         # Once the rank is used up, only rounding error could take another item.
         most = num_items if self.diagonal is not None else min(num_items, rank)

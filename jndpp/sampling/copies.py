@@ -20,7 +20,7 @@ _NUM_PROBES, _MAX_PASSES, _FEW_COPIES = 16, 32, 4
 
 
 def merged_copies(kernel: Any, totals: jax.Array, logs: jax.Array, num_heavy: int) -> tuple[jax.Array, jax.Array]:
-    """Return each item's owner, and log-weights in which the owners have those of their copies. `totals` is S_ii + δ_i."""
+    """Return each item's owner, and log-weights in which owners have their copies' too. `totals` is S_ii + δ_i."""
     numbers, can_merge = jnp.arange(len(logs), dtype=jnp.int32), kernel.added(None) == 0
 
     def copies_of(probes: jax.Array, items: jax.Array, logs: jax.Array) -> jax.Array:
@@ -43,7 +43,9 @@ def merged_copies(kernel: Any, totals: jax.Array, logs: jax.Array, num_heavy: in
         logs = tops + jnp.log(jax.ops.segment_sum(shares, owners, len(owners)))
         return owners[old_owners], logs, *probed(logs), count + 1
 
-    return lax.while_loop(lambda state: state[3] & (state[4] < _MAX_PASSES), merge, (numbers, logs, *probed(logs), 0))[:2]
+    return lax.while_loop(lambda state: state[3] & (state[4] < _MAX_PASSES), merge, (numbers, logs, *probed(logs), 0))[
+        :2
+    ]
 
 
 def one_of_each(key: jax.Array, owners: jax.Array, logs: jax.Array, subset: jax.Array) -> jax.Array:

@@ -33,18 +33,27 @@ Draws = tuple[Sample, Fault, jax.Array]
 
 
 def draw_rows(
-    key: jax.Array, sampler: Sampler, request: Request, first: Any, *, shape: tuple[int, ...], count: int, width: int
+    key: jax.Array,
+    sampler: Sampler,
+    request: Request,
+    first: Any,
+    *,
+    shape: tuple[int, ...],
+    count: int,
+    width: int,
+    afresh: bool = True,
 ) -> Draws:
     """Return `count` rows of a batch of draws from the row `first` on, their faults, and a `likely_size` or infinity.
 
     The draw at the flat position n has the key `fold_in(key, n)`, so every way of spreading rows gives the same draws.
+    Without `afresh`, a request that the first choice of sampler declines gets the fault `DECLINED`.
     """
     own_shape = (count, *shape[1:]) if shape else ()
     positions = first * math.prod(shape[1:]) + jnp.arange(math.prod(own_shape), dtype=jnp.int32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, positions).reshape(own_shape) if shape else key
     given, size = request
     if (given is None or given.ndim == 1) and (size is None or not size.ndim):
-        return _serve(sampler, request, keys, width)
+        return _serve(sampler, request, keys, width, afresh)
 
     def spread(array: Any, trailing: int) -> jax.Array:
         own = array.shape[array.ndim - trailing :]
@@ -52,13 +61,13 @@ def draw_rows(
         return flat.at[positions].get(mode="clip").reshape(own_shape + own)
 
     requests = Request(None if given is None else spread(given, 1), None if size is None else spread(size, 0))
-    serve = linalg.in_turn_on_cpu(functools.partial(_serve, width=width))
+    serve = linalg.in_turn_on_cpu(functools.partial(_serve, width=width, afresh=afresh))
     elements = 8 * math.prod(sampler._entries.table.shape)
     draws, faults, _ = map_in_chunks(lambda each: serve(sampler, *each), (requests, keys), own_shape, elements)
     return draws, faults, jnp.full((), jnp.inf)
 
 
-def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int) -> Draws:
+def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int, afresh: bool) -> Draws:
     """Return the draws for one request: from what was prepared if that serves it, and otherwise from the kernel."""
     model, kernel = sampler._kernel, sampler._entries
     if request.given is not None:
@@ -92,12 +101,14 @@ def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int) -> D
     elif may_walk(model) and request.size is not None:
         walk = Walk.prepare(kernel)
         is_quick = linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))(walk, kernel, *request)
-        first = _Walking(walk, kernel, request, fault(~is_quick, Status.STUCK_WALK))
+        first = _Walking(walk, kernel, request, fault(~is_quick, Status.DECLINED))
 
-    def afresh(_: Any) -> Draws:
+    def from_kernel(_: Any) -> Draws:
         return with_factors(kernel, from_factors, frugal=isinstance(first, _Walking), symmetric=sampler._symmetric)
 
-    return afresh(None) if first is None else only_if(~first.fault.ok, afresh, each(first))
+    if first is None:
+        return from_kernel(None)
+    return only_if(~first.fault.ok, from_kernel, each(first)) if afresh else each(first)
 
 
 def may_walk(model: Any) -> bool:

@@ -141,7 +141,9 @@ def refactorized(factors: Factors, request: Request, method: str, dtype: Any, wi
     if size is None:
         own = constant_marginal(factors.given(given))
         found = first_of(factors.fault, given_fault(own, given), own.fault)
-        return Serving(Exact.of(own, method, dtype, given), request, found), likely_size(own.moments(), factors.symmetric)
+        return Serving(Exact.of(own, method, dtype, given), request, found), likely_size(
+            own.moments(), factors.symmetric
+        )
 
     is_small = factors.num_items <= _MAX_FOLDED or factors.features is None
     if factors.symmetric and factors.diagonal is not None and is_small:
@@ -160,7 +162,9 @@ def refactorized(factors: Factors, request: Request, method: str, dtype: Any, wi
         fault(~is_likely, Status.UNLIKELY_SIZE),
     )
     exact = Exact.of(own, method, dtype, given)
-    return Serving(exact, request, found, exact.algorithm.keep_probs(width) if exact.chooses_eigenvectors else None), size
+    return Serving(
+        exact, request, found, exact.algorithm.keep_probs(width) if exact.chooses_eigenvectors else None
+    ), size
 
 
 def serving(exact: Exact, thinning: Thinning | None, kernel: Any, request: Request, width: int) -> Serving | None:
@@ -176,7 +180,7 @@ def serving(exact: Exact, thinning: Thinning | None, kernel: Any, request: Reque
         logs = jnp.pad(jnp.log(exact.algorithm.eigenvalues[::-1]), 1, constant_values=(jnp.inf, -jnp.inf))
         last, following = (logs.at[size + step].get(mode="clip", wrap_negative_indices=False) for step in (0, 1))
         is_near = (size >= 0) & (last > -log_reach(exact.error)) & (following < log_reach(exact.error))
-        return Serving(exact, request, fault(~is_near, Status.LOST_DIGITS), exact.algorithm.keep_probs(width))
+        return Serving(exact, request, fault(~is_near, Status.DECLINED), exact.algorithm.keep_probs(width))
     if thinning is None or (size is not None and exact.coins is not None):
         return None
     odds, is_valid = None, jnp.array(True)
@@ -186,4 +190,6 @@ def serving(exact: Exact, thinning: Thinning | None, kernel: Any, request: Reque
     revealed = thinning.start(given, odds)
     level, is_near = thinning.level_for(revealed, None if size is None else request.num_others, exact.error)
     is_near &= is_valid & (True if size is None else request.num_others >= 0)
-    return Serving(exact._replace(algorithm=thinning), request, fault(~is_near, Status.LOST_DIGITS), None, (revealed, level))
+    return Serving(
+        exact._replace(algorithm=thinning), request, fault(~is_near, Status.DECLINED), None, (revealed, level)
+    )

@@ -49,7 +49,7 @@ class Choice(NamedTuple):
 
 @exportable
 class Ladder(NamedTuple):
-    """Each component's log det(I + tL) `[C, rungs]` and W `[C, rungs, d, d]`, from which B takes no pass over the items.
+    """Each component's log det(I + tL) `[C, rungs]` and W `[C, rungs, d, d]`, which give B with no pass over the items.
 
     W is NaN where it had to be graded.
     """
@@ -65,7 +65,9 @@ class Ladder(NamedTuple):
 
         return cls(*each_component(mixture, factors, lambda own: lax.map(lambda t: at_rung(own.tilted(t)), _RUNGS)))
 
-    def choice(self, mixture: Mixture, factors: Factors, whole: Normalized, request: Request) -> tuple[Choice, jax.Array]:
+    def choice(
+        self, mixture: Mixture, factors: Factors, whole: Normalized, request: Request
+    ) -> tuple[Choice, jax.Array]:
         """Return a choice, and whether its weights are accurate and its tries likely to succeed."""
         (given, size), logs = request, widen(self.log_normalizers)
         if size is None:
@@ -81,14 +83,16 @@ class Ladder(NamedTuple):
                 rows = factors.rows(given) * jnp.exp(log_weights / 2)[:, None]
                 log_odds = jnp.zeros(len(given)) if log_odds is None else log_odds
                 value, sensitivity = marginal_minor(rows, widen(inner), log_odds, given)
-                is_banned = (entries_of(log_quality, jnp.where(given >= 0, jnp.arange(len(given)), -1)) == -jnp.inf).any()
+                is_banned = (
+                    entries_of(log_quality, jnp.where(given >= 0, jnp.arange(len(given)), -1)) == -jnp.inf
+                ).any()
                 return jnp.where(is_banned, -jnp.inf, value), is_banned | (sensitivity < 300)
 
             own = take(factors.log_quality, given) + widen(take(mixture.log_quality.T, given)).T + log_scales[:, None]
             values, is_accurate = jax.vmap(log_contained)(own, self.inners[components, rungs])
             log_weights, is_usable = log_weights + values, is_accurate.all() & is_subset(given, factors.num_items)
         shares = jax.nn.softmax(log_weights)
-        is_within = True if size is None else (0 < rungs) & (rungs < len(_RUNGS) - 1) & (size <= _MAX_SIZE)
+        is_within = True if size is None else (rungs > 0) & (rungs < len(_RUNGS) - 1) & (size <= _MAX_SIZE)
         return Choice(log_weights, 0 * log_scales, log_scales, fault()), is_usable & ((shares * is_within).sum() > 0.5)
 
 
@@ -100,7 +104,9 @@ def plain_choice(mixture: Mixture, factors: Factors, whole: Normalized) -> Choic
 
     def of_component(own: Factors) -> tuple[jax.Array, jax.Array]:
         mean, variance = constant_marginal(own).moments()
-        log_scale = jnp.maximum(-linalg.finite_or_zero(linalg.safe_log(mean)), 0) * jnp.where(variance > 1.5 * mean, 0.5, 1)
+        log_scale = jnp.maximum(-linalg.finite_or_zero(linalg.safe_log(mean)), 0) * jnp.where(
+            variance > 1.5 * mean, 0.5, 1
+        )
         return jnp.where(mean > 0, constant_marginal(own.tilted(log_scale)).log_normalizer, -jnp.inf), log_scale
 
     logs, log_scales = each_component(mixture, factors, of_component)
@@ -121,7 +127,12 @@ def exact_choice(mixture: Mixture, factors: Factors, whole: Normalized, request:
 
     def of_component(own: Factors) -> tuple[jax.Array, ...]:
         if size is None:
-            found, offset, log_scale, is_reached = constant_marginal(own.given(given)), jnp.zeros(()), jnp.zeros(()), True
+            found, offset, log_scale, is_reached = (
+                constant_marginal(own.given(given)),
+                jnp.zeros(()),
+                jnp.zeros(()),
+                True,
+            )
             why = first_of(given_fault(found, given), found.fault)
         else:
             offset, log_scale, found, _, is_reached = scale_for(own, size, given)
@@ -138,7 +149,9 @@ def exact_choice(mixture: Mixture, factors: Factors, whole: Normalized, request:
     is_lost = faults.is_(Status.LOST_DIGITS).any() & (size is None)
     why = jax.tree.map(lambda each: each[jnp.argmax(whole.log_weights)], faults)
     why = first_of(fault(is_lost, Status.LOST_DIGITS), why, fault(True, Status.NOT_EMPTY))
-    return Choice(log_weights, offsets, log_scales, why._replace(code=why.code * (is_lost | ~(log_weights > -jnp.inf).any())))
+    return Choice(
+        log_weights, offsets, log_scales, why._replace(code=why.code * (is_lost | ~(log_weights > -jnp.inf).any()))
+    )
 
 
 @pytree
@@ -154,7 +167,14 @@ class Choosing(Frozen):
 
     @classmethod
     def of(
-        cls, mixture: Mixture, factors: Factors, whole: Normalized, plain: Any, ladder: Ladder | None, request: Request, method: str
+        cls,
+        mixture: Mixture,
+        factors: Factors,
+        whole: Normalized,
+        plain: Any,
+        ladder: Ladder | None,
+        request: Request,
+        method: str,
     ) -> "Choosing":
         """`plain` gives the `plain_choice`, which a prepared mixture has kept."""
         given, size = request
@@ -212,4 +232,6 @@ class Choosing(Frozen):
         is_empty = jnp.log(uniform(empty_key, ())) <= self.log_empty
         draw, unlikely = until_accepted(key, attempt, choice.fault.ok & ~is_empty)
         draw = drawn(jnp.where(is_empty, -1, draw.items), draw.ok | is_empty, jnp.maximum(draw.num_proposals, 1))
-        return united(draw, given), first_of(choice.fault, unlikely._replace(code=unlikely.code * ~is_empty * (size is not None)))
+        return united(draw, given), first_of(
+            choice.fault, unlikely._replace(code=unlikely.code * ~is_empty * (size is not None))
+        )

@@ -23,7 +23,7 @@ from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_traced, summary
 from jndpp.numerics.pytrees import Frozen, pytree, static
 from jndpp.numerics.shapes import round_size
-from jndpp.numerics.status import Fault, Status, any_of, raise_for
+from jndpp.numerics.status import Fault, Status, any_of, has_status, raise_for
 from jndpp.numerics.wide import split, wide_eps, widen
 from jndpp.sampling.cholesky import Cholesky
 from jndpp.sampling.exact import ALGORITHMS, Exact, automatic, likely_size
@@ -68,7 +68,9 @@ class Sampler(Frozen, Prepared):
         return f"Sampler(method={self.method!r}, num_items={self._kernel.num_items})"
 
 
-def prepare(kernel: AnyKernel | MarginalKernel | Labelled, method: str = "auto", *, max_size: int | None = None) -> Sampler:
+def prepare(
+    kernel: AnyKernel | MarginalKernel | Labelled, method: str = "auto", *, max_size: int | None = None
+) -> Sampler:
     """Do the work that all samples and recommendations share. Costs O(Md² + d³) time and O(Md) memory.
 
     It can be traced, but concrete values give a faster sampler with a narrower output.
@@ -111,7 +113,9 @@ def without_derivatives(tree: Any) -> Any:
 
 def width_for(likely: Any) -> int | None:
     """Return the width for a `likely_size`, or None if that is traced."""
-    return None if is_traced(likely) else round_size(math.ceil(min(2**30, float(summary(lambda _, size: size, likely)))))
+    return (
+        None if is_traced(likely) else round_size(math.ceil(min(2**30, float(summary(lambda _, size: size, likely)))))
+    )
 
 
 def _of_kernel(sampler: Sampler) -> Sampler:
@@ -122,15 +126,20 @@ def _of_kernel(sampler: Sampler) -> Sampler:
     ranks = ranks_to_try(kernel)
     for rank in ranks if is_concrete else ranks[-1:]:
         require_memory(f"preparing {kernel.num_items:,} items", 8 * kernel.num_items * (rank or width), kernel)
-        options = {"symmetric": sampler._symmetric, "for_requests": sampler._is_automatic and kernel.num_items > _FEW_ITEMS}
+        options = {
+            "symmetric": sampler._symmetric,
+            "for_requests": sampler._is_automatic and kernel.num_items > _FEW_ITEMS,
+        }
         exact, for_requests, likely, found = _exact(kernel, method=method, rank=rank, **options)
-        if not (is_concrete and summary(lambda _, code: Fault(code, code).is_(Status.HIGH_RANK), found.code)):
+        if not (is_concrete and has_status(found, Status.HIGH_RANK)):
             break
     raise_for(found, num_items=kernel.num_items)
     if is_concrete:
         exact = exact._replace(algorithm=_tuned(exact.algorithm))
     thinning = None if for_requests is None else Thinning(exact.algorithm.basis, None, *for_requests)
-    return sampler._replace(_exact=exact, _thinning=thinning, _fault=found, method=method, _likely_size=width_for(likely))
+    return sampler._replace(
+        _exact=exact, _thinning=thinning, _fault=found, method=method, _likely_size=width_for(likely)
+    )
 
 
 @door
@@ -171,8 +180,12 @@ def _of_mixture(sampler: Sampler) -> Sampler:
     has_ladder = has_ladder and len(mixture.log_weights) * own.features.shape[1] ** 2 <= MAX_LADDER_ELEMENTS
     whole, choice, ladder, likely = _mixture(mixture, symmetric=sampler._symmetric, has_ladder=has_ladder)
     raise_for(whole.fault, num_items=own.num_items)
-    method = automatic(own.num_items, min(own.table.shape), sampler._symmetric) if sampler._is_automatic else sampler.method
-    return sampler._replace(_normalized=whole, _choice=choice, _ladder=ladder, method=method, _likely_size=width_for(likely))
+    method = (
+        automatic(own.num_items, min(own.table.shape), sampler._symmetric) if sampler._is_automatic else sampler.method
+    )
+    return sampler._replace(
+        _normalized=whole, _choice=choice, _ladder=ladder, method=method, _likely_size=width_for(likely)
+    )
 
 
 @door
@@ -224,7 +237,9 @@ def _of_marginal_kernel(sampler: Sampler) -> Sampler:
     if kernel.diagonal is None and not is_traced(kernel):
         values = np.linalg.eigvals(jax.device_get(inner))
         if abs((worst := values[np.abs(values - 0.5).argmax()]) - 0.5) > 0.501:
-            raise ValueError(f"kernel is no marginal kernel: it has the eigenvalue {worst.real:.3g}, and they must lie in [0, 1]")
+            raise ValueError(
+                f"kernel is no marginal kernel: it has the eigenvalue {worst.real:.3g}, and they must lie in [0, 1]"
+            )
     exact = Exact(Cholesky(features, inner, kernel.diagonal), None, likely)
     return sampler._replace(_exact=exact, method=Cholesky.name, _is_automatic=False, _likely_size=width_for(likely))
 

@@ -26,7 +26,7 @@ from jndpp.numerics.door import compiled, door, flattened, restored, widened
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, light_work, platform_of, resized, summary
 from jndpp.numerics.shapes import round_size, round_width
-from jndpp.numerics.status import PAST_THE_RANK, raise_for
+from jndpp.numerics.status import PAST_THE_RANK, Status, has_status, raise_for
 from jndpp.sampling.cholesky import Cholesky
 from jndpp.sampling.draws import Draws, draw_rows, may_walk
 from jndpp.sampling.exact import Request
@@ -97,11 +97,20 @@ def sample(
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
 
     width, capacity = _widths(sampler, request, shape, None if max_size is None else as_count("max_size", max_size, 1))
-    largest = max(4 * math.prod(shape) * (width + 4), 48 * capacity**2 * (sampler._walk is not None or size is not None and may_walk(sampler._kernel) and sampler._exact is None))
+    largest = max(
+        4 * math.prod(shape) * (width + 4),
+        48
+        * capacity**2
+        * (sampler._walk is not None or (size is not None and may_walk(sampler._kernel) and sampler._exact is None)),
+    )
     require_memory(f"shape={shape} at width {width:,}", largest, (key, sampler, request), mesh)
 
-    draws, found, likely = _spread(key, sampler, request, shape, capacity, mesh)
+    # Few requests are declined, and what serves those takes longest to compile, so a direct call waits to see.
     is_plain, is_bare = given is None and size is None, isinstance(source, AnyKernel)
+    spread = functools.partial(_spread, key, sampler, request, shape, mesh, width=capacity)
+    draws, found, likely = spread(afresh=is_traced(key, sampler, request))
+    if not is_plain and not is_traced(found) and has_status(found, Status.DECLINED):
+        draws, found, likely = spread(afresh=True)
     if is_bare or not is_plain:
         raise_for(found, "draws", given, size=request.size, num_items=sampler._kernel.num_items)
     if is_bare and is_plain and max_size is None and not is_traced(draws):
@@ -128,7 +137,9 @@ def _as_threefry(key: jax.Array) -> jax.Array:
 
 @compiled
 def _folded_into_threefry(key: jax.Array) -> jax.Array:
-    return functools.reduce(jax.random.fold_in, jax.random.key_data(key).ravel(), jax.random.key(0, impl="threefry2x32"))
+    return functools.reduce(
+        jax.random.fold_in, jax.random.key_data(key).ravel(), jax.random.key(0, impl="threefry2x32")
+    )
 
 
 def _as_sizes(size: Any) -> Any:
@@ -147,7 +158,9 @@ def _full_shape(shape: Any, request: Request) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(shape, given, size)
     except ValueError:
-        raise ValueError(f"shape={shape} does not broadcast with the leading axes of given, {given}, and size, {size}") from None
+        raise ValueError(
+            f"shape={shape} does not broadcast with the leading axes of given, {given}, and size, {size}"
+        ) from None
 
 
 def _require_servable(sampler: Sampler, request: Request) -> None:
@@ -158,15 +171,21 @@ def _require_servable(sampler: Sampler, request: Request) -> None:
         takes_size = sampler.method == Leverage.name or isinstance(sampler._kernel, MarginalKernel)
         name = "given" if given is not None else "size" if size is not None and not takes_size else None
         if name and sampler.method not in (Thinning.name, Walk.name):
-            raise ValueError(f'method "{sampler.method}" cannot serve {name}=; prepare a kernel with "thinning" or "auto"')
+            raise ValueError(
+                f'method "{sampler.method}" cannot serve {name}=; prepare a kernel with "thinning" or "auto"'
+            )
     if size is None or is_traced(size):
         return
     if size.max(initial=0) > (rank := sampler._entries.size_bound):
-        raise ValueError(f"size {size.max()} has probability zero: it is above the kernel's rank, {rank} at most. {PAST_THE_RANK}")
+        raise ValueError(
+            f"size {size.max()} has probability zero: it is above the kernel's rank, {rank} at most. {PAST_THE_RANK}"
+        )
     if given is not None and not is_traced(given):
         sizes, counts = np.broadcast_arrays(size, (np.asarray(given) >= 0).sum(axis=-1))
         if (sizes < counts).any():
-            raise ValueError(f"size counts the given items, so it cannot be less than the {counts[sizes < counts].flat[0]} in given")
+            raise ValueError(
+                f"size counts the given items, so it cannot be less than the {counts[sizes < counts].flat[0]} in given"
+            )
 
 
 def _widths(sampler: Sampler, request: Request, shape: tuple[int, ...], max_size: int | None) -> tuple[int, int]:
@@ -194,32 +213,39 @@ def _widths(sampler: Sampler, request: Request, shape: tuple[int, ...], max_size
     return max_size, min(max_size, bound)
 
 
-def _spread(key: jax.Array, sampler: Sampler, request: Request, shape: tuple[int, ...], width: int, mesh: Any) -> Draws:
+def _spread(
+    key: jax.Array, sampler: Sampler, request: Request, shape: tuple[int, ...], mesh: Any, **static: Any
+) -> Draws:
     if mesh is not None:
         # A typed key cannot be placed across processes, but its bits can.
         placed = jax.device_put((jax.random.key_data(key), sampler, request), NamedSharding(mesh, jax.P()))
-        return _on_mesh(*placed, shape=shape, width=width, mesh=mesh)
+        return _on_mesh(*placed, shape=shape, mesh=mesh, **static)
     given, size = request
     if given is None or not (is_local(key, sampler, request) and math.prod(shape)):
-        return _on_threads(key, sampler, request, shape, width)
+        return _on_threads(key, sampler, request, shape, **static)
     if given.ndim == 1:
-        return _on_threads(key, sampler, Request(widened(given), size), shape, width)
+        return _on_threads(key, sampler, Request(widened(given), size), shape, **static)
     request = Request(flattened(widened(given), shape), None if size is None else flattened(size, shape, 0))
-    *results, likely = _on_threads(key, sampler, request, request.given.shape[:1], width)
+    *results, likely = _on_threads(key, sampler, request, request.given.shape[:1], **static)
     return *restored(tuple(results), shape), likely
 
 
-def _on_threads(key: jax.Array, sampler: Sampler, request: Request, shape: tuple[int, ...], width: int) -> Draws:
+def _on_threads(key: jax.Array, sampler: Sampler, request: Request, shape: tuple[int, ...], **static: Any) -> Draws:
     """A draw is a loop of small operations, which XLA runs on one core. So a direct batch is split between threads."""
     count, arguments = shape[0] if shape else 1, (key, sampler, request)
     num_threads = min(NUM_CORES, count // _ROWS_PER_THREAD)
-    if num_threads < 2 or not _gains_from_threads(sampler, request, width) or not is_local(arguments) or platform_of(arguments) != "cpu":
+    if (
+        num_threads < 2
+        or not _gains_from_threads(sampler, request, static["width"])
+        or not is_local(arguments)
+        or platform_of(arguments) != "cpu"
+    ):
         program = _draw_few if math.prod(shape) <= 32 else _draw_many
-        return program(*arguments, np.int32(0), shape=shape, count=count, width=width)
+        return program(*arguments, np.int32(0), shape=shape, count=count, **static)
     share = math.ceil(count / num_threads)
     with jax.core.eval_context():  # Placed and compiled here, since the caller's settings do not reach other threads.
         arguments, firsts = jax.device_put((arguments, list(np.arange(0, count, share, dtype=np.int32))))
-        program = vars(_draw_many)["ahead_of_time"](*arguments, firsts[0], shape=shape, count=share, width=width)
+        program = vars(_draw_many)["ahead_of_time"](*arguments, firsts[0], shape=shape, count=share, **static)
     with ThreadPoolExecutor(num_threads) as pool:
         shares = list(pool.map(lambda first: jax.block_until_ready(program((*arguments, first))), firsts))
     joined = functools.partial(light_work, lambda xp, *parts: xp.concatenate(parts)[:count])
@@ -237,13 +263,15 @@ def _gains_from_threads(sampler: Sampler, request: Request, width: int) -> bool:
     return algorithm is not None and algorithm.relative is None and request.given is None and is_served
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "width", "mesh"))
-def _on_mesh(bits: jax.Array, sampler: Sampler, request: Request, *, shape: tuple[int, ...], width: int, mesh: Mesh) -> Draws:
+@functools.partial(jax.jit, static_argnames=("shape", "mesh", "width", "afresh"))
+def _on_mesh(
+    bits: jax.Array, sampler: Sampler, request: Request, *, shape: tuple[int, ...], mesh: Mesh, **static: Any
+) -> Draws:
     count, rows = shape[0] // mesh.size, jax.P(mesh.axis_names)
 
     def own_rows(bits: jax.Array, sampler: Sampler, request: Request) -> Draws:
         key, first = jax.random.wrap_key_data(bits, impl="threefry2x32"), lax.axis_index(mesh.axis_names) * count
-        return _draw_many(key, sampler, request, first, shape=shape, count=count, width=width)
+        return _draw_many(key, sampler, request, first, shape=shape, count=count, **static)
 
     return jax.shard_map(own_rows, mesh=mesh, in_specs=jax.P(), out_specs=(rows, rows, jax.P()), check_vma=False)(
         bits, sampler, request

@@ -41,7 +41,7 @@ from jndpp.sampling.result import Sample, drawn
 # Random numbers and candidates are drawn a pool at a time, and candidates are tested a window at a time.
 _POOL, _WINDOW = 256, 16
 # A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
-_STAGES = (16, 31)
+_STAGES = (16, 24, 31, 48)
 # An item has a label below this share of c with that probability.
 _LOWEST_LEVEL = 1e-9
 # W is not diagonalised if its eigenvectors have a larger condition number, which would magnify their rounding.
@@ -185,7 +185,9 @@ class Thinning(Frozen):
         if size is not None:
             whole = hidden.inner.times(jnp.eye(self.left.shape[1])) - hidden.across.T @ hidden.solved
             is_met = (jnp.abs(hidden.rate - goal) < 0.1 + 0.02 * goal) & (parity_prob(whole, size) > MIN_PARITY_PROB)
-        roots = jnp.sqrt(jnp.abs(given.left * (given.left if given.right is None else given.right)).sum(axis=1) + given.ridge)
+        roots = jnp.sqrt(
+            jnp.abs(given.left * (given.left if given.right is None else given.right)).sum(axis=1) + given.ridge
+        )
         sensitivity = jnp.abs(hidden.inverse * jnp.outer(roots, roots)).sum() * jnp.minimum(level, 1)
         return level, is_met & (sensitivity * jnp.maximum(error, 1e-12) < 1e-6)
 
@@ -217,7 +219,9 @@ class Thinning(Frozen):
         empty, lowest = self.start(jnp.full(slots, PADDING, jnp.int32), None), _LOWEST_LEVEL * level
         bound = jnp.maximum(self.hidden(given, level).rate, 0)
         start = _Progress(_overwritten(empty, given), num_given, level, bound, jnp.array(False), jnp.int32(0))
-        end, _ = lax.while_loop(lambda carry: is_open(carry[0]) & (carry[1] < max_pools), use_pool, (start, jnp.int32(0)))
+        end, _ = lax.while_loop(
+            lambda carry: is_open(carry[0]) & (carry[1] < max_pools), use_pool, (start, jnp.int32(0))
+        )
         return drawn(jnp.where(jnp.arange(slots) >= num_given, end.revealed.items, PADDING), end.bound == 0)
 
     def _pool(self, key: jax.Array) -> _Pool:
@@ -225,7 +229,9 @@ class Thinning(Frozen):
         items = self.table.draw(0, uniforms[1:])
         left, right = take((self.left, self.right), items)
         thresholds = uniforms[0] * (left * (left if right is None else right)).sum(axis=1)
-        return _Pool(items, left, right, widen(thresholds), widen(jnp.stack([jnp.log(uniforms[0]), uniforms[1]], axis=1)))
+        return _Pool(
+            items, left, right, widen(thresholds), widen(jnp.stack([jnp.log(uniforms[0]), uniforms[1]], axis=1))
+        )
 
     def _step(self, pool: _Pool, state: _Progress, is_active: jax.Array, lowest: jax.Array) -> _Progress:
         """Under `vmap` finished draws step on too, and `is_active` keeps them from holding the others up."""
@@ -250,7 +256,7 @@ class Thinning(Frozen):
         return _Progress(revealed, state.size + is_found, level, rate + arrives, arrives & ~is_found, cursor)
 
     def diagonalized(self) -> "Thinning":
-        """Return this concrete sampler in the eigenvectors of W if they are well conditioned, where W takes no solve."""
+        """Return this concrete sampler in the eigenvectors of W if they are well conditioned: W then takes no solve."""
         inner = sum(np.asarray(each, float) for each in jax.tree.leaves(self.core))
         probs, vectors = _real_eigenvectors(inner, np.finfo(self.left.dtype).eps)
         if not np.linalg.cond(vectors) < _MAX_CONDITION:
@@ -271,7 +277,7 @@ MIN_PARITY_PROB = 1e-4
 
 
 def parity_prob(small: jax.Array, size: jax.Array, coins: Any = 0.0) -> jax.Array:
-    """Return the probability that |Y| is odd or even as `size` is, if K has the eigenvalues of `small`, beside `coins`."""
+    """Return the probability that |Y| has the parity of `size`, if K has the eigenvalues of `small`, beside `coins`."""
     sign = jnp.exp(linalg.log_det(linalg.identity_like(small) - 2 * small + 0j)).real * jnp.prod(1 - 2 * coins)
     return (1 + jnp.where(size % 2, -sign, sign)) / 2
 
@@ -291,9 +297,13 @@ def _first_accepted(pool: _Pool, revealed: Revealed, hidden: _Hidden, cursor: ja
     Candidate j is accepted with probability u_jᵀ H u_j / (‖u_j‖² min(1, h)). That is at most 1, since the symmetric
     part of H is semidefinite and has no eigenvalue above 1.
     """
-    items, left, right, thresholds = jax.tree.map(lambda each: lax.dynamic_slice_in_dim(each, cursor, _WINDOW), pool[:4])
+    items, left, right, thresholds = jax.tree.map(
+        lambda each: lax.dynamic_slice_in_dim(each, cursor, _WINDOW), pool[:4]
+    )
     left, right = widen(left), widen(left if right is None else right)
-    rates = (hidden.inner.times(left) * right).sum(axis=1) - ((left @ hidden.across.T) * (right @ hidden.solved.T)).sum(axis=1)
+    rates = (hidden.inner.times(left) * right).sum(axis=1) - ((left @ hidden.across.T) * (right @ hidden.solved.T)).sum(
+        axis=1
+    )
     is_outside = ((items[:, None] != revealed.items) | (revealed.ridge > 0)).all(axis=1)
     is_accepted = (rates > thresholds * jnp.minimum(1, hidden.rate)) & is_outside
     first = jnp.where(is_accepted, jnp.arange(_WINDOW, dtype=jnp.int32), _WINDOW).min()
@@ -303,7 +313,7 @@ def _first_accepted(pool: _Pool, revealed: Revealed, hidden: _Hidden, cursor: ja
 def _real_eigenvectors(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenvalues of W in the order of `Blocks`, and the real basis in which it has that form."""
     triangle, rotation = scipy.linalg.schur(matrix)
-    # Where eigenvalues repeat, the kernel's own rounding would decide their eigenvectors and make them all but parallel.
+    # Where eigenvalues repeat, the kernel's own rounding would make their eigenvectors all but parallel.
     pairs = np.abs(np.pad(triangle.diagonal(-1), (0, 1))) + np.abs(np.pad(triangle.diagonal(-1), (1, 0)))
     sizes = np.minimum(np.abs(triangle.diagonal()), np.abs(1 - triangle.diagonal())) + pairs
     is_noise = (np.abs(triangle) < 8 * eps * np.sqrt(np.outer(sizes, sizes)) + 1e-14) & ~np.eye(len(matrix), dtype=bool)

@@ -71,7 +71,9 @@ class Tree(Rejection):
             return Q, Y.at[size].set(j), size + (j >= 0), descents + 1
 
         start = jnp.diag(E >= 0).astype(self.basis.dtype), jnp.full_like(E, PADDING), jnp.int32(0), jnp.int32(0)
-        return lax.while_loop(lambda state: (state[2] < wanted) & (state[3] < wanted + _SPARE_DESCENTS), add_item, start)[1]
+        return lax.while_loop(
+            lambda state: (state[2] < wanted) & (state[3] < wanted + _SPARE_DESCENTS), add_item, start
+        )[1]
 
     def sample_item(self, Q: jax.Array, E: jax.Array, weight: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """SAMPLEITEM: from the root, of this `weight`, go left in proportion to the left child's, down to a leaf.

@@ -84,6 +84,7 @@ class _Schedule(NamedTuple):
     num_given: jax.Array
     num_free: jax.Array
     num_steps: jax.Array
+    max_work: Any = math.inf
 
 
 def num_mixing_steps(num_free: jax.Array, dtype: Any) -> jax.Array:
@@ -123,7 +124,9 @@ class Walk(Frozen):
         logs = kernel.log_qualities()
         logs = logs - linalg.finite_or_zero(logs.max()) + jnp.log(totals)
         inner = getattr(kernel, "stored_inner", None)
-        is_valid = (added >= 0).all() & (True if inner is None else is_symmetric(inner) & linalg.is_semidefinite(inner, 1e-4))
+        is_valid = (added >= 0).all() & (
+            True if inner is None else is_symmetric(inner) & linalg.is_semidefinite(inner, 1e-4)
+        )
         found = first_of(
             fault(~jnp.isfinite(totals).all(), Status.NOT_FINITE, jnp.argmin(jnp.isfinite(totals))),
             fault(~(is_valid & (logs < jnp.inf).all()), Status.INVALID),
@@ -155,10 +158,11 @@ class Walk(Frozen):
     def is_quick(self, kernel: Any, given: jax.Array | None, size: jax.Array, width: int) -> jax.Array:
         """Return whether a trial walk is quicker than factorising. It has its own key, so the choice biases nothing."""
         whole = _schedule(given, size, kernel.dtype)
-        trial = whole._replace(num_steps=jnp.minimum(whole.num_steps, whole.num_free + _TRIAL_STEPS))
-        end = self._run(jax.random.key(0, impl="threefry2x32"), kernel, given, trial, width)
-        work = end.work / jnp.maximum(end.step, 1)
-        return end.ok & (work <= _MAX_WORK) & (work * whole.num_steps * size * (size + 64) < 5.0 * kernel.num_items**3)
+        # A residual costs O(k²), and a factorisation O(M³).
+        per_step = 5.0 * kernel.num_items**3 / (widen(jnp.maximum(whole.num_steps, 1)) * size * (size + 64))
+        num_steps = jnp.minimum(whole.num_steps, whole.num_free + _TRIAL_STEPS)
+        trial = whole._replace(num_steps=num_steps, max_work=num_steps * jnp.minimum(per_step, _MAX_WORK))
+        return self._run(jax.random.key(0, impl="threefry2x32"), kernel, given, trial, width).ok
 
     def _between(self, kernel: Any, subset: jax.Array, items: jax.Array) -> jax.Array:
         """Return the entries of C off its diagonal, `[len(subset), len(items)]`, with rows of zeros for padding."""
@@ -178,12 +182,17 @@ class Walk(Frozen):
         def runs(carry: tuple[_State, jax.Array]) -> jax.Array:
             # A round with no step is followed by a greater effort or by failure, so the limit cuts no walk short.
             state, count = carry
-            return state.ok & ((state.step < schedule.num_steps) | (count == 0)) & (count <= len(efforts) * schedule.num_steps)
+            return (
+                state.ok
+                & ((state.step < schedule.num_steps) | (count == 0))
+                & (count <= len(efforts) * schedule.num_steps)
+            )
 
         items = jnp.full(width, PADDING, jnp.int32) if given is None else padded_to(given, width)
         ok = self.fault.ok & (schedule.num_free >= 0) & (schedule.num_given + schedule.num_free <= width)
         if given is not None:
             ok &= is_subset(given, kernel.num_items) & (entries_of(self.log_weights, given) > -jnp.inf).all()
+        ok &= schedule.num_steps * _EFFORTS[0].num_proposals <= schedule.max_work
         zero = jnp.int32(0)
         start = _State(items, jnp.eye(width), schedule.num_given, zero, zero, jnp.zeros(()), jnp.zeros(()), ok)
         end, _ = lax.while_loop(runs, one_round, (start, zero))
@@ -212,14 +221,20 @@ class Walk(Frozen):
 
         def runs(carry: tuple[_State, jax.Array]) -> jax.Array:
             state, count = carry
-            return state.ok & (count < num_attempts) & (state.step < schedule.num_steps) & (state.strain < wide_eps() ** -0.45)
+            return (
+                state.ok
+                & (count < num_attempts)
+                & (state.step < schedule.num_steps)
+                & (state.strain < wide_eps() ** -0.45)
+            )
 
         end, count = lax.while_loop(runs, attempt, (start, jnp.int32(0)))
         steps = end.step - start.step
         needs_more = (count == num_attempts) & (steps < fewest_steps) & (end.step < schedule.num_steps)
         needs_less = (4 * steps > 3 * num_attempts) & (number > 0)
-        ok = end.ok & ~(needs_more & (number == len(efforts) - 1))
-        return end._replace(effort=end.effort + needs_more - needs_less, work=end.work + count * candidates.shape[1], ok=ok)
+        work = end.work + count * candidates.shape[1]
+        ok = end.ok & ~(needs_more & (number == len(efforts) - 1)) & (work <= schedule.max_work)
+        return end._replace(effort=end.effort + needs_more - needs_less, work=work, ok=ok)
 
     def _attempt(
         self, kernel: Any, state: _State, candidates: jax.Array, u: jax.Array, log_tail: jax.Array, schedule: _Schedule
@@ -246,7 +261,7 @@ class Walk(Frozen):
         row = in_slot / root - (linalg.entry(explained, choice, axis=1) / root + freed) @ whitener
 
         # The first k steps fill the free slots in order, and each later one takes a slot at random.
-        step, (num_given, num_free, _) = state.step + is_accepted, schedule
+        step, (num_given, num_free) = state.step + is_accepted, schedule[:2]
         slot = jnp.where(step < num_free, step, jnp.minimum((u[0] * num_free).astype(jnp.int32), num_free - 1))
         return state._replace(
             items=jnp.where(in_slot & is_accepted, linalg.entry(candidates, choice), state.items),

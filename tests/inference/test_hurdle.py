@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import jndpp
 from tests import reference
 from tests.cases import SIMILARITIES, hurdles, mixtures
-from tests.inference.test_greedy import by_determinants
+from tests.selection.test_greedy import by_determinants
 from tests.inference.test_weighted import CONTAINS, MASKS, PADDED, SIZES, SUBSETS
 
 CLOSE, SLOW = {"atol": 1e-3, "rtol": 1e-5}, pytest.mark.slow

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 import jndpp
 from tests import reference
 from tests.cases import SIMILARITIES, mixtures
-from tests.inference.test_greedy import by_determinants
+from tests.selection.test_greedy import by_determinants
 from tests.inference.test_weighted import CONTAINS, PADDED, SIZES, SUBSETS
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")

@@ -33,9 +33,8 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jndpp.data.baskets import Baskets
-from jndpp.kernels.kernel import from_factors
-from jndpp.kernels.kernel import Kernel
 from jndpp.inference.youla import core_of
+from jndpp.kernels.kernel import Kernel, from_factors
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.budget import exact_log_proposals, ondpp_log_proposals, within_ondpp_budget
 from jndpp.learning.metrics import log_probs
