@@ -84,26 +84,34 @@ def squared_distances_from_span(rows, items):
     return (np.linalg.qr(rows[items].T, mode="complete")[0][:, len(items) :].T @ rows.T) ** 2
 
 
-@pytest.mark.parametrize("scale", [1e3, 1e6])
-def test_unscaled_columns_are_no_lack_of_rank(scale):
-    rows, expected = table(scale), []
+@pytest.mark.parametrize("count", [30, 300])
+@pytest.mark.parametrize("scales", [(1e3, 1), (1e6, 1), (1e7, 1), (1e9, 1), (1e12, 1e5), (1, 1e-9)])
+def test_unscaled_columns_are_no_lack_of_rank(scales, count):
+    rows, expected, gains = np.float64(np.float32(table(scales[0], count) * [1, scales[1], 1, 1])), [], []
     while len(expected) < 4:
-        expected.append(int(squared_distances_from_span(rows, expected).sum(axis=0).argmax()))
+        squares = squared_distances_from_span(rows, expected).sum(axis=0)
+        expected, gains = [*expected, int(squares.argmax())], [*gains, np.log(squares.max())]
+    for search in (four_of, jax.jit(four_of)):
+        items, found = search(rows)
+        assert items.tolist() == expected
+        assert_allclose(found, gains, atol=1e-3)
+    lanes = jndpp.greedy_map(jndpp.from_features(rows), [1, 4, 4], given=[[-1, -1], [-1, -1], expected[1::-1]])
+    assert lanes.tolist() == [[expected[0], -1, -1, -1], expected, expected[1::-1] + expected[2:]]
 
-    def search(rows):
-        return jndpp.greedy_map(jndpp.from_features(rows), 4)
 
-    assert search(rows).tolist() == jax.jit(search)(rows).tolist() == expected
+def four_of(rows):
+    return jndpp.greedy_map(jndpp.from_features(rows), 4, return_gains=True)
+
+
+def test_scores_and_cosines_see_small_columns_or_refuse():
+    rows = table(1e5)
+    scores = jndpp.next_item_scores(jndpp.from_features(rows), [0])
+    assert_allclose(scores, squared_distances_from_span(rows, [0]).sum(axis=0), atol=1e-3)
     assert (jndpp.greedy_map(jndpp.from_points(rows, "cosine"), 4) >= 0).all()
-    scores = jndpp.next_item_scores(jndpp.from_features(rows), expected[:1])
-    assert_allclose(scores, squared_distances_from_span(rows, expected[:1]).sum(axis=0), atol=0.02)
-
-
-def test_columns_beyond_the_digits_of_float64_are_refused():
-    kernel = jndpp.from_features(table(1e10))
-    for call in (lambda: jndpp.greedy_map(kernel, 4), lambda: jndpp.recommend(kernel, [0], 2)):
-        with pytest.raises(ValueError, match=r"columns differ in scale by a factor of 1e\+10"):
-            call()
+    with pytest.raises(ValueError, match=r"columns differ in scale by a factor of 1e\+10"):
+        jndpp.recommend(jndpp.from_features(table(1e10)), [0], 2)
+    with pytest.raises(ValueError, match="columns differ in scale"):
+        jndpp.greedy_map(jndpp.from_points(table(1e10), "cosine"), 4)
 
 
 def test_an_inner_matrix_that_undoes_the_scales_changes_nothing():
