@@ -72,7 +72,7 @@ class Pairwise:
 
 def _flat_similarity(fields: Fields) -> Fields:
     held = fields.get("_pairwise", fields)
-    return held if isinstance(held, dict) else vars(held)
+    return held if isinstance(held, dict) else dict(vars(held))
 
 
 def _without_notes(fields: Fields) -> Fields:

@@ -99,9 +99,9 @@ class Factors(Frozen):
 
     def folded(self) -> "Factors":
         """Return the same kernel on the M×M side, with the diagonal inside X."""
-        if self.features is None:
-            matrix = self.inner
-        else:
+        assert self.diagonal is not None
+        matrix: Any = self.inner
+        if self.features is not None:
             matrix = (self.rows(None) if self.inner is None else self.rows(None) @ self.inner) @ self.rows(None).T
         scales = linalg.positive_or_one(jnp.exp(self.log_lengths() / 2))
         return self._replace(features=None, inner=matrix + jnp.diag(self.diagonal), diagonal=None, scales=scales)
@@ -197,6 +197,7 @@ def factors_of(kernel: Ensemble, rank: int | None = None, symmetric: bool = Fals
     diagonal, log_quality = None if kernel.diagonal is None else kernel.added(None), kernel.log_qualities()
     is_valid = (log_quality < jnp.inf).all() & (True if diagonal is None else (diagonal >= 0).all())
     noise, unexplained, found = jnp.asarray(exact_noise(kernel)), None, fault()
+    features: Any
     if (declared := features_of(kernel)) is not None:
         features, inner = declared[0](None), declared[1]
         scales = jnp.ones(features.shape[1]) if inner is None else equilibrating(inner)

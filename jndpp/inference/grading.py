@@ -9,7 +9,7 @@ else. So weights stay in logs, heavy directions come first, and what they use up
    the heavy directions that X ignores, as a skew X ignores one of any odd number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def grading(factors: Factors, log_weights: jax.Array) -> Grading:
     if factors.features is None:
         logs = log_weights + 2 * jnp.log(factors.scales)
         log_scales = jnp.maximum(logs, _floor(factors, logs.max())) / 2
-        rotation, counts, tolerance, in_doubt = None, None, 0.0, jnp.array(False)
+        rotation, counts, tolerance, in_doubt = None, None, jnp.zeros(()), jnp.array(False)
     else:
         rotation, log_scales, counts, tolerance, in_doubt = _axes(factors, log_weights)
     if factors.inner is None:
@@ -83,7 +83,7 @@ def _axes(factors: Factors, log_weights: jax.Array) -> tuple[jax.Array, ...]:
     width, lengths = factors.width, factors.squared_lengths()
     floor, axes = _floor(factors, (log_weights + jnp.log(lengths)).max()), jnp.arange(width)
 
-    def band(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def band(state: Any) -> Any:
         rotation, log_scales, counts, tolerance, in_doubt, done = state
 
         def rest(items: jax.Array | None) -> jax.Array:

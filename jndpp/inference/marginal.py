@@ -168,28 +168,31 @@ def constant_marginal(factors: Factors) -> Marginal:
     """The same with no derivative, which compiles sooner."""
     factors = lax.stop_gradient(factors)
     log_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
-    *_, log_det, sensitivity = plain = _woodbury(factors, log_weights, None)
+    _, gram, core, _, log_det, sensitivity = plain = _woodbury(factors, log_weights, None)
 
     def with_grading(_: Any) -> tuple[Any, ...]:
         graded = grading(factors, log_weights)
         return graded, *_woodbury(factors, log_weights, graded)
 
     is_accurate = (sensitivity * wide_eps() < accuracy()) & (sensitivity * factors.noise < _MAX_LOST)
-    is_valid = factors.fault.ok & jnp.isfinite(plain[1].sum() + (0 if plain[2] is None else plain[2].sum()))
+    is_valid = factors.fault.ok & jnp.isfinite(gram.sum() + (0 if core is None else core.sum()))
     is_graded = is_valid & ~(is_accurate & (log_det > -jnp.inf) & (log_weights < _plain_limit()).all())
     unused = zeros_like_result(grading, factors, log_weights)
-    graded, *arrays, log_det, sensitivity = only_if(is_graded, with_grading, (unused, *plain))
+    result: Any = only_if(is_graded, with_grading, (unused, *plain))
+    graded, whole, gram, core, inverse, log_det, sensitivity = result
 
     log_normalizer, is_lost = log_det + (0 if log_odds is None else log_odds.sum()), graded.in_doubt
     if factors.unexplained is not None:
         is_lost |= linalg.log_sum_exp(log_weights + jnp.log(factors.unexplained)) > np.log(_MAX_LOST)
     # Every array is read, since a gradient repeats all this, and XLA merges two copies only if it prunes them alike.
-    probe = log_normalizer + sum(each.ravel()[0] for each in jax.tree.leaves((graded, arrays)))
+    probe = log_normalizer + sum(each.ravel()[0] for each in jax.tree.leaves(result[:5]))
     found = first_of(
         factors.fault, fault(~(is_valid & jnp.isfinite(probe)), Status.INVALID), fault(is_lost, Status.LOST_DIGITS)
     )
     error = wide_eps() * (sensitivity + 4)
-    return Marginal(factors, log_odds, log_weights, graded, is_graded, *arrays, log_normalizer, error, found)
+    return Marginal(
+        factors, log_odds, log_weights, graded, is_graded, whole, gram, core, inverse, log_normalizer, error, found
+    )
 
 
 def differentiable(own: Marginal, factors: Factors) -> Marginal:
@@ -200,9 +203,8 @@ def differentiable(own: Marginal, factors: Factors) -> Marginal:
     whole, gram = _gram(factors, rows)
     gram, core = linalg.with_tangent(own.gram, gram), None
     if factors.inner is not None:
-        core = linalg.with_tangent(
-            own.core, only_if(own.is_graded, lambda _: _pencil(factors, own.graded)[1], factors.inner)
-        )
+        carrier = only_if(own.is_graded, lambda _: _pencil(factors, own.graded)[1], factors.inner)
+        core = linalg.with_tangent(own.core, carrier)
     change = gram if core is None else _times(core, gram, factors)
     log_det, inverse = linalg.solved(change, jnp.zeros(()), own.inverse)
     log_normalizer = linalg.with_tangent(own.log_normalizer, log_det + (0 if log_odds is None else log_odds.sum()))
@@ -260,7 +262,7 @@ def _times(matrix: jax.Array, gram: jax.Array, factors: Factors) -> jax.Array:
     return matrix * linalg.diagonal_of(gram) if factors.features is None else matrix @ gram
 
 
-def _pencil(factors: Factors, graded: Grading | None) -> tuple[jax.Array, jax.Array | None, Any]:
+def _pencil(factors: Factors, graded: Grading | None) -> tuple[jax.Array, Any, Any]:
     """Return E, Ã or None for the identity, and −log det E."""
     if graded is None:
         return jnp.eye(factors.width), factors.inner, 0.0
@@ -287,7 +289,7 @@ def _rows(
         return roots if factors.features is None else factors.rows(items) * roots[:, None]
     if factors.features is None:
         return jnp.exp(logs - take(graded.log_scales, items)) * take(factors.scales, items)
-    assert graded.counts is not None
+    assert graded.counts is not None and graded.rotation is not None
     counts = graded.counts if items is None else entries_of(graded.counts, items)
     logs, is_used = logs[:, None] - graded.log_scales, jnp.arange(factors.width) < counts[:, None]
     rotated = factors.rows(items) @ (factors.scales[:, None] * graded.rotation)

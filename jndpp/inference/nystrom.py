@@ -44,7 +44,7 @@ def _pivoted_cholesky(kernel: Any, magnitudes: jax.Array, rank: int, tolerance: 
     """Return the factor `[rank, M]`, the subset of its pivots, and the share of each item that is left."""
     block = min(_BLOCK, rank)
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         factor, pivots, shares, count = state
         pivot = jnp.argmax(shares).astype(jnp.int32)
 

@@ -104,7 +104,7 @@ def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> 
 
 
 @door
-def log_prob_program(model: AnyKernel, items: jax.Array) -> tuple[jax.Array, Fault]:
+def log_prob_program(model: AnyKernel, items: Any) -> tuple[jax.Array, Fault]:
     whole, noise = with_factors(shared(model), lambda factors: (normalized(model, factors), factors.noise))
     values, found = log_minors(shared(model), items, noise)
     if isinstance(model, Mixture):
@@ -191,7 +191,7 @@ def _inclusion_probs(model: AnyKernel | MarginalKernel) -> tuple[jax.Array, Faul
 
 
 @door
-def _inclusion_probs_at(model: AnyKernel, size: jax.Array, *, most: int) -> tuple[jax.Array, Fault]:
+def _inclusion_probs_at(model: AnyKernel, size: Any, *, most: int) -> tuple[jax.Array, Fault]:
     """They are the gradient of log e_k in the log-qualities."""
     wanted = jnp.arange(most + 1) == size
 

@@ -73,7 +73,8 @@ def scale_for(
 
     def evaluate(log_scale: jax.Array) -> tuple[Marginal, Moments]:
         own = constant_marginal(at_scale(factors, offset, log_scale).given(given))
-        return own._replace(factors=None, fault=first_of(given_fault(own, given), own.fault)), statistic(own)
+        found = first_of(given_fault(own, given), own.fault)
+        return own._replace(factors=None, fault=found), statistic(own)  # type: ignore[arg-type]
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, log_scale, low, high, *_ = state

@@ -52,8 +52,8 @@ def from_dense(L: ArrayLike, *, diagonal: ArrayLike | None = None) -> Kernel:
         return Kernel._unchecked(*_scaled_apart(matrix), diagonal, None)
     source = original.dtype if jnp.issubdtype(original.dtype, jnp.floating) else np.dtype(np.float64)
     rows, core = _factorized(np.asarray(original, np.float64), source)
-    inner = np.eye(rows.shape[1]) if core is None else core
-    features, inner = as_factors(constant(rows, matrix.dtype, near=matrix), inner.astype(matrix.dtype), "L", "L")
+    stored = (np.eye(rows.shape[1]) if core is None else core).astype(matrix.dtype)
+    features, inner = as_factors(constant(rows, matrix.dtype, near=matrix), stored, "L", "L")
     return Kernel._unchecked(features, None if core is None else inner, diagonal, None)
 
 

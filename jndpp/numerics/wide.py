@@ -107,12 +107,12 @@ def wide(function: Callable[..., Any], *arguments: Any) -> Any:
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
         with _RESULT_DTYPE(rounded["float64"]):
-            results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            results, result_structure = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
         structures.append(result_structure)
         return [each.astype(rounded.get(str(each.dtype), each.dtype)) for each in map(jnp.asarray, results)]
 
     results = _call(flat, leaves)
-    return structures[0].unflatten(results)
+    return jax.tree.unflatten(structures[0], results)
 
 
 class _Program:

@@ -4,7 +4,7 @@ Item i is taken with probability p_i = K_ii. The Schur complement K − K[:, i] 
 items on that decision, where the pivot is p_i if it was taken and p_i − 1 if not.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def sample_cholesky(K: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     K − D, so they leave that inverse in the rows and columns that have been decided.
     """
 
-    def decide(update: tuple[jax.Array, ...], i: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def decide(update: Any, i: Any) -> tuple[Any, jax.Array]:
         # Each step applies the update of the one before, which lets XLA vectorise the write.
         K, column, row, others = update
         K = K * others[:, None] * others - column[:, None] * row
@@ -82,7 +82,7 @@ class Cholesky(Frozen):
         # An item that is certain must be taken even if rounding has lowered its probability.
         u = jnp.minimum(uniform(key, (len(starts), block)).astype(dtype), 1 - linalg.noise_level(self.inner))
 
-        def decide_block(Q: jax.Array, each: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        def decide_block(Q: jax.Array, each: Any) -> tuple[jax.Array, jax.Array]:
             start, first, u = each
             is_new = start + jnp.arange(block, dtype=jnp.int32) >= first
             Z = lax.dynamic_slice_in_dim(self.features, start, block) * is_new[:, None]

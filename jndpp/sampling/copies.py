@@ -33,7 +33,7 @@ def merged_copies(kernel: Any, totals: jax.Array, logs: jax.Array, num_heavy: in
         probes = heaviest[:: num_heavy // _NUM_PROBES]
         return probes, copies_of(probes, heaviest, logs).sum() > _FEW_COPIES * len(probes)
 
-    def merge(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def merge(state: Any) -> Any:
         old_owners, logs, probes, _, count = state
         copies = copies_of(probes, numbers, logs)
         copies &= ~jnp.triu(copies[:, probes], 1).any(axis=0)[:, None]  # A copy of an earlier probe owns nothing.

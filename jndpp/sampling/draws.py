@@ -100,7 +100,9 @@ def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int, afre
                 return each(first)
     elif may_walk(model) and request.size is not None:
         walk = Walk.prepare(kernel)
-        is_quick = linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))(walk, kernel, *request)
+        is_quick = linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))(
+            walk, kernel, request.given, request.size
+        )
         first = _Walking(walk, kernel, request, fault(~is_quick, Status.DECLINED))
 
     def from_kernel(_: Any) -> Draws:
@@ -124,8 +126,8 @@ def _each(shared: Any, keys: jax.Array, width: int, rank: int, likely: Any = Non
         return finished(own, width, found.ok), found
 
     elements = 8 * rank * (rank + width) + (8 * rank * shared.factors.num_items if isinstance(shared, Choosing) else 0)
-    results = map_in_chunks(lambda key: draw(shared, key), keys, keys.shape, 1 if on_cpu() else elements)
-    return *results, jnp.full((), jnp.inf) if likely is None else likely
+    draws, faults = map_in_chunks(lambda key: draw(shared, key), keys, keys.shape, 1 if on_cpu() else elements)
+    return draws, faults, jnp.full((), jnp.inf) if likely is None else likely
 
 
 @pytree
@@ -136,6 +138,7 @@ class _Walking(Frozen):
     fault: Fault
 
     def draw(self, key: jax.Array, width: int) -> tuple[Sample, Fault]:
+        assert self.request.size is not None
         size = jnp.where(self.fault.ok, self.request.size, -1)  # That ends the walk at once.
         draw = self.walk.draw(key, self.kernel, self.request.given, size, width)
         return draw, first_of(self.fault, fault(~draw.ok, Status.STUCK_WALK))
@@ -143,7 +146,7 @@ class _Walking(Frozen):
 
 def _size_fault(sampler: Sampler, size: jax.Array | None) -> Fault:
     """A projection has only one size, and no other is tried for."""
-    algorithm = sampler._exact.algorithm  # type: ignore[union-attr]
+    algorithm = sampler._exact.algorithm
     if size is None or algorithm.diagonal is not None:
         return fault()
     inner = widen(algorithm.inner)

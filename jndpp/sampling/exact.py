@@ -178,8 +178,10 @@ def serving(exact: Exact, thinning: Thinning | None, kernel: Any, request: Reque
     if given is None and exact.chooses_eigenvectors:
         # Infinity and zero stand for the eigenvalues beyond both ends.
         logs = jnp.pad(jnp.log(exact.algorithm.eigenvalues[::-1]), 1, constant_values=(jnp.inf, -jnp.inf))
-        last, following = (logs.at[size + step].get(mode="clip", wrap_negative_indices=False) for step in (0, 1))
-        is_near = (size >= 0) & (last > -log_reach(exact.error)) & (following < log_reach(exact.error))
+        last, following = (
+            logs.at[request.num_others + step].get(mode="clip", wrap_negative_indices=False) for step in (0, 1)
+        )
+        is_near = (request.num_others >= 0) & (last > -log_reach(exact.error)) & (following < log_reach(exact.error))
         return Serving(exact, request, fault(~is_near, Status.DECLINED), exact.algorithm.keep_probs(width))
     if thinning is None or (size is not None and exact.coins is not None):
         return None

@@ -46,7 +46,7 @@ class Leverage(Rejection):
     def draw_projection(self, key: jax.Array, E: jax.Array) -> jax.Array:
         wanted, positions = size_of(E), jnp.arange(self.batch, dtype=jnp.int32)
 
-        def use_batch(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def use_batch(state: Any) -> Any:
             """A candidate that has failed once fails from then on, so each step takes the first that passes."""
             projector, items, size, num_batches = state
             candidates, rows, thresholds = self._candidates(jax.random.fold_in(key, num_batches), E)
@@ -54,7 +54,7 @@ class Leverage(Rejection):
             def first_to_pass(residuals: jax.Array) -> jax.Array:
                 return jnp.where((residuals[: self.batch] ** 2).sum(axis=1) > thresholds, positions, self.batch).min()
 
-            def accept(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            def accept(state: Any) -> Any:
                 residuals, items, size, at = state
                 direction = linalg.entry(residuals, at)
                 residuals -= jnp.outer(residuals @ direction, direction / (direction**2).sum())
@@ -66,7 +66,7 @@ class Leverage(Rejection):
             end = lax.while_loop(lambda state: (state[2] < wanted) & (state[3] < self.batch), accept, start)
             return end[0][self.batch :], end[1], end[2], num_batches + 1
 
-        def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
+        def goes_on(state: Any) -> jax.Array:
             return (state[2] < wanted) & (state[3] * self.batch < _PATIENCE * wanted)
 
         start = jnp.diag(E >= 0).astype(self.basis.dtype), jnp.full_like(E, PADDING), jnp.int32(0), jnp.int32(0)

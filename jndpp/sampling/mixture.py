@@ -125,19 +125,13 @@ def exact_choice(mixture: Mixture, factors: Factors, whole: Normalized, request:
     """Return the choice for a request, at a search for t in each component."""
     given, size = request
 
-    def of_component(own: Factors) -> tuple[jax.Array, ...]:
+    def of_component(own: Factors) -> Any:
         if size is None:
-            found, offset, log_scale, is_reached = (
-                constant_marginal(own.given(given)),
-                jnp.zeros(()),
-                jnp.zeros(()),
-                True,
-            )
+            found, offset, log_scale = constant_marginal(own.given(given)), jnp.zeros(()), jnp.zeros(())
             why = first_of(given_fault(found, given), found.fault)
         else:
             offset, log_scale, found, _, is_reached = scale_for(own, size, given)
-            why = found.fault
-        why = first_of(why, fault(jnp.logical_not(is_reached), Status.NO_SUCH_SIZE))
+            why = first_of(found.fault, fault(~is_reached, Status.NO_SUCH_SIZE))
         log_bound = found.log_normalizer - (0 if size is None else request.num_others * (log_scale - offset))
         if given is not None:
             log_bound += (entries_of(own.log_quality, given) - entries_of(found.factors.log_quality, given)).sum()
@@ -210,8 +204,8 @@ class Choosing(Frozen):
             choice_key, draw_key = jax.random.split(key)
             u = uniform(choice_key, (2,))
             at = pick(jax.nn.softmax(choice.log_weights), u[0])
-            own = self.factors.tilted(widen(linalg.entry(self.log_quality, at)))
-            own = constant_marginal(at_scale(own, choice.offsets[at], choice.log_scales[at]).given(given))
+            factors = self.factors.tilted(widen(linalg.entry(self.log_quality, at)))
+            own = constant_marginal(at_scale(factors, choice.offsets[at], choice.log_scales[at]).given(given))
             draw = Exact.of(own, self.method, dtype, given).draw(draw_key, width)
             if size is not None:
                 return draw, draw.ok & (draw.size == self.request.num_others), own.fault
@@ -219,19 +213,18 @@ class Choosing(Frozen):
             is_kept = ~draw.ok | ((surplus >= 0) & (jnp.log(u[1]) <= -surplus * choice.log_scales[at]))
             return draw._replace(ok=draw.ok & own.fault.ok), is_kept, own.fault
 
-        if self.log_empty is None:
+        if (log_empty := self.log_empty) is None:
             draw, _, found = of_a_component(key)
             is_valid = ~jnp.isnan(choice.log_weights).any()
             return united(draw, given), first_of(choice.fault, found, fault(~is_valid, Status.INVALID))
 
         def attempt(key: jax.Array) -> tuple[Sample, jax.Array]:
             draw, is_kept, _ = of_a_component(key)
-            return draw, is_kept | (jnp.isnan(self.log_empty) & (size is None))
+            return draw, is_kept | (jnp.isnan(log_empty) & (size is None))
 
         empty_key, key = jax.random.split(key)
-        is_empty = jnp.log(uniform(empty_key, ())) <= self.log_empty
+        is_empty = jnp.log(uniform(empty_key, ())) <= log_empty
         draw, unlikely = until_accepted(key, attempt, choice.fault.ok & ~is_empty)
         draw = drawn(jnp.where(is_empty, -1, draw.items), draw.ok | is_empty, jnp.maximum(draw.num_proposals, 1))
-        return united(draw, given), first_of(
-            choice.fault, unlikely._replace(code=unlikely.code * ~is_empty * (size is not None))
-        )
+        unlikely = unlikely._replace(code=unlikely.code * ~is_empty * (size is not None))
+        return united(draw, given), first_of(choice.fault, unlikely)

@@ -48,12 +48,12 @@ class Sampler(Frozen, Prepared):
     _kernel: Any
     _normalized: Normalized | None = None
     _tables: Tables | None = None
-    _exact: Exact | None = None
+    _exact: Any = None  # An `Exact`, unless this is a mixture, a walk or a bare kernel.
     _thinning: Thinning | None = None  # For requests, where `_exact` has another algorithm.
     _walk: Walk | None = None
     _choice: Choice | None = None
     _ladder: Ladder | None = None
-    _fault: Fault | None = None
+    _fault: Any = None
     method: str = static(default="auto")
     _is_automatic: bool = static(default=True)
     _symmetric: bool = static(default=False)

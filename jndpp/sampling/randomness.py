@@ -105,7 +105,7 @@ class Coins(NamedTuple):
 
             return jnp.maximum(lax.fori_loop(0, num_items.bit_length(), halve, jnp.int32(0)), last + 1)
 
-        def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def step(state: Any) -> Any:
             heads, last, count = state
             head = next_head(last, count)
             return heads.at[count].set(jnp.where(head < num_items, head, PADDING)), head, count + 1

@@ -5,7 +5,6 @@ det L_Y / det L̂_Y is a draw from L. A proposal chooses a set E of eigenvectors
 on them (Kulesza and Taskar, Algorithm 1). The tree and leverage samplers supply that last step.
 """
 
-import dataclasses
 from typing import Any, Self
 
 import jax
@@ -15,7 +14,7 @@ from jax import lax
 from jndpp.inference.youla import proposal_core
 from jndpp.kernels.subsets import PADDING, compact, entries_of, with_unit_padding
 from jndpp.numerics import linalg
-from jndpp.numerics.pytrees import Frozen, static
+from jndpp.numerics.pytrees import Frozen, pytree, static
 from jndpp.numerics.wide import wide_eps, widen
 from jndpp.sampling.orthonormal import Orthonormal
 from jndpp.sampling.randomness import uniform
@@ -28,7 +27,7 @@ _PATIENCE = 40
 _SLACK = 0.05
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Rejection(Frozen):
     """L̂ = F Fᵀ and L = F R Fᵀ, for F = `basis` · diag(`eigenvalues`)^½.
 

@@ -97,12 +97,8 @@ def sample(
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
 
     width, capacity = _widths(sampler, request, shape, None if max_size is None else as_count("max_size", max_size, 1))
-    largest = max(
-        4 * math.prod(shape) * (width + 4),
-        48
-        * capacity**2
-        * (sampler._walk is not None or (size is not None and may_walk(sampler._kernel) and sampler._exact is None)),
-    )
+    walks = sampler._walk is not None or (size is not None and may_walk(sampler._kernel) and sampler._exact is None)
+    largest = max(4 * math.prod(shape) * (width + 4), 48 * capacity**2 * walks)
     require_memory(f"shape={shape} at width {width:,}", largest, (key, sampler, request), mesh)
 
     # Few requests are declined, and what serves those takes longest to compile, so a direct call waits to see.
@@ -154,7 +150,10 @@ def _as_sizes(size: Any) -> Any:
 
 def _full_shape(shape: Any, request: Request) -> tuple[int, ...]:
     shape = tuple(as_count("shape", length) for length in (shape if isinstance(shape, Sequence) else [shape]))
-    given, size = () if request.given is None else request.given.shape[:-1], np.shape(request.size)
+    given, size = (
+        () if request.given is None else request.given.shape[:-1],
+        () if request.size is None else request.size.shape,
+    )
     try:
         return np.broadcast_shapes(shape, given, size)
     except ValueError:
@@ -221,13 +220,14 @@ def _spread(
         placed = jax.device_put((jax.random.key_data(key), sampler, request), NamedSharding(mesh, jax.P()))
         return _on_mesh(*placed, shape=shape, mesh=mesh, **static)
     given, size = request
-    if given is None or not (is_local(key, sampler, request) and math.prod(shape)):
+    if given is None or 0 in shape or not is_local(key, sampler, request):
         return _on_threads(key, sampler, request, shape, **static)
     if given.ndim == 1:
         return _on_threads(key, sampler, Request(widened(given), size), shape, **static)
-    request = Request(flattened(widened(given), shape), None if size is None else flattened(size, shape, 0))
-    *results, likely = _on_threads(key, sampler, request, request.given.shape[:1], **static)
-    return *restored(tuple(results), shape), likely
+    flat = flattened(widened(given), shape)
+    request = Request(flat, None if size is None else flattened(size, shape, 0))
+    draws, faults, likely = _on_threads(key, sampler, request, flat.shape[:1], **static)
+    return restored(draws, shape), restored(faults, shape), likely
 
 
 def _on_threads(key: jax.Array, sampler: Sampler, request: Request, shape: tuple[int, ...], **static: Any) -> Draws:
@@ -259,7 +259,7 @@ def _gains_from_threads(sampler: Sampler, request: Request, width: int) -> bool:
         return isinstance(algorithm.core, Blocks) and request.size is None and width <= 96
     if isinstance(algorithm, Cholesky):
         return request.given is None and request.size is None
-    is_served = request.size is None or (algorithm is not None and sampler._exact.chooses_eigenvectors)  # type: ignore[union-attr]
+    is_served = request.size is None or (algorithm is not None and sampler._exact.chooses_eigenvectors)
     return algorithm is not None and algorithm.relative is None and request.given is None and is_served
 
 

@@ -257,7 +257,7 @@ class Thinning(Frozen):
 
     def diagonalized(self) -> "Thinning":
         """Return this concrete sampler in the eigenvectors of W if they are well conditioned: W then takes no solve."""
-        inner = sum(np.asarray(each, float) for each in jax.tree.leaves(self.core))
+        inner = np.sum([np.asarray(each, float) for each in jax.tree.leaves(self.core)], axis=0)
         probs, vectors = _real_eigenvectors(inner, np.finfo(self.left.dtype).eps)
         if not np.linalg.cond(vectors) < _MAX_CONDITION:
             return self
@@ -324,5 +324,5 @@ def _real_eigenvectors(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, np.n
 
 
 @door
-def _times(basis: jax.Array, change: jax.Array) -> jax.Array:
+def _times(basis: jax.Array, change: Any) -> jax.Array:
     return map_over_items(lambda items: take(basis, items) @ change, *basis.shape)

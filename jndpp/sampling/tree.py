@@ -61,7 +61,7 @@ class Tree(Rejection):
         """The loop of SAMPLEDPP: |E| times, draw an item, add it to Y, and update Q^Y."""
         wanted = size_of(E)
 
-        def add_item(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def add_item(state: Any) -> Any:
             Q, Y, size, descents = state
             u = uniform(jax.random.fold_in(key, descents), (len(self.levels) + 1,), Q.dtype)
             j, residual = self.sample_item(Q, jnp.maximum(E, 0), (wanted - size).astype(Q.dtype), u)

@@ -216,8 +216,8 @@ class Walk(Frozen):
         randomness = candidates, widen(u[:, : 2 + num_proposals])
 
         def attempt(carry: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
-            own = [linalg.entry(each, carry[1]) for each in randomness]
-            return self._attempt(kernel, carry[0], *own, widen(log_tail), schedule), carry[1] + 1
+            items, uniforms = (linalg.entry(each, carry[1]) for each in randomness)
+            return self._attempt(kernel, carry[0], items, uniforms, widen(log_tail), schedule), carry[1] + 1
 
         def runs(carry: tuple[_State, jax.Array]) -> jax.Array:
             state, count = carry
