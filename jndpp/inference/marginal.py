@@ -41,7 +41,7 @@ class Marginal(NamedTuple):
     """A sample is the union of coin flips and a draw whose marginal kernel is F W Fᵀ.
 
     Attributes:
-        log_odds: `[M]`, log(1 + q_i δ_i), or None without a diagonal.
+        log1p_odds: `[M]`, log(1 + q_i δ_i), or None without a diagonal.
         log_weights: `[M]`, those of the rows of F.
         graded: the grading, which is used if `is_graded`. Otherwise F is B.
         whole: F, or None if it is diagonal, or so large that its rows are formed when they are needed.
@@ -52,7 +52,7 @@ class Marginal(NamedTuple):
     """
 
     factors: Factors
-    log_odds: jax.Array | None
+    log1p_odds: jax.Array | None
     log_weights: jax.Array
     graded: Grading
     is_graded: jax.Array
@@ -71,14 +71,14 @@ class Marginal(NamedTuple):
 
     def coins(self, items: jax.Array | None = None) -> jax.Array:
         """Return the probabilities of the coin flips."""
-        return -jnp.expm1(-self._log_odds(items))
+        return -jnp.expm1(-self._log1p_odds(items))
 
     def misses(self, items: jax.Array | None = None) -> jax.Array:
         """Return one less those, to full precision."""
-        return jnp.exp(-self._log_odds(items))
+        return jnp.exp(-self._log1p_odds(items))
 
-    def _log_odds(self, items: jax.Array | None) -> jax.Array:
-        return take(jnp.zeros_like(self.log_weights) if self.log_odds is None else self.log_odds, items)
+    def _log1p_odds(self, items: jax.Array | None) -> jax.Array:
+        return take(jnp.zeros_like(self.log_weights) if self.log1p_odds is None else self.log1p_odds, items)
 
     def rows(self, items: jax.Array | None) -> jax.Array:
         """Return rows of F, with zeros for padding."""
@@ -127,10 +127,10 @@ class Marginal(NamedTuple):
     def moments(self) -> Moments:
         """Return tr K and tr K − tr K²."""
         coins, misses = self.coins(), self.misses()
-        gram = self.gram if self.log_odds is None else self.weighted_gram(misses)
+        gram = self.gram if self.log1p_odds is None else self.weighted_gram(misses)
         small = _times(self.inner, gram, self.factors)
         mean, square = coins.sum() + jnp.trace(small), (small * small.T).sum()
-        if self.log_odds is not None:
+        if self.log1p_odds is not None:
             square += (coins**2).sum() + 2 * (self.inner * self.weighted_gram(coins * misses)).sum()
         return Moments(mean, jnp.maximum(mean - square, 0))
 
@@ -167,7 +167,7 @@ def marginal(factors: Factors) -> Marginal:
 def constant_marginal(factors: Factors) -> Marginal:
     """The same with no derivative, which compiles sooner."""
     factors = lax.stop_gradient(factors)
-    log_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
+    log1p_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
     _, gram, core, _, log_det, sensitivity = plain = _woodbury(factors, log_weights, None)
 
     def with_grading(_: Any) -> tuple[Any, ...]:
@@ -181,7 +181,7 @@ def constant_marginal(factors: Factors) -> Marginal:
     result: Any = only_if(is_graded, with_grading, (unused, *plain))
     graded, whole, gram, core, inverse, log_det, sensitivity = result
 
-    log_normalizer, is_lost = log_det + (0 if log_odds is None else log_odds.sum()), graded.in_doubt
+    log_normalizer, is_lost = log_det + (0 if log1p_odds is None else log1p_odds.sum()), graded.in_doubt
     if factors.unexplained is not None:
         is_lost |= linalg.log_sum_exp(log_weights + jnp.log(factors.unexplained)) > np.log(_MAX_LOST)
     # Every array is read, since a gradient repeats all this, and XLA merges two copies only if it prunes them alike.
@@ -191,14 +191,14 @@ def constant_marginal(factors: Factors) -> Marginal:
     )
     error = wide_eps() * (sensitivity + 4)
     return Marginal(
-        factors, log_odds, log_weights, graded, is_graded, whole, gram, core, inverse, log_normalizer, error, found
+        factors, log1p_odds, log_weights, graded, is_graded, whole, gram, core, inverse, log_normalizer, error, found
     )
 
 
 def differentiable(own: Marginal, factors: Factors) -> Marginal:
     """Give the constant factorisation of `factors` the derivatives of its formulas, without solving again."""
-    log_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
-    own = own._replace(factors=factors, log_odds=log_odds, log_weights=log_weights)
+    log1p_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
+    own = own._replace(factors=factors, log1p_odds=log1p_odds, log_weights=log_weights)
     rows = own._formed if own.whole is None else lambda _: linalg.with_tangent(own.whole, own._formed(None))
     whole, gram = _gram(factors, rows)
     gram, core = linalg.with_tangent(own.gram, gram), None
@@ -207,7 +207,7 @@ def differentiable(own: Marginal, factors: Factors) -> Marginal:
         core = linalg.with_tangent(own.core, carrier)
     change = gram if core is None else _times(core, gram, factors)
     log_det, inverse = linalg.solved(change, jnp.zeros(()), own.inverse)
-    log_normalizer = linalg.with_tangent(own.log_normalizer, log_det + (0 if log_odds is None else log_odds.sum()))
+    log_normalizer = linalg.with_tangent(own.log_normalizer, log_det + (0 if log1p_odds is None else log1p_odds.sum()))
     return own._replace(whole=whole, gram=gram, core=core, inverse=inverse, log_normalizer=log_normalizer)
 
 

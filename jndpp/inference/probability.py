@@ -236,10 +236,10 @@ def _marginal_kernel(kernel: Any, *, rank: int | None) -> tuple[MarginalKernel, 
     gram += jnp.diag(jnp.where(linalg.diagonal_of(gram) > 0, accuracy() * linalg.diagonal_of(gram), 1))
     root, whitener = linalg.cholesky(gram), linalg.inverse_cholesky(gram)
     features = own.over_rows(lambda rows: (rows @ whitener.T).astype(kernel.dtype))
-    if own.log_odds is not None:
-        features *= jnp.exp(-own.log_odds / 2).astype(kernel.dtype)[:, None]
+    if own.log1p_odds is not None:
+        features *= jnp.exp(-own.log1p_odds / 2).astype(kernel.dtype)[:, None]
     inner = own.fault.nan_in(root.T @ own.inner @ root)
-    return MarginalKernel._unchecked(features, inner, None if own.log_odds is None else own.coins()), own.fault
+    return MarginalKernel._unchecked(features, inner, None if own.log1p_odds is None else own.coins()), own.fault
 
 
 def log_marginal(kernel: AnyKernel | MarginalKernel, items: Subsets) -> jax.Array:
@@ -271,13 +271,13 @@ def _log_marginal(model: AnyKernel | MarginalKernel, items: jax.Array) -> tuple[
 
 
 def marginal_minor(
-    rows: jax.Array, inner: jax.Array, log_odds: jax.Array, items: jax.Array, floor: Any = 0.0
+    rows: jax.Array, inner: jax.Array, log1p_odds: jax.Array, items: jax.Array, floor: Any = 0.0
 ) -> tuple[jax.Array, jax.Array]:
     """Return log det K_S from the rows of F and log(1 + qδ) at S, and how much it magnifies errors in W.
 
     An entry of W counts as no smaller than `floor`.
     """
-    rows, coins = rows * jnp.exp(-log_odds / 2)[:, None], -jnp.expm1(-log_odds)
+    rows, coins = rows * jnp.exp(-log1p_odds / 2)[:, None], -jnp.expm1(-log1p_odds)
     sizes = jnp.maximum(jnp.maximum(jnp.abs(inner), jnp.abs(inner).T).max(axis=1), floor)
     roots = lax.stop_gradient(jnp.sqrt(jnp.where(items >= 0, linalg.positive_or_one(rows**2 @ sizes + coins), 1)))
     rows /= roots[:, None]
@@ -293,8 +293,8 @@ def _log_contained(own: Marginal, items: jax.Array) -> jax.Array:
     factors = own.factors
 
     def from_minor(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log_odds = jnp.zeros(len(subset)) if own.log_odds is None else entries_of(own.log_odds, subset)
-        return marginal_minor(own.rows(subset), own.inner, log_odds, subset, own.is_graded)
+        log1p_odds = jnp.zeros(len(subset)) if own.log1p_odds is None else entries_of(own.log1p_odds, subset)
+        return marginal_minor(own.rows(subset), own.inner, log1p_odds, subset, own.is_graded)
 
     def from_ratio(subset: jax.Array) -> jax.Array:
         raised = factors.given(subset)

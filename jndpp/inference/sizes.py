@@ -135,7 +135,7 @@ def _rescale(model: Any, target: jax.Array) -> tuple[dict[str, jax.Array], jax.A
 
     logs, ranks, faults = with_factors(shared(model), lambda factors: each_component(model, factors, log_scale_of))
     is_used = log_priors(model) > -jnp.inf
-    found = any_of(faults._replace(code=faults.code * is_used))
+    found = any_of(faults.where(is_used))
     logs, rank = found.nan_in(jnp.where(is_used, logs, 0)), jnp.where(is_used, ranks, ranks.max()).min()
     if isinstance(model, Mixture):
         return {"log_quality": model.log_quality + logs[:, None]}, rank, found
@@ -228,7 +228,7 @@ def _fourier(own: Marginal, moments: Moments, most: int, log_odds: float, all_si
 def _generating_function(own: Marginal) -> Any:
     """Return the function t ↦ det(I + tK), which is the mean of (1 + t)^|Y|."""
     inner, identity = own.inner, linalg.identity_like(own.gram)
-    if own.log_odds is not None:
+    if own.log1p_odds is not None:
 
         def with_coins(t: jax.Array) -> jax.Array:
             flips = 1 + t * own.coins()

@@ -203,20 +203,33 @@ def _inverse_cholesky_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array])
 
 
 def solve_lower(triangle: jax.Array, values: jax.Array) -> jax.Array:
-    """Return C⁻¹ B for a lower triangular C."""
+    """Return C⁻¹ B for a lower triangular C. A CPU does without OpenBLAS, whose threads would spin beside XLA's."""
+    if not on_cpu():
+        return solve_triangular(triangle, values, lower=True)
     return lax.custom_linear_solve(
         lambda solution: triangle @ solution,
         values,
-        lambda _, values: _SOLVE_LOWER[False](lax.stop_gradient(triangle), values),
-        lambda _, values: _SOLVE_LOWER[True](lax.stop_gradient(triangle), values),
+        lambda _, values: _substituted(triangle, values, 16),
+        lambda _, values: _substituted(triangle.T[::-1, ::-1], values[::-1], 16)[::-1],
     )
 
 
-def _solve_lower(is_transposed: bool, triangle: jax.Array, values: jax.Array) -> jax.Array:
-    return lax.linalg.triangular_solve(triangle.T, values.T, lower=False, transpose_a=is_transposed).T
+def _substituted(triangle: jax.Array, values: jax.Array, height: int) -> jax.Array:
+    """Forward substitution by bands of `height` rows, and within a band row by row."""
+    size = len(triangle)
+    if size == 1:
+        return values / triangle
+    height = height if size > height else 1
+    extra = -size % height
+    triangle = jnp.pad(triangle, (0, extra)) + jnp.diag(jnp.arange(size + extra) >= size)
+    values = jnp.pad(values, ((0, extra), (0, 0)))
 
+    def next_band(band: jax.Array, solution: jax.Array) -> jax.Array:
+        at = functools.partial(lax.dynamic_slice_in_dim, start_index=band * height, slice_size=height)
+        own = _substituted(at(at(triangle), axis=1), at(values) - at(triangle) @ solution, height)
+        return lax.dynamic_update_slice_in_dim(solution, own, band * height, 0)
 
-_SOLVE_LOWER = [in_turn_on_cpu(functools.partial(_solve_lower, flag)) for flag in (False, True)]
+    return lax.fori_loop(0, len(values) // height, next_band, jnp.zeros_like(values))[:size]
 
 
 def equilibrium(matrix: jax.Array) -> jax.Array:

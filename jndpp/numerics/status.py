@@ -123,6 +123,10 @@ class Fault(NamedTuple):
     def is_(self, status: Status) -> jax.Array:
         return self.code == _CODES.index(status)
 
+    def where(self, counts: Any) -> "Fault":
+        """Return this fault where it `counts`, and none elsewhere."""
+        return self._replace(code=self.code * counts)
+
     def nan_in(self, values: Any) -> Any:
         """Return the float arrays of a pytree with NaN at the faults, also in their derivatives."""
         factor = jnp.where(self.ok, 1.0, jnp.nan)

@@ -11,14 +11,15 @@ from jndpp.inference.components import normalized
 from jndpp.inference.factors import Factors, features_of_declared, with_factors
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.subsets import compact
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.pytrees import Frozen, pytree
 from jndpp.numerics.status import Fault, Status, fault, first_of
 from jndpp.numerics.wide import Split, on_cpu, widen
-from jndpp.sampling.exact import Request, Serving, refactorized, serving
-from jndpp.sampling.mixture import Choosing, plain_choice
+from jndpp.sampling.exact import Request, Serving, serve_afresh, serve_prepared
+from jndpp.sampling.mixture import Choice, Choosing, plain_choice
 from jndpp.sampling.prepare import Sampler
 from jndpp.sampling.result import Sample, finished
 from jndpp.sampling.thinning import Thinning
@@ -74,47 +75,58 @@ def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int, afre
         is_in_range = (request.given >= -1).all()  # Compacting would drop such a number.
         request = request._replace(given=jnp.where(is_in_range, compact(request.given, len(request.given)), -2))
     each = functools.partial(_each, keys=keys, width=width, rank=min(kernel.table.shape))
-    method = "auto" if sampler._is_automatic or not isinstance(model, Mixture) else sampler.method
-    if method == "auto" and not on_cpu() and kernel.num_items > max(_MAX_SCANNED, kernel.table.shape[1]):
-        method = "auto" if sampler._symmetric or getattr(kernel, "stored_inner", None) is None else Thinning.name
-
-    def from_factors(factors: Factors) -> Draws:
-        if not isinstance(model, Mixture):
-            own, likely = refactorized(factors, request, method, kernel.dtype, width)
-            return each(own, likely=widen(likely))
-        whole, plain = jax.tree.map(_joined, (sampler._normalized, sampler._choice), is_leaf=_is_split)
-        whole = whole or normalized(model, factors)
-        choose = lambda: plain or plain_choice(model, factors, whole)  # noqa: E731
-        return each(Choosing.of(model, factors, whole, choose, sampler._ladder, request, method))
-
-    first: Any = None
     if isinstance(model, MarginalKernel):
         return each(Serving(sampler._exact, request, _size_fault(sampler, request.size)))
     if sampler._walk is not None:
         return each(_Walking(sampler._walk, kernel, request, sampler._walk.fault))
-    if sampler._exact is not None:
-        thinning = sampler._exact.algorithm if isinstance(sampler._exact.algorithm, Thinning) else sampler._thinning
-        if (first := serving(sampler._exact, thinning, kernel, request, width)) is not None:
-            first = first._replace(fault=first_of(sampler._fault, first.fault))
-            if request.given is None and request.size is None:
-                return each(first)
-    elif may_walk(model) and request.size is not None:
-        walk = Walk.prepare(kernel)
-        is_quick = linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))(
-            walk, kernel, request.given, request.size
-        )
-        first = _Walking(walk, kernel, request, fault(~is_quick, Status.DECLINED))
 
     def from_kernel(_: Any) -> Draws:
-        return with_factors(kernel, from_factors, frugal=isinstance(first, _Walking), symmetric=sampler._symmetric)
+        question = functools.partial(_from_factors, sampler, request, width, each)
+        return with_factors(kernel, question, frugal=isinstance(shortcut, _Walking), symmetric=sampler._symmetric)
 
-    if first is None:
+    if (shortcut := _shortcut(sampler, request, width)) is None:
         return from_kernel(None)
-    return only_if(~first.fault.ok, from_kernel, each(first)) if afresh else each(first)
+    may_decline = afresh and not (request.given is None and request.size is None)
+    return only_if(~shortcut.fault.ok, from_kernel, each(shortcut)) if may_decline else each(shortcut)
 
 
-def may_walk(model: Any) -> bool:
-    return not isinstance(model, Mixture) and not features_of_declared(model) and model.num_items > _MAX_UNWALKED
+def _shortcut(sampler: Sampler, request: Request, width: int) -> Any:
+    """Return a way to draw with no factorisation, which may still decline the request, or None."""
+    kernel, exact = sampler._entries, sampler._exact
+    if exact is not None:
+        thinning = exact.algorithm if isinstance(exact.algorithm, Thinning) else sampler._thinning
+        serving = serve_prepared(exact, thinning, kernel, request, width)
+        return serving and serving._replace(fault=first_of(sampler._fault, serving.fault))
+    if not may_walk(sampler, request):
+        return None
+    walk, is_quick = Walk.prepare(kernel), linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))
+    assert request.size is not None
+    return _Walking(walk, kernel, request, fault(~is_quick(walk, kernel, request.given, request.size), Status.DECLINED))
+
+
+def _from_factors(sampler: Sampler, request: Request, width: int, each: Any, factors: Factors) -> Draws:
+    model, kernel = sampler._kernel, sampler._entries
+    method = "auto" if sampler._is_automatic or not isinstance(model, Mixture) else sampler.method
+    is_long = kernel.num_items > max(_MAX_SCANNED, kernel.table.shape[1])
+    if method == "auto" and is_long and not (factors.symmetric or on_cpu()):
+        method = Thinning.name
+    if not isinstance(model, Mixture):
+        own, likely = serve_afresh(factors, request, method, kernel.dtype, width)
+        return each(own, likely=widen(likely))
+    whole, plain = jax.tree.map(_joined, (sampler._normalized, sampler._choice), is_leaf=_is_split)
+    whole = whole or normalized(model, factors)
+
+    def choose() -> Choice:
+        return plain or plain_choice(model, factors, whole)
+
+    return each(Choosing.of(model, factors, whole, choose, sampler._ladder, request, method))
+
+
+def may_walk(sampler: Sampler, request: Request) -> bool:
+    """Return whether a request to a bare kernel is first tried by the walk."""
+    model = sampler._kernel
+    is_similarity = isinstance(model, SimilarityKernel) and not features_of_declared(model)
+    return is_similarity and model.num_items > _MAX_UNWALKED and sampler._exact is None and request.size is not None
 
 
 def _each(shared: Any, keys: jax.Array, width: int, rank: int, likely: Any = None) -> Draws:

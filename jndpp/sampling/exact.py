@@ -2,7 +2,7 @@
 
     given items: raise their qualities        a size: raise all qualities until it is likely
 
-That makes a new `Marginal`, and so takes a pass over the items. A prepared kernel spares it where `serving` can.
+That makes a new `Marginal`, and so takes a pass over the items. A prepared kernel spares it where it can.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from jndpp.sampling.cholesky import Cholesky
 from jndpp.sampling.leverage import Leverage
 from jndpp.sampling.orthonormal import orthonormal
 from jndpp.sampling.randomness import Coins
-from jndpp.sampling.result import Sample, drawn, united, until_accepted
+from jndpp.sampling.result import Sample, united, until_accepted
 from jndpp.sampling.thinning import MIN_PARITY_PROB, Revealed, Thinning, log_reach, parity_prob
 from jndpp.sampling.tree import Tree
 
@@ -43,15 +43,15 @@ class Request(NamedTuple):
         return self.size if self.given is None else self.size - size_of(self.given)
 
 
-def automatic(num_items: int, width: int, symmetric: bool, is_diagonalized: bool = False) -> str:
-    """The rule of `"auto"`, for a kernel with `width` features.
+def automatic(num_items: int, num_features: int, symmetric: bool, is_diagonalized: bool = False) -> str:
+    """The rule of `"auto"`.
 
     A symmetric kernel needs one proposal, so it gets the leverage sampler. Any other gets thinning, unless a scan over
     its items is shorter: with up to 4 items a feature, or 32 where each step of thinning would solve for W.
     """
     if symmetric:
         return Leverage.name
-    return Cholesky.name if num_items <= (4 if is_diagonalized else 32) * width else Thinning.name
+    return Cholesky.name if num_items <= (4 if is_diagonalized else 32) * num_features else Thinning.name
 
 
 def likely_size(moments: Moments, symmetric: bool) -> jax.Array:
@@ -68,15 +68,15 @@ class Exact(Frozen):
     """A sample is the union of the coins' heads and a draw by the algorithm. `error` is that of the `Marginal`."""
 
     algorithm: Any
-    coins: Coins | None
-    error: jax.Array
+    coins: Coins | None = None
+    error: Any = None
 
     @classmethod
     def of(cls, own: Marginal, method: str, dtype: Any, without: jax.Array | None = None) -> "Exact":
         factors, coins = own.factors, None
-        if own.log_odds is not None:
+        if own.log1p_odds is not None:
             is_left_out = False if without is None else membership(without, factors.num_items)
-            coins = Coins.of(jnp.where(is_left_out, 0, own.log_odds), dtype)
+            coins = Coins.of(jnp.where(is_left_out, 0, own.log1p_odds), dtype)
         name = automatic(factors.num_items, factors.width, factors.symmetric) if method == "auto" else method
         return cls(ALGORITHMS[name].prepare(orthonormal(own, dtype, without)), coins, (64 * own.error).astype(dtype))
 
@@ -132,10 +132,10 @@ class Serving(Frozen):
         else:
             draw, unlikely = until_accepted(key, attempt, found.ok)
             found = first_of(found, unlikely)
-        return united(drawn(draw.items, draw.ok, draw.num_proposals), given), found
+        return united(draw, given), found
 
 
-def refactorized(factors: Factors, request: Request, method: str, dtype: Any, width: int) -> tuple[Serving, jax.Array]:
+def serve_afresh(factors: Factors, request: Request, method: str, dtype: Any, width: int) -> tuple[Serving, jax.Array]:
     """Serve any request from a `Marginal` of its own. Also returns the `likely_size` of a draw."""
     given, size = request
     if size is None:
@@ -151,12 +151,12 @@ def refactorized(factors: Factors, request: Request, method: str, dtype: Any, wi
     scaled = scale_for(factors, size, given)
     own, is_lost = scaled.marginal, scaled.marginal.fault.is_(Status.LOST_DIGITS)
     is_possible, is_likely = scaled.is_reached & (request.num_others >= 0), jnp.array(True)
-    if not factors.symmetric and own.log_odds is None:
+    if not factors.symmetric and own.log1p_odds is None:
         prob = parity_prob(own.inner @ own.gram, size)
         is_possible, is_likely = is_possible & (prob > 64 * own.error), prob > MIN_PARITY_PROB
     found = first_of(
         factors.fault,
-        own.fault._replace(code=own.fault.code * ~is_lost),
+        own.fault.where(~is_lost),
         fault(~is_possible, Status.NO_SUCH_SIZE),
         own.fault,
         fault(~is_likely, Status.UNLIKELY_SIZE),
@@ -167,7 +167,9 @@ def refactorized(factors: Factors, request: Request, method: str, dtype: Any, wi
     ), size
 
 
-def serving(exact: Exact, thinning: Thinning | None, kernel: Any, request: Request, width: int) -> Serving | None:
+def serve_prepared(
+    exact: Exact, thinning: Thinning | None, kernel: Any, request: Request, width: int
+) -> Serving | None:
     """Serve a request from a prepared kernel with no pass over the items, or return None if none of its kind can be.
 
     The result has a fault if this one is too far from the kernel's own samples for the digits that were kept.

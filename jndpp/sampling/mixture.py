@@ -79,13 +79,11 @@ class Ladder(NamedTuple):
         if given is not None:
 
             def log_contained(log_quality: jax.Array, inner: jax.Array) -> tuple[jax.Array, jax.Array]:
-                log_odds, log_weights = coins_and_weights(take(factors.diagonal, given), log_quality)
+                log1p_odds, log_weights = coins_and_weights(take(factors.diagonal, given), log_quality)
                 rows = factors.rows(given) * jnp.exp(log_weights / 2)[:, None]
-                log_odds = jnp.zeros(len(given)) if log_odds is None else log_odds
-                value, sensitivity = marginal_minor(rows, widen(inner), log_odds, given)
-                is_banned = (
-                    entries_of(log_quality, jnp.where(given >= 0, jnp.arange(len(given)), -1)) == -jnp.inf
-                ).any()
+                log1p_odds = jnp.zeros(len(given)) if log1p_odds is None else log1p_odds
+                value, sensitivity = marginal_minor(rows, widen(inner), log1p_odds, given)
+                is_banned = ((log_quality == -jnp.inf) & (given >= 0)).any()
                 return jnp.where(is_banned, -jnp.inf, value), is_banned | (sensitivity < 300)
 
             own = take(factors.log_quality, given) + widen(take(mixture.log_quality.T, given)).T + log_scales[:, None]
@@ -143,9 +141,7 @@ def exact_choice(mixture: Mixture, factors: Factors, whole: Normalized, request:
     is_lost = faults.is_(Status.LOST_DIGITS).any() & (size is None)
     why = jax.tree.map(lambda each: each[jnp.argmax(whole.log_weights)], faults)
     why = first_of(fault(is_lost, Status.LOST_DIGITS), why, fault(True, Status.NOT_EMPTY))
-    return Choice(
-        log_weights, offsets, log_scales, why._replace(code=why.code * (is_lost | ~(log_weights > -jnp.inf).any()))
-    )
+    return Choice(log_weights, offsets, log_scales, why.where(is_lost | ~(log_weights > -jnp.inf).any()))
 
 
 @pytree
@@ -226,5 +222,4 @@ class Choosing(Frozen):
         is_empty = jnp.log(uniform(empty_key, ())) <= log_empty
         draw, unlikely = until_accepted(key, attempt, choice.fault.ok & ~is_empty)
         draw = drawn(jnp.where(is_empty, -1, draw.items), draw.ok | is_empty, jnp.maximum(draw.num_proposals, 1))
-        unlikely = unlikely._replace(code=unlikely.code * ~is_empty * (size is not None))
-        return united(draw, given), first_of(choice.fault, unlikely)
+        return united(draw, given), first_of(choice.fault, unlikely.where(~is_empty & (size is not None)))

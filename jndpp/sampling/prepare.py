@@ -238,9 +238,10 @@ def _of_marginal_kernel(sampler: Sampler) -> Sampler:
         values = np.linalg.eigvals(jax.device_get(inner))
         if abs((worst := values[np.abs(values - 0.5).argmax()]) - 0.5) > 0.501:
             raise ValueError(
-                f"kernel is no marginal kernel: it has the eigenvalue {worst.real:.3g}, and they must lie in [0, 1]"
+                f"kernel is no marginal kernel: it has the eigenvalue {np.real_if_close(worst):.3g}, and they must lie "
+                "in [0, 1], or if they are complex within 0.5 of 0.5"
             )
-    exact = Exact(Cholesky(features, inner, kernel.diagonal), None, likely)
+    exact = Exact(Cholesky(features, inner, kernel.diagonal))
     return sampler._replace(_exact=exact, method=Cholesky.name, _is_automatic=False, _likely_size=width_for(likely))
 
 

@@ -32,6 +32,7 @@ from jndpp.sampling.draws import Draws, draw_rows, may_walk
 from jndpp.sampling.exact import Request
 from jndpp.sampling.leverage import Leverage
 from jndpp.sampling.prepare import Sampler, likely_size_of, prepare, width_for, without_derivatives
+from jndpp.sampling.rejection import Rejection
 from jndpp.sampling.result import Sample
 from jndpp.sampling.thinning import Blocks, Thinning
 from jndpp.sampling.walk import Walk
@@ -97,14 +98,14 @@ def sample(
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
 
     width, capacity = _widths(sampler, request, shape, None if max_size is None else as_count("max_size", max_size, 1))
-    walks = sampler._walk is not None or (size is not None and may_walk(sampler._kernel) and sampler._exact is None)
+    walks = sampler._walk is not None or may_walk(sampler, request)
     largest = max(4 * math.prod(shape) * (width + 4), 48 * capacity**2 * walks)
     require_memory(f"shape={shape} at width {width:,}", largest, (key, sampler, request), mesh)
 
     # Few requests are declined, and what serves those takes longest to compile, so a direct call waits to see.
     is_plain, is_bare = given is None and size is None, isinstance(source, AnyKernel)
     spread = functools.partial(_spread, key, sampler, request, shape, mesh, width=capacity)
-    draws, found, likely = spread(afresh=is_traced(key, sampler, request))
+    draws, found, likely = spread(afresh=mesh is not None or is_traced(key, sampler, request))
     if not is_plain and not is_traced(found) and has_status(found, Status.DECLINED):
         draws, found, likely = spread(afresh=True)
     if is_bare or not is_plain:
@@ -260,7 +261,7 @@ def _gains_from_threads(sampler: Sampler, request: Request, width: int) -> bool:
     if isinstance(algorithm, Cholesky):
         return request.given is None and request.size is None
     is_served = request.size is None or (algorithm is not None and sampler._exact.chooses_eigenvectors)
-    return algorithm is not None and algorithm.relative is None and request.given is None and is_served
+    return isinstance(algorithm, Rejection) and algorithm.relative is None and request.given is None and is_served
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "mesh", "width", "afresh"))

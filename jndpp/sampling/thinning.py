@@ -276,9 +276,9 @@ class Thinning(Frozen):
 MIN_PARITY_PROB = 1e-4
 
 
-def parity_prob(small: jax.Array, size: jax.Array, coins: Any = 0.0) -> jax.Array:
-    """Return the probability that |Y| has the parity of `size`, if K has the eigenvalues of `small`, beside `coins`."""
-    sign = jnp.exp(linalg.log_det(linalg.identity_like(small) - 2 * small + 0j)).real * jnp.prod(1 - 2 * coins)
+def parity_prob(small: jax.Array, size: jax.Array) -> jax.Array:
+    """Return the probability that |Y| has the parity of `size`, if K has the eigenvalues of `small`."""
+    sign = jnp.exp(linalg.log_det(linalg.identity_like(small) - 2 * small + 0j)).real
     return (1 + jnp.where(size % 2, -sign, sign)) / 2
 
 

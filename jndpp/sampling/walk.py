@@ -203,8 +203,8 @@ class Walk(Frozen):
         minor = with_unit_padding(self._between(kernel, state.items, state.items) + jnp.diag(added), state.items)
         whitener = linalg.inverse_cholesky(linalg.symmetric_part(minor))
         is_regular = ((whitener**2).sum(axis=1) * wide_eps() < 1 / 64).all()
-        is_symmetric = jnp.abs(minor - minor.T).max() <= 2 * MAX_ASYMMETRY
-        return state._replace(whitener=whitener, strain=jnp.zeros(()), ok=state.ok & is_regular & is_symmetric)
+        is_mirrored = jnp.abs(minor - minor.T).max() <= 2 * MAX_ASYMMETRY
+        return state._replace(whitener=whitener, strain=jnp.zeros(()), ok=state.ok & is_regular & is_mirrored)
 
     def _round(self, key: jax.Array, kernel: Any, number: int, schedule: _Schedule, start: _State) -> _State:
         efforts, (table, log_tail) = _efforts_for(kernel.num_items), self.tails[number]

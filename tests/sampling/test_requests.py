@@ -123,3 +123,14 @@ def test_the_width_grows_with_the_request(key):
     assert jax.jit(lambda size: jndpp.sample(key, sampler, size=size, max_size=30))(30).size == 30
     with pytest.raises(ValueError, match="does not fit in max_size=10"):
         jndpp.sample(key, sampler, size=30, max_size=10)
+
+
+@pytest.mark.slow
+def test_a_request_far_from_what_was_prepared_is_served_in_every_context(key):
+    sampler, mesh = jndpp.prepare(jndpp.from_features(1e-6 * np.diag(np.arange(1.0, 7)))), jax.make_mesh((2,), ("x",))
+    direct = jndpp.sample(key, sampler, 8, size=3)
+    assert (direct.size == 3).all()
+    for on in (None, mesh):
+        assert np.array_equal(
+            jax.jit(lambda on=on: jndpp.sample(key, sampler, 8, size=3, mesh=on))().items, direct.items
+        )
