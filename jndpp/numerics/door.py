@@ -61,11 +61,16 @@ def compiled(function: Function, runs_long: bool = False) -> Function:
             return full(tuple(static.items()), jax.tree.map(_hidden_if_large, arrays))
         is_small = sum(getattr(leaf, "size", 1) for leaf in leaves) <= _MAX_QUICK and platform_of(leaves) == "cpu"
         with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
-            return (quick if is_small else full)(tuple(static.items()), arrays)
+            return (quick if is_small and not _is_unoptimized() else full)(tuple(static.items()), arrays)
 
     # This gives an executable that takes the arrays as one tuple.
     vars(call)["ahead_of_time"] = lambda *arrays, **static: full.lower(tuple(static.items()), arrays).compile()
     return cast(Function, call)
+
+
+def _is_unoptimized() -> bool:
+    """Return whether the caller has asked JAX for even less optimisation than `_QUICK` would set."""
+    return _CAN_BE_QUICK and jax.config.read("jax_disable_most_optimizations")
 
 
 def _hidden_if_large(leaf: Any) -> Any:

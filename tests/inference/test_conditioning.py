@@ -189,3 +189,16 @@ def test_two_derivatives_of_scores_and_conditioning(kind, x64):
     found = jax.jit(lambda t: jax.jvp(jax.value_and_grad(ours), (t,), (1.0,)))(0.0)
     expected = values[1], (values[2] - values[0]) / 2e-4, np.diff(values, 2)[0] / 1e-8
     assert_allclose([*found[0], found[1][1]], expected, rtol=1e-4)
+
+
+def test_the_gradient_of_scores_after_a_long_cart(x64):
+    start, direction = np.random.default_rng(0).normal(size=(2, 30, 24))
+
+    def exact(t):
+        rows = start + t * direction
+        return schur_complement(rows @ attracting_inner(24) @ rows.T, np.arange(20)).trace()
+
+    def ours(t):
+        return jndpp.next_item_scores(jndpp.from_features(start + t * direction, attracting_inner(24)), range(20)).sum()
+
+    assert_allclose(jax.jit(jax.value_and_grad(ours))(0.0), [exact(0), (exact(1e-6) - exact(-1e-6)) / 2e-6], rtol=1e-6)
