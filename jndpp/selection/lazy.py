@@ -22,7 +22,7 @@ from jndpp.selection.search import Candidate, Search, State
 
 def pool_size(num_items: int) -> int:
     """A larger pool makes each step cost more. A smaller one needs more rounds, each of which reads all M bounds."""
-    return round_up(max(64, min(num_items // 16, 1024), num_items // 512), 1)
+    return round_up(max(64, min(num_items // 16, 512), num_items // 512), 1)
 
 
 def _tile(capacity: int) -> int:
@@ -31,13 +31,16 @@ def _tile(capacity: int) -> int:
 
 
 class _Round(NamedTuple):
+    """A round `is_settled` if it took no item and lowered no bound. Then its pool is known to hold the best item."""
+
     state: State
     factor: Factor
     log_bounds: jax.Array
+    is_settled: jax.Array
 
 
 def run_lazily(search: Search, rules: Rules, capacity: int) -> State:
-    """Return the end of a `search` of all items. Each round takes an item or lowers a bound, or else is the last."""
+    """Return the end of a `search` of all items. It ends once two rounds in a row are settled."""
     kernel, diagonal = search.block.kernel, search.block.diagonal
     tile = _tile(capacity)
     empty = Factor.empty(kernel, -(-capacity // tile) * tile)
@@ -51,21 +54,22 @@ def run_lazily(search: Search, rules: Rules, capacity: int) -> State:
         rival = Candidate.best(log_quality, jnp.where(membership(members, kernel.num_items), -jnp.inf, open_bounds))
         pool = Block.of(kernel, members, diagonal)
         schur = pool.given_by_tiles(last.factor, tile)
-        is_exact = ~(jnp.log(pool.residuals(schur)) < take(open_bounds, members)).any()
 
         def is_certain(now: State, best: Candidate) -> jax.Array:
             # The rival was chosen among the given items or among the others, and says nothing about both.
             is_same_contest = (now.rules.num_pending > 0) == (state.rules.num_pending > 0)
-            return is_same_contest & (best.beats(rival) | (is_exact & (now.size == state.size)))
+            return is_same_contest & (best.beats(rival) | (last.is_settled & (now.size == state.size)))
 
         end = dataclasses.replace(search, block=pool, is_certain=is_certain).run(state._replace(schur=schur))
         log_bounds = last.log_bounds.at[members].min(jnp.log(pool.residuals(end.schur)))
         # Residuals that were taken for zero count again once the rank proves to be full.
         log_bounds = jnp.where(end.schur.full_rank & ~last.factor.full_rank, first_bounds, log_bounds)
-        is_stuck = state.is_stuck | (is_exact & (end.size == state.size)) | jnp.isnan(end.best_gain)
-        return _Round(end._replace(schur=None, is_stuck=is_stuck), pool.extended(last.factor, end.schur), log_bounds)
+        is_settled = (end.size == state.size) & ~(take(log_bounds, members) < take(open_bounds, members)).any()
+        is_stuck = state.is_stuck | (last.is_settled & is_settled) | jnp.isnan(end.best_gain)
+        factor = pool.extended(last.factor, end.schur)
+        return _Round(end._replace(schur=None, is_stuck=is_stuck), factor, log_bounds, is_settled)
 
-    start = _Round(State.start(None, rules, capacity), empty, first_bounds)
+    start = _Round(State.start(None, rules, capacity), empty, first_bounds, jnp.array(False))
     return lax.while_loop(lambda last: in_any_lane(search.can_step(last.state)), next_round, start).state
 
 

@@ -22,6 +22,7 @@ from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, resized, summary
 from jndpp.numerics.shapes import round_up
 from jndpp.numerics.status import Fault, Status, fault, first_of, raise_for
+from jndpp.selection.columns import run_by_scale
 from jndpp.selection.lazy import pool_size, run_lazily
 from jndpp.selection.pairs import run_with_pairs
 from jndpp.selection.request import Request
@@ -130,34 +131,45 @@ def _select(model: Any, request: Request, *, capacity: int, window: int | None, 
     model, request = lax.stop_gradient((model, request))
     scorer = Scorer.of(model)
     kernel, num_items = scorer.kernel, model.num_items
-    block = Block.of(kernel, None, over_items(lambda items: Diagonal.of(kernel, items), kernel))
-    is_finite = (jnp.abs(block.diagonal.own) + block.added + block.log_quality < jnp.inf).all()
 
     def for_one(k: jax.Array, given: Any, exclude: Any, budget: Any) -> Selection:
         limits, is_valid_request = request._replace(k=k, budget=budget).limits()
-        rules = Rules.of(num_items, given, exclude, limits)
-        arguments = block, scorer.components, jnp.minimum(k, capacity), threshold
-        if window is not None:
-            in_order = None if given is None else compact(given, capacity)
-            end = WindowSearch(*arguments, window=window, given=in_order).run(State.start(None, rules, capacity))
-        elif _is_lazy(model, window):
-            end = run_lazily(Search(*arguments), rules, capacity)
+        goal = jnp.minimum(k, capacity)
+
+        def search(kernel: Ensemble, given: Any) -> State:
+            block = Block.of(kernel, None, over_items(lambda items: Diagonal.of(kernel, items), kernel))
+            arguments, rules = (block, scorer.components, goal, threshold), Rules.of(num_items, given, exclude, limits)
+            if window is not None:
+                end = WindowSearch(*arguments, window=window, given=given).run(State.start(None, rules, capacity))
+            elif _is_lazy(model, window):
+                end = run_lazily(Search(*arguments), rules, capacity)
+            else:
+                start = State.start(block.start(Factor.empty(kernel, capacity)), rules, capacity)
+                end = (Search.run if kernel.is_symmetric else run_with_pairs)(Search(*arguments), start)
+            is_valid = (jnp.abs(block.diagonal.own) + block.added + block.log_quality < jnp.inf).all()
+            is_valid &= _is_similarity_among(block, end.items[:64])
+            end = end._replace(schur=None, best_gain=jnp.where(is_valid, end.best_gain, jnp.nan))
+            return end if given is None else _given_first(given, end)
+
+        in_order = None if given is None else compact(given, capacity)
+        if isinstance(kernel, Kernel) and kernel.is_symmetric and kernel.diagonal is None and window is None:
+            items = jnp.full(capacity, PADDING, jnp.int32) if in_order is None else in_order
+            start = State.start(None, Rules.of(num_items, items, exclude, limits), capacity)
+            end = run_by_scale(search, kernel, start._replace(items=items, gains=jnp.zeros(capacity)), goal)
         else:
-            start = State.start(block.start(Factor.empty(kernel, capacity)), rules, capacity)
-            end = (Search.run if kernel.is_symmetric else run_with_pairs)(Search(*arguments), start)
+            end = search(kernel, in_order)
 
         is_valid_request &= is_valid_selection(given, num_items) & is_valid_selection(exclude, num_items)
-        faults = [
+        found = first_of(
             fault(~is_valid_request, Status.BAD_REQUEST),
-            fault(~is_finite | jnp.isnan(end.best_gain), Status.INVALID),
+            fault(jnp.isnan(end.best_gain), Status.INVALID_ENTRIES),
             *([] if scorer.components is None else [scorer.components.weights.fault]),
-            fault(~_is_similarity_among(block, end.items[:64]), Status.NO_SIMILARITY),
             *([] if given is None else _faults_of_given(scorer, given, k, end, window)),
-        ]
-        found, (items, gains) = first_of(*faults), (end.items, end.gains) if given is None else _given_first(given, end)
-        items = jnp.where(found.ok, items, PADDING)
-        is_closed = ~(end.rules.fits(None) & (block.log_quality > -jnp.inf)).any()
-        return Selection(items, jnp.where(items >= 0, gains, -jnp.inf).astype(kernel.dtype), end.size, is_closed, found)
+        )
+        items = jnp.where(found.ok, end.items, PADDING)
+        gains = jnp.where(items >= 0, end.gains, -jnp.inf).astype(kernel.dtype)
+        is_closed = ~(end.rules.fits(None) & (kernel.log_qualities() > -jnp.inf)).any()
+        return Selection(items, gains, end.size, is_closed, found)
 
     return map_requests(for_one, list(request.batched().values()), _elements(model, capacity, window))
 
@@ -169,9 +181,8 @@ def _is_similarity_among(block: Block, items: jax.Array) -> Any:
         return jnp.array(True)
     minor, roots = kernel.between(items, items), jnp.sqrt(jnp.abs(take(block.diagonal.magnitudes, items)))
     bounds, slack = roots[:, None] * roots, 2e-3 * block.diagonal.magnitudes.max()
-    is_valid = (jnp.abs(minor) <= 1.1 * bounds + slack) & (
-        jnp.abs(minor - minor.T) <= 4 * MAX_ASYMMETRY * bounds + slack
-    )
+    is_valid = jnp.abs(minor) <= 1.1 * bounds + slack
+    is_valid &= jnp.abs(minor - minor.T) <= 4 * MAX_ASYMMETRY * bounds + slack
     return (is_valid | (items[:, None] < 0) | (items < 0)).all() & (block.diagonal.own >= -slack).all()
 
 
@@ -188,9 +199,10 @@ def _faults_of_given(scorer: Scorer, given: jax.Array, k: jax.Array, end: State,
     ]
 
 
-def _given_first(given: jax.Array, end: State) -> tuple[jax.Array, jax.Array]:
-    """Return the items and their gains, with the given ones first, in their own order and with a gain of 0."""
+def _given_first(given: jax.Array, end: State) -> State:
+    """Return the state with all the given items first, in their own order and with a gain of 0."""
     is_given = take(membership(given, len(end.rules.free)), end.items)
     items = jnp.concatenate([given, jnp.where(is_given, PADDING, end.items)])
     order = compact(jnp.where(items >= 0, jnp.arange(len(items)), PADDING), len(end.items))
-    return jnp.where(order >= 0, take(items, order), PADDING), take(jnp.pad(end.gains, (len(given), 0)), order)
+    gains = take(jnp.pad(end.gains, (len(given), 0)), order)
+    return end._replace(items=jnp.where(order >= 0, take(items, order), PADDING), gains=gains)

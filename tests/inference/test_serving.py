@@ -132,3 +132,10 @@ def test_a_catalogue_of_several_chunks():
     )
     expected = ((rows @ rest * rows).sum(axis=1) + 0.5) * ~np.isin(np.arange(20_001), cart)
     assert_allclose(jndpp.next_item_scores(kernel, cart), expected, rtol=1e-6)
+
+
+def test_an_unknown_label_can_be_dropped_from_a_cart(key):
+    fit = jndpp.fit(key, [["tea", "jam"], ["egg", "ham"]] * 2, model="symmetric", rank=3, max_steps=1, progress=False)
+    assert jndpp.recommend(fit, ["tea", "new"], 2, errors="drop") == jndpp.recommend(fit, ["tea"], 2)
+    with pytest.raises(ValueError, match="unknown label"):
+        jndpp.recommend(fit, ["tea", "new"], 2)
