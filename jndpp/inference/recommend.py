@@ -71,8 +71,8 @@ def recommend(
             With n of them as item numbers, the cost follows n and not M. A mixture that is not prepared also computes
             its normalisers, in O(CMd²).
         exclude: items never to return, in the same forms. One that is in the cart still informs the scores.
-        errors: `"drop"` leaves the labels that a `Fit` does not know out of the carts. In `candidates` and `exclude`
-            they are always ignored.
+        errors: `"drop"` leaves the labels that a `Fit` does not know out of the carts, with a warning. In
+            `candidates` and `exclude` they always are.
         return_scores: return `(items, scores)`, with a score of 0 for padding.
 
     Returns:

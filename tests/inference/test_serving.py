@@ -136,6 +136,7 @@ def test_a_catalogue_of_several_chunks():
 
 def test_an_unknown_label_can_be_dropped_from_a_cart(key):
     fit = jndpp.fit(key, [["tea", "jam"], ["egg", "ham"]] * 2, model="symmetric", rank=3, max_steps=1, progress=False)
-    assert jndpp.recommend(fit, ["tea", "new"], 2, errors="drop") == jndpp.recommend(fit, ["tea"], 2)
+    with pytest.warns(UserWarning, match="unknown labels from items"):
+        assert jndpp.recommend(fit, ["tea", "new"], 2, errors="drop") == jndpp.recommend(fit, ["tea"], 2)
     with pytest.raises(ValueError, match="unknown label"):
         jndpp.recommend(fit, ["tea", "new"], 2)
