@@ -8,7 +8,8 @@ USE_XLA_DEFAULTS = os.environ.get("XLA_FLAGS") == ""
 # The tests spend most of their time compiling, which these flags make three times faster. XLA aborts on a flag that it
 # does not know, hence the version. Run `XLA_FLAGS= pytest` to test with the compiler's defaults.
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+    QUICK = "cpu_use_fusion_emitters=false", "backend_optimization_level=1", "cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in QUICK))
 # The workers inherit this. OpenBLAS's threads spin while they wait, so two busy workers would starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Results must stay on the device of their input, which takes a second one to see.

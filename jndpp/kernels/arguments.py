@@ -30,6 +30,13 @@ def with_digits(name: str, array: Any) -> jax.Array | Split:
     return Split(high, constant(array - array.astype(high.dtype), high.dtype))
 
 
+def differences(xp: Any, integers: Any, origin: Any) -> Any:
+    """Return `integers - origin` as floats. A distance may overflow a signed integer, but never the unsigned one."""
+    unsigned = f"uint{8 * integers.dtype.itemsize}"
+    distances = (xp.maximum(integers, origin) - xp.minimum(integers, origin)).astype(unsigned)
+    return xp.where(integers < origin, -1, 1) * distances.astype(float)
+
+
 def as_features(name: str, features: Any) -> jax.Array:
     """Return Z `[M, d]`. With no features it gets a column of zeros, which spares every function a case."""
     features = as_real(name, features, 2)

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from jndpp.kernels.arguments import as_diagonal, as_factors, as_features, as_log_quality, as_semidefinite
 from jndpp.kernels.subsets import take
+from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_real
 from jndpp.numerics.door import compiled
 from jndpp.numerics.memory import require_memory
@@ -51,12 +53,26 @@ class Ensemble(Frozen):
         """The most items that a sample can have, as far as shapes tell."""
         return self.num_items
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the type says so."""
+        return True
+
+    @property
+    def is_definite(self) -> bool | None:
+        """Whether S has full rank on any distinct items, or None if the type does not say."""
+        return False
+
     def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
         """Return a block of S."""
         raise NotImplementedError
 
     def own(self, items: jax.Array | None) -> jax.Array:
         """Return S_ii."""
+        raise NotImplementedError
+
+    def magnitudes(self, items: jax.Array | None) -> jax.Array:
+        """Return m for which S_ij is off by `noise` · √(m_i m_j). It is S_ii, unless that is a difference."""
         raise NotImplementedError
 
     def added(self, items: jax.Array | None) -> jax.Array:
@@ -68,7 +84,8 @@ class Ensemble(Frozen):
 
     def _or_zeros(self, values: jax.Array | None, items: jax.Array | None) -> jax.Array:
         if values is None:
-            return jnp.zeros(self.num_items if items is None else items.shape)
+            zeros = jnp.zeros(self.num_items if items is None else items.shape)
+            return lax.optimization_barrier(zeros) if zeros.size > 2**12 else zeros  # XLA folds a sort very slowly.
         return widen(take(values, items))
 
 
@@ -142,7 +159,18 @@ class Kernel(Ensemble):
     def size_bound(self) -> int:
         return min(self.features.shape[-2:]) if self.diagonal is None else self.num_items
 
+    @property
+    def is_symmetric(self) -> bool:
+        return self.stored_inner is None
+
+    def magnitudes(self, items: jax.Array | None) -> jax.Array:
+        if self.stored_inner is None:
+            return self.own(items)
+        return widen(take(self.features, items)) ** 2 @ linalg.equilibrium(widen(self.stored_inner))
+
     def between(self, rows: jax.Array | None, columns: jax.Array | None) -> jax.Array:
+        if self.stored_inner is not None and columns is not None and (rows is None or len(rows) > len(columns)):
+            return self._replace(inner=self.stored_inner.T).between(columns, rows).T  # X goes to the shorter side.
         return self._mixed(rows) @ widen(take(self.features, columns)).T
 
     def own(self, items: jax.Array | None) -> jax.Array:
@@ -231,7 +259,9 @@ def from_factors(
     if V is not None:
         symmetric = as_real("V", V, 2)
         if len(symmetric) != len(features):
-            raise ValueError(f"V and B must both have one row an item, got shapes {symmetric.shape} and {features.shape}")
+            raise ValueError(
+                f"V and B must both have one row an item, got shapes {symmetric.shape} and {features.shape}"
+            )
         features = light_work(lambda xp, *halves: xp.concatenate(halves, axis=1), symmetric, features)
     width = features.shape[1]
     require_memory(f"the inner matrix for V and B of {width:,} columns", width**2 * features.itemsize, features)

@@ -147,7 +147,9 @@ def serve_afresh(factors: Factors, request: Request, method: str, dtype: Any, wi
 
     is_small = factors.num_items <= _MAX_FOLDED or factors.features is None
     if factors.symmetric and factors.diagonal is not None and is_small:
-        factors = factors.folded()
+        # Equal δ give equal eigenvalues, whose vectors rounding would choose. So they are parted, in their last bit.
+        parted = factors.diagonal * (1 + 6e-8 * jnp.linspace(-1, 1, factors.num_items))
+        factors = factors._replace(diagonal=parted).folded()
     scaled = scale_for(factors, size, given)
     own, is_lost = scaled.marginal, scaled.marginal.fault.is_(Status.LOST_DIGITS)
     is_possible, is_likely = scaled.is_reached & (request.num_others >= 0), jnp.array(True)

@@ -68,7 +68,9 @@ def test_large_qualities_get_the_answer_until_float64_runs_out():
 
     kernel, matrix = jndpp.from_points(POINTS, length_scale=2.0), rbf(POINTS, 2.0)
     for log_quality in (7.0, 15.0, 24.0):
-        assert_allclose(probs(kernel, log_quality), reference.marginal(np.exp(log_quality) * matrix).diagonal(), atol=1e-4)
+        assert_allclose(
+            probs(kernel, log_quality), reference.marginal(np.exp(log_quality) * matrix).diagonal(), atol=1e-4
+        )
     for too_coarse, log_quality in ((kernel, 40.0), (jndpp.from_similarity(np.float32(matrix)), 18.0)):
         with pytest.raises(ValueError, match="lost to rounding"):
             probs(too_coarse, log_quality)

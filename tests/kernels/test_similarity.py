@@ -170,7 +170,11 @@ def test_many_points_never_form_the_matrix(key):
 @SLOW
 def test_a_traced_kernel_of_too_high_a_rank_gives_nan(monkeypatch):
     monkeypatch.setattr("jndpp.inference.factors._MAX_FEATURE_ELEMENTS", 2**23)
-    assert np.isnan(jax.jit(lambda x: jndpp.log_prob(jndpp.from_points(x, length_scale=1.0), [0]))(np.arange(10**5, dtype=np.float32)))
+    assert np.isnan(
+        jax.jit(lambda x: jndpp.log_prob(jndpp.from_points(x, length_scale=1.0), [0]))(
+            np.arange(10**5, dtype=np.float32)
+        )
+    )
 
 
 def test_map_coordinates_keep_their_differences():
