@@ -89,8 +89,8 @@ class Blocks(NamedTuple):
 class Revealed(NamedTuple):
     """The set S, with its padding last, and its rows `[w, r]` of `Thinning.left` and `.right`.
 
-    `ridge` `[w]` is added to the diagonal of U_S W U_Sᵀ. It is 1 for padding. For a given item with a coin it is the
-    coin's odds q δ, since the item may be there for that reason alone. It is 0 for any other.
+    s · `ridge` `[w]` is added to the diagonal of U_S W U_Sᵀ. It is 1 for padding. For a given item with a coin it is
+    the coin's odds q δ, since the item may be there for that reason alone. It is 0 for any other.
     """
 
     items: jax.Array
@@ -167,7 +167,7 @@ class Thinning(Frozen):
     def hidden(self, revealed: Revealed, level: jax.Array) -> _Hidden:
         inner, right = self.core.at(level), revealed.left if revealed.right is None else revealed.right
         along, across = inner.times(revealed.left), inner.times_transposed(right)
-        inverse = linalg.inverse(along @ right.T + jnp.diag(revealed.ridge))
+        inverse = linalg.inverse(along @ right.T + jnp.diag(level * revealed.ridge))
         solved = inverse @ along
         return _Hidden(inner, across, solved, inner.trace - jnp.vdot(across, solved), inverse)
 

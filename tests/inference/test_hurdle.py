@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 import jndpp
 from tests import reference
 from tests.cases import SIMILARITIES, hurdles, mixtures
-from tests.selection.test_greedy import by_determinants
 from tests.inference.test_weighted import CONTAINS, MASKS, PADDED, SIZES, SUBSETS
+from tests.selection.test_greedy import by_determinants
 
 CLOSE, SLOW = {"atol": 1e-3, "rtol": 1e-5}, pytest.mark.slow
 EACH = pytest.mark.parametrize("number", [0, 1, pytest.param(2, marks=SLOW)])

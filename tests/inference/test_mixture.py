@@ -12,8 +12,8 @@ from scipy.special import logsumexp, softmax
 import jndpp
 from tests import reference
 from tests.cases import SIMILARITIES, mixtures
-from tests.selection.test_greedy import by_determinants
 from tests.inference.test_weighted import CONTAINS, PADDED, SIZES, SUBSETS
+from tests.selection.test_greedy import by_determinants
 
 pytestmark = pytest.mark.filterwarnings("ignore:greedy_map found")
 CLOSE = {"atol": 1e-3, "rtol": 1e-5}
