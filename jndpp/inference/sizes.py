@@ -120,7 +120,7 @@ def _rescale(model: Any, target: jax.Array) -> tuple[dict[str, jax.Array], jax.A
         return Moments(mean / nonempty, variance / nonempty - (mean / nonempty) ** 2 * (1 - nonempty))
 
     def log_scale_of(factors: Factors) -> tuple[jax.Array, jax.Array, Fault]:
-        offset, _, _, highest = search_range(factors, lax.stop_gradient(target))
+        offset, _, _, highest = search_range(factors, jnp.maximum(lax.stop_gradient(target), 1))
         rank = constant_marginal(at_scale(factors, offset, highest)).moments().mean.round().astype(int)
         tolerance = accuracy() ** 0.75 * jnp.minimum(lax.stop_gradient(target), 1)
         found = scale_for(factors, target, statistic=statistic, tolerance=tolerance)
@@ -168,7 +168,9 @@ def log_size_normalizers(factors: Factors, wanted: jax.Array, count: int) -> tup
         logs, is_lost, is_open = state
         size = jnp.argmax(is_open)
         found = scale_for(factors, size)
-        own, (mean, variance) = found.differentiable(factors), found.moments
+        # A size that is out of reach leaves an extreme scale, whose derivatives may be NaN although none is used.
+        features = jax.tree.map(lambda Z: jnp.where(found.is_reached, Z, lax.stop_gradient(Z)), factors.features)
+        own, (mean, variance) = found.differentiable(factors._replace(features=features)), found.moments
         probs, is_unaliased = _fourier(own, found.moments, len(sizes) - 1, -np.log(wide_eps()), all_sizes=False)
         is_central = (sizes == size) | (jnp.abs(sizes - mean) <= jnp.sqrt(variance))
         is_read = is_open & is_unaliased & (is_central | (probs * accuracy() > own.error)) & found.is_reached

@@ -99,7 +99,9 @@ class _Inner:
             return kernel.stored_inner
         *batch, _, width = kernel.features.shape
         if width <= 2**14:
-            return jnp.broadcast_to(jnp.eye(width, dtype=kernel.dtype), (*batch, width, width))
+            return jnp.broadcast_to(
+                jnp.eye(width, dtype=jax.dtypes.canonicalize_dtype(kernel.dtype)), (*batch, width, width)
+            )
         # A wider one is a view of O(d) memory: each row is a window on one vector with a 1 in its middle.
         one_hot = (np.arange(1 - width, width) == 0).astype(kernel.dtype)
         windows = np.lib.stride_tricks.sliding_window_view(one_hot, width)[::-1]

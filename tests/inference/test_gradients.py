@@ -49,6 +49,7 @@ jacobian = jax.jit(jax.jacrev(ours))
 def test_gradients_match_finite_differences(kind, double):
     with jax.enable_x64(double):
         kernel = CASES[kind]()
+        kernel = jndpp.from_features(kernel.features, kernel.inner)  # An identity too gets a gradient.
         gradient = jacobian(kernel)
     features, inner = np.asarray(kernel.features, float), np.asarray(kernel.inner, float)
     rng, step = np.random.default_rng(0), 1e-6
