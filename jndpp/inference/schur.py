@@ -28,6 +28,7 @@ from jndpp.kernels.subsets import PADDING, compact, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.linalg import entry
 from jndpp.numerics.loops import in_any_lane
+from jndpp.numerics.pytrees import exportable
 from jndpp.numerics.wide import wide_eps, widen
 
 _NUM_PROBES = 4
@@ -55,6 +56,7 @@ def over_items(function: Callable[[jax.Array | None], Any], kernel: Ensemble) ->
     return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:num_items], chunks)
 
 
+@exportable
 class Diagonal(NamedTuple):
     """The `own` and the `magnitudes` of some items, `[n]`, which no condition changes."""
 
