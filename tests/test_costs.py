@@ -34,6 +34,7 @@ def temporary_bytes(function, *arguments):
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_a_traced_mask_is_conditioned_on_in_blocks():
     def given(kernel, mask):
         return jndpp.condition(kernel, include=mask)
@@ -46,6 +47,7 @@ def test_a_traced_mask_is_conditioned_on_in_blocks():
     assert_allclose(jndpp.to_dense(jax.jit(given)(kernel, mask)), exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_wide_features_need_no_identity():
     features = unit_rows(6, 100_000) * np.linspace(1, 2, 6, dtype=np.float32)[:, None]
     kernel, matrix = jndpp.from_features(features), np.float64(features) @ features.T

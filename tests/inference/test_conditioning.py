@@ -34,6 +34,7 @@ def test_scores_and_conditioning_match_dense_algebra(kind):
     assert not np.asarray(conditioned.features)[[0, 3, 5]].any()
 
 
+@pytest.mark.slow
 def test_conditioning_lowers_the_rank(key):
     conditioned = jndpp.condition(general(), include=[0, 3])
     assert not jndpp.size_probs(conditioned)[3:].any()

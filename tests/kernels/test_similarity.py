@@ -146,6 +146,7 @@ def test_gradients_match_finite_differences(x64):
         assert_allclose(np.vdot(part, step), (ahead - behind) / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_accelerators(key):
     def use(points):
         kernel = jndpp.from_points(points)
@@ -156,6 +157,7 @@ def test_it_lowers_for_accelerators(key):
     assert_fit_for_accelerators(lowered(lambda x: jndpp.greedy_map(jndpp.from_points(x), 50), jnp.ones((20_000, 3))))
 
 
+@pytest.mark.slow
 def test_many_points_never_form_the_matrix(key):
     def use(points):
         kernel = jndpp.from_points(points)

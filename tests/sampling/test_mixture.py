@@ -24,6 +24,7 @@ def test_a_traced_mixture_with_a_method_of_its_own(key):
     reference.assert_exact(draws, reference.restricted(reference.log_probs(mixture)))
 
 
+@pytest.mark.slow
 def test_items_that_no_component_holds_together(key):
     mixture = jndpp.Mixture(jndpp.from_features(np.eye(2)), [[0, -np.inf], [-np.inf, 0], [0, 0]], [0, 0, -np.inf])
     with pytest.raises(ValueError, match=r"given items \[0, 1\] have probability zero"):

@@ -77,6 +77,7 @@ traced_sample = jax.jit(jndpp.sample)
 
 
 @pytest.mark.parametrize(("kind", "given", "size", "message"), IMPOSSIBLE)
+@pytest.mark.slow
 def test_impossible_requests_raise_or_fail(key, kind, given, size, message):
     sampler, given = jndpp.prepare(KINDS[kind](), "thinning"), jndpp.pad([given], 2)[0]
     with pytest.raises(ValueError, match=message):
