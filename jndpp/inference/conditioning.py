@@ -75,7 +75,7 @@ def _conditioned(model: Any, include: jax.Array, exclude: jax.Array, *, has_hurd
         result = result._replace(diagonal=None if kernel.diagonal is None else jnp.where(kept, kernel.diagonal, 0))
         # An empty `include` is no condition, even where the empty set cannot be drawn.
         own = scorer.fault_of(include, singular)
-        own = own._replace(code=jnp.where((size_of(include) == 0) & own.is_(Status.CART_IN_NO_COMPONENT), 0, own.code))
+        own = own.where((size_of(include) > 0) | ~own.is_(Status.CART_IN_NO_COMPONENT))
         found = first_of(
             fault(~is_valid_selection(exclude, num_items), Status.BAD_REQUEST),
             fault((included & excluded).any(), Status.INCLUDED_AND_EXCLUDED, jnp.argmax(included & excluded)),

@@ -257,7 +257,7 @@ def log_marginal(kernel: AnyKernel | MarginalKernel, items: Subsets) -> jax.Arra
 def _log_marginal(model: AnyKernel | MarginalKernel, items: jax.Array) -> tuple[jax.Array, Fault]:
     if isinstance(model, MarginalKernel):
         values, found = log_minors(model.entries, items)
-        found = found._replace(code=jnp.where(found.is_(Status.LOST_DIGITS), 0, found.code))  # I − K has zero minors.
+        found = found.where(~found.is_(Status.LOST_DIGITS))  # I − K has zero minors.
         return found.nan_in(values), found
 
     def answer(factors: Factors) -> tuple[jax.Array, Fault]:

@@ -9,7 +9,7 @@ from jax import lax
 
 from jndpp.inference.factors import Factors
 from jndpp.inference.marginal import Marginal, Moments, constant_marginal, differentiable
-from jndpp.kernels.subsets import membership, repeated_item, size_of
+from jndpp.kernels.subsets import in_range, membership, repeated_item, size_of
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import zeros_like_result
 from jndpp.numerics.status import Fault, Status, fault, first_of
@@ -43,7 +43,7 @@ def given_fault(own: Marginal, given: jax.Array | None) -> Fault:
     probs, repeated = jnp.where(given >= 0, own.inclusion_probs(given), 1), repeated_item(given)
     is_short, last = (1 - probs).sum() > 0.25, jnp.where(probs < 0.999, jnp.arange(len(given)), 0).max()
     return first_of(
-        fault(~((given >= -1) & (given < own.factors.num_items)).all(), Status.INVALID),
+        fault(~in_range(given, own.factors.num_items), Status.INVALID),
         fault(repeated >= 0, Status.GIVEN_TWICE, repeated),
         fault(is_short & (probs.min() < 1e-6), Status.GIVEN_ALONE, given[jnp.argmin(probs)]),
         fault(is_short, Status.GIVEN_TOGETHER, given[last]),

@@ -7,11 +7,6 @@ def round_up(value: int, digits: int) -> int:
     return -(-value // step) * step
 
 
-def round_items(num_items: int) -> int:
-    """8, 12, 16, 24, ..., 1,024, and then in finer steps, since padding costs more there."""
-    return round_up(max(num_items, 8), 2 if num_items <= 1024 else 4)
-
-
 def round_width(width: int) -> int:
     """8, 31, 32, 48, 64, 96, ... From 32×32 on, OpenBLAS solves with threads, which then spin and slow what follows."""
     return 8 if width <= 8 else 31 if width <= 31 else round_up(width, 2)

@@ -11,7 +11,6 @@ from jndpp.inference.components import normalized
 from jndpp.inference.factors import Factors, features_of_declared, with_factors
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.mixture import Mixture
-from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.subsets import compact
 from jndpp.numerics import linalg
 from jndpp.numerics.loops import map_in_chunks, only_if
@@ -125,8 +124,8 @@ def _from_factors(sampler: Sampler, request: Request, width: int, each: Any, fac
 def may_walk(sampler: Sampler, request: Request) -> bool:
     """Return whether a request to a bare kernel is first tried by the walk."""
     model = sampler._kernel
-    is_similarity = isinstance(model, SimilarityKernel) and not features_of_declared(model)
-    return is_similarity and model.num_items > _MAX_UNWALKED and sampler._exact is None and request.size is not None
+    is_large_similarity = not features_of_declared(model) and model.num_items > _MAX_UNWALKED
+    return is_large_similarity and sampler._exact is None and request.size is not None
 
 
 def _each(shared: Any, keys: jax.Array, width: int, rank: int, likely: Any = None) -> Draws:
