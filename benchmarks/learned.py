@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jndpp.learning.step import Problem, train_step
 
 import jndpp
 from benchmarks.data import read_splits
@@ -15,7 +16,6 @@ from jndpp.learning.batching import Batches
 from jndpp.learning.data import read_data
 from jndpp.learning.model import Penalties
 from jndpp.learning.optimizers import Optimizer, default_optimizer
-from jndpp.learning.step import Problem, train_step
 
 STEPS = 5
 

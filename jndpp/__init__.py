@@ -11,6 +11,7 @@ from jndpp.data.catalog import Catalog
 from jndpp.data.read import read_baskets
 from jndpp.data.subsets import pad, unpad
 from jndpp.inference.conditioning import condition
+from jndpp.inference.pairs import pair_probs
 from jndpp.inference.probability import (
     component_probs,
     inclusion_probs,
@@ -39,6 +40,8 @@ from jndpp.sampling.sample import sample
 from jndpp.selection.greedy import greedy_map
 from jndpp.selection.rerank import rerank
 from jndpp.storage import load, save
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Catalog",
@@ -73,6 +76,7 @@ __all__ = [
     "marginal_kernel",
     "next_item_scores",
     "pad",
+    "pair_probs",
     "prepare",
     "proposal_kernel",
     "read_baskets",

@@ -20,7 +20,7 @@ from jndpp.numerics.memory import require_host_memory
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 # What zipfile, zlib and NumPy's parser of `.npy` headers raise for a damaged file.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError, SyntaxError, OverflowError)

@@ -16,8 +16,8 @@ from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import Mixture
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.sources import Conditioned, Cosine, Matrix, Rbf
-from jndpp.learning.models import MODELS
-from jndpp.learning.result import Fit
+from jndpp.learning.loss import MODELS
+from jndpp.learning.result import Fit, Record
 from jndpp.numerics.warning import warn
 from jndpp.numerics.wide import Split
 
@@ -67,7 +67,7 @@ def _function_from_state(template: Function, state: dict[str, Any]) -> Function:
 def _fit_to_state(fit: Fit) -> dict[str, Any]:
     """Return the state with the static fields as bytes of JSON, or Flax would take them from the template."""
     static = {"labels": fit.catalog and fit.catalog.labels, "stopped": fit.stopped, "dropped": fit.dropped}
-    return _to_state(fit) | {"static": np.frombuffer(json.dumps(static).encode(), np.uint8)}
+    return _to_state(fit) | {"static": np.frombuffer(json.dumps(static | {"record": fit._record}).encode(), np.uint8)}
 
 
 def _fit_from_state(template: Fit, state: dict[str, Any]) -> Fit:
@@ -75,10 +75,11 @@ def _fit_from_state(template: Fit, state: dict[str, Any]) -> Fit:
     if "static" not in state:
         if template.catalog is not None:
             warn("this Fit was saved without its labels, so it has the template's; check that they match")
-        return fit
+        return dataclasses.replace(fit, _record=None)
     static = json.loads(np.asarray(state["static"]).tobytes())
     catalog = None if static["labels"] is None else saved_catalog(static["labels"])
-    return dataclasses.replace(fit, catalog=catalog, stopped=static["stopped"], dropped=Dropped(*static["dropped"]))
+    dropped, record = Dropped(*static["dropped"]), Record.from_json(static.get("record"))
+    return dataclasses.replace(fit, catalog=catalog, stopped=static["stopped"], dropped=dropped, _record=record)
 
 
 _KERNELS = Kernel, MarginalKernel, Mixture, SimilarityKernel, Matrix, Rbf, Cosine, Conditioned, Split

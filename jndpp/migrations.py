@@ -44,13 +44,31 @@ def _implied_entries(version: int, metadata: Fields, arrays: Fields) -> list[str
     return entries
 
 
-def former_problems(problem: Any, alpha: float | None, default_beta: Any) -> list[Any]:
-    """Return what earlier releases made of the same call of `fit`, whose checkpoints hold the digest of that.
+def former_defaults(model: str | None, asked: Fields, num_items: int, num_baskets: int, batch_size: int) -> list[Any]:
+    """Return what earlier releases made of a call of `fit`: the model, its defaults, and whether it counts P(∅)."""
+    if model not in (None, "mixture"):
+        return []
+    # With no model named, the paper's was meant. A caller who has since dropped `model="mixture"` resumes too.
+    papers: list[Any] = [("ondpp", {}, True)] if model is None and asked["components"] is None else []
+    if asked["gamma"] is not None or asked["max_proposals"] is not None:
+        return papers
 
-    Before format 4, a mixture counted no P(∅), and α had the default of β. `alpha` is the caller's.
-    """
-    penalties = problem.penalties._replace(alpha=default_beta) if alpha is None else problem.penalties
-    return [problem._replace(penalties=penalties, counted={})] if problem.counted else []
+    def power_of_two(value: float, least: int, most: int) -> int:
+        return min(max(2 ** math.floor(math.log2(max(value, 1))), least), most)
+
+    components, beta = power_of_two(min(num_baskets / 64, 1e7 / num_items), 4, 256), 5.0 / max(num_baskets, 1000)
+    affordable = 8 * max(1, int(math.sqrt(2.4e9 / (components * num_items)) / 8))
+    defaults = {
+        "rank": min(affordable, power_of_two(num_items / 4, 2, 48)),
+        "components": components,
+        "repulsion": None,
+        "alpha": beta * min(1, num_items / 400),
+        "beta": beta,
+        "max_steps": 200 if num_baskets < 1000 else min(max(400, 4 * num_baskets // batch_size), 2000),
+        "learning_rate": 0.05,
+    }
+    before_format_4 = "mixture", defaults | {"alpha": beta}, False
+    return [*papers, ("mixture", defaults, True), before_format_4]
 
 
 # Pickles and Flax states

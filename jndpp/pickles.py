@@ -11,8 +11,9 @@ from jndpp.data.catalog import Dropped
 from jndpp.data.entries import Entries, Orders
 from jndpp.kernels.functions import Function
 from jndpp.kernels.sources import Conditioned, Cosine, Matrix, Rbf
-from jndpp.learning.models.mixture import MixtureParams
-from jndpp.learning.params import Params
+from jndpp.learning.mixture import MixtureParams
+from jndpp.learning.paper import Params
+from jndpp.learning.result import Record
 from jndpp.numerics.wide import Split
 
 # Private classes that a public one holds, by the name that pickles know them under. These names are for good.
@@ -20,6 +21,7 @@ _HELD = {
     "_Dropped": Dropped,
     "_Params": Params,
     "_MixtureParams": MixtureParams,
+    "_Record": Record,
     "_Orders": Orders,
     "_Entries": Entries,
     **{f"_{cls.__name__}": cls for cls in (migrations.Pairwise, Split, Matrix, Rbf, Cosine, Function, Conditioned)},

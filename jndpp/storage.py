@@ -14,8 +14,8 @@ from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.sources import Cosine, Matrix, Rbf
-from jndpp.learning.models import model_named
-from jndpp.learning.result import Fit
+from jndpp.learning.loss import model_named
+from jndpp.learning.result import Fit, Record
 from jndpp.numerics.warning import warn
 from jndpp.numerics.wide import Split
 
@@ -54,6 +54,7 @@ def save(path: archive.PathLike, obj: AnyKernel | Fit) -> None:
             "history": list(obj.history),
             "stopped": obj.stopped,
             "dropped": obj.dropped._asdict(),
+            "record": obj._record,
         }
         arrays |= {f"params.{key.name}": leaf for (key,), leaf in jax.tree.leaves_with_path(obj.params)}
         arrays |= {f"history.{name}": column for name, column in obj.history.items()}
@@ -180,4 +181,5 @@ def _fit_from(kernel: Kernel | Mixture, metadata: Mapping[str, Any], arrays: Map
         catalog=catalog,
         stopped=str(metadata["stopped"]),
         dropped=Dropped(**metadata["dropped"]),
+        _record=Record.from_json(metadata.get("record")),
     )

@@ -3,14 +3,14 @@
 import enum
 import operator
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from jndpp.data.baskets import Baskets
-from jndpp.data.entries import Entries, Orders
+from jndpp.data.entries import Entries, ItemNumbers, Orders
 from jndpp.data.inputs import as_list, read_entries
 from jndpp.data.labels import Label, appearance, as_label, sort_key, warn_of_lookalikes
 from jndpp.data.subsets import Subsets, as_subsets, is_collection, unpad
@@ -20,7 +20,7 @@ from jndpp.numerics.warning import warn
 
 
 class Dropped(NamedTuple):
-    """What was left out: `missing` values, entries with an `unknown` (or too rare) label, and `oversized` baskets."""
+    """How many `missing` values and `unknown` or rare labels were left out. Only a stored fit has any `oversized`."""
 
     missing: int = 0
     unknown: int = 0
@@ -89,15 +89,26 @@ class Catalog:
         """
         return self._encoded("baskets", baskets, drops(errors))
 
-    def _encoded(self, name: str, baskets: Any, drop: bool) -> np.ndarray:
-        """Return what `encode` does, with messages that call the argument `name`. `drop` stands for `errors="drop"`."""
-        # Tell a single basket, which is a flat collection of labels, from many.
-        single, baskets = False, from_tensor(baskets)
-        holds_many = isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
+    def _encoded(self, name: str, baskets: Any, drop: bool, strict: bool = False) -> np.ndarray:
+        """With `strict`, a value that may stand for a known item is never dropped."""
+        if isinstance(baskets, ItemNumbers) and self._extends(baskets.labels):
+            return baskets
+        if type(baskets) is list and all(type(each) in (str, int) and each in self._numbers for each in baskets):
+            subsets = np.array([self._numbers[each] for each in dict.fromkeys(baskets)], np.int32)
+        else:
+            subsets = self._read(name, from_tensor(baskets), drop, strict)
+        numbers = subsets.view(ItemNumbers)
+        numbers.labels = self._labels
+        return numbers
+
+    def _read(self, name: str, baskets: Any, drop: bool, strict: bool) -> np.ndarray:
+        single, holds_many = False, isinstance(baskets, Orders) or scipy.sparse.issparse(baskets) or is_table(baskets)
         if is_collection(baskets) and not holds_many:
             baskets = baskets if hasattr(baskets, "ndim") or isinstance(baskets, Mapping) else as_list(baskets)
             single = getattr(baskets, "ndim", 1) == 1 and not any(is_collection(entry) for entry in baskets)
         entries = read_entries(name, [baskets] if single else baskets, drop)
+        if strict and drop:
+            self._refuse_disguises(name, entries)
         owners, numbers, dropped = to_numbers(name, entries, self, drop)
         dropped.report(name)
         # Keep the first entry of each (basket, item) pair, so that a basket's items stay in the order they were given.
@@ -106,6 +117,28 @@ class Catalog:
         packed = Baskets(numbers[firsts], np.bincount(owners[firsts], minlength=entries.num_baskets))
         subsets = packed.padded(int(packed.sizes.max(initial=0)))
         return subsets[0] if single else subsets
+
+    def _extends(self, labels: tuple[Label, ...] | None) -> bool:
+        return labels is self._labels or (labels is not None and self._labels[: len(labels)] == labels)
+
+    def _numbers_of_its_own(self, entries: Entries) -> bool:
+        return entries.num_columns is not None or self._extends(entries.encoded)
+
+    def _resembles_numbers(self) -> bool:
+        """Return whether some label, taken for an item number, would name another item."""
+        return any(
+            _as_integer(label) not in (None, at) and 0 <= int(label) < len(self) for at, label in enumerate(self)
+        )
+
+    def _refuse_disguises(self, name: str, entries: Entries) -> None:
+        """Raise for an unknown value that is a label of the other type, or seems to be an item number."""
+        for value in () if self._numbers_of_its_own(entries) else entries.values:
+            if value in self._numbers:
+                continue
+            if (twin := str(value) if isinstance(value, int) else _as_integer(value)) in self._numbers:
+                raise ValueError(f"{name} holds {value!r}, which is no label, but {twin!r} is; pass labels as they are")
+            if isinstance(value, int) and 0 <= value < len(self) and all(isinstance(each, str) for each in self):
+                raise ValueError(f"{name} must hold labels, such as {self[0]!r}, and not item numbers, such as {value}")
 
     def decode(self, items: Subsets) -> list[Any]:
         """Subsets `[..., width]`, or a `Sample`, to nested lists of labels, without the padding."""
@@ -144,14 +177,37 @@ class Catalog:
         return f"Catalog([{shown}], {len(self):,} items)"
 
 
-class Labelled:
-    """A kernel and the labels of its items, if it has any.
+def _as_integer(label: Label) -> int | None:
+    return label if isinstance(label, int) else int(label) if label.isdecimal() and len(label) < 100 else None
 
-    It is the base class of `Fit`, by which `jndpp.front` recognises a fit without importing `jndpp.learning`.
-    """
+
+class Labelled:
+    """The base class of `Fit`, by which the layers below `learning` know one."""
 
     kernel: Any
     catalog: Catalog | None
+
+    def _kept(self, function: Callable[[Any], Any]) -> Any:
+        """Return `function(kernel)`, which is computed once."""
+        kept = vars(self).setdefault("_results", {})
+        return kept[function] if function in kept else kept.setdefault(function, function(self.kernel))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_results"}
+
+
+def holds_labels(name: str, entries: Entries, catalog: Catalog | None) -> bool:
+    """Return whether data for a model with this catalogue holds labels or else item numbers. Raise if unclear."""
+    if entries.labelled or catalog is None or catalog._numbers_of_its_own(entries):
+        return entries.labelled
+    if any(isinstance(label, int) for label in catalog):
+        return True
+    if entries.values and catalog._resembles_numbers():
+        raise ValueError(
+            f"{name} holds integers, which could be item numbers or the labels, as those are digits; pass the labels "
+            "as strings, or what the catalogue's encode returns"
+        )
+    return False
 
 
 def saved_catalog(labels: list[Label]) -> Catalog:
@@ -218,7 +274,7 @@ def to_numbers(
     if entries.num_columns not in (None, num_items):
         raise ValueError(f"{name} has {entries.num_columns:,} columns, but there are {num_items:,} items")
     # `by_code` holds the item number of each distinct value, or -1 for an unknown label or for padding.
-    if isinstance(items, Catalog) and entries.num_columns is None:
+    if isinstance(items, Catalog) and not items._numbers_of_its_own(entries):
         by_code = np.array([items._numbers.get(label, -1) for label in entries.values], np.int32)
         unknown = by_code[entries.codes] < 0
     elif entries.labelled:
@@ -235,20 +291,3 @@ def to_numbers(
         )
     numbers = by_code[entries.codes]
     return entries.owners[numbers >= 0], numbers[numbers >= 0], Dropped(entries.num_missing, int(unknown.sum()))
-
-
-def without_oversized(name: str, baskets: Baskets, capacity: int) -> tuple[Baskets, int]:
-    """Return the baskets of at most `capacity` items, and how many others were left out, with a warning.
-
-    `capacity` is the largest size to which the kernel's rank allows a positive probability. Raise if no basket is left.
-    """
-    if not len(baskets):
-        raise ValueError(f"{name} holds no baskets")
-    fits = baskets.sizes <= capacity
-    problem = f"more than the {capacity} items that the kernel's rank allows (the largest has {baskets.sizes.max()})"
-    if not fits.any():
-        raise ValueError(f"every basket in {name} has {problem}; fit with a higher rank")
-    if not fits.all():
-        count = f"{(~fits).sum():,} of {len(baskets):,}"
-        warn(f"left out {count} baskets in {name} that have {problem}; a higher rank keeps them")
-    return baskets.select(fits), int((~fits).sum())

@@ -63,6 +63,24 @@ def as_labels(name: str, coded: Coded) -> Coded:
     return coded.map(lambda value: as_label(name, value))
 
 
+class ItemNumbers(np.ndarray):
+    """What `Catalog.encode` returns: subsets that remember its `labels`, so that they never pass for integer labels."""
+
+    labels: tuple[Label, ...] | None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.labels = getattr(source, "labels", None)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]  # Arithmetic gives other numbers.
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 class Entries(NamedTuple):
     """Baskets as (basket, value) pairs, before anyone has decided whether the values are labels or item numbers.
 
@@ -74,6 +92,7 @@ class Entries(NamedTuple):
         labelled: whether the values can only be labels: they are strings, or come from a table.
         num_columns: the width of a basket-by-item matrix, whose values are item numbers; otherwise None.
         num_missing: how many missing values were dropped.
+        encoded: the `labels` of `ItemNumbers`, or None.
     """
 
     owners: np.ndarray
@@ -83,6 +102,7 @@ class Entries(NamedTuple):
     labelled: bool = False
     num_columns: int | None = None
     num_missing: int = 0
+    encoded: tuple[Label, ...] | None = None
 
 
 class Orders(Sequence[list[Label]]):

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from jndpp.data import layouts, misfits
 from jndpp.data.cells import are_baskets
-from jndpp.data.entries import Coder, Entries, Orders, as_labels
+from jndpp.data.entries import Coder, Entries, ItemNumbers, Orders, as_labels
 from jndpp.data.names import SLOT, name_order_and_item, numbered
 from jndpp.data.subsets import is_collection, looks_like_counts
 from jndpp.data.table import Options, Table, from_frame, is_table
@@ -41,7 +41,8 @@ def read_entries(name: str, baskets: Any, drop_missing: bool) -> Entries:
         if matrix.dtype.kind in "iu":
             present = ~masked & (matrix != -1)
             values, codes = np.unique(matrix[present], return_inverse=True)
-            return Entries(owners=np.nonzero(present)[0], codes=codes, values=values.tolist(), num_baskets=len(matrix))
+            encoded = baskets.labels if isinstance(baskets, ItemNumbers) else None
+            return Entries(np.nonzero(present)[0], codes, values.tolist(), len(matrix), encoded=encoded)
     return _from_lists(name, baskets, drop_missing)
 
 

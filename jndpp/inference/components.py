@@ -26,13 +26,8 @@ class Normalized(NamedTuple):
     log_empty: Any
     fault: Fault
 
-
-class Prepared:
-    """What scores read of a `Sampler`: the kernel, and for a mixture its `Normalized` with `Split` fields."""
-
-    _kernel: Any
-    _normalized: Normalized | None
-    _tables: Any  # What `scores.tables_of(kernel)` returns, or None.
+    def widened(self) -> "Normalized":
+        return Normalized(widen(self.log_weights), widen(self.log_empty), self.fault)
 
 
 def shared(model: Any) -> Any:

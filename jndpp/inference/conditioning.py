@@ -12,7 +12,7 @@ from jax import lax
 from jndpp.data.subsets import Subsets
 from jndpp.inference.components import log_normalizers
 from jndpp.inference.schur import Block, factorized, over_items, tolerance
-from jndpp.inference.scores import Components, Scorer
+from jndpp.inference.scores import Components, Prepared, Scorer
 from jndpp.kernels.kernel import Kernel
 from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection, numbers_of
 from jndpp.kernels.mixture import Mixture, Process, shared_kernel
@@ -64,7 +64,7 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
 
 @door
 def _conditioned(model: Any, include: jax.Array, exclude: jax.Array, *, has_hurdle: bool) -> tuple[Any, Fault]:
-    scorer = Scorer.of(model)
+    scorer = Scorer.of(Prepared(model))
     kernel: Any = scorer.kernel
     num_items = kernel.num_items
 

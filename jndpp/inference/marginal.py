@@ -73,9 +73,9 @@ class Marginal(NamedTuple):
         """Return the probabilities of the coin flips."""
         return -jnp.expm1(-self._log1p_odds(items))
 
-    def misses(self, items: jax.Array | None = None) -> jax.Array:
-        """Return one less those, to full precision."""
-        return jnp.exp(-self._log1p_odds(items))
+    def misses(self, items: jax.Array | None = None, power: float = 1) -> jax.Array:
+        """Return a power of one less those, to full precision."""
+        return jnp.exp(-power * self._log1p_odds(items))
 
     def _log1p_odds(self, items: jax.Array | None) -> jax.Array:
         return take(jnp.zeros_like(self.log_weights) if self.log1p_odds is None else self.log1p_odds, items)
@@ -133,6 +133,15 @@ class Marginal(NamedTuple):
         if self.log1p_odds is not None:
             square += (coins**2).sum() + 2 * (self.inner * self.weighted_gram(coins * misses)).sum()
         return Moments(mean, jnp.maximum(mean - square, 0))
+
+    def shifted(self, t: jax.Array) -> tuple[Any, jax.Array]:
+        """Return a and A `[d, d]` with det(I + tK) = exp(a) det A, for a complex t."""
+        if self.log1p_odds is None:
+            return 0.0, linalg.identity_like(self.gram) + t * _times(self.inner, self.gram, self.factors)
+        flips = 1 + t * self.coins()
+        weights = t * self.misses() / flips
+        parts = (_times(self.inner, self.weighted_gram(part), self.factors) for part in (weights.real, weights.imag))
+        return jnp.log(flips).sum(), linalg.identity_like(self.gram) + lax.complex(*parts)
 
     def log_nonempty(self) -> jax.Array:
         """Return log(1 − 1 / det(I + L)). A tiny log det(I + L) is −log det(I − K) to second order."""

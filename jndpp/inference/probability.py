@@ -6,22 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
+from jndpp.data.catalog import Labelled
 from jndpp.data.subsets import Subsets, as_subsets
-from jndpp.inference.components import averaged, each_component, log_qualities_of, normalized, shared
+from jndpp.inference.components import Normalized, averaged, each_component, log_qualities_of, normalized, shared
 from jndpp.inference.factors import Factors, factors_of, ranks_to_try, with_factors
+from jndpp.inference.labels import numbers_for
 from jndpp.inference.marginal import Marginal, accuracy, marginal
 from jndpp.inference.minors import log_minors
 from jndpp.inference.scale import given_fault
-from jndpp.inference.sizes import log_size_normalizers
+from jndpp.inference.scores import for_scores
+from jndpp.inference.sizes import as_size, log_size_normalizers
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, entries_of_kernel, shared_kernel, single_kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.subsets import entries_of, has_repeat, in_range, size_of, with_unit_padding
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_count
 from jndpp.numerics.door import door, in_round_shapes
 from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.memory import require_memory
@@ -81,14 +82,14 @@ def _log_normalizer(kernel: Any) -> tuple[jax.Array, Fault]:
     return whole.fault.nan_in(-whole.log_weights[0]), whole.fault
 
 
-def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
+def log_prob(kernel: AnyKernel | Labelled, items: Subsets, *, fixed_size: bool = False) -> jax.Array:
     """log P(Y = items) = log det L_Y − log det(I + L), exactly and with no jitter.
 
     Costs O(Md · min(M, d)) once and O(width · d²) a subset.
 
     Args:
-        kernel: a kernel, or a mixture, whose normalisers cost C times as much.
-        items: subsets `[..., width]`, or ragged lists.
+        kernel: a kernel, or a mixture, whose normalisers cost C times as much, or a `Fit`.
+        items: subsets `[..., width]`, or ragged lists. With a `Fit` they hold labels.
         fixed_size: normalise over the subsets of the same size only, which gives the probability in a k-DPP.
 
     Returns:
@@ -99,13 +100,21 @@ def log_prob(kernel: AnyKernel, items: Subsets, *, fixed_size: bool = False) -> 
     >>> jnp.exp(jndpp.log_prob(kernel, [[0], [0, 1], [1, 1]])).round(3).tolist()
     [0.25, 0.25, 0.0]
     """
+    whole = None
+    if isinstance(kernel, Labelled):
+        items, whole, kernel = numbers_for(kernel, "items", items), kernel._kept(for_scores)._normalized, kernel.kernel
     shared_kernel(kernel)
-    return _of_subsets(_log_prob_at_its_size if fixed_size else log_prob_program, kernel, items)
+    if fixed_size:
+        return _of_subsets(_log_prob_at_its_size, kernel, items)
+    return _of_subsets(lambda kernel, items: log_prob_program(kernel, items, whole), kernel, items)
 
 
 @door
-def log_prob_program(model: AnyKernel, items: Any) -> tuple[jax.Array, Fault]:
-    whole, noise = with_factors(shared(model), lambda factors: (normalized(model, factors), factors.noise))
+def log_prob_program(model: AnyKernel, items: Any, known: Normalized | None) -> tuple[jax.Array, Fault]:
+    def answer(factors: Factors) -> tuple[Normalized, jax.Array]:
+        return normalized(model, factors) if known is None else known.widened(), factors.noise
+
+    whole, noise = with_factors(shared(model), answer)
     values, found = log_minors(shared(model), items, noise)
     if isinstance(model, Mixture):
         values += linalg.log_sum_exp(whole.log_weights + log_qualities_of(model, items))
@@ -163,17 +172,11 @@ def inclusion_probs(kernel: AnyKernel | MarginalKernel, *, size: Any = None) -> 
     [0.75, 0.75, 0.75, 0.75]
     """
     own = entries_of_kernel(kernel)
-    if size is None:
+    if (wanted := as_size(kernel, size)) is None:
         probs, found = _inclusion_probs(kernel)
-    elif isinstance(kernel, MarginalKernel):
-        raise TypeError("size needs an L-ensemble, and kernel is a MarginalKernel")
-    elif is_traced(size):
-        if jnp.ndim(size) or not jnp.issubdtype(jnp.result_type(size), jnp.integer):
-            raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
-        probs, found = _inclusion_probs_at(kernel, size, most=own.size_bound)
     else:
-        wanted = min(as_count("size", size), 2**31 - 1)
-        probs, found = _inclusion_probs_at(kernel, np.int32(wanted), most=min(round_size(wanted), own.size_bound))
+        most = own.size_bound if is_traced(wanted) else min(round_size(int(wanted)), own.size_bound)
+        probs, found = _inclusion_probs_at(kernel, wanted, most=most)
     raise_for(found, size=size, num_items=own.num_items)
     return probs
 
@@ -191,7 +194,7 @@ def _inclusion_probs(model: AnyKernel | MarginalKernel) -> tuple[jax.Array, Faul
 
 
 @door
-def _inclusion_probs_at(model: AnyKernel, size: Any, *, most: int) -> tuple[jax.Array, Fault]:
+def _inclusion_probs_at(model: Any, size: Any, *, most: int) -> tuple[jax.Array, Fault]:
     """They are the gradient of log e_k in the log-qualities."""
     wanted = jnp.arange(most + 1) == size
 

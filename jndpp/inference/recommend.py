@@ -11,9 +11,8 @@ from jax import lax
 
 from jndpp.data.catalog import Labelled
 from jndpp.data.subsets import Subsets, as_subsets
-from jndpp.inference.components import Prepared
-from jndpp.inference.labels import labels_for, numbers_for
-from jndpp.inference.scores import Scorer
+from jndpp.inference.labels import labels_for, numbers_for, require_numbers
+from jndpp.inference.scores import Prepared, Scorer, for_scores
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
@@ -63,8 +62,8 @@ def recommend(
     """The `k` items with the highest `next_item_scores`, best first. Costs what those do.
 
     Args:
-        kernel: a kernel or a mixture, or for many calls the result of `prepare`. With a `Fit`, the carts,
-            `candidates` and `exclude` hold labels, and the results are lists, with labels and no padding.
+        kernel: a kernel or a mixture, or for many calls the result of `prepare`. With a `Fit`, which is as quick,
+            the carts, `candidates` and `exclude` hold labels, and the results are lists of labels with no padding.
         items: the carts, as subsets `[..., width]`.
         k: how many items to return.
         candidates: the only items to choose from, as subsets or boolean masks `[..., M]`, for all carts or one each.
@@ -86,16 +85,17 @@ def recommend(
     require_choice("errors", errors, ("raise", "drop"))
     if isinstance(kernel, Labelled):
         chosen, scores = recommend(
-            kernel.kernel,
+            kernel._kept(for_scores),
             numbers_for(kernel, "items", items, drop_unknown=errors == "drop"),
             k,
             candidates=numbers_for(kernel, "candidates", candidates, drop_unknown=True),
             exclude=numbers_for(kernel, "exclude", exclude, drop_unknown=True),
             return_scores=True,
         )
-        labels = labels_for(kernel, chosen)
-        return (labels, _unpadded(np.asarray(scores), np.asarray(chosen))) if return_scores else labels
+        labels = labels_for(kernel, chosen := np.asarray(chosen))
+        return (labels, _unpadded(np.asarray(scores), chosen)) if return_scores else labels
 
+    require_numbers(kernel, candidates=candidates, exclude=exclude)
     (model, shared, carts), k = _checked(kernel, items), as_count("k", k)
     candidates = None if candidates is None else as_selection("candidates", candidates, shared.num_items)
     exclude = None if exclude is None else as_selection("exclude", exclude, shared.num_items)
@@ -131,11 +131,13 @@ def require_visible_columns(kernel: Any, size: int) -> None:
 
 
 def _checked(kernel: Any, items: Subsets) -> tuple[Any, Any, Any]:
-    """Return the arguments of `Scorer.of`, the shared kernel, and the carts."""
-    model = (kernel._kernel, kernel._normalized, kernel._tables) if isinstance(kernel, Prepared) else (kernel,)
-    if isinstance(kernel, Prepared) and isinstance(kernel._kernel, MarginalKernel):
+    """Return no more of the model than scores need, its shared kernel, and the carts."""
+    is_prepared = isinstance(kernel, Prepared)
+    model = Prepared(kernel._kernel, kernel._normalized, kernel._tables) if is_prepared else Prepared(kernel)
+    if is_prepared and isinstance(kernel._kernel, MarginalKernel):
         raise TypeError("kernel was prepared from a MarginalKernel, which has no L to score subsets with")
-    shared = shared_kernel(model[0])
+    require_numbers(kernel, items=items)
+    shared = shared_kernel(model._kernel)
     carts = as_subsets("items", items, shared.num_items)
     require_memory(f"items, with carts {carts.shape[-1]:,} wide,", 32 * carts.shape[-1] ** 2, (model, carts))
     return model, shared, carts
@@ -147,7 +149,7 @@ def _unpadded(values: np.ndarray, items: np.ndarray) -> list[Any]:
 
 @door
 def _all_scores(model: Any, carts: jax.Array) -> tuple[jax.Array, Fault]:
-    scorer = Scorer.of(*model)
+    scorer = Scorer.of(model)
 
     def for_one(cart: jax.Array) -> tuple[jax.Array, Fault]:
         scores, found = scorer.scores(cart)
@@ -165,7 +167,7 @@ class _Best(NamedTuple):
 
 @door
 def _best(model: Any, carts: jax.Array, candidates: jax.Array | None, exclude: jax.Array | None, *, k: int) -> _Best:
-    scorer = Scorer.of(*model)
+    scorer = Scorer.of(model)
     num_items, is_listed = scorer.kernel.num_items, candidates is not None and candidates.dtype != bool
 
     def for_one(cart: jax.Array, candidates: Any, exclude: Any) -> _Best:

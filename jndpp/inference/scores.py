@@ -9,12 +9,12 @@ from jax import lax
 from jndpp.inference.components import Normalized, normalized, shared
 from jndpp.inference.schur import Block, Diagonal, factorized, over_items
 from jndpp.kernels.kernel import Ensemble
-from jndpp.kernels.mixture import Mixture
+from jndpp.kernels.mixture import Mixture, single_kernel
 from jndpp.kernels.subsets import PADDING, entries_of, in_range, membership, repeated_item, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.door import door
 from jndpp.numerics.loops import only_if
-from jndpp.numerics.pytrees import exportable
+from jndpp.numerics.pytrees import Frozen, exportable, pytree
 from jndpp.numerics.status import Fault, Status, fault, first_of
 from jndpp.numerics.wide import split, widen
 
@@ -40,9 +40,26 @@ class Tables(NamedTuple):
     qualities: Qualities | None
 
 
-def tables_of(model: Any) -> Tables | None:
-    """Only an X makes the diagonal cost more than a row, so a single symmetric kernel needs none."""
-    return _tables_of(model) if isinstance(model, Mixture) or not model.is_symmetric else None
+@pytree
+class Prepared(Frozen):
+    """A model with the work that its carts share, whose wide arrays are `Split`. A `Sampler` is one."""
+
+    _kernel: Any
+    _normalized: Normalized | None = None
+    _tables: Tables | None = None
+
+
+def for_scores(model: Any) -> Prepared:
+    """Only an X makes the diagonal cost more than a row, so a single symmetric kernel needs nothing."""
+    if not isinstance(model, Mixture):
+        return Prepared(model, None, None if single_kernel(model).is_symmetric else _tables_of(model))
+    return Prepared(model, _normalized(model), _tables_of(model))
+
+
+@door
+def _normalized(mixture: Mixture) -> Normalized:
+    log_weights, log_empty, found = normalized(mixture)
+    return Normalized(split(log_weights, mixture.kernel.dtype), split(log_empty, mixture.kernel.dtype), found)
 
 
 @door
@@ -110,9 +127,9 @@ class Scorer(NamedTuple):
     diagonal: Diagonal | None
 
     @classmethod
-    def of(cls, model: Any, weights: Normalized | None = None, tables: Tables | None = None) -> Self:
-        """The `weights` and the `tables` are computed unless they have been prepared."""
-        diagonal, qualities = tables or (None, None)
+    def of(cls, prepared: Prepared) -> Self:
+        """What has not been prepared is computed."""
+        model, weights, (diagonal, qualities) = prepared._kernel, prepared._normalized, prepared._tables or (None, None)
         if not isinstance(model, Mixture):
             return cls(model, None, diagonal)
         components = Components(model.log_quality, qualities or Qualities.of(model), weights or normalized(model))

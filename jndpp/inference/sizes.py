@@ -19,9 +19,10 @@ from jndpp.inference.scale import at_scale, scale_for, search_range
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, Process, entries_of_kernel, shared_kernel
 from jndpp.numerics import linalg
-from jndpp.numerics.checks import as_dtype, as_real
+from jndpp.numerics.checks import as_count, as_dtype, as_real
 from jndpp.numerics.door import door
 from jndpp.numerics.loops import only_if
+from jndpp.numerics.placement import is_traced
 from jndpp.numerics.status import Fault, Status, any_of, fault, first_of, raise_for
 from jndpp.numerics.wide import wide_eps, widen
 
@@ -52,7 +53,7 @@ def _size_probs(model: AnyKernel, *, most: int) -> tuple[jax.Array, Fault]:
         moments, step = lax.stop_gradient(own.moments()), 1 if own.factors.symmetric else 2
         if isinstance(model, Mixture) and most > _MAX_EXACT_SIZES:
             # Without the empty set, the rest keeps its digits even where it is tiny and `empty_prob` magnifies it.
-            probs = _fourier(own, moments, most, -np.log(1e-8), all_sizes=True)[0].at[0].set(0)
+            probs = _fourier(own, moments, most, all_sizes=True)[0].at[0].set(0)
             rare = jnp.where(jnp.arange(most + 1) == 1, jnp.exp(own.log_nonempty()), 0)
             return jnp.where(moments.mean < wide_eps() ** 0.5, rare, jnp.maximum(probs, 0))
         reach = likely_reach(moments.variance, step, -np.log(jnp.finfo(shared(model).dtype).tiny))
@@ -147,6 +148,17 @@ def _rescale(model: Any, target: jax.Array) -> tuple[dict[str, jax.Array], jax.A
     return {"inner": linalg.times_exp(widen(model.stored_inner), logs[0])}, rank, found
 
 
+def as_size(kernel: Any, size: Any) -> Any:
+    """Return the argument `size` of a question about a k-DPP as one integer, which may be traced, or None."""
+    if size is not None and isinstance(kernel, MarginalKernel):
+        raise TypeError("size needs an L-ensemble, and kernel is a MarginalKernel")
+    if not is_traced(size):
+        return None if size is None else np.int32(min(as_count("size", size), 2**31 - 1))
+    if jnp.ndim(size) or not jnp.issubdtype(jnp.result_type(size), jnp.integer):
+        raise TypeError(f"size must be one integer, got {jax.typeof(size)}")
+    return size
+
+
 def likely_reach(variance: Any, step: int, log_odds: float) -> Any:
     """Return how far above or below its mean a size lies with a probability of at most exp(−log_odds).
 
@@ -171,7 +183,7 @@ def log_size_normalizers(factors: Factors, wanted: jax.Array, count: int) -> tup
         # A size that is out of reach leaves an extreme scale, whose derivatives may be NaN although none is used.
         features = jax.tree.map(lambda Z: jnp.where(found.is_reached, Z, lax.stop_gradient(Z)), factors.features)
         own, (mean, variance) = found.differentiable(factors._replace(features=features)), found.moments
-        probs, is_unaliased = _fourier(own, found.moments, len(sizes) - 1, -np.log(wide_eps()), all_sizes=False)
+        probs, is_unaliased = _fourier(own, found.moments, len(sizes) - 1, all_sizes=False)
         is_central = (sizes == size) | (jnp.abs(sizes - mean) <= jnp.sqrt(variance))
         is_read = is_open & is_unaliased & (is_central | (probs * accuracy() > own.error)) & found.is_reached
         is_possible = is_read & (probs > 64 * own.error)
@@ -195,20 +207,26 @@ def log_size_normalizers(factors: Factors, wanted: jax.Array, count: int) -> tup
     return jnp.where(is_open, jnp.nan, logs), is_lost | is_open
 
 
-def _fourier(own: Marginal, moments: Moments, most: int, log_odds: float, all_sizes: bool) -> tuple[jax.Array, ...]:
-    """Return P(|Y| = k) for k up to `most`, and the mask of those to which other sizes add below exp(−log_odds).
+def count_node_pairs(own: Marginal, moments: Moments, all_sizes: bool = False) -> tuple[jax.Array, int]:
+    """Return how many pairs of conjugate nodes to take beside the node 1, and a static bound on that.
 
-    With n nodes, sizes n apart are confused. The mask holds those within four standard deviations of the mean, or
-    with `all_sizes` every one that is not negligible. n is odd, so the nodes are 1 and pairs of conjugates.
+    With n nodes, sizes n apart are confused. These keep apart those within four standard deviations of the mean, or
+    with `all_sizes` every one that is not negligible.
     """
     bound, step = own.factors.size_bound, 1 if own.factors.symmetric else 2
 
     def half_the_nodes(variance: Any) -> Any:
-        reach = likely_reach(variance, step, log_odds)
+        reach = likely_reach(variance, step, -np.log(1e-8 if all_sizes else wide_eps()))
         return reach if all_sizes else reach / 2 + 2 * variance**0.5 + 1
 
-    most_pairs = min(int(half_the_nodes(bound * step / 4)) + 1, (bound + 1) // 2)
-    num_pairs = jnp.minimum(half_the_nodes(moments.variance).astype(int) + 1, most_pairs)
+    most = min(int(half_the_nodes(bound * step / 4)) + 1, (bound + 1) // 2)
+    return jnp.minimum(half_the_nodes(moments.variance).astype(int) + 1, most), most
+
+
+def _fourier(own: Marginal, moments: Moments, most: int, all_sizes: bool) -> tuple[jax.Array, ...]:
+    """Return P(|Y| = k) for k up to `most`, and the mask of those that the nodes keep apart."""
+    bound, step = own.factors.size_bound, 1 if own.factors.symmetric else 2
+    num_pairs, most_pairs = count_node_pairs(own, moments, all_sizes)
     num_nodes, generating = 2 * num_pairs + 1, _generating_function(own)
     angles = 2 * jnp.pi * jnp.arange(1, most_pairs + 1) / num_nodes
 
@@ -222,7 +240,7 @@ def _fourier(own: Marginal, moments: Moments, most: int, log_odds: float, all_si
     window = jnp.where(is_whole, 0, moments.mean.round().astype(int) - num_pairs) + jnp.arange(2 * most_pairs + 1)
     probs = (1 + 2 * (jnp.exp(-1j * window[:, None] * angles) @ values).real) / num_nodes
     sizes = jnp.arange(most + 1)
-    reach = num_pairs if all_sizes else num_nodes - likely_reach(moments.variance, step, log_odds)
+    reach = num_pairs if all_sizes else num_nodes - likely_reach(moments.variance, step, -np.log(wide_eps()))
     is_unaliased = (is_whole | (jnp.abs(sizes - moments.mean) <= jnp.minimum(reach, num_pairs - 1))) & (sizes <= bound)
     return jnp.where(is_unaliased, probs.at[sizes - window[0]].get(mode="clip"), 0), is_unaliased
 
@@ -230,18 +248,14 @@ def _fourier(own: Marginal, moments: Moments, most: int, log_odds: float, all_si
 def _generating_function(own: Marginal) -> Any:
     """Return the function t ↦ det(I + tK), which is the mean of (1 + t)^|Y|."""
     inner, identity = own.inner, linalg.identity_like(own.gram)
-    if own.log1p_odds is not None:
+    if own.log1p_odds is not None or not own.factors.symmetric:
 
-        def with_coins(t: jax.Array) -> jax.Array:
-            flips = 1 + t * own.coins()
-            weights = t * own.misses() / flips
-            small = lax.complex(*(inner @ own.weighted_gram(part) for part in (weights.real, weights.imag)))
-            return jnp.exp(jnp.log(flips).sum() + linalg.log_det(identity + small))
+        def from_determinant(t: jax.Array) -> jax.Array:
+            log_flips, small = own.shifted(t)
+            return jnp.exp(log_flips + linalg.log_det(small))
 
-        return with_coins
+        return from_determinant
     small = inner @ own.gram
-    if not own.factors.symmetric:
-        return lambda t: jnp.exp(linalg.log_det(identity + t * small))
     # In its eigenbasis K is diagonal. Entries off the diagonal count only in pairs, so up to second order in a change
     # of K this is its determinant, in O(d²) and with no division by gaps between eigenvalues.
     root, whitener = own.whitener()

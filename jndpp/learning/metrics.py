@@ -1,11 +1,7 @@
 """`evaluate`: how well a model predicts baskets that it was not trained on.
 
-MPR, AUC and log-likelihood are the measures of Han et al. (2022, appendix B), and recall and NDCG at k are added. The
-ranking measures hide one item of a basket, and count the other candidates that score ahead of it, tied and behind:
-
-    percentile rank = 100 · (behind + tied / 2) / (ahead + tied + behind)
-
-The paper counts ties, and the hidden item itself, as behind. Here a model that scores all items alike gets 50.
+MPR, AUC and log-likelihood are the measures of Han et al. (appendix B). They count a tie as a win, and here it counts
+half, so that a model that scores all items alike is at chance.
 """
 
 import dataclasses
@@ -17,27 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jndpp.data.baskets import Baskets
-from jndpp.data.catalog import Catalog, Dropped, drops, require_catalog, to_baskets, without_oversized
+from jndpp.data.catalog import Catalog, Dropped, drops, holds_labels, require_catalog, to_baskets
 from jndpp.data.inputs import read_entries
+from jndpp.inference.components import Normalized
 from jndpp.inference.probability import log_prob_program
-from jndpp.inference.scores import Scorer
+from jndpp.inference.scores import Prepared, Scorer, for_scores
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.kernels.subsets import PADDING, membership
+from jndpp.learning.model import PSEUDO_COUNT
 from jndpp.learning.result import Fit
 from jndpp.numerics.checks import as_count, as_key, seed_from
 from jndpp.numerics.door import door
 from jndpp.numerics.linalg import noise_level
 from jndpp.numerics.loops import map_requests
 
-# The bootstrap's resamples, of which 25 lie beyond each end of a 95% interval. It is a round choice: more gives
-# steadier ends, and takes longer.
 _NUM_RESAMPLES = 1000
-# Each group of baskets is about this many times as wide as the last. It is a round choice: each width compiles its own
-# program, so groups are few and wide, at the cost of more padding.
+# Each width of baskets compiles its own program, so they are few.
 _WIDTH_GROWTH = 4
-# For the AUC, log-probabilities within this relative difference are ties. It is a round choice of about eight times
-# float32's epsilon: less lets rounding decide between equally likely baskets, and more hides real differences.
-_AUC_TIE_TOLERANCE = 1e-6
+
+# From baskets that each lack an item, `[n, w]`, and those items, `[n]`, to the `standing` of each, `[n, 3]`.
+Standings = Callable[[np.ndarray, np.ndarray], Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,7 +45,9 @@ class Metrics:
         log_likelihood: the mean exact log-probability of a basket.
         recall: how often the held-out item is among the top k.
         ndcg: the mean of 1 / log₂(1 + the held-out item's position), or of 0 beyond the top k.
-        dropped: counts of the `missing` values, `unknown` labels and `oversized` baskets left out.
+        dropped: counts of the `missing` values and `unknown` labels left out.
+        independent: the `Metrics` of independent items at their training frequencies, on the same baskets and held-out
+            items. It is None unless a `Fit` that knows those was scored.
 
     >>> kernel = jndpp.from_features(jnp.eye(4))
     >>> jndpp.evaluate(jax.random.key(0), kernel, [[0, 1], [2, 3]]).mpr_interval
@@ -68,6 +65,7 @@ class Metrics:
     recall_interval: tuple[float, float]
     ndcg_interval: tuple[float, float]
     dropped: Dropped
+    independent: "Metrics | None" = None
 
 
 def evaluate(
@@ -79,11 +77,11 @@ def evaluate(
     errors: str = "raise",
     k: int = 10,
 ) -> Metrics:
-    """Score a kernel on held-out baskets. Runs on the host, and costs O(Md) for each item in them.
+    """Score a model on held-out baskets. Runs on the host, and costs O(Md) for each item in them.
 
-    MPR hides one random item of each basket of two or more, and ranks it among all items not in the rest; ties count
-    half. AUC compares the baskets with uniformly random ones of the same sizes. Baskets larger than the kernel's rank
-    are left out with a warning. Any other basket of probability zero makes the log-likelihood −inf.
+    MPR hides one random item of each basket of two or more, and ranks it among all items not in the rest. AUC compares
+    the baskets with uniformly random ones of the same sizes. Every basket counts: one of probability zero, such as one
+    larger than the kernel's rank, makes the log-likelihood −inf, and if the rest of it is too, it ranks at chance.
 
     Args:
         key: a PRNG key.
@@ -99,155 +97,123 @@ def evaluate(
     """
     seed, k = seed_from(as_key(key)), as_count("k", k, 1)
     require_catalog(catalog)
-    entries = read_entries("baskets", baskets, drops(errors))
-    if isinstance(kernel, Fit):
-        # The baskets are read as labels if they hold labels, or if the fit has integer labels that they might be.
-        # Otherwise their integers are item numbers.
-        if catalog is None and (entries.labelled or any(isinstance(label, int) for label in kernel.catalog or ())):
-            catalog = kernel.catalog
-        kernel = kernel.kernel
-    assert not isinstance(kernel, Fit)
-    rank = shared_kernel(kernel).size_bound
-    if catalog is not None and len(catalog) != kernel.num_items:
-        raise ValueError(f"catalog has {len(catalog):,} labels, but kernel has {kernel.num_items:,} items")
-    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(kernel)):
+    entries, fit = read_entries("baskets", baskets, drops(errors)), kernel if isinstance(kernel, Fit) else None
+    model: Any = kernel if fit is None else fit.kernel
+    num_items = shared_kernel(model).num_items
+    if fit is not None and catalog is None and holds_labels("baskets", entries, fit.catalog):
+        catalog = fit.catalog
+    if catalog is not None and len(catalog) != num_items:
+        raise ValueError(f"catalog has {len(catalog):,} labels, but kernel has {num_items:,} items")
+    if catalog is not None and drops(errors):
+        catalog._refuse_disguises("baskets", entries)
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(model)):
         raise ValueError("kernel contains NaN or infinity")
-    observed, dropped = to_baskets("baskets", entries, catalog or kernel.num_items, drops(errors))
+    observed, dropped = to_baskets("baskets", entries, catalog or num_items, drops(errors))
+    if not len(observed):
+        raise ValueError("baskets holds no baskets")
     dropped.report("baskets")
-    observed, oversized = without_oversized("baskets", observed, rank)
+
+    prepared = for_scores(model) if fit is None else fit._kept(for_scores)
     metrics = measure(
-        np.random.default_rng(seed),
+        seed,
         observed,
-        kernel.num_items,
-        lambda subsets: log_probs(kernel, subsets),
-        lambda rest, hidden: _standings(kernel, rest, hidden),
+        num_items,
+        lambda baskets: log_probs(model, baskets, prepared._normalized),
+        lambda rest, hidden: _standings(prepared, rest, hidden),
         k,
     )
-    return dataclasses.replace(metrics, dropped=dropped._replace(oversized=oversized))
+    record = fit and fit._record
+    baseline = _of_independent(seed, observed, np.array(record.counts), record.num_baskets, k) if record else None
+    return dataclasses.replace(metrics, dropped=dropped, independent=baseline)
 
 
-def log_probs(kernel: AnyKernel, baskets: Baskets) -> np.ndarray:
-    """Return the exact log-probability of each basket, `[n]`. A kernel that has diverged gives NaN."""
-    values = np.empty(len(baskets))
-    for positions, subsets in baskets.by_size(_WIDTH_GROWTH):
-        values[positions] = log_prob_program(kernel, subsets)[0]
+def log_probs(model: AnyKernel, baskets: Baskets, known: Normalized | None = None) -> np.ndarray:
+    values = np.full(len(baskets), -np.inf)
+    possible = np.flatnonzero(baskets.sizes <= shared_kernel(model).size_bound)
+    for positions, subsets in baskets.select(possible).by_size(_WIDTH_GROWTH):
+        values[possible[positions]] = log_prob_program(model, subsets, known)[0]
     return values
 
 
+def _of_independent(seed: int, observed: Baskets, counts: np.ndarray, num_baskets: int, k: int) -> Metrics:
+    probs = (counts + PSEUDO_COUNT) / (num_baskets + 2 * PSEUDO_COUNT)
+    log_odds, ordered = np.log(probs / (1 - probs)), np.sort(counts)
+
+    def own_log_probs(baskets: Baskets) -> np.ndarray:
+        return np.bincount(baskets.owners, log_odds[baskets.items], len(baskets)) + np.log1p(-probs).sum()
+
+    def standings(rest: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+        below, not_above = (np.searchsorted(ordered, counts[hidden], side) for side in ("left", "right"))
+        signs = np.where(rest >= 0, np.sign(counts[rest] - counts[hidden, None]), np.nan)
+        in_rest = np.stack([(signs == sign).sum(axis=1) for sign in (1, 0, -1)], axis=1)
+        return np.stack([len(counts) - not_above, not_above - below - 1, below], axis=1) - in_rest
+
+    return measure(seed, observed, len(counts), own_log_probs, standings, k)
+
+
 def measure(
-    rng: np.random.Generator,
+    seed: int,
     observed: Baskets,
     num_items: int,
     log_probs_of: Callable[[Baskets], np.ndarray],
-    standings: Callable[[np.ndarray, np.ndarray], Any],
+    standings: Standings,
     k: int = 10,
 ) -> Metrics:
-    """Return the metrics of any model that can score baskets and rank a hidden item. `dropped` is left at zero.
-
-    Args:
-        rng: draws the random baskets, the items to hide and the bootstrap's resamples.
-        observed: the n baskets to score the model on.
-        num_items: M.
-        log_probs_of: maps n baskets to their log-probabilities, `[n]`.
-        standings: maps padded baskets that each lack one item, `[baskets, width]`, and those hidden items,
-            `[baskets]`, to the `standing` of each hidden item, `[baskets, 3]`.
-        k: the length of the list for recall and NDCG.
-    """
-    random_baskets = [rng.choice(num_items, size, replace=False) for size in observed.sizes]
-    real = log_probs_of(observed)
-    random = log_probs_of(Baskets(items=np.concatenate(random_baskets), sizes=observed.sizes))
-
+    """Return the metrics of any model. One `seed` gives all models the same random baskets and hidden items."""
+    rng = np.random.default_rng(seed)
+    twins = Baskets(np.concatenate([rng.choice(num_items, n, replace=False) for n in observed.sizes]), observed.sizes)
+    real, random = log_probs_of(observed), log_probs_of(twins)
     ahead, tied, behind = _hide_and_rank(rng, observed, standings).T
-    percentiles = 50 + 50 * (behind - ahead) / np.maximum(ahead + tied + behind, 1)
+
+    def mean_gain(gains: np.ndarray) -> np.ndarray:
+        """A hidden item shares the positions of its ties. Beyond those of `gains` it gets none."""
+        running = np.concatenate([[0], np.cumsum(gains)])
+        return (running[np.minimum(ahead + tied + 1, len(gains))] - running[np.minimum(ahead, len(gains))]) / (tied + 1)
+
     positions = np.arange(min(k, num_items))
-    hits = _expected_gains(np.ones(len(positions)), ahead, tied)
-    discounted_hits = _expected_gains(1 / np.log2(positions + 2), ahead, tied)
-
-    def mean_log_prob(counts: np.ndarray) -> float:
-        # Baskets that were not drawn are skipped, since 0 · −inf is NaN.
-        return counts[counts > 0] @ real[counts > 0] / len(real)
-
-    mpr, mpr_interval = _bootstrap_mean(rng, percentiles)
-    auc, auc_interval = _bootstrap(rng, len(real), _auc_statistic(real, random))
-    log_likelihood, log_likelihood_interval = _bootstrap(rng, len(real), mean_log_prob)
-    recall, recall_interval = _bootstrap_mean(rng, hits)
-    ndcg, ndcg_interval = _bootstrap_mean(rng, discounted_hits)
-    return Metrics(
-        mpr=mpr,
-        auc=auc,
-        log_likelihood=log_likelihood,
-        mpr_interval=mpr_interval,
-        auc_interval=auc_interval,
-        log_likelihood_interval=log_likelihood_interval,
-        dropped=Dropped(),
-        recall=recall,
-        ndcg=ndcg,
-        recall_interval=recall_interval,
-        ndcg_interval=ndcg_interval,
-    )
+    results = {
+        "mpr": _bootstrap_mean(rng, 50 + 50 * (behind - ahead) / np.maximum(ahead + tied + behind, 1)),
+        "auc": _bootstrap(rng, len(real), _auc_statistic(real, random)),
+        "log_likelihood": _bootstrap_mean(rng, real),
+        "recall": _bootstrap_mean(rng, mean_gain(np.ones(len(positions)))),
+        "ndcg": _bootstrap_mean(rng, mean_gain(1 / np.log2(positions + 2))),
+    }
+    fields: dict[str, Any] = {name: value for name, (value, _) in results.items()}
+    fields |= {f"{name}_interval": interval for name, (_, interval) in results.items()}
+    return Metrics(**fields, dropped=Dropped())
 
 
-def _hide_and_rank(
-    rng: np.random.Generator, observed: Baskets, standings: Callable[[np.ndarray, np.ndarray], Any]
-) -> np.ndarray:
-    """Hide one random item of each basket of two or more, and return the `standing` of each, `[such baskets, 3]`."""
+def _hide_and_rank(rng: np.random.Generator, observed: Baskets, standings: Standings) -> np.ndarray:
     groups = [np.zeros((0, 3), int)]
     for _, subsets in observed.select(observed.sizes >= 2).by_size(_WIDTH_GROWTH):
         slots = np.arange(len(subsets)), rng.integers((subsets >= 0).sum(axis=1))
-        hidden = subsets[slots]
-        subsets[slots] = PADDING
+        hidden, subsets[slots] = subsets[slots], PADDING
         groups.append(np.asarray(standings(subsets, hidden)))
     return np.concatenate(groups)
 
 
-def _expected_gains(gains: np.ndarray, ahead: np.ndarray, tied: np.ndarray) -> np.ndarray:
-    """Return each hidden item's gain `[baskets]`, averaged over the positions that it shares with its ties.
-
-    `gains` `[k]` is the gain at each of the top positions, and it is 0 beyond them. `ahead` and `tied` `[baskets]`
-    count the items that score above each hidden item, and the same as it.
-    """
-    running = np.concatenate([[0], np.cumsum(gains)])
-    return (running[np.minimum(ahead + tied + 1, len(gains))] - running[np.minimum(ahead, len(gains))]) / (tied + 1)
-
-
 def standing(scores: jax.Array, rest: jax.Array, hidden: jax.Array) -> jax.Array:
-    """Return how many other candidates score ahead of the hidden item, tie with it and score behind it, `[3]`.
-
-    Args:
-        scores: `[M]`, the log of each item's score as the next one. A NaN counts as a tie.
-        rest: `[width]`, the padded basket without the hidden item. Its items are not candidates.
-        hidden: the number of the hidden item, a scalar.
-    """
+    """Return how many items outside `rest` are ahead of the `hidden` one, tied with it, and behind. NaN is a tie."""
     rivals = ~membership(jnp.append(rest, hidden), len(scores))
-    # Scores that differ by rounding alone are ties.
     margin = noise_level(scores) * (1 + jnp.nan_to_num(jnp.abs(scores[hidden]), posinf=0))
-    ahead, behind = (
-        (rivals & (scores > scores[hidden] + margin)).sum(),
-        (rivals & (scores < scores[hidden] - margin)).sum(),
-    )
-    return jnp.stack([ahead, rivals.sum() - ahead - behind, behind])
+    ahead, behind = rivals & (scores > scores[hidden] + margin), rivals & (scores < scores[hidden] - margin)
+    return jnp.stack([ahead.sum(), (rivals & ~ahead & ~behind).sum(), behind.sum()])
 
 
 @door
-def _standings(model: Any, rest: Any, hidden: Any) -> jax.Array:
-    """Return the `standing` `[baskets, 3]` of each item of `hidden`, by the next-item scores given its `rest`."""
-    scorer = Scorer.of(model)
+def _standings(prepared: Prepared, rest: Any, hidden: Any) -> jax.Array:
+    scorer = Scorer.of(prepared)
 
     def for_one(rest: jax.Array, hidden: jax.Array) -> jax.Array:
         scores, found = scorer.scores(rest)
         return standing(found.nan_in(scores.logs()).astype(scorer.kernel.dtype), rest, hidden)
 
-    return map_requests(for_one, [(rest, 1), (hidden, 0)], scorer.elements(rest.shape[-1], model.num_items))
+    return map_requests(for_one, [(rest, 1), (hidden, 0)], scorer.elements(rest.shape[-1], scorer.kernel.num_items))
 
 
 def _auc_statistic(real: np.ndarray, random: np.ndarray) -> Callable[[np.ndarray], float]:
-    """Return the AUC as a function of `counts` `[n]`, how often each basket and its random twin are in a resample.
-
-    `real` and `random` `[n]` are their log-probabilities. The AUC is the share of all (real, random) pairs in which the
-    real basket is likelier, and ties count half. The sorting is done once, so each resample costs O(n).
-    """
-    order = np.argsort(random)
-    margin = np.where(np.isfinite(real), _AUC_TIE_TOLERANCE * np.abs(real), 0)
+    """Return the AUC as a function of how often each basket and its twin count. Rounding decides no pair."""
+    order, margin = np.argsort(random), np.where(np.isfinite(real), 1e-6 * np.abs(real), 0)
     below = np.searchsorted(random[order], real - margin, side="left")
     not_above = np.searchsorted(random[order], real + margin, side="right")
 
@@ -258,20 +224,14 @@ def _auc_statistic(real: np.ndarray, random: np.ndarray) -> Callable[[np.ndarray
     return auc
 
 
-def _bootstrap(
-    rng: np.random.Generator, size: int, statistic: Callable[[np.ndarray], float]
-) -> tuple[float, tuple[float, float]]:
-    """Return a statistic of `size` baskets and its 95% percentile bootstrap interval, or NaNs if there are none.
-
-    `statistic` takes `[size]`, how often each basket is counted: once each for the value, or as drawn in a resample.
-    """
+def _bootstrap(rng: np.random.Generator, size: int, statistic: Callable[[np.ndarray], float]) -> tuple[Any, ...]:
+    """Return a statistic of how often each of `size` baskets counts, and its 95% interval."""
     if not size:
         return np.nan, (np.nan, np.nan)
     resampled = [statistic(np.bincount(rng.integers(size, size=size), minlength=size)) for _ in range(_NUM_RESAMPLES)]
-    # Interpolating between order statistics would turn −inf into NaN.
-    low, high = np.sort(resampled)[[_NUM_RESAMPLES // 40, -1 - _NUM_RESAMPLES // 40]]
+    low, high = np.sort(resampled)[[_NUM_RESAMPLES // 40, -1 - _NUM_RESAMPLES // 40]]  # Interpolating −inf gives NaN.
     return float(statistic(np.ones(size, np.int64))), (float(low), float(high))
 
 
-def _bootstrap_mean(rng: np.random.Generator, values: np.ndarray) -> tuple[float, tuple[float, float]]:
-    return _bootstrap(rng, len(values), lambda counts: counts @ values / len(values))
+def _bootstrap_mean(rng: np.random.Generator, values: np.ndarray) -> tuple[Any, ...]:
+    return _bootstrap(rng, len(values), lambda counts: counts[counts > 0] @ values[counts > 0] / len(values))

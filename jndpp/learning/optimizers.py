@@ -1,17 +1,7 @@
-"""`Optimizer`, a wrapper that lets `fit` train with any Optax optimiser through one interface.
+"""One way to call any Optax optimiser.
 
-An Optax optimiser is a pair of functions: `init(params)` returns a state, and `update(gradient, state, params)` returns
-the updates to add to the parameters and the next state. Here `params` is any pytree of floating-point arrays. The
-wrapper solves three problems.
-
-1. Some optimisers need extra keyword arguments to `update`, such as the loss function for a line search, and Optax does
-   not say which. `Optimizer.of` finds out by trial.
-2. For some optimisers, the parameters at which the gradient is taken are not the ones to use as the fitted model.
-   `Optimizer.params_to_evaluate` returns the right ones.
-3. A checkpoint must not be resumed with another optimiser or learning rate, but an optimiser has no name or settings
-   that can be read. `Optimizer.signature` identifies one by how it behaves.
-
-The first and third are done by running the optimiser on a fixed toy problem, in `_probe`.
+Optax does not say which extra arguments an optimiser needs, and gives it no name by which a checkpoint could know it.
+Both are found by running it on a toy problem.
 """
 
 import dataclasses
@@ -27,43 +17,21 @@ from optax.contrib import SAMState, ScheduleFreeState, schedule_free_eval_params
 
 from jndpp.numerics.door import compiled
 
-# The extra keyword arguments that `fit` can give to an optimiser's `update`. Each is about the loss on one batch:
-#   value     the loss at the current parameters, as `optax.contrib.reduce_on_plateau` needs
-#   grad      the gradient of the loss there
-#   value_fn  the loss as a function of the parameters, as a line search needs
-#   obj_fn    the same function, under the name that `optax.contrib.sophia` uses
-#   grad_fn   the gradient as a function of the parameters and an ignored step number, as `optax.contrib.sam` can need
-_ALL_EXTRAS = ("value", "grad", "value_fn", "obj_fn", "grad_fn")
-_LINE_SEARCH_EXTRAS = ("value", "grad", "value_fn")
-# Some optimisers raise on a keyword that they do not know, so they cannot simply be given all five. These sets are
-# tried in order, and the first that works is used.
-_EXTRAS_TO_TRY = (_LINE_SEARCH_EXTRAS, _ALL_EXTRAS, ("grad_fn",), ("obj_fn",), ("value",), ())
-# A signature comes from at most this many steps of the toy problem. The value is a round number. A larger one takes
-# longer to compute, and tells apart learning-rate schedules that differ only after more steps.
-_MAX_PROBE_STEPS = 10_000
+# Some optimisers raise for a keyword that they do not know, so these sets are tried in turn.
+_LINE_SEARCH, _ALL = ("value", "grad", "value_fn"), ("value", "grad", "value_fn", "obj_fn", "grad_fn")
+_EXTRAS = (_LINE_SEARCH, _ALL, ("grad_fn",), ("obj_fn",), ("value",), ())
 
 
-@functools.lru_cache(maxsize=8)
-def default_optimizer(learning_rate: float, max_steps: int) -> optax.GradientTransformation:
-    """Return Adam, with a learning rate that falls from `learning_rate` to zero along a cosine over `max_steps` steps.
-
-    The training step is compiled once for each optimiser object. The cache returns the same object for the same
-    settings, so a second call of `fit` need not compile again.
-    """
-    return optax.adam(optax.cosine_decay_schedule(learning_rate, max_steps))
+@functools.lru_cache(maxsize=8)  # A step is compiled for each optimiser object.
+def default_optimizer(learning_rate: float, max_steps: int) -> "Optimizer":
+    return Optimizer(optax.adam(optax.cosine_decay_schedule(learning_rate, max_steps)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
-    """An Optax optimiser, together with how it must be called. It is hashable, so it can be a static argument of `jit`.
+    """An Optax optimiser, with the keywords that its `update` gets.
 
-    Attributes:
-        inner: the Optax optimiser.
-        extras: the names of the extra keyword arguments that `inner.update` is given, from `_ALL_EXTRAS`.
-        looks_ahead: whether `inner` is an `optax.lookahead`. That optimiser needs two copies of the parameters: "fast"
-            ones, which take the gradient steps, and "slow" ones, which move towards the fast ones every few steps. The
-            wrapper then keeps the pair (slow parameters, state of `inner`) as its state, so that its caller handles
-            one copy, the fast one, as for any other optimiser.
+    If it `looks_ahead`, the state is the pair of its slow parameters and its own state, and callers see the fast ones.
     """
 
     inner: Any
@@ -72,15 +40,11 @@ class Optimizer:
 
     @classmethod
     def of(cls, inner: Any, params: Any) -> "Optimizer":
-        """Return the Optax optimiser `inner`, wrapped with the first way of calling it that works for `params`.
-
-        A way of calling is a choice of `extras` and `looks_ahead`. It works if one step of `_probe` can be traced with
-        the shapes of `params`; nothing is computed. If no way works, a TypeError quotes the error of the first.
-        """
+        """Return the first way of calling `inner` that can be traced for `params`."""
         errors = []
-        plain = [cls(inner=inner, extras=extras) for extras in _EXTRAS_TO_TRY]
-        lookahead = [cls(inner=inner, extras=extras, looks_ahead=True) for extras in ((), _LINE_SEARCH_EXTRAS)]
-        for optimizer in plain + lookahead:
+        for optimizer in [cls(inner, each) for each in _EXTRAS] + [
+            cls(inner, each, True) for each in ((), _LINE_SEARCH)
+        ]:
             try:
                 jax.eval_shape(functools.partial(_probe, optimizer=optimizer, steps=1), params)
             except (TypeError, ValueError, AttributeError, AssertionError, KeyError, IndexError) as error:
@@ -88,12 +52,11 @@ class Optimizer:
             else:
                 return optimizer
         raise TypeError(
-            f"optimizer cannot be used by fit, which gives it the mean gradient and {', '.join(_ALL_EXTRAS)}: "
+            f"optimizer cannot be used by fit, which gives it the mean gradient and {', '.join(_ALL)}: "
             f"{errors[0]}. Write a loop of your own with init_params and loss."
         ) from errors[0]
 
     def init(self, params: Any) -> Any:
-        """Return the optimiser's state before the first step. For lookahead, both copies start as `params`."""
         if not self.looks_ahead:
             return self.inner.init(params)
         return params, self.inner.init(optax.LookaheadParams.init_synced(params))
@@ -101,23 +64,9 @@ class Optimizer:
     def updates(
         self, params: Any, state: Any, value: jax.Array, gradient: Any, loss_of: Callable[[Any], jax.Array]
     ) -> tuple[Any, Any]:
-        """Return the updates to add to `params`, which are a pytree like it, and the optimiser's next state.
-
-        Args:
-            params: the current parameters.
-            state: the state that `init`, or the previous call of this method, returned.
-            value: `loss_of(params)`, a scalar.
-            gradient: the gradient to descend, a pytree like `params`.
-            loss_of: the function from parameters to the loss on the current batch.
-        """
-        offered = {
-            "value": value,
-            "grad": gradient,
-            "value_fn": loss_of,
-            "obj_fn": loss_of,
-            "grad_fn": lambda params, _: jax.grad(loss_of)(params),
-        }
-        extras = {name: offered[name] for name in self.extras}
+        """Return what to add to `params`, and the next state."""
+        offered = value, gradient, loss_of, loss_of, lambda params, _: jax.grad(loss_of)(params)
+        extras = {name: each for name, each in zip(_ALL, offered, strict=True) if name in self.extras}
         if not self.looks_ahead:
             return self.inner.update(gradient, state, params, **extras)
         slow, inner_state = state
@@ -125,19 +74,9 @@ class Optimizer:
         return updates.fast, (optax.apply_updates(slow, updates.slow), inner_state)
 
     def params_to_evaluate(self, params: Any, state: Any) -> Any:
-        """Return the parameters to validate and to keep as the fitted model, given the current `params` and `state`.
-
-        For most optimisers they are `params`. There are three exceptions:
-
-        - For lookahead, they are the slow parameters.
-        - A schedule-free optimiser keeps a running average of its iterates, and takes gradients at a point between that
-          average and the latest iterate. The average is returned.
-        - Sharpness-aware minimisation (SAM) takes some steps uphill before each true step, to find a gradient. During
-          the uphill steps, the parameters from before them are returned, which SAM keeps in `cache`.
-        """
+        """Return lookahead's slow parameters, a schedule-free average, those before SAM went uphill, or `params`."""
         if self.looks_ahead:
             return state[0]
-        # Optimisers can be chained and nested, so these two states are looked for anywhere within `state`.
         for node in jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, SAMState | ScheduleFreeState)):
             if isinstance(node, ScheduleFreeState):
                 return _schedule_free_average(node, params)
@@ -146,17 +85,11 @@ class Optimizer:
         return params
 
     def signature(self, params: Any, max_steps: int) -> list[float]:
-        """Return the four numbers of `_probe`, by which a checkpoint recognises this optimiser and its learning rate.
-
-        `max_steps` is the length of the real run. To be quick, the probe uses a miniature of `params`: the same pytree,
-        with every axis cut to at most 3 entries and every entry set to 8. Both numbers are arbitrary, but checkpoints
-        hold signatures, so they must not change. The list is empty if the optimiser refuses the shapes of the
-        miniature, and two such optimisers are not told apart.
-        """
+        """Return the result of `_probe` on a miniature of `params`, or nothing if it needs their real shapes."""
         small = jax.tree.map(lambda leaf: jnp.full([min(length, 3) for length in leaf.shape], 8, leaf.dtype), params)
         try:
-            return jax.device_get(_probe(small, optimizer=self, steps=min(max_steps, _MAX_PROBE_STEPS))).tolist()
-        except (TypeError, ValueError):  # The optimiser works only with the real shapes of the parameters.
+            return jax.device_get(_probe(small, optimizer=self, steps=min(max_steps, 10_000))).tolist()
+        except (TypeError, ValueError):
             return []
 
 
@@ -165,39 +98,22 @@ _schedule_free_average = compiled(schedule_free_eval_params)
 
 @compiled
 def _probe(params: Any, *, optimizer: Optimizer, steps: int) -> jax.Array:
-    """Run `optimizer` on a toy problem, and return four summaries of how far it moves the parameters, `[4]`.
+    """Return four sums of how far the optimiser would move, for gradients that change in size and sign at each step.
 
-    At step t = 0, …, `steps` − 1, the toy loss is this sum over all entries x of `params`:
-
-        (1 + cos²(t / 3)) · Σ (x − 7 − 2 sin t)²
-
-    The gradient thus changes in size from step to step, and at x = 8 in sign, so that settings such as momentum affect
-    the updates. The updates are never applied. Every step starts from `params` and only the optimiser's state is
-    carried on, so rounding error cannot build up in the parameters.
-
-    Let mₜ be the sum of the absolute values of the updates at step t. The summaries are
-
-        m₀,    m₁ + … + m₂₀,    Σ mₜ over t ≥ 1,    Σ t · mₜ
-
-    The first two reflect the initial learning rate and any warm-up, and the last two the rest of its schedule. All the
-    constants are arbitrary, but checkpoints hold the results, so they must not change.
+    The updates are never applied, so rounding cannot build up. Checkpoints hold the results, so no constant here or in
+    `signature` may change.
     """
     dtype = jax.tree.leaves(params)[0].dtype
 
     def step(state: Any, t: jax.Array) -> tuple[Any, jax.Array]:
-        """Return the optimiser's state after step t, and mₜ."""
-
         def loss_of(params: Any) -> jax.Array:
-            target = 7 + 2 * jnp.sin(t)
-            squares = jnp.array([((leaf - target) ** 2).sum() for leaf in jax.tree.leaves(params)])
+            squares = jnp.array([((leaf - (7 + 2 * jnp.sin(t))) ** 2).sum() for leaf in jax.tree.leaves(params)])
             return squares.sum() * (1 + jnp.cos(t / 3) ** 2)
 
-        value, gradient = jax.value_and_grad(loss_of)(params)
-        updates, state = optimizer.updates(params, state, value, gradient, loss_of)
+        updates, state = optimizer.updates(params, state, *jax.value_and_grad(loss_of)(params), loss_of)
         return state, jnp.array([jnp.abs(leaf).sum() for leaf in jax.tree.leaves(updates)], dtype).sum()
 
-    state, first_move = step(optimizer.init(params), jnp.zeros((), dtype))
-    later_steps = jnp.arange(1, steps, dtype=dtype)
-    # With a single step there are no later moves, and the empty array `later_steps` stands for them.
-    later_moves = lax.scan(step, state, later_steps)[1] if steps > 1 else later_steps
-    return jnp.stack([first_move, later_moves[:20].sum(), later_moves.sum(), later_moves @ later_steps])
+    state, first = step(optimizer.init(params), jnp.zeros((), dtype))
+    times = jnp.arange(1, steps, dtype=dtype)
+    later = lax.scan(step, state, times)[1] if steps > 1 else times
+    return jnp.stack([first, later[:20].sum(), later.sum(), later @ times])

@@ -21,6 +21,12 @@ from jndpp.numerics.wide import full_precision, on_cpu
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _by_platform(for_cpu: Callable[..., Any], otherwise: Callable[..., Any]) -> Callable[..., Any]:
+    if on_cpu() is None:
+        return functools.partial(lax.platform_dependent, cpu=for_cpu, default=otherwise)
+    return for_cpu if on_cpu() else otherwise
+
+
 def in_turn_on_cpu(function: Function) -> Function:
     """Make `vmap` run `function` on one element of a batch after another on a CPU, and as usual elsewhere."""
     function = full_precision()(function)
@@ -30,8 +36,7 @@ def in_turn_on_cpu(function: Function) -> Function:
     def batch(_: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched))
         in_turn, side_by_side = jax.vmap(sequential_vmap(function), axes), jax.vmap(function, axes)
-        either = functools.partial(lax.platform_dependent, cpu=in_turn, default=side_by_side)
-        results = with_inferred_sharding({True: in_turn, False: side_by_side, None: either}[on_cpu()], arguments)
+        results = with_inferred_sharding(_by_platform(in_turn, side_by_side), arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return cast(Function, wrapped)
@@ -141,18 +146,37 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
     return gram(*primals), half + half.mT
 
 
+def _log_det_of(lu: jax.Array, pivots: jax.Array, matrix: jax.Array) -> jax.Array:
+    diagonal, swaps = diagonal_of(lu.T), pivots != jnp.arange(len(lu), dtype=pivots.dtype)
+    if jnp.iscomplexobj(lu):
+        return jnp.log(jnp.where(swaps, -diagonal, diagonal)).sum()
+    log_magnitude, is_negative = jnp.log(jnp.abs(diagonal)).sum(), (swaps ^ (diagonal < 0)).sum() % 2 == 1
+    is_singular = ~(log_magnitude > -jnp.inf) & jnp.isfinite(matrix).all()
+    return jnp.where(is_negative | is_singular, -jnp.inf, log_magnitude)
+
+
+@jax.custom_jvp
+@in_turn_on_cpu
+def log_det(matrix: jax.Array) -> jax.Array:
+    """Return log det A, by LU. A real determinant that is not positive gives −inf."""
+    return _log_det_of(*lax.linalg.lu(matrix.T)[:2], matrix)  # LAPACK stores by column, so the transpose spares a copy.
+
+
 @jax.custom_jvp
 @in_turn_on_cpu
 def log_det_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return log det A and A⁻¹, by LU. A real determinant that is not positive gives −inf."""
-    lu, pivots, _ = lax.linalg.lu(matrix.T)  # LAPACK stores by column, so the transposes spare two copies.
-    diagonal, swaps = diagonal_of(lu), pivots != jnp.arange(len(matrix), dtype=pivots.dtype)
-    inverse = lu_solve((lu, pivots), identity_like(matrix)).T
-    if jnp.iscomplexobj(matrix):
-        return jnp.log(jnp.where(swaps, -diagonal, diagonal)).sum(), inverse
-    log_magnitude, is_negative = jnp.log(jnp.abs(diagonal)).sum(), (swaps ^ (diagonal < 0)).sum() % 2 == 1
-    is_singular = ~(log_magnitude > -jnp.inf) & jnp.isfinite(matrix).all()
-    return jnp.where(is_negative | is_singular, -jnp.inf, log_magnitude), inverse
+    def apart(matrix: jax.Array) -> tuple[jax.Array, ...]:
+        lu, pivots, _ = lax.linalg.lu(matrix.T)
+        return lu, pivots, lu_solve((lu, pivots), identity_like(matrix))
+
+    def together(matrix: jax.Array) -> tuple[jax.Array, ...]:
+        """A CPU applies pivots in a loop that is slow to compile. Factorising [A, I] leaves that to LAPACK."""
+        both, pivots, _ = lax.linalg.lu(jnp.concatenate([matrix, identity_like(matrix)]).T)
+        lu, forward = both[:, : len(matrix)], both[:, len(matrix) :]
+        return lu, pivots, lax.linalg.triangular_solve(lu, forward, left_side=True, lower=False)
+
+    lu, pivots, inverse = _by_platform(together, apart)(matrix)
+    return _log_det_of(lu, pivots, matrix), inverse.T
 
 
 @jax.custom_jvp
@@ -169,11 +193,8 @@ def _with_slopes(value: jax.Array, inverse: jax.Array, change: jax.Array) -> tup
 
 
 log_det_and_inverse.defjvp(lambda primals, tangents: _with_slopes(*log_det_and_inverse(*primals), tangents[0]))
+log_det.defjvp(lambda primals, tangents: tuple(each[0] for each in jax.jvp(log_det_and_inverse, primals, tangents)))
 solved.defjvp(lambda primals, tangents: _with_slopes(*solved(*primals), tangents[0]))
-
-
-def log_det(matrix: jax.Array) -> jax.Array:
-    return log_det_and_inverse(matrix)[0]
 
 
 def inverse(matrix: jax.Array) -> jax.Array:

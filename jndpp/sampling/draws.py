@@ -16,9 +16,9 @@ from jndpp.numerics import linalg
 from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.pytrees import Frozen, pytree
 from jndpp.numerics.status import Fault, Status, fault, first_of
-from jndpp.numerics.wide import Split, on_cpu, widen
+from jndpp.numerics.wide import on_cpu, widen
 from jndpp.sampling.exact import Request, Serving, serve_afresh, serve_prepared
-from jndpp.sampling.mixture import Choice, Choosing, plain_choice
+from jndpp.sampling.mixture import Afresh, Choice, Choosing, plain_choice, searched_choice
 from jndpp.sampling.prepare import Sampler
 from jndpp.sampling.result import Sample, finished
 from jndpp.sampling.thinning import Thinning
@@ -79,14 +79,25 @@ def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int, afre
     if sampler._walk is not None:
         return each(_Walking(sampler._walk, kernel, request, sampler._walk.fault))
 
-    def from_kernel(_: Any) -> Draws:
+    def from_kernel() -> Draws:
         question = functools.partial(_from_factors, sampler, request, width, each)
         return with_factors(kernel, question, frugal=isinstance(shortcut, _Walking), symmetric=sampler._symmetric)
 
     if (shortcut := _shortcut(sampler, request, width)) is None:
-        return from_kernel(None)
-    may_decline = afresh and not (request.given is None and request.size is None)
-    return only_if(~shortcut.fault.ok, from_kernel, each(shortcut)) if may_decline else each(shortcut)
+        return from_kernel()
+    if not afresh or (request.given is None and request.size is None):
+        return each(shortcut)
+    first = each(shortcut)
+    is_declined = ~shortcut.fault.ok | first[1].is_(Status.DECLINED)
+
+    def again(first: Draws) -> Draws:
+        def chosen(new: jax.Array, old: jax.Array) -> jax.Array:
+            return jnp.where(is_declined.reshape(keys.shape + (1,) * (old.ndim - keys.ndim)), new, old)
+
+        draws, faults = jax.tree.map(chosen, from_kernel()[:2], first[:2])
+        return draws, faults, first[2]
+
+    return only_if(is_declined.any(), again, first)
 
 
 def _shortcut(sampler: Sampler, request: Request, width: int) -> Any:
@@ -96,6 +107,11 @@ def _shortcut(sampler: Sampler, request: Request, width: int) -> Any:
         thinning = exact.algorithm if isinstance(exact.algorithm, Thinning) else sampler._thinning
         serving = serve_prepared(exact, thinning, kernel, request, width)
         return serving and serving._replace(fault=first_of(sampler._fault, serving.fault))
+    if sampler._tabled is not None:
+        assert sampler._normalized is not None and sampler._choice is not None
+        model, whole, plain = sampler._kernel, sampler._normalized.widened(), sampler._choice.with_logs(widen)
+        tabled = sampler._tabled._replace(mixture=model)
+        return Choosing.of(model, tabled, whole, request, lambda: plain, lambda: tabled.choice(whole, plain, request))
     if not may_walk(sampler, request):
         return None
     walk, is_quick = Walk.prepare(kernel), linalg.in_turn_on_cpu(functools.partial(Walk.is_quick, width=width))
@@ -112,13 +128,13 @@ def _from_factors(sampler: Sampler, request: Request, width: int, each: Any, fac
     if not isinstance(model, Mixture):
         own, likely = serve_afresh(factors, request, method, kernel.dtype, width)
         return each(own, likely=widen(likely))
-    whole, plain = jax.tree.map(_joined, (sampler._normalized, sampler._choice), is_leaf=_is_split)
-    whole = whole or normalized(model, factors)
+    whole = sampler._normalized.widened() if sampler._normalized else normalized(model, factors)
 
-    def choose() -> Choice:
-        return plain or plain_choice(model, factors, whole)
+    def plain() -> Choice:
+        return sampler._choice.with_logs(widen) if sampler._choice else plain_choice(model, factors, whole)
 
-    return each(Choosing.of(model, factors, whole, choose, sampler._ladder, request, method))
+    searched = functools.partial(searched_choice, model, factors, whole, request)
+    return each(Choosing.of(model, Afresh(factors, model.log_quality, method), whole, request, plain, searched))
 
 
 def may_walk(sampler: Sampler, request: Request) -> bool:
@@ -136,7 +152,8 @@ def _each(shared: Any, keys: jax.Array, width: int, rank: int, likely: Any = Non
         own, found = shared.draw(key, width)
         return finished(own, width, found.ok), found
 
-    elements = 8 * rank * (rank + width) + (8 * rank * shared.factors.num_items if isinstance(shared, Choosing) else 0)
+    own = getattr(shared, "components", None)
+    elements = 8 * rank * (rank + width) + (8 * rank * own.factors.num_items if isinstance(own, Afresh) else 0)
     draws, faults = map_in_chunks(lambda key: draw(shared, key), keys, keys.shape, 1 if on_cpu() else elements)
     return draws, faults, jnp.full((), jnp.inf) if likely is None else likely
 
@@ -163,11 +180,3 @@ def _size_fault(sampler: Sampler, size: jax.Array | None) -> Fault:
     inner = widen(algorithm.inner)
     mean, noise = jnp.trace(inner), len(inner) * linalg.noise_level(algorithm.inner)
     return fault((mean - (inner * inner.T).sum() < noise) & (jnp.abs(mean - size) > 0.5), Status.NO_SUCH_SIZE)
-
-
-def _is_split(node: Any) -> bool:
-    return isinstance(node, Split)
-
-
-def _joined(leaf: Any) -> Any:
-    return leaf if leaf.dtype == jnp.int32 else widen(leaf)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from jndpp.data.catalog import Labelled
-from jndpp.inference.components import Normalized, Prepared, each_component, log_priors, normalized, shared
+from jndpp.inference.components import Normalized, each_component, log_priors, shared
 from jndpp.inference.factors import Factors, factors_of, ranks_to_try, with_factors
 from jndpp.inference.marginal import Moments, constant_marginal
-from jndpp.inference.scores import Tables, tables_of
+from jndpp.inference.scores import Prepared, for_scores
 from jndpp.inference.sizes import likely_reach
 from jndpp.kernels.kernel import Kernel, MarginalKernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, entries_of_kernel
@@ -21,42 +21,43 @@ from jndpp.numerics.checks import as_count, require_choice
 from jndpp.numerics.door import door
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_traced, summary
-from jndpp.numerics.pytrees import Frozen, pytree, static
+from jndpp.numerics.pytrees import pytree, static
 from jndpp.numerics.shapes import round_size
 from jndpp.numerics.status import Fault, Status, any_of, has_status, raise_for
 from jndpp.numerics.wide import split, wide_eps, widen
 from jndpp.sampling.cholesky import Cholesky
 from jndpp.sampling.exact import ALGORITHMS, Exact, automatic, likely_size
 from jndpp.sampling.leverage import Leverage
-from jndpp.sampling.mixture import MAX_LADDER_ELEMENTS, Choice, Ladder, plain_choice
+from jndpp.sampling.mixture import Choice, plain_choice
 from jndpp.sampling.rejection import MAX_EXPECTED, Rejection
+from jndpp.sampling.tabled import Tabled
 from jndpp.sampling.thinning import Blocks, Thinning
 from jndpp.sampling.walk import Walk, is_symmetric
 
 # Up to this many items a pass over them is cheap, and "auto" keeps nothing for given items.
 _FEW_ITEMS = 512
+# A mixture keeps no d×d matrices for its components if each kind would have more entries than this.
+_MAX_TABLED = 2**25
 
 
 @pytree
-class Sampler(Frozen, Prepared):
+class Sampler(Prepared):
     """A kernel that `prepare` has made ready for `sample` and `recommend`. An opaque pytree; only `method` is public.
 
     >>> jndpp.prepare(jndpp.from_features(jnp.eye(3)), "tree").method
     'tree'
     """
 
-    _kernel: Any
-    _normalized: Normalized | None = None
-    _tables: Tables | None = None
     _exact: Any = None  # An `Exact`, unless this is a mixture, a walk or a bare kernel.
     _thinning: Thinning | None = None  # For requests, where `_exact` has another algorithm.
     _walk: Walk | None = None
     _choice: Choice | None = None
-    _ladder: Ladder | None = None
+    _tabled: Tabled | None = None
     _fault: Any = None
     method: str = static(default="auto")
     _is_automatic: bool = static(default=True)
     _symmetric: bool = static(default=False)
+    _has_numeric_labels: bool = static(default=False)
     _max_size: int | None = static(default=None)
     _likely_size: int | None = static(default=None)
 
@@ -77,8 +78,8 @@ def prepare(
 
     Args:
         kernel: a kernel, a `Mixture`, or for the Cholesky sampler also a `MarginalKernel`. A mixture costs
-            O(CMd²) to prepare and O(Md²) a draw, and a `SimilarityKernel` O(M³), or O(Mr²) for many items of rank r.
-            A `Fit` stands for its kernel, and the result works with item numbers.
+            O(CMd²), and a `SimilarityKernel` O(M³), or O(Mr²) for many items of rank r. A `Fit` stands for its kernel,
+            and the result works with item numbers. If its labels could pass for those, they must come from `encode`.
         method: `"thinning"` (any kernel, in time independent of M), `"leverage"` (rejection, the fastest where few
             proposals are needed), or the paper's `"tree"` and `"cholesky"`. `"auto"` takes leverage for a symmetric
             kernel, Cholesky for a few items a feature, and otherwise thinning. Those are exact. `"walk"` takes a
@@ -100,7 +101,9 @@ def prepare(
     sampler = Sampler(model, method=method, _is_automatic=method == "auto", _symmetric=symmetric, _max_size=max_size)
     if isinstance(model, MarginalKernel):
         return _of_marginal_kernel(sampler)
-    sampler = sampler._replace(_tables=tables_of(model))
+    catalog = kernel.catalog if isinstance(kernel, Labelled) else None
+    is_unclear = catalog is not None and catalog._resembles_numbers()
+    sampler = sampler._replace(**vars(for_scores(model)), _has_numeric_labels=is_unclear)
     if method == Walk.name:
         return _for_the_walk(sampler, is_known=not is_traced(inner))
     return _of_mixture(sampler) if isinstance(model, Mixture) else _of_kernel(sampler)
@@ -175,26 +178,29 @@ def _tuned(algorithm: Any) -> Any:
 
 
 def _of_mixture(sampler: Sampler) -> Sampler:
-    mixture, own = sampler._kernel, sampler._kernel.kernel
-    has_ladder = not is_traced(mixture) and isinstance(own, Kernel) and own.features.shape[1] <= max(own.num_items, 64)
-    has_ladder = has_ladder and len(mixture.log_weights) * own.features.shape[1] ** 2 <= MAX_LADDER_ELEMENTS
-    whole, choice, ladder, likely = _mixture(mixture, symmetric=sampler._symmetric, has_ladder=has_ladder)
-    raise_for(whole.fault, num_items=own.num_items)
-    method = (
-        automatic(own.num_items, min(own.table.shape), sampler._symmetric) if sampler._is_automatic else sampler.method
-    )
-    return sampler._replace(
-        _normalized=whole, _choice=choice, _ladder=ladder, method=method, _likely_size=width_for(likely)
-    )
+    mixture, own, method = sampler._kernel, sampler._kernel.kernel, sampler.method
+    assert sampler._normalized is not None
+    raise_for(sampler._normalized.fault, num_items=own.num_items)
+    width = min(own.table.shape)
+    is_tabled = method in ("auto", Thinning.name) and not is_traced(mixture) and isinstance(own, Kernel)
+    is_tabled = is_tabled and own.table.shape[1] == width and len(mixture.log_weights) * width**2 <= _MAX_TABLED
+    choice, likely, begun = _mixture(mixture, sampler._normalized, symmetric=sampler._symmetric, is_tabled=is_tabled)
+    tabled = begun and begun[0].finished(*begun[1:])
+    if sampler._is_automatic:
+        method = Thinning.name if tabled else automatic(own.num_items, width, sampler._symmetric)
+    return sampler._replace(_choice=choice, _tabled=tabled, method=method, _likely_size=width_for(likely))
 
 
 @door
-def _mixture(mixture: Mixture, *, symmetric: bool, has_ladder: bool) -> tuple[Any, ...]:
+def _mixture(mixture: Mixture, whole: Normalized, *, symmetric: bool, is_tabled: bool) -> tuple[Any, ...]:
     def answer(factors: Factors) -> tuple[Any, ...]:
-        whole = normalized(mixture, factors)
-        logs = whole, plain_choice(mixture, factors, whole)
-        kept = jax.tree.map(lambda each: each if each.dtype == jnp.int32 else split(each, mixture.kernel.dtype), logs)
-        return *kept, Ladder.of(mixture, factors) if has_ladder else None, _likely_size(mixture, factors)[0]
+        choice = plain_choice(mixture, factors, whole.widened())
+        kept = choice.with_logs(lambda logs: split(logs, mixture.kernel.dtype))
+        if not is_tabled:
+            return kept, _likely_size(mixture, factors)[0], None
+        begun = Tabled.begun(mixture, factors, choice)
+        sizes = jax.vmap(lambda moments: likely_size(moments, symmetric))(begun[0].moments)
+        return kept, jnp.where(log_priors(mixture) > -jnp.inf, sizes, 0).max(), begun
 
     return with_factors(mixture.kernel, answer, symmetric=symmetric)
 

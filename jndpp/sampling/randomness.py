@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jndpp.kernels.subsets import PADDING, take
+from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
 from jndpp.numerics.pytrees import exportable
 from jndpp.numerics.wide import Split, split, widen
@@ -77,31 +77,41 @@ class Table(NamedTuple):
             node = node * _FAN_OUT + _pick_cumulative(sums, uniforms)
         return node
 
+    def sample(self, key: jax.Array, distribution: Any, count: int) -> tuple[jax.Array, jax.Array]:
+        """Return `count` outcomes, and two uniforms `[2, count]` for each, of which the first is independent of it."""
+        u = uniform(key, (self.depth + 1, count), self.levels[0].dtype)
+        return self.draw(distribution, u[1:]), u[:2]
+
 
 @exportable
 class Coins(NamedTuple):
     """A coin for each of M items, all flipped in O(log M) for each that comes up heads.
 
     Item i has a stretch of length −log(1 − p_i) on a line, and comes up if a Poisson process has a point there.
+    `ends` is `[M]`, or `[C, M]` for several sets of coins.
     """
 
     ends: jax.Array | Split
 
     @classmethod
     def of(cls, lengths: jax.Array, dtype: Any) -> "Coins":
-        return cls(split(jnp.cumsum(jnp.minimum(lengths, 40)), dtype))
+        return cls(split(jnp.cumsum(jnp.minimum(lengths, 40), axis=-1), dtype))
 
-    def flip(self, key: jax.Array, width: int) -> jax.Array:
+    def flip(self, key: jax.Array, width: int, *row: jax.Array) -> jax.Array:
         """Return the heads as a subset `[width + 1]`, whose last slot is filled only if there are too many."""
-        num_items = len(self.ends)
+        num_items = self.ends.shape[-1]
         waits = -jnp.log(uniform(key, (min(width, num_items) + 1,)))
 
+        def end_of(item: jax.Array) -> jax.Array:
+            at = lambda each: each.at[(*row, item)].get(mode="clip", wrap_negative_indices=False)  # noqa: E731
+            return widen(jax.tree.map(at, self.ends))
+
         def next_head(last: jax.Array, count: jax.Array) -> jax.Array:
-            point = jnp.where(last < 0, 0, widen(take(self.ends, last))) + linalg.entry(waits, count)
+            point = jnp.where(last < 0, 0, end_of(last)) + linalg.entry(waits, count)
 
             def halve(bit: jax.Array, passed: jax.Array) -> jax.Array:
                 further = passed + (jnp.int32(2 ** (num_items.bit_length() - 1)) >> bit.astype(jnp.int32))
-                return jnp.where(widen(take(self.ends, further - 1)) <= point, jnp.minimum(further, num_items), passed)
+                return jnp.where(end_of(further - 1) <= point, jnp.minimum(further, num_items), passed)
 
             return jnp.maximum(lax.fori_loop(0, num_items.bit_length(), halve, jnp.int32(0)), last + 1)
 

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jndpp.data.catalog import Labelled
 from jndpp.data.subsets import Subsets, as_subsets
-from jndpp.inference.labels import numbers_for
+from jndpp.inference.labels import numbers_for, require_numbers
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
 from jndpp.kernels.similarity import SimilarityKernel
@@ -66,8 +66,8 @@ def sample(
 
     Args:
         key: a PRNG key.
-        sampler_or_kernel: from `prepare`. A bare kernel pays O(Md · min(M, d)) at every call, and more for each
-            draw, so prepare it for many. One key may give the two different draws.
+        sampler_or_kernel: from `prepare`, or a `Fit`, which prepares itself. A bare kernel pays O(Md · min(M, d)) at
+            every call, and more for each draw, so prepare it for many. One key may give the two different draws.
         shape: how many draws. It broadcasts with the leading axes of `given` and `size`.
         given: subsets `[..., w]` that the samples must contain. They are part of the result. With a `Fit`, they
             are labels, and `fit.catalog.decode` turns the result into labels.
@@ -86,7 +86,8 @@ def sample(
     """
     key, source = _as_threefry(as_key(key)), sampler_or_kernel
     if isinstance(source, Labelled):
-        source, given = source.kernel, numbers_for(source, "given", given)
+        source, given = source._kept(prepare), numbers_for(source, "given", given)
+    require_numbers(source, given=given)
     sampler = _as_sampler(without_derivatives(source))
     given = None if given is None else as_subsets("given", given, sampler._kernel.num_items)
     request = Request(given, None if size is None else _as_sizes(from_tensor(size)))

@@ -35,17 +35,15 @@ from jndpp.numerics.placement import constant
 from jndpp.numerics.pytrees import Frozen, exportable, pytree
 from jndpp.numerics.wide import Split, split, wide_eps, widen
 from jndpp.sampling.orthonormal import Orthonormal
-from jndpp.sampling.randomness import Table, uniform
+from jndpp.sampling.randomness import Table
 from jndpp.sampling.result import Sample, drawn
 
-# Random numbers and candidates are drawn a pool at a time, and candidates are tested a window at a time.
-_POOL, _WINDOW = 256, 16
+# Candidates are tested this many at a time.
+_WINDOW = 16
 # A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
 _STAGES = (16, 24, 31, 48)
 # An item has a label below this share of c with that probability.
 _LOWEST_LEVEL = 1e-9
-# W is not diagonalised if its eigenvectors have a larger condition number, which would magnify their rounding.
-_MAX_CONDITION = 300
 
 
 class _AtLevel(NamedTuple):
@@ -130,38 +128,29 @@ class _Pool(NamedTuple):
     uniforms: jax.Array
 
 
-@pytree
-class Thinning(Frozen):
-    """K = left · W · rightᵀ, where rightᵀ · left = I. They are both U unless W has been diagonalised.
+class Revealing:
+    """The algorithm, for K = left · W · rightᵀ with rightᵀ · left = I. A subclass supplies those two `[M, r]`."""
 
-    Attributes:
-        left: `[M, r]`.
-        right: `[M, r]`, or None where it is `left`.
-        table: draws a candidate j in proportion to ‖u_j‖².
-    """
+    core: Any
+    # Random numbers and candidates are drawn a pool at a time.
+    pool_size = 256
 
-    name = "thinning"
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
 
-    left: jax.Array
-    right: jax.Array | None
-    core: Dense | Blocks
-    table: Table
+    def candidates(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return `Table.sample` for a pool of items, in proportion to ‖u_j‖²."""
+        raise NotImplementedError
 
-    @classmethod
-    def prepare(cls, form: Orthonormal) -> Self:
-        return cls.of(form.basis(None), Dense(split(form.inner, form.dtype)))
-
-    @classmethod
-    def of(cls, basis: jax.Array, core: Dense | Blocks) -> Self:
-        return cls(basis, None, core, Table.of((basis**2).sum(axis=1)[None]))
-
-    def draw(self, key: jax.Array, width: int) -> Sample:
-        return self.reveal(key, self.start(None, None), jnp.ones(()), width, width)
+    def rows(self, items: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """Return those of `left` and of `right`, or None for the same. They are zero for padding."""
+        raise NotImplementedError
 
     def start(self, given: jax.Array | None, odds: jax.Array | None) -> Revealed:
         """Return the first S, for a subset with its padding last and the odds of its coins."""
         items = jnp.full(1, PADDING, jnp.int32) if given is None else given
-        left, right = jax.tree.map(lambda rows: widen(entries_of(rows, items)), (self.left, self.right))
+        left, right = jax.tree.map(widen, self.rows(items))
         return Revealed(items, left, right, jnp.where(items >= 0, 0.0 if odds is None else odds, 1.0))
 
     def hidden(self, revealed: Revealed, level: jax.Array) -> _Hidden:
@@ -183,7 +172,7 @@ class Thinning(Frozen):
             level = jnp.exp(ends[0])
         hidden = self.hidden(given, level)
         if size is not None:
-            whole = hidden.inner.times(jnp.eye(self.left.shape[1])) - hidden.across.T @ hidden.solved
+            whole = hidden.inner.times(jnp.eye(self.shape[1])) - hidden.across.T @ hidden.solved
             is_met = (jnp.abs(hidden.rate - goal) < 0.1 + 0.02 * goal) & (parity_prob(whole, size) > MIN_PARITY_PROB)
         roots = jnp.sqrt(
             jnp.abs(given.left * (given.left if given.right is None else given.right)).sum(axis=1) + given.ridge
@@ -196,10 +185,10 @@ class Thinning(Frozen):
 
         Three loops are nested: over pools, over the stages within a pool, and over the steps within a stage.
         """
-        rank, num_given = self.left.shape[1], size_of(given.items)
-        slots = min(width, *self.left.shape) + len(given.items)
+        rank, num_given = self.shape[1], size_of(given.items)
+        slots = min(width, *self.shape) + len(given.items)
         # An item needs at most r candidates on average.
-        max_pools = (slots + 50) * math.ceil(2 * rank / (_POOL - _WINDOW)) + 10
+        max_pools = (slots + 50) * math.ceil(2 * rank / (self.pool_size - _WINDOW)) + 10
 
         def is_open(state: _Progress) -> jax.Array:
             return (state.bound > 0) & (state.size - num_given <= jnp.minimum(most, slots - len(given.items)))
@@ -209,7 +198,7 @@ class Thinning(Frozen):
             for stage in [each for each in _STAGES if 1.4 * each <= slots] + [slots + 1]:
 
                 def runs(state: _Progress, stage: int = stage) -> jax.Array:
-                    return is_open(state) & (state.size < stage) & (state.cursor < _POOL - _WINDOW)
+                    return is_open(state) & (state.size < stage) & (state.cursor < self.pool_size - _WINDOW)
 
                 narrow = state._replace(revealed=jax.tree.map(lambda rows, stage=stage: rows[:stage], state.revealed))
                 narrow = lax.while_loop(runs, lambda state: self._step(pool, state, runs(state), lowest), narrow)
@@ -225,9 +214,8 @@ class Thinning(Frozen):
         return drawn(jnp.where(jnp.arange(slots) >= num_given, end.revealed.items, PADDING), end.bound == 0)
 
     def _pool(self, key: jax.Array) -> _Pool:
-        uniforms = uniform(key, (self.table.depth + 1, _POOL), self.left.dtype)
-        items = self.table.draw(0, uniforms[1:])
-        left, right = take((self.left, self.right), items)
+        items, uniforms = self.candidates(key)
+        left, right = self.rows(items)
         thresholds = uniforms[0] * (left * (left if right is None else right)).sum(axis=1)
         return _Pool(
             items, left, right, widen(thresholds), widen(jnp.stack([jnp.log(uniforms[0]), uniforms[1]], axis=1))
@@ -242,7 +230,7 @@ class Thinning(Frozen):
         arrives = is_active & (state.is_searching | (toss * state.bound < rate))
 
         cursor, is_found = lax.while_loop(
-            lambda search: arrives & ~search[1] & (search[0] <= _POOL - _WINDOW),
+            lambda search: arrives & ~search[1] & (search[0] <= self.pool_size - _WINDOW),
             lambda search: _first_accepted(pool, state.revealed, hidden, search[0]),
             (state.cursor + 1, jnp.array(False)),
         )
@@ -255,21 +243,60 @@ class Thinning(Frozen):
         )
         return _Progress(revealed, state.size + is_found, level, rate + arrives, arrives & ~is_found, cursor)
 
+
+@pytree
+class Thinning(Frozen, Revealing):
+    """Thinning for one kernel. `left` is U and `right` is None, unless W has been diagonalised."""
+
+    name = "thinning"
+
+    left: jax.Array
+    right: jax.Array | None
+    core: Dense | Blocks
+    table: Table
+
+    @classmethod
+    def prepare(cls, form: Orthonormal) -> Self:
+        return cls.of(form.basis(None), Dense(split(form.inner, form.dtype)))
+
+    @classmethod
+    def of(cls, basis: jax.Array, core: Dense | Blocks) -> Self:
+        return cls(basis, None, core, Table.of((basis**2).sum(axis=1)[None]))
+
+    def draw(self, key: jax.Array, width: int) -> Sample:
+        return self.reveal(key, self.start(None, None), jnp.ones(()), width, width)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.left.shape
+
+    def candidates(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.table.sample(key, 0, self.pool_size)
+
+    def rows(self, items: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        return jax.tree.map(lambda rows: entries_of(rows, items), (self.left, self.right))
+
     def diagonalized(self) -> "Thinning":
         """Return this concrete sampler in the eigenvectors of W if they are well conditioned: W then takes no solve."""
-        inner = np.sum([np.asarray(each, float) for each in jax.tree.leaves(self.core)], axis=0)
-        probs, vectors = _real_eigenvectors(inner, np.finfo(self.left.dtype).eps)
-        if not np.linalg.cond(vectors) < _MAX_CONDITION:
+        inner, dtype = np.sum([np.asarray(each, float) for each in jax.tree.leaves(self.core)], axis=0), self.left.dtype
+        if (found := diagonalized(inner, dtype, max_condition=300)) is None:
             return self
-        values = probs / np.where(np.abs(1 - probs) > 1e-15, 1 - probs, 1e-15)
-        # Rounding can put an eigenvalue of K just above 1, which is as certain as one just below.
-        real = np.where(np.abs(values) > 1, np.abs(values.real), np.maximum(values.real, 0))
-        dtype, overlaps = self.left.dtype, vectors.T @ vectors
-        blocks = Blocks(constant(real, dtype, self.left), constant(values.imag, dtype, self.left))
-        is_orthogonal = np.abs(overlaps - np.eye(len(overlaps))).max() < linalg.noise_level(self.left)
-        left = _times(self.left, vectors.astype(dtype))
-        right = None if is_orthogonal else _times(self.left, np.linalg.inv(vectors).T.astype(dtype))
-        return Thinning(left, right, blocks, self.table)
+        blocks, to_left, to_right = found
+        is_orthogonal = np.abs(to_left.T @ to_left - np.eye(len(inner))).max() < linalg.noise_level(self.left)
+        right = None if is_orthogonal else _times(self.left, to_right.astype(dtype))
+        core = Blocks(*(constant(each, dtype, self.left) for each in blocks))
+        return Thinning(_times(self.left, to_left.astype(dtype)), right, core, self.table)
+
+
+def diagonalized(inner: np.ndarray, dtype: Any, max_condition: float) -> tuple[Any, np.ndarray, np.ndarray] | None:
+    """Return the `Blocks` of W and the maps from U to `left` and `right`, or None if those magnify rounding more."""
+    probs, vectors = _real_eigenvectors(inner, np.finfo(dtype).eps)
+    if not np.linalg.cond(vectors) < max_condition:
+        return None
+    values = probs / np.where(np.abs(1 - probs) > 1e-15, 1 - probs, 1e-15)
+    # Rounding can put an eigenvalue of K just above 1, which is as certain as one just below.
+    real = np.where(np.abs(values) > 1, np.abs(values.real), np.maximum(values.real, 0))
+    return (real, values.imag), vectors, np.linalg.inv(vectors).T
 
 
 # No size is tried for if its parity is less likely than this.

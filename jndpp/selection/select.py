@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jndpp.inference.schur import Block, Diagonal, Factor, over_items
-from jndpp.inference.scores import Scorer
+from jndpp.inference.scores import Prepared, Scorer
 from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.masks import batch_shape, is_valid_selection
 from jndpp.kernels.mixture import Mixture, shared_kernel
@@ -129,7 +129,7 @@ def _elements(model: Any, capacity: int, window: int | None) -> int:
 @door
 def _select(model: Any, request: Request, *, capacity: int, window: int | None, threshold: float) -> Selection:
     model, request = lax.stop_gradient((model, request))
-    scorer = Scorer.of(model)
+    scorer = Scorer.of(Prepared(model))
     kernel, num_items = scorer.kernel, model.num_items
 
     def for_one(k: jax.Array, given: Any, exclude: Any, budget: Any) -> Selection:

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jndpp.learning.models import MODELS
 from numpy.testing import assert_allclose
 from optax import contrib
 
 import jndpp
 from jndpp.learning import warm
-from jndpp.learning.models import MODELS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 BASKETS, SLOW = [[0, 1], [2], [1, 3]], pytest.mark.slow
