@@ -150,8 +150,8 @@ def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
 
 def _widened(items: np.ndarray, width: int) -> np.ndarray:
     """Return `items` padded to at least `width` slots."""
-    extra = max(0, width - items.shape[-1])
-    return np.pad(items, [(0, 0)] * (items.ndim - 1) + [(0, extra)], constant_values=PADDING)
+    extra = np.full((*items.shape[:-1], max(0, width - items.shape[-1])), PADDING, items.dtype)
+    return np.concatenate([items, extra], axis=-1)
 
 
 def _require_integers(name: str, items: Any) -> None:

@@ -12,20 +12,24 @@ from jax import lax
 from jndpp.data.catalog import Labelled
 from jndpp.data.subsets import Subsets, as_subsets
 from jndpp.inference.labels import labels_for, numbers_for, require_numbers
+from jndpp.inference.schur import factorized
 from jndpp.inference.scores import Prepared, Scorer, for_scores
 from jndpp.kernels.kernel import MarginalKernel
 from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
-from jndpp.kernels.subsets import PADDING, padded_to, size_of
+from jndpp.kernels.subsets import PADDING, membership, padded_to, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_count, positions, require_choice
 from jndpp.numerics.door import door, in_round_shapes
-from jndpp.numerics.loops import map_requests
+from jndpp.numerics.loops import map_requests, only_if
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, resized, summary
 from jndpp.numerics.shapes import round_size
 from jndpp.numerics.status import PAST_THE_RANK, Fault, Status, fault, first_of, raise_for
 from jndpp.numerics.warning import warn
+
+# Up to this many items, all are scored in full.
+_MAX_UNSIFTED = 1024
 
 
 def next_item_scores(kernel: AnyKernel | Prepared, items: Subsets) -> jax.Array:
@@ -102,7 +106,9 @@ def recommend(
     shape = batch_shape(items=(carts, 1), candidates=(candidates, 1), exclude=(exclude, 1))
     arguments = model, carts, candidates, exclude
     require_memory(f"k={k:,}", 8 * k * math.prod(shape), arguments)
-    best = in_round_shapes(functools.partial(_best, k=round_size(k) if is_local(arguments) else k), *arguments)
+    # Cutting a result takes a tenth of a call, so the round lengths are those that people ask for.
+    length = next((each for each in (10, 20, 50, 100) if each >= k), round_size(k)) if is_local(arguments) else k
+    best = in_round_shapes(functools.partial(_best, k=length), *arguments)
     raise_for(best.fault, "items", carts, rank=shared.size_bound)
     if not is_traced(best) and (is_full := summary(lambda _, flags: flags, best.is_full)).any():
         require_visible_columns(shared, (np.broadcast_to(carts, (*shape, carts.shape[-1]))[is_full][0] >= 0).sum())
@@ -170,25 +176,43 @@ def _best(model: Any, carts: jax.Array, candidates: jax.Array | None, exclude: j
     scorer = Scorer.of(model)
     num_items, is_listed = scorer.kernel.num_items, candidates is not None and candidates.dtype != bool
 
+    is_long = not is_listed and scorer.diagonal is not None and num_items > max(16 * k, _MAX_UNSIFTED)
+
     def for_one(cart: jax.Array, candidates: Any, exclude: Any) -> _Best:
-        listed = jnp.sort(candidates) if is_listed else None
-        scores, found = scorer.scores(cart, listed)
-        for selection in (candidates, exclude):
-            found = first_of(found, fault(~is_valid_selection(selection, num_items), Status.BAD_REQUEST))
-        is_offered = found.ok & ~is_selected(exclude, listed, num_items)
-        if listed is not None:
-            is_offered &= listed > jnp.append(PADDING, listed[:-1])  # That leaves out padding and repeats.
-        elif candidates is not None:
-            is_offered &= candidates
-        logs = jnp.where(is_offered, lax.stop_gradient(scores.logs()), -jnp.inf)
-        at = _largest(logs, min(k, len(logs)))
-        items = jnp.where(logs[at] > -jnp.inf, at if listed is None else listed[at], PADDING)
-        values = jnp.where(items >= 0, jax.tree.map(lambda each: each[at], scores).values(), 0)
-        size = size_of(cart)
-        is_full = (size >= scorer.kernel.size_bound) | (listed is None and (size > 0) & (scores.residuals == 0).all())
-        return _Best(
-            padded_to(items, k), found.nan_in(jnp.pad(values, (0, k - len(at)))), found, is_full & (size < num_items)
+        known = factorized(scorer.kernel, cart, scorer.diagonal)
+
+        def is_offered(listed: jax.Array | None) -> jax.Array:
+            is_candidate = True if is_listed or candidates is None else take(candidates, listed)
+            return is_candidate & ~is_selected(exclude, listed, num_items)
+
+        def best_of(listed: jax.Array | None) -> tuple[_Best, jax.Array]:
+            """Also return the log of the k-th score. The items that are `listed` are in ascending order."""
+            scores, found = scorer.scores(cart, listed, known)
+            for selection in (candidates, exclude):
+                found = first_of(found, fault(~is_valid_selection(selection, num_items), Status.BAD_REQUEST))
+            is_new = True if listed is None else listed > jnp.append(PADDING, listed[:-1])
+            logs = jnp.where(found.ok & is_new & is_offered(listed), lax.stop_gradient(scores.logs()), -jnp.inf)
+            at = _largest(logs, min(k, len(logs)))
+            items = jnp.where(logs[at] > -jnp.inf, at if listed is None else listed[at], PADDING)
+            values = jnp.where(items >= 0, jax.tree.map(lambda each: each[at], scores).values(), 0)
+            size, is_spent = size_of(cart), listed is None and (scores.residuals == 0).all()
+            is_full = ((size >= scorer.kernel.size_bound) | ((size > 0) & is_spent)) & (size < num_items)
+            values = found.nan_in(jnp.pad(values, (0, k - len(at))))
+            return _Best(padded_to(items, k), values, found, is_full), logs[at].min(initial=jnp.inf)
+
+        if not is_long:
+            return best_of(jnp.sort(candidates) if is_listed else None)[0]
+        # Only a shortlist is scored, unless the bounds leave room for another item.
+        constant, (factor, _) = lax.stop_gradient((scorer, known))
+        bounds = constant.upper_bounds(cart, factor)
+        is_valid, bounds = (
+            (bounds < jnp.inf).all(),
+            jnp.where(is_offered(None) & ~membership(cart, num_items), bounds, -jnp.inf),
         )
+        top, shortlist = lax.optimization_barrier(lax.top_k(bounds.astype(jnp.float32), 2 * k + 1))
+        best, last = best_of(jnp.sort(shortlist[:-1]))
+        is_settled = is_valid & (last > top[-1] + 1e-6 * jnp.abs(last))
+        return only_if(~is_settled, lambda _: best_of(None)[0], best)
 
     elements = scorer.elements(carts.shape[-1], num_items)
     if candidates is not None and is_listed:  # Each cart may gather the rows of its own candidates.

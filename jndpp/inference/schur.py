@@ -140,13 +140,17 @@ class Schur(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """Some n `members` of a kernel, or all its items for None. They are addressed by their positions among those."""
+    """Some n `members` of a kernel, or all its items for None. They are addressed by their positions among those.
+
+    `minor` is their `[n, n]` entries of S, if those are kept.
+    """
 
     kernel: Ensemble
     members: jax.Array | None
     diagonal: Diagonal
     added: jax.Array
     log_quality: jax.Array
+    minor: jax.Array | None = None
 
     @classmethod
     def of(cls, kernel: Ensemble, members: jax.Array | None, diagonal: Diagonal | None = None) -> Self:
@@ -290,28 +294,36 @@ class Block:
 
     def _row_and_column(self, schur: Schur, position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the entries of S at `position` `[sides]`, its l and r, and its entries in the Schur complement."""
-        entries, weights = self._entries(self.item_at(position)[:, None])[:, 0], _weights(schur, position)
+        if self.minor is None:
+            entries = self._entries(self.item_at(position)[:, None])[:, 0]
+        else:
+            entries = jnp.stack([entry(self.minor, at, axis) for axis, at in enumerate(position)])
+        weights = _weights(schur, position)
         added = jnp.where(jnp.arange(len(schur.rest)) == position[:, None], self.added, 0)
         return entries, weights, entries + added - jnp.einsum("st,stn->sn", weights, schur.vectors)
 
     def _less(self, schur: Schur, vectors: jax.Array, drift: jax.Array) -> Schur:
         """Return the state with the effect on the residuals of some eliminations, to which `vectors` is cut."""
-        schur = schur._replace(rest=schur.rest - _down(jnp.add, vectors[0] * vectors[-1]), drift=schur.drift + drift)
+        schur = schur._replace(
+            rest=schur.rest - linalg.by_halves(jnp.add, vectors[0] * vectors[-1]), drift=schur.drift + drift
+        )
         if self.kernel.is_symmetric:
             return schur
-        return schur._replace(squares=schur.squares + _down(jnp.add, vectors.swapaxes(0, 1) ** 2))
+        return schur._replace(squares=schur.squares + linalg.by_halves(jnp.add, vectors.swapaxes(0, 1) ** 2))
 
     def _nearer(self, schur: Schur, entries: jax.Array, own: jax.Array) -> Schur:
         if self.kernel.is_definite is False:
             return schur
-        explained = _down(jnp.maximum, entries[0] ** 2 * jnp.where(own > 0, 1 / own, 0)[:, None])
+        explained = linalg.by_halves(jnp.maximum, entries[0] ** 2 * jnp.where(own > 0, 1 / own, 0)[:, None])
         return schur._replace(nearest=jnp.minimum(schur.nearest, lax.stop_gradient(self.diagonal.own - explained)))
 
 
-def factorized(kernel: Ensemble, subset: jax.Array) -> tuple[Factor, jax.Array]:
+def factorized(kernel: Ensemble, subset: jax.Array, diagonal: Diagonal | None = None) -> tuple[Factor, jax.Array]:
     """Return the differentiable factor of a subset, and the first item that makes its minor singular, or −1."""
     items, size, empty = compact(subset, len(subset)), size_of(subset), Factor.empty(kernel, len(subset))
-    block, positions = Block.of(lax.stop_gradient(kernel), items), jnp.arange(len(items), dtype=jnp.int32)
+    entries, positions = kernel.between(items, items), jnp.arange(len(items), dtype=jnp.int32)
+    block = Block.of(lax.stop_gradient(kernel), items, lax.stop_gradient(diagonal))
+    block = dataclasses.replace(block, minor=lax.stop_gradient(entries))
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         column, schur, is_free, singular = carry
@@ -329,8 +341,7 @@ def factorized(kernel: Ensemble, subset: jax.Array) -> tuple[Factor, jax.Array]:
     start = jnp.int32(0), block.start(empty), positions < size, jnp.int32(PADDING)
     _, schur, _, singular = lax.while_loop(lambda carry: in_any_lane(carry[0] < size), step, start)
     factor = block.extended(empty, schur)
-    rows, columns = factor.pivots[0], factor.pivots[-1]
-    minor = kernel.between(rows, columns) + jnp.where(rows[:, None] == columns, kernel.added(rows)[:, None], 0)
+    minor = take(take(entries + jnp.diag(kernel.added(items)), schur.positions[0]).T, schur.positions[-1]).T
     minor = jnp.where(factor.used[:, None] & factor.used, minor, 0)
     return factor._replace(triangles=_factors_of(minor, factor.triangles)), singular
 
@@ -342,14 +353,6 @@ def _drift(probes: jax.Array, vectors: jax.Array) -> jax.Array:
 def _weights(schur: Schur, position: jax.Array) -> jax.Array:
     """Return l at the row and r at the column of a `position` `[sides]`, as `[sides, w]`."""
     return jnp.stack([entry(schur.vectors[-1 - side], at, 1) for side, at in enumerate(position)])
-
-
-def _down(combine: Callable[..., jax.Array], rows: jax.Array) -> jax.Array:
-    """Reduce the first axis by halves. XLA fuses and vectorises that, and on a CPU is ten times slower at its own."""
-    while len(rows) > 1:
-        half = len(rows) // 2
-        rows = jnp.concatenate([combine(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
-    return rows[0]
 
 
 def _with_row(array: jax.Array, slot: jax.Array, row: jax.Array) -> jax.Array:

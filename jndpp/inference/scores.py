@@ -4,11 +4,12 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jndpp.inference.components import Normalized, normalized, shared
-from jndpp.inference.schur import Block, Diagonal, factorized, over_items
-from jndpp.kernels.kernel import Ensemble
+from jndpp.inference.schur import Block, Diagonal, Factor, factorized, over_items
+from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.mixture import Mixture, single_kernel
 from jndpp.kernels.subsets import PADDING, entries_of, in_range, membership, repeated_item, size_of, take
 from jndpp.numerics import linalg
@@ -34,9 +35,10 @@ class Qualities(NamedTuple):
 
 @exportable
 class Tables(NamedTuple):
-    """The work that all carts share, as a prepared model keeps it."""
+    """The work that all carts share. `scales` `[d]` are those by which a `Kernel`'s magnitudes weigh its features."""
 
     diagonal: Diagonal | None
+    scales: jax.Array | None
     qualities: Qualities | None
 
 
@@ -50,9 +52,8 @@ class Prepared(Frozen):
 
 
 def for_scores(model: Any) -> Prepared:
-    """Only an X makes the diagonal cost more than a row, so a single symmetric kernel needs nothing."""
     if not isinstance(model, Mixture):
-        return Prepared(model, None, None if single_kernel(model).is_symmetric else _tables_of(model))
+        return Prepared(model, None, _tables_of(model) if isinstance(single_kernel(model), Kernel) else None)
     return Prepared(model, _normalized(model), _tables_of(model))
 
 
@@ -64,11 +65,12 @@ def _normalized(mixture: Mixture) -> Normalized:
 
 @door
 def _tables_of(model: Any) -> Tables:
-    kernel, diagonal = shared(model), None
-    if not kernel.is_symmetric:
+    kernel, diagonal, scales = shared(model), None, None
+    if isinstance(kernel, Kernel):
         diagonal = over_items(lambda items: Diagonal.of(kernel, items), kernel)
         diagonal = Diagonal(*(split(each, kernel.dtype) for each in diagonal))
-    return Tables(diagonal, Qualities.of(model) if isinstance(model, Mixture) else None)
+        scales = jnp.ones(1) if kernel.is_symmetric else linalg.positive_or_one(linalg.equilibrium(widen(kernel.inner)))
+    return Tables(diagonal, scales, Qualities.of(model) if isinstance(model, Mixture) else None)
 
 
 class Components(NamedTuple):
@@ -125,15 +127,17 @@ class Scorer(NamedTuple):
     kernel: Ensemble
     components: Components | None
     diagonal: Diagonal | None
+    scales: jax.Array | None
 
     @classmethod
     def of(cls, prepared: Prepared) -> Self:
         """What has not been prepared is computed."""
-        model, weights, (diagonal, qualities) = prepared._kernel, prepared._normalized, prepared._tables or (None, None)
+        model, weights = prepared._kernel, prepared._normalized
+        diagonal, scales, qualities = prepared._tables or (None, None, None)
         if not isinstance(model, Mixture):
-            return cls(model, None, diagonal)
+            return cls(model, None, diagonal, scales)
         components = Components(model.log_quality, qualities or Qualities.of(model), weights or normalized(model))
-        return cls(model.kernel, components, diagonal)
+        return cls(model.kernel, components, diagonal, scales)
 
     def banned_item(self, subset: jax.Array) -> jax.Array:
         """Return an item of `subset` that has no quality, in any component, or −1."""
@@ -157,9 +161,9 @@ class Scorer(NamedTuple):
         is_ruled_out = self.components.log_total(cart) == -jnp.inf
         return first_of(self.components.weights.fault, *faults, fault(is_ruled_out, Status.CART_IN_NO_COMPONENT))
 
-    def scores(self, cart: jax.Array, candidates: jax.Array | None = None) -> tuple[Scores, Fault]:
-        """Return the scores of the `candidates` or of all items, with zero for those in the `cart`."""
-        factor, singular = factorized(self.kernel, cart)
+    def scores(self, cart: jax.Array, candidates: jax.Array | None = None, known: Any = None) -> tuple[Scores, Fault]:
+        """Return the scores of the `candidates` or of all items, and zero for the `cart`'s. It may be `factorized`."""
+        factor, singular = known or factorized(self.kernel, cart, self.diagonal)
 
         def residuals_of(items: jax.Array | None) -> jax.Array:
             block = Block.of(self.kernel, items, self.diagonal)
@@ -169,14 +173,32 @@ class Scorer(NamedTuple):
             residuals, in_cart = over_items(residuals_of, self.kernel), membership(cart, self.kernel.num_items)
         else:
             residuals, in_cart = residuals_of(candidates), (candidates[:, None] == cart).any(axis=1)
-        log_factors = self.kernel.log_qualities(candidates)
-        if self.components is not None:
-            log_total = linalg.finite_or_zero(self.components.log_total(cart))
-            log_factors += self.components.log_totals_with(cart, candidates) - log_total
-        found = self.fault_of(cart, singular)
+        log_factors, found = self._log_factors(cart, candidates), self.fault_of(cart, singular)
         is_valid = (residuals < jnp.inf) & (log_factors < jnp.inf)
         is_valid = is_valid.all() & (self.kernel.log_qualities(cart) + self.kernel.added(cart) < jnp.inf).all()
         return Scores(jnp.where(in_cart, 0, residuals), log_factors), first_of(found, fault(~is_valid, Status.INVALID))
+
+    def _log_factors(self, cart: jax.Array, candidates: jax.Array | None) -> jax.Array:
+        if self.components is None:
+            return self.kernel.log_qualities(candidates)
+        log_total = linalg.finite_or_zero(self.components.log_total(cart))
+        return self.kernel.log_qualities(candidates) + self.components.log_totals_with(cart, candidates) - log_total
+
+    def upper_bounds(self, cart: jax.Array, factor: Factor) -> jax.Array:
+        """Return bounds `[M]` on the logs of a `Kernel`'s scores, from one pass in its own dtype."""
+        kernel, dtype = self.kernel, self.kernel.dtype
+        assert isinstance(kernel, Kernel) and self.diagonal is not None
+        on_axes = factor.on_axes(kernel)
+        vectors = kernel.features @ on_axes.astype(dtype).reshape(-1, on_axes.shape[-1]).T
+        explained = (vectors[:, : len(cart)] * vectors[:, -len(cart) :]) @ jnp.ones(len(cart), dtype)
+        # By Cauchy and Schwarz, the terms of r and l are at most the item's magnitude times these lengths.
+        lengths = jnp.sqrt((on_axes**2 / widen(self.scales)).sum(axis=-1))
+        error = (4 + on_axes.shape[-1] ** 0.5) * np.finfo(dtype).eps * (1 + lengths[0] @ lengths[-1])
+        own, magnitudes = map(widen, self.diagonal)
+        rests = own - explained + error * magnitudes
+        return (
+            jnp.log((jnp.maximum(rests, 0) + kernel.added(None)).astype(dtype)) + self._log_factors(cart, None) + 1e-4
+        )
 
     def elements(self, width: int, num_scored: int) -> int:
         """Return about how many numbers it takes to score so many items for one cart of this `width`."""

@@ -83,7 +83,7 @@ class MixtureModel(Model):
         """The penalties fall with the number of baskets, as those of a Gaussian prior of fixed strength do."""
         count = num_baskets or 20_000
         # n pairs that go together need 2n columns of Z, and n that exclude each other need n of V.
-        rank = rank or min(num_items + num_items % 2, 128)
+        rank = rank or min(num_items + num_items % 2, 192)
         prior = 5 / max(count, 1000)
         return Settings(
             rank=rank,
@@ -105,7 +105,10 @@ class MixtureModel(Model):
 
     def start(self, key: jax.Array, settings: Settings, counts: jax.Array, baskets: Baskets | None) -> MixtureParams:
         """Each component starts near independent items, with baskets as large as one quantile of the real ones."""
-        count, start = settings.components or 0, functools.partial(_start, rank=settings.rank, repulsion=settings.repulsion)
+        count, start = (
+            settings.components or 0,
+            functools.partial(_start, rank=settings.rank, repulsion=settings.repulsion),
+        )
         if baskets is None:
             # These are the fewest baskets of which no item is in over a fifth, and whose mean size is at most 20.
             num_baskets = jnp.maximum(5 * counts.max(), counts.sum() / 20)

@@ -24,7 +24,7 @@ def is_traced(*trees: Any) -> bool:
 
 def is_local(*trees: Any) -> bool:
     """Return whether every array is concrete, and whole on one device."""
-    return not is_traced(trees) and all(len(each.sharding.device_set) == 1 for each in _jax_arrays(trees))
+    return all(not isinstance(each, jax.core.Tracer) and each.sharding.num_devices == 1 for each in _jax_arrays(trees))
 
 
 def platform_of(*trees: Any) -> str:

@@ -68,6 +68,11 @@ def widen(array: Any) -> jax.Array:
     return jnp.asarray(array).astype(jnp.result_type(float))
 
 
+def on_host(array: Any) -> np.ndarray:
+    """Return a concrete array or `Split` in NumPy's float64."""
+    return np.sum([np.asarray(each, float) for each in jax.tree.leaves(array)], axis=0)
+
+
 def wide_eps() -> float:
     """Return the machine epsilon of what `widen` gives."""
     return float(jnp.finfo(jnp.result_type(float)).eps)

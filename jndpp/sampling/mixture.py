@@ -50,7 +50,6 @@ class Choice(NamedTuple):
         return Choice(change(self.log_weights), change(self.offsets), change(self.log_scales), self.fewest, self.fault)
 
 
-
 def plain_choice(mixture: Mixture, factors: Factors, whole: Normalized) -> Choice:
     """Return the choice for a sample with no request, which with an `empty_prob` is one that is not empty."""
     if mixture.empty_prob is None:

@@ -4,7 +4,6 @@ A component's rows are the shared features, a weight for each and a d×d transfo
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -21,12 +20,12 @@ from jndpp.numerics import linalg
 from jndpp.numerics.placement import constant
 from jndpp.numerics.pytrees import Frozen, pytree
 from jndpp.numerics.status import Status, fault
-from jndpp.numerics.wide import Split, split, widen
+from jndpp.numerics.wide import on_host, split, widen
 from jndpp.sampling.exact import Request
 from jndpp.sampling.mixture import Choice
 from jndpp.sampling.randomness import Coins, Table
 from jndpp.sampling.result import Sample, drawn, united
-from jndpp.sampling.thinning import Blocks, Revealing, diagonalized
+from jndpp.sampling.thinning import MAX_CONDITION, Blocks, Revealing, diagonalized
 
 # A size that seems less likely than this is declined. Scaling each component for it then takes less time.
 _LEAST_LIKELY = 1 / 300
@@ -38,6 +37,7 @@ class Tabled(Frozen):
 
     Attributes:
         inner: W, `[C, d, d]`, for F in the axes of the features.
+        leverages: `[C, M]`, ‖u_j‖², which `table` draws by. Rounded rows would miss it along axes that weigh nothing.
         transforms: `[C, d, 2d]`, from a row of F to its `left` and `right` rows in thinning.
         mixture: None as it is kept, and set for a draw.
     """
@@ -47,6 +47,7 @@ class Tabled(Frozen):
     log_normalizers: Any
     moments: Moments
     inner: jax.Array
+    leverages: jax.Array
     table: Table
     coins: Coins | None
     transforms: Any = None
@@ -55,7 +56,7 @@ class Tabled(Frozen):
 
     @classmethod
     def begun(cls, mixture: Mixture, factors: Factors, plain: Choice) -> tuple[Any, ...]:
-        """Return all that a program can compute, and for `finished` each whitener and W for orthonormal rows."""
+        """Return all that a program can compute, and for `finished` each whitener, W for orthonormal rows, and ‖F‖."""
         dtype = mixture.kernel.dtype
 
         def of_component(factors: Factors) -> Any:
@@ -65,30 +66,26 @@ class Tabled(Frozen):
             inner = jnp.where(own.is_graded, jnp.nan, root.T @ own.inner @ root)
             kept = own.log_normalizer, own.moments(), own.inner.astype(dtype), leverages, own.log1p_odds
             whitener *= linalg.diagonal_of(own.gram) > 0  # An axis that no item has would overflow.
-            return kept, split(whitener.T, dtype), split(inner, dtype)
+            return kept, split(whitener.T, dtype), split(inner, dtype), jnp.sqrt(linalg.diagonal_of(own.gram))
 
         scaled = mixture._replace(log_quality=widen(mixture.log_quality) + plain.log_scales[:, None])
         (logs, moments, inner, leverages, odds), *rest = each_component(scaled, factors, of_component)
         coins = None if odds is None else Coins.of(odds, dtype)
-        return cls(split(logs, dtype), moments, inner, Table.of(leverages), coins), *rest
+        return cls(split(logs, dtype), moments, inner, leverages, Table.of(leverages), coins), *rest
 
-    def finished(self, whiteners: Any, inners: Any) -> "Tabled | None":
-        """Diagonalise each concrete W. Return None if one had to be graded, or has no accurate eigenvectors."""
-        whiteners, inners = (
-            sum(np.asarray(each, float) for each in jax.tree.leaves(one)) for one in (whiteners, inners)
-        )
+    def finished(self, *begun: Any) -> "Tabled | None":
+        """Diagonalise each concrete W. Return None if one had to be graded, or its transform would magnify rounding."""
         dtype, parts = self.inner.dtype, []
-        for whitener, inner in zip(whiteners, inners, strict=True):
-            if (
-                not np.abs([whitener, inner]).max() < 1e30
-                or (found := diagonalized(inner, dtype, max_condition=1e4)) is None
-            ):
+        for whitener, inner, lengths in zip(*map(on_host, begun), strict=True):
+            if not np.abs([whitener, inner]).max() < 1e30 or (found := diagonalized(inner, dtype)) is None:
                 return None
-            parts.append((whitener @ np.hstack(found[1:]), *found[0]))
-        transforms, real, imag = map(np.stack, zip(*parts, strict=True))
-        kept = functools.partial(constant, dtype=dtype, near=self.inner)
-        high, low = kept(transforms), kept(transforms - transforms.astype(dtype))
-        return self._replace(transforms=high if dtype == np.float64 else Split(high, low), core=Blocks(kept(real), kept(imag)))
+            (real, imag), *changes = found
+            transform, moduli = whitener @ np.hstack(changes), np.tile(np.minimum(np.hypot(real, imag), 1), 2)
+            if (((transform * lengths[:, None]) ** 2).sum(axis=0) * moduli).max() > MAX_CONDITION**2 * moduli.max():
+                return None
+            parts.append((transform, real, imag))
+        transforms, *core = (constant(np.stack(each), dtype, self.inner) for each in zip(*parts, strict=True))
+        return self._replace(transforms=transforms, core=Blocks(*core))
 
     def choice(self, whole: Normalized, plain: Choice, request: Request) -> Choice:
         """Return the choice for a request, which is declined if its weights are inexact or its size is unlikely."""
@@ -123,7 +120,7 @@ class Tabled(Frozen):
     def draw(self, key: jax.Array, at: jax.Array, choice: Choice, request: Request, width: int) -> Sample:
         (given, size), (key, coins_key), log_scale = request, jax.random.split(key), choice.log_scales[at]
         transform, core = jax.tree.map(lambda each: linalg.entry(each, at), (self.transforms, self.core))
-        component = _Component(self, at, log_scale, widen(transform), core)
+        component = _Component(self, at, log_scale, transform, core)
         heads, most = None if self.coins is None else self.coins.flip(coins_key, width, at), jnp.int32(width)
         if size is not None:  # The coins are cheap, and often too many already.
             so_far = united(drawn(jnp.full(1, -1), True), heads, given).size
@@ -150,7 +147,9 @@ class _Component(Revealing):
         return self.tabled.table.sample(key, self.at, self.pool_size)
 
     def rows(self, items: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        left, right = jnp.split(
-            self.tabled.weighted_rows(self.at, self.log_scale, items)[0] @ self.transform, 2, axis=1
-        )
+        rows = self.tabled.weighted_rows(self.at, self.log_scale, items)[0].astype(self.transform.dtype)
+        left, right = jnp.split(rows @ self.transform, 2, axis=1)
         return left, right
+
+    def leverages(self, items: jax.Array, left: jax.Array, right: jax.Array | None) -> jax.Array:
+        return self.tabled.leverages.at[self.at, items].get(mode="clip")

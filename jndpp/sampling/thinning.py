@@ -33,7 +33,7 @@ from jndpp.numerics.door import door
 from jndpp.numerics.loops import bisect
 from jndpp.numerics.placement import constant
 from jndpp.numerics.pytrees import Frozen, exportable, pytree
-from jndpp.numerics.wide import Split, split, wide_eps, widen
+from jndpp.numerics.wide import Split, on_host, split, wide_eps, widen
 from jndpp.sampling.orthonormal import Orthonormal
 from jndpp.sampling.randomness import Table
 from jndpp.sampling.result import Sample, drawn
@@ -41,16 +41,19 @@ from jndpp.sampling.result import Sample, drawn
 # Candidates are tested this many at a time.
 _WINDOW = 16
 # A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
-_STAGES = (16, 24, 31, 48)
+_STAGES = (16, 24, 31, 48, 80)
 # An item has a label below this share of c with that probability.
 _LOWEST_LEVEL = 1e-9
+# The most by which a change of basis may magnify the rounding of the rows.
+MAX_CONDITION = 300
 
 
 class _AtLevel(NamedTuple):
-    """W at one level, as the maps from rows to rows · W and rows · Wᵀ, and its trace."""
+    """W at one level: the maps from rows to rows · W and rows · Wᵀ, and to each one's u W uᵀ, and its trace."""
 
     times: Callable[[jax.Array], jax.Array]
     times_transposed: Callable[[jax.Array], jax.Array]
+    quadratic: Callable[[jax.Array], jax.Array]
     trace: jax.Array
 
 
@@ -63,7 +66,12 @@ class Dense(NamedTuple):
     def at(self, level: jax.Array) -> _AtLevel:
         inner = widen(self.inner)
         inner = level * linalg.inverse(linalg.identity_like(inner) - (1 - level) * inner) @ inner
-        return _AtLevel(lambda rows: rows @ inner, lambda rows: rows @ inner.T, jnp.trace(inner))
+        return _AtLevel(
+            lambda rows: rows @ inner,
+            lambda rows: rows @ inner.T,
+            lambda rows: (rows @ inner * rows).sum(axis=1),
+            jnp.trace(inner),
+        )
 
 
 @exportable
@@ -80,7 +88,10 @@ class Blocks(NamedTuple):
         x, y = level * widen(self.real), level * widen(self.imag)
         real, imag = (x * (1 + x) + y**2) / ((1 + x) ** 2 + y**2), y / ((1 + x) ** 2 + y**2)
         return _AtLevel(
-            lambda rows: rows * real - rows[:, ::-1] * imag, lambda rows: rows * real + rows[:, ::-1] * imag, real.sum()
+            lambda rows: rows * real - rows[:, ::-1] * imag,
+            lambda rows: rows * real + rows[:, ::-1] * imag,
+            lambda rows: rows**2 @ real,
+            real.sum(),
         )
 
 
@@ -98,13 +109,12 @@ class Revealed(NamedTuple):
 
 
 class _Hidden(NamedTuple):
-    """H = W − acrossᵀ · solved, its trace, and the inverse that is part of `solved`."""
+    """H = W − acrossᵀ · `inverse` · along, and its trace. `sides` is across, U_S Wᵀ, above along, U_S W."""
 
     inner: _AtLevel
-    across: jax.Array
-    solved: jax.Array
-    rate: jax.Array
+    sides: jax.Array
     inverse: jax.Array
+    rate: jax.Array
 
 
 class _Progress(NamedTuple):
@@ -147,6 +157,9 @@ class Revealing:
         """Return those of `left` and of `right`, or None for the same. They are zero for padding."""
         raise NotImplementedError
 
+    def leverages(self, items: jax.Array, left: jax.Array, right: jax.Array | None) -> jax.Array:
+        return (left * (left if right is None else right)).sum(axis=1)
+
     def start(self, given: jax.Array | None, odds: jax.Array | None) -> Revealed:
         """Return the first S, for a subset with its padding last and the odds of its coins."""
         items = jnp.full(1, PADDING, jnp.int32) if given is None else given
@@ -156,9 +169,9 @@ class Revealing:
     def hidden(self, revealed: Revealed, level: jax.Array) -> _Hidden:
         inner, right = self.core.at(level), revealed.left if revealed.right is None else revealed.right
         along, across = inner.times(revealed.left), inner.times_transposed(right)
-        inverse = linalg.inverse(along @ right.T + jnp.diag(level * revealed.ridge))
-        solved = inverse @ along
-        return _Hidden(inner, across, solved, inner.trace - jnp.vdot(across, solved), inverse)
+        minor, squared = jnp.split(along @ jnp.concatenate([right, across]).T, 2, axis=1)
+        inverse = linalg.inverse(minor + jnp.diag(level * revealed.ridge))
+        return _Hidden(inner, jnp.concatenate([across, along]), inverse, inner.trace - (inverse * squared.T).sum())
 
     def level_for(self, given: Revealed, size: jax.Array | None, error: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the c at which about `size` more items are hidden, or 1, and whether a draw from there is accurate.
@@ -172,7 +185,8 @@ class Revealing:
             level = jnp.exp(ends[0])
         hidden = self.hidden(given, level)
         if size is not None:
-            whole = hidden.inner.times(jnp.eye(self.shape[1])) - hidden.across.T @ hidden.solved
+            across, along = jnp.split(hidden.sides, 2)
+            whole = hidden.inner.times(jnp.eye(self.shape[1])) - across.T @ hidden.inverse @ along
             is_met = (jnp.abs(hidden.rate - goal) < 0.1 + 0.02 * goal) & (parity_prob(whole, size) > MIN_PARITY_PROB)
         roots = jnp.sqrt(
             jnp.abs(given.left * (given.left if given.right is None else given.right)).sum(axis=1) + given.ridge
@@ -205,7 +219,8 @@ class Revealing:
                 state = narrow._replace(revealed=_overwritten(state.revealed, narrow.revealed))
             return state, carry[1] + 1
 
-        empty, lowest = self.start(jnp.full(slots, PADDING, jnp.int32), None), _LOWEST_LEVEL * level
+        rows = jax.tree.map(lambda _: jnp.zeros((slots, rank)), (given.left, given.right))
+        empty, lowest = Revealed(jnp.full(slots, PADDING, jnp.int32), *rows, jnp.ones(slots)), _LOWEST_LEVEL * level
         bound = jnp.maximum(self.hidden(given, level).rate, 0)
         start = _Progress(_overwritten(empty, given), num_given, level, bound, jnp.array(False), jnp.int32(0))
         end, _ = lax.while_loop(
@@ -216,7 +231,7 @@ class Revealing:
     def _pool(self, key: jax.Array) -> _Pool:
         items, uniforms = self.candidates(key)
         left, right = self.rows(items)
-        thresholds = uniforms[0] * (left * (left if right is None else right)).sum(axis=1)
+        thresholds = uniforms[0] * self.leverages(items, left, right)
         return _Pool(
             items, left, right, widen(thresholds), widen(jnp.stack([jnp.log(uniforms[0]), uniforms[1]], axis=1))
         )
@@ -278,8 +293,8 @@ class Thinning(Frozen, Revealing):
 
     def diagonalized(self) -> "Thinning":
         """Return this concrete sampler in the eigenvectors of W if they are well conditioned: W then takes no solve."""
-        inner, dtype = np.sum([np.asarray(each, float) for each in jax.tree.leaves(self.core)], axis=0), self.left.dtype
-        if (found := diagonalized(inner, dtype, max_condition=300)) is None:
+        inner, dtype = on_host(self.core), self.left.dtype
+        if (found := diagonalized(inner, dtype)) is None:
             return self
         blocks, to_left, to_right = found
         is_orthogonal = np.abs(to_left.T @ to_left - np.eye(len(inner))).max() < linalg.noise_level(self.left)
@@ -288,10 +303,10 @@ class Thinning(Frozen, Revealing):
         return Thinning(_times(self.left, to_left.astype(dtype)), right, core, self.table)
 
 
-def diagonalized(inner: np.ndarray, dtype: Any, max_condition: float) -> tuple[Any, np.ndarray, np.ndarray] | None:
-    """Return the `Blocks` of W and the maps from U to `left` and `right`, or None if those magnify rounding more."""
+def diagonalized(inner: np.ndarray, dtype: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
+    """Return the `Blocks` of W and the maps from U to `left` and `right`, or None if those magnify rounding."""
     probs, vectors = _real_eigenvectors(inner, np.finfo(dtype).eps)
-    if not np.linalg.cond(vectors) < max_condition:
+    if not np.linalg.cond(vectors) < MAX_CONDITION:
         return None
     values = probs / np.where(np.abs(1 - probs) > 1e-15, 1 - probs, 1e-15)
     # Rounding can put an eigenvalue of K just above 1, which is as certain as one just below.
@@ -327,10 +342,13 @@ def _first_accepted(pool: _Pool, revealed: Revealed, hidden: _Hidden, cursor: ja
     items, left, right, thresholds = jax.tree.map(
         lambda each: lax.dynamic_slice_in_dim(each, cursor, _WINDOW), pool[:4]
     )
-    left, right = widen(left), widen(left if right is None else right)
-    rates = (hidden.inner.times(left) * right).sum(axis=1) - ((left @ hidden.across.T) * (right @ hidden.solved.T)).sum(
-        axis=1
-    )
+    left, (across, along) = widen(left), jnp.split(hidden.sides, 2)
+    if right is None:
+        own, (before, after) = hidden.inner.quadratic(left), jnp.split(left @ hidden.sides.T, 2, axis=1)
+    else:
+        own = (hidden.inner.times(left) * widen(right)) @ jnp.ones(left.shape[1])
+        before, after = left @ across.T, widen(right) @ along.T
+    rates = own - (before @ hidden.inverse * after).sum(axis=1)
     is_outside = ((items[:, None] != revealed.items) | (revealed.ridge > 0)).all(axis=1)
     is_accepted = (rates > thresholds * jnp.minimum(1, hidden.rate)) & is_outside
     first = jnp.where(is_accepted, jnp.arange(_WINDOW, dtype=jnp.int32), _WINDOW).min()

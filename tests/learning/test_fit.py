@@ -20,7 +20,9 @@ NAMES = [f"item {number:02}" for number in range(24)]
 
 
 def fit(baskets=BASKETS, **settings):
-    return jndpp.fit(jax.random.key(0), baskets, **{"rank": 10, "num_items": 24, "progress": False, **settings})
+    return jndpp.fit(
+        jax.random.key(0), baskets, **{"model": "ondpp", "rank": 10, "num_items": 24, "progress": False, **settings}
+    )
 
 
 @pytest.fixture(scope="module")
@@ -88,11 +90,11 @@ def test_it_stops_early_and_returns_the_best():
 
 
 @pytest.mark.slow
-def test_oversized_empty_rare_and_missing(capsys):
+def test_large_empty_rare_and_missing(capsys):
     baskets = [["a", "b"], [], ["a", "rare", None], ["c", "d"], ["e"], list("abcde")]
-    with pytest.warns(UserWarning, match="dropped"), pytest.warns(UserWarning, match="left out 1 of 6"):
-        result = fit(baskets, rank=2, num_items=None, min_count=2, errors="drop", progress=True)
-    assert result.catalog.labels == tuple("abcde") and result.dropped == (1, 1, 1)
+    with pytest.warns(UserWarning, match="dropped"):
+        result = fit(baskets, model="mixture", rank=2, num_items=None, min_count=2, errors="drop", progress=True)
+    assert result.catalog.labels == tuple("abcde") and result.dropped == (1, 1, 0)
     assert np.isfinite(result.history["validation"]).all()
     assert "validation=" in capsys.readouterr().err
 
@@ -104,15 +106,15 @@ def test_a_diverging_fit_says_so_and_returns_its_best():
     assert result.stopped == "diverged" and np.isfinite(jndpp.log_prob(result.kernel, [0, 1]))
 
 
-@pytest.mark.parametrize(("step", "signal"), [(0, KeyboardInterrupt), (47, KeyboardInterrupt), (47, SystemExit)])
+@pytest.mark.parametrize(("step", "signal"), [(0, KeyboardInterrupt), (45, KeyboardInterrupt), (45, SystemExit)])
 def test_a_resumed_run_equals_an_uninterrupted_one(fitted, tmp_path, monkeypatch, step, signal):
     path, stepped, steps_taken = tmp_path / "run.npz", Trainer._stepped, []
 
-    def stop_once(self, run):
+    def stop_once(self, run, count):
         steps_taken.append(run.step)
-        if len(steps_taken) == step + 1:
+        if run.step == step and steps_taken.count(step) == 1:
             raise signal
-        return stepped(self, run)
+        return stepped(self, run, count)
 
     monkeypatch.setattr(Trainer, "_stepped", stop_once)
     if signal is KeyboardInterrupt:
@@ -123,7 +125,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(fitted, tmp_path, monkeypatch
         with pytest.raises(SystemExit):
             fit(checkpoint=path)
     assert_same(fit(checkpoint=path), fitted)
-    assert steps_taken[step + 1] == (step if signal is KeyboardInterrupt else 40)
+    assert steps_taken[steps_taken.index(step) + 1] == (step if signal is KeyboardInterrupt else 40)
     assert_same(fit(checkpoint=path), fitted)
     with pytest.raises(ValueError, match=r"run\.npz.*another key, data"):
         fit(BASKETS[1:], checkpoint=path)
@@ -134,7 +136,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(fitted, tmp_path, monkeypatch
 @pytest.mark.slow
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.npz", tmp_path)
-    result = fit([[0, 1], [2], [1, 3]], num_items=4, rank=2, max_steps=30, checkpoint=path)
+    result = fit([[0, 1], [2], [1, 3]], model=None, num_items=4, rank=2, max_steps=30, checkpoint=path)
     assert result.history["step"].tolist() == [0, 20, 30]
 
 
@@ -144,8 +146,11 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         ([], {}, ValueError, "baskets holds no baskets"),
         ([[]], {"num_items": None}, ValueError, "no items"),
         ([[10**12, 5]], {"num_items": None}, ValueError, "Catalog"),
+        ([[101, 102], [103]], {"num_items": None}, ValueError, "look like SKUs"),
+        ([[0], [1]], {"rank": 1, "model": "symmetric", "validation": [[0, 1]]}, ValueError, "validation holds 1 of"),
+        ([[0]], {"model": None, "gamma": 1.0}, ValueError, 'gamma does not apply.*model="ondpp"'),
         ([[24]], {}, ValueError, "item 24, which is out of range"),
-        ([[0, 1, 2]], {"rank": 1, "model": "symmetric"}, ValueError, "higher rank"),
+        ([[0], [0, 1, 2]], {"rank": 1, "model": "symmetric"}, ValueError, "higher rank"),
         (np.eye(3, dtype=int), {}, ValueError, "basket-by-item"),
         (-scipy.sparse.eye_array(24), {}, ValueError, "negative"),
         (scipy.sparse.eye_array(3), {}, ValueError, "3 columns"),
