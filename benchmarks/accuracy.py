@@ -3,12 +3,12 @@
 python -m benchmarks.accuracy
 """
 
-import jax
 import numpy as np
 import scipy.linalg
 
 import jndpp
 from benchmarks.timing import KEY, print_table
+from jndpp.numerics.wide import enable_x64
 
 NUM_ITEMS, WIDTH, SMALL = 500, 40, 10
 INNER = scipy.linalg.block_diag(np.eye(WIDTH // 2), np.kron(np.eye(WIDTH // 4), [[0, 1], [-1, 0]]))
@@ -19,7 +19,7 @@ def errors(condition: float) -> list[str]:
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(length, WIDTH)))[0] for length in (NUM_ITEMS, WIDTH))
     features = ((left * np.geomspace(1, 1 / condition, WIDTH)) @ right).astype(np.float32)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         exact = jndpp.from_features(features.astype(np.float64), INNER)
         subsets = [
             np.asarray(jndpp.sample(KEY, exact, 200, size=size, max_size=WIDTH).items) for size in (SMALL, WIDTH)

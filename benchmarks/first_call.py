@@ -87,8 +87,8 @@ def ours(job: str) -> Callable[..., Any]:
     import jndpp  # The plain programs run without it.
 
     def baskets(key: jax.Array, *_: Any) -> Any:
-        fit = jndpp.fit(key, [["tea", "jam"], ["egg", "ham"], ["egg"], ["jam", "tea"]], model="mixture", progress=False)
-        return jndpp.recommend(fit.kernel, fit.catalog.encode(["tea"]), 1), jndpp.sample(key, fit.kernel, (3,))
+        fit = jndpp.fit(key, [["tea", "jam"], ["egg", "ham"], ["egg"], ["jam", "tea"]], progress=False)
+        return jndpp.recommend(fit, ["tea"], 1), jndpp.sample(key, fit, (3,))
 
     def call(key: jax.Array, embeddings: jax.Array, scores: jax.Array) -> Any:
         if "matrix" in job:

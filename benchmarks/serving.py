@@ -12,22 +12,20 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import scipy.special
 
 import jndpp
 from benchmarks import kernels
 from benchmarks.rerank import repeated
 from benchmarks.timing import KEY, Job, duration, hardware, print_table, race, seconds, times
 
-PARTS = ("carts", "draws", "reading", "warm")
+PARTS = ("carts", "draws", "pairs", "reading", "warm")
 
 
 def learned_shape(num_items: int) -> jndpp.Mixture:
     """A mixture of the shape that `fit` gives, with long-tailed popularity and baskets of about 20 items."""
-    rank, components = (48, 256) if num_items < 10_000 else (16, 128)
     counts = 1e4 / np.arange(20, num_items + 20)
-    return jndpp.to_kernel(
-        jndpp.init_params(KEY, num_items, rank, model="mixture", components=components, item_counts=counts)
-    )
+    return jndpp.to_kernel(jndpp.init_params(KEY, num_items, 192, model="mixture", item_counts=counts))
 
 
 def cart_rows(num_items: int) -> list[list[str]]:
@@ -50,7 +48,6 @@ def cart_rows(num_items: int) -> list[list[str]]:
             "factors": top_ten,
             "prepared": functools.partial(jndpp.recommend, prepared, cart, 10),
             "candidates": functools.partial(jndpp.recommend, prepared, cart, 10, candidates=some),
-            "bare": functools.partial(jndpp.recommend, kernel, cart, 10),
         }
         plain, *ours = race({name: repeated(call, count) for name, call in calls.items()}, 5).values()
         rows.append(
@@ -74,7 +71,8 @@ def drawing_in_turn(sampler: jndpp.Sampler, count: int, **request: Any) -> Job:
 
 def print_draws(mixture: jndpp.Mixture) -> None:
     """Direct calls, each for one draw."""
-    sampler, given = jndpp.prepare(mixture), np.argsort(-np.asarray(jndpp.next_item_scores(mixture, [])))[[30, 90, 200]]
+    sampler = jndpp.prepare(mixture)
+    given = np.argsort(-np.asarray(jndpp.next_item_scores(sampler, [])))[[30, 90, 200]]
     requests = {"plain": {}, "given": {"given": given}, "size=10": {"size": 10}, "size=30": {"size": 30}}
     requests["both, size=10"] = {"given": given, "size": 10}
     timings = race({name: drawing_in_turn(sampler, 20, **request) for name, request in requests.items()}, 3)
@@ -82,16 +80,21 @@ def print_draws(mixture: jndpp.Mixture) -> None:
     print_table(["prepare", *timings], [[duration(seconds(lambda: jndpp.prepare(mixture))), *cells]])
 
 
-def print_light_item() -> None:
-    kernel, jobs = kernels.hard(kernels.orthonormal_features(100_000)), {}
-    for ban in (-np.inf, -1e9):
-        sampler = jndpp.prepare(jndpp.reweight(kernel, np.where(np.arange(100_000) == 7, ban, 0)))
-        jobs[str(ban)] = drawing_in_turn(sampler, 20, given=[1, 2, 3])
-    banned, light = race(jobs, 3).values()
-    print(
-        f"a draw with given= takes {duration(banned.warm)} with a ban of −inf, "
-        f"and {times(light.warm / banned.warm)} with −1e9"
-    )
+def print_pairs(mixture: jndpp.Mixture) -> None:
+    Z, X = (np.asarray(each, float) for each in (mixture.kernel.features, mixture.kernel.inner))
+    coins, items = scipy.special.expit(np.asarray(mixture.log_quality, float)), np.arange(200)
+
+    def in_numpy() -> np.ndarray:
+        total = np.zeros((len(items), len(items)))
+        for weight, probs in zip(scipy.special.softmax(mixture.log_weights), coins, strict=True):
+            rows = Z * np.sqrt(probs)[:, None]
+            own = rows[items] * np.sqrt(1 - probs[items, None])
+            K = own @ np.linalg.solve(np.eye(len(X)) + X @ (rows.T @ rows), X) @ own.T + np.diag(probs[items])
+            total += weight * (np.outer(K.diagonal(), K.diagonal()) - K * K.T)
+        return total
+
+    ours, plain = race({"ours": Job(lambda: jndpp.pair_probs(mixture, items)), "NumPy": Job(in_numpy)}, 3).values()
+    print(f"pair_probs of 200 items takes {duration(ours.warm)}, or {times(ours.warm / plain.warm)} NumPy's time")
 
 
 def print_reading(num_lines: int) -> None:
@@ -117,7 +120,7 @@ def print_warm_start(components: int | None) -> None:
     late = rows["basket_id"][rows["week"] > 48].unique()
     held = rows["basket_id"].isin(np.random.default_rng(0).choice(late, 2000, replace=False))
     early, whole, validation = map(jndpp.read_baskets, (rows[rows["week"] <= 48], rows[~held], rows[held]))
-    shape = {"model": "mixture", "components": components, "rank": components and 8, "progress": False}
+    shape = {"components": components, "rank": components and 8, "progress": False}
     shape = {name: value for name, value in shape.items() if value is not None}
     fresh = jndpp.fit(KEY, whole, validation=validation, **shape).history
     old = jndpp.fit(jax.random.key(1), early, **shape)
@@ -138,12 +141,14 @@ def main() -> None:
     parser.add_argument("--fit", type=Path, help="a saved mixture to draw from, in place of a made-up one")
     arguments = parser.parse_args()
     print(hardware())
+    mixture = jndpp.load(arguments.fit).kernel if arguments.fit else learned_shape(3941)
     if "carts" in arguments.parts:
         rows = [row for num_items in (3941, 68_509) for row in cart_rows(num_items)]
-        print_table(["model", "items", "prepared; times the factor model", "with 200 candidates", "not prepared"], rows)
+        print_table(["model", "items", "prepared; times the factor model", "with 200 candidates"], rows)
     if "draws" in arguments.parts:
-        print_draws(jndpp.load(arguments.fit).kernel if arguments.fit else learned_shape(3941))
-        print_light_item()
+        print_draws(mixture)
+    if "pairs" in arguments.parts:
+        print_pairs(mixture)
     if "reading" in arguments.parts:
         print_reading(5_000_000)
     if "warm" in arguments.parts:

@@ -1,6 +1,6 @@
 """Print the speed tables and draw the plots, on whichever device JAX finds.
 
-python -m benchmarks.speed --data FOLDER --fits build/fits
+python -m benchmarks.speed --fits build/fits
 """
 
 import argparse
@@ -17,7 +17,7 @@ from benchmarks import kernels, learned, sweep
 from benchmarks.peers import dppy_draws, numpy_cholesky_draw
 from benchmarks.timing import KEY, Job, drawing, duration, hardware, print_table, race, times
 
-PARTS = ("peers", "growth", "operations", "memory", "learned", "mixture", "sweep")
+PARTS = ("peers", "operations", "memory", "learned", "sweep")
 
 
 def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
@@ -56,20 +56,6 @@ def against_peers(num_items: int, draws: int, rounds: int) -> dict[str, str]:
     }
 
 
-def print_growth(sizes: tuple[int, int], draws: int, rounds: int) -> None:
-    """Both sizes in one race, since the machine's speed drifts between races."""
-    jobs = {}
-    for num_items in sizes:
-        basis = kernels.orthonormal_features(num_items)
-        for method, kernel in (("thinning", kernels.hard(basis)), ("leverage", kernels.symmetric(basis))):
-            jobs[f"{method} {num_items}"] = drawing(jndpp.prepare(kernel, method), draws, under_jit=True)
-    timings, rows = race(jobs, rounds), []
-    for method in ("thinning", "leverage"):
-        small, large = (timings[f"{method} {num_items}"].warm for num_items in sizes)
-        rows.append([f'`"{method}"`', duration(small), duration(large), times(large / small)])
-    print_table(["time a sample under `jit`", *(f"M = {num_items:,}" for num_items in sizes), "growth"], rows)
-
-
 def operations(num_items: int, draws: int, rounds: int) -> dict[str, str]:
     basis = kernels.orthonormal_features(num_items)
     symmetric, hard = jndpp.prepare(kernels.symmetric(basis)), kernels.hard(basis)
@@ -102,27 +88,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that everything runs")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--data", type=Path, help="a folder of baskets, to time a training step on")
     parser.add_argument("--fits", type=Path, help="the folder that benchmarks.prediction saved its fits in")
     parser.add_argument("--plots", type=Path, default=Path("build"), help="where the plots go")
     arguments = parser.parse_args()
-    sizes, draws, rounds = ([1024], 8, 1) if arguments.quick else ([3941, 2**20], 400, 7)
+    sizes, draws, rounds = ([1024], 8, 1) if arguments.quick else ([3941, 2**20], 200, 3)
 
     print(hardware())
     if "peers" in arguments.parts:
         print_by_size("time a sample", {size: against_peers(size, draws, rounds) for size in sizes})
-    if "growth" in arguments.parts:
-        print_growth((512, 1024) if arguments.quick else (2**12, 2**20), draws, rounds)
     if "operations" in arguments.parts:
         print_by_size("hard kernel: time (compile time)", {size: operations(size, draws, rounds) for size in sizes})
     if "memory" in arguments.parts:  # A process of its own, which holds nothing else.
         subprocess.run([sys.executable, "-m", "benchmarks.memory", str(sizes[-1])], check=True)
-    if "learned" in arguments.parts and arguments.data:
-        learned.print_training_step(arguments.data, rounds)
     if "learned" in arguments.parts and arguments.fits:
         learned.print_samplers(arguments.fits, draws, rounds)
-    if "mixture" in arguments.parts and arguments.fits and arguments.data:
-        learned.print_mixture(arguments.fits, arguments.data, draws // 2, min(rounds, 3))
     if "sweep" in arguments.parts:
         sweep.run(
             sizes if arguments.quick else [2**power for power in range(12, 21, 2)], min(rounds, 3), arguments.plots

@@ -10,19 +10,12 @@ from dppy.finite_dpps import FiniteDPP
 
 import jndpp
 from benchmarks.rerank import dppy_draw, request
+from benchmarks.similarity import clustered
 from benchmarks.timing import KEY, Job, duration, hardware, print_table, race, seconds, times
 
 
-def clustered(num_items: int) -> tuple[np.ndarray, np.ndarray]:
-    """Unit points in 64 dimensions around 200 centres, and their log-qualities."""
-    rng = np.random.default_rng(0)
-    points = rng.standard_normal((200, 64), np.float32)[rng.integers(200, size=num_items)]
-    points += 0.7 * rng.standard_normal(points.shape, np.float32)
-    return points / np.linalg.norm(points, axis=1, keepdims=True), 0.3 * rng.standard_normal(num_items, np.float32)
-
-
 def kernel_of(points: np.ndarray, log_quality: np.ndarray) -> jndpp.SimilarityKernel:
-    return jndpp.reweight(jndpp.from_points(points), log_quality)
+    return jndpp.reweight(jndpp.from_points(points, length_scale=1.0), log_quality)
 
 
 def entries(rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:

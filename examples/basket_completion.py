@@ -26,11 +26,11 @@ settings = {
     "rank": 16,
     "max_steps": arguments.steps,
 }
-fit = jndpp.fit(jax.random.key(0), orders.dropna(), model="mixture", **settings)
+fit = jndpp.fit(jax.random.key(0), orders.dropna(), **settings)
 kernel, catalog = fit.kernel, fit.catalog
 
 baskets = [["HAMBURGER BUNS"], ["SHREDDED CHEESE", "TORTILLA/NACHO CHIPS"], ["KIDS CEREAL"]]
-for basket, best in zip(baskets, catalog.decode(jndpp.recommend(kernel, catalog.encode(baskets), 4)), strict=True):
+for basket, best in zip(baskets, jndpp.recommend(fit, baskets, 4), strict=True):
     print(f"{' + '.join(basket)} -> {'; '.join(best)}")
 
 # An item is typical of a component if it is common there, and much commoner than in the whole mixture.

@@ -39,7 +39,7 @@ def compare(name, result, expected):
 # Every process passes the same key and the same data.
 key, rng = jax.random.key(0), np.random.default_rng(0)
 baskets = [rng.choice(16 * mesh.size, 3, replace=False) for _ in range(200)]
-settings = {"num_items": 16 * mesh.size, "rank": 4, "max_steps": 10, "progress": False}
+settings = {"model": "ondpp", "num_items": 16 * mesh.size, "rank": 4, "max_steps": 10, "progress": False}
 
 kernel = jndpp.fit(key, baskets, mesh=mesh, **settings).kernel
 compare("fit, with each batch split,", kernel.features, jndpp.fit(key, baskets, **settings).kernel.features)

@@ -19,45 +19,20 @@ parser.add_argument("--components", type=int, default=64)
 parser.add_argument("--steps", type=int, default=400)
 arguments = parser.parse_args()
 fit_key, score_key, draw_key, complete_key = jax.random.split(jax.random.key(0), 4)
-rng = np.random.default_rng(0)
 
 data = get_data(["transactions", "products"])
 orders = data["transactions"].merge(data["products"], "left", "product_id")[["basket_id", arguments.items]].dropna()
 catalog = jndpp.Catalog.from_baskets(orders)
-baskets = rng.permutation(catalog.encode(orders))[: arguments.baskets]
+baskets = catalog.encode(orders)
+baskets = baskets[np.random.default_rng(0).permutation(len(baskets))[: arguments.baskets]]
 test, train = np.split(baskets, [min(2000, len(baskets) // 10)])
 print(f"{len(train):,} training baskets and {len(test):,} test baskets over {len(catalog):,} items")
 
-fit = jndpp.fit(
-    fit_key,
-    train,
-    num_items=len(catalog),
-    model="mixture",
-    components=arguments.components,
-    rank=16,
-    max_steps=arguments.steps,
-)
-metrics = jndpp.evaluate(score_key, fit.kernel, test)
-
-
-def independent_items() -> tuple[float, float, float]:
-    """The same three metrics for a model in which each item turns up on its own, at its training frequency."""
-    probs = (np.bincount(train[train >= 0], minlength=len(catalog)) + 0.5) / (len(train) + 1)
-    log_odds, ranks, real, random = np.log(probs / (1 - probs)), [], [], []
-    for basket in jndpp.unpad(test):
-        real.append(log_odds[basket].sum())
-        random.append(log_odds[rng.choice(len(catalog), len(basket), replace=False)].sum())
-        if len(basket) > 1:
-            ranks.append(50 + 50 * np.sign(probs[rng.choice(basket)] - np.delete(probs, basket)).mean())
-    return np.mean(ranks), np.greater.outer(real, random).mean(), np.mean(real) + np.log1p(-probs).sum()
-
-
-print(f"\n{'held-out baskets':<20}{'MPR':>6}{'AUC':>7}{'log-likelihood':>16}")
-for name, (mpr, auc, log_likelihood) in {
-    "independent items": independent_items(),
-    "mixture of NDPPs": (metrics.mpr, metrics.auc, metrics.log_likelihood),
-}.items():
-    print(f"{name:<20}{mpr:>6.1f}{auc:>7.2f}{log_likelihood:>16.2f}")
+fit = jndpp.fit(fit_key, train, catalog=catalog, components=arguments.components, rank=32, max_steps=arguments.steps)
+metrics = jndpp.evaluate(score_key, fit, test)
+print(f"\n{'held-out baskets':<20}{'MPR':>6}{'recall@10':>11}{'log-likelihood':>16}")
+for name, each in {"independent items": metrics.independent, "mixture of NDPPs": metrics}.items():
+    print(f"{name:<20}{each.mpr:>6.1f}{each.recall:>11.3f}{each.log_likelihood:>16.2f}")
 
 sampler = jndpp.prepare(fit.kernel)
 draw = jax.jit(lambda key, sampler: jndpp.sample(key, sampler, (1000,))).lower(draw_key, sampler).compile()

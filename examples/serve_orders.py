@@ -7,7 +7,6 @@ import argparse
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import jndpp
 
@@ -29,16 +28,14 @@ if not arguments.files:
 
 
 def show(fit: jndpp.Fit) -> None:
-    model = jndpp.prepare(fit.kernel)  # Once, for all the carts to come.
-    common = np.argsort(-np.asarray(jndpp.next_item_scores(model, [])))
-    cart, sold_out = common[5:7], common[:3]
-    items, scores = jndpp.recommend(model, cart, 5, exclude=sold_out, return_scores=True)
-    print(f"For {fit.catalog.decode(cart)}, with {fit.catalog.decode(sold_out)} sold out:")
-    for label, score in zip(fit.catalog.decode(items), scores.tolist(), strict=False):
+    common = jndpp.recommend(fit, [], 7)
+    cart, sold_out = common[5:], common[:3]
+    print(f"For {cart}, with {sold_out} sold out:")
+    for label, score in zip(*jndpp.recommend(fit, cart, 5, exclude=sold_out, return_scores=True), strict=True):
         print(f"  {score:.3f}  {label}")
 
 
-fit = jndpp.fit(key, jndpp.read_baskets(arguments.files[0]), model="mixture", max_steps=arguments.steps)
+fit = jndpp.fit(key, jndpp.read_baskets(arguments.files[0]), max_steps=arguments.steps)
 show(fit)
 jndpp.save(folder / "shop.npz", fit)
 

@@ -31,7 +31,9 @@ figure = Figure(figsize=(9, 3.5), layout="constrained")
 curves, trade_off = figure.subplots(1, 2)
 for gamma in arguments.gammas:
     # The same key holds out the same baskets for every γ.
-    history = jndpp.fit(jax.random.key(0), baskets, gamma=gamma, rank=arguments.rank, max_steps=arguments.steps).history
+    history = jndpp.fit(
+        jax.random.key(0), baskets, model="ondpp", gamma=gamma, rank=arguments.rank, max_steps=arguments.steps
+    ).history
     (line,) = curves.plot(history["step"], history["validation"], label=f"γ = {gamma:g}")
     point = np.exp(history["log_proposals"][-1]), history["validation"][-1]
     trade_off.semilogx(*point, "o", color=line.get_color())

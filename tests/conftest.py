@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from jndpp.numerics.wide import enable_x64
+
 USE_XLA_DEFAULTS = os.environ.get("XLA_FLAGS") == ""
 
 # The tests spend most of their time compiling, which these flags make three times faster. XLA aborts on a flag that it
@@ -26,7 +28,7 @@ def key():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 
@@ -35,8 +37,17 @@ def as_an_accelerator(monkeypatch):
     """The CPU makes draws side by side, as a GPU would. Its factorisations stay in turn, or it could deadlock."""
     jax.clear_caches()
     monkeypatch.setattr("jndpp.numerics.linalg.in_turn_on_cpu", lambda function: function)
-    for module in ("sampling.draws", "inference.components"):
+    for module in ("sampling.draws", "sampling.thinning", "inference.components", "numerics.loops"):
         monkeypatch.setattr(f"jndpp.{module}.on_cpu", lambda: False)
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def as_a_tpu(monkeypatch):
+    """The CPU computes in float32 throughout, as a TPU does."""
+    jax.clear_caches()
+    monkeypatch.setattr("jndpp.numerics.wide._WITHOUT_FLOAT64", ("tpu", "cpu"))
     yield
     jax.clear_caches()
 

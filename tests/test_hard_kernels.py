@@ -1,12 +1,12 @@
 """Kernels on which DPP code is known to go wrong, in float32 and with default settings."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import jndpp
+from jndpp.numerics.wide import enable_x64
 from tests import reference
 from tests.cases import KINDS, METHODS, attracting_inner, spread_features
 
@@ -148,7 +148,7 @@ def test_features_that_float32_arithmetic_cannot_hold():
     rounded = np.float64(np.float32(features))
     exact = 2 * np.linalg.slogdet(rounded[:8])[1] - np.log1p(np.linalg.svd(rounded, compute_uv=False) ** 2).sum()
     assert_allclose(jndpp.log_prob(jndpp.from_features(features), list(range(8))), exact, atol=1e-4)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         value = jndpp.log_prob(jndpp.from_features(features), list(range(8)), fixed_size=True)
     volume = np.log(np.linalg.svd(features, compute_uv=False)).sum()
     assert_allclose(value, 2 * (np.linalg.slogdet(features[:8])[1] - volume), atol=1e-6)

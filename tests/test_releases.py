@@ -63,7 +63,7 @@ def test_flax_states_of_fits(name):
 def test_parameters_with_no_empty_prob(key):
     name, template = "mixture parameters", jndpp.init_params(key, 4, 2, model="mixture", components=2)
     for params in (unpickled(name), serialization.from_state_dict(jax.tree.map(np.zeros_like, template), STATES[name])):
-        assert jax.tree.structure(params) == jax.tree.structure(template)
+        assert jax.tree.structure(params) == jax.tree.structure(dataclasses.replace(template, repulsion=None))
         assert_as_released(jndpp.to_kernel(params), name)
 
 

@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import learned, prediction
+from benchmarks import prediction
 from tests.cases import planted_baskets
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
-# At a small rank, some real baskets do not fit.
-pytestmark = pytest.mark.filterwarnings("ignore:left out", "ignore:dropped")
+pytestmark = pytest.mark.filterwarnings("ignore:dropped")
 
 
 @pytest.fixture
@@ -122,7 +121,7 @@ def test_training_plots(run, tmp_path):
 def test_prediction_table(tmp_path, capsys):
     for seed, name in enumerate(["train", "validation", "test"]):
         write_baskets(tmp_path / f"{name}.txt", 300, seed)
-    prediction.main([str(tmp_path), "--rank", "6", "--steps", "60", "--models", "default"])
+    prediction.main([str(tmp_path), "--rank", "6", "--steps", "60", "--models", "mixture"])
     output = capsys.readouterr().out
     independent, fitted = map(float, re.findall(r"\| (-[\d.]+) ±", output))
     assert "EASE" in output and "item cosine" in output
@@ -130,8 +129,12 @@ def test_prediction_table(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_timing_of_a_training_step(tmp_path, capsys):
-    for name in ("train", "validation", "test"):
-        (tmp_path / f"{name}.txt").write_text("".join(f"{item} {item + 1}\n" for item in range(250)))
-    learned.print_training_step(tmp_path, 1)
-    assert re.search(r"\| [\d.]+ m?s \| [\d.]+ m?s \| [\d.]+ \|", capsys.readouterr().out)
+def test_goes_with(run):
+    lifts = np.array(re.findall(r"lift +([\d.]+)", run("goes_with.py --products 20 --steps 100")), float)
+    assert len(lifts) == 16 and lifts[:8].min() > 1 > lifts[8:].max()
+
+
+@pytest.mark.slow
+def test_policy_gradient(run, lenient_dtypes):
+    first, last, best = map(float, re.findall(r": (-?[\d.]+)", run("policy_gradient.py --steps 200")))
+    assert first + 0.8 < last < best + 0.3

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from jndpp import archive
+from jndpp.numerics.wide import enable_x64
 from tests.cases import general
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -52,7 +53,7 @@ def test_a_fit_returns_bit_for_bit(tmp_path):
 
 
 def test_float64_survives_where_x64_is_off(tmp_path):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         kernel = jndpp.from_features(np.full((3, 1), 1 / 3))
         jndpp.save(tmp_path / "k.npz", kernel)
     with pytest.warns(UserWarning, match="float64"):

@@ -273,8 +273,8 @@ def _log_marginal(model: AnyKernel | MarginalKernel, items: jax.Array) -> tuple[
     return with_factors(shared(model), answer)
 
 
-def marginal_minor(
-    rows: jax.Array, inner: jax.Array, log1p_odds: jax.Array, items: jax.Array, floor: Any = 0.0
+def _marginal_minor(
+    rows: jax.Array, inner: jax.Array, log1p_odds: jax.Array, items: jax.Array, floor: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Return log det K_S from the rows of F and log(1 + qδ) at S, and how much it magnifies errors in W.
 
@@ -297,7 +297,7 @@ def _log_contained(own: Marginal, items: jax.Array) -> jax.Array:
 
     def from_minor(subset: jax.Array) -> tuple[jax.Array, jax.Array]:
         log1p_odds = jnp.zeros(len(subset)) if own.log1p_odds is None else entries_of(own.log1p_odds, subset)
-        return marginal_minor(own.rows(subset), own.inner, log1p_odds, subset, own.is_graded)
+        return _marginal_minor(own.rows(subset), own.inner, log1p_odds, subset, own.is_graded)
 
     def from_ratio(subset: jax.Array) -> jax.Array:
         raised = factors.given(subset)

@@ -27,7 +27,7 @@ from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.subsets import PADDING, compact, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.linalg import entry
-from jndpp.numerics.loops import in_any_lane
+from jndpp.numerics.loops import in_any_lane, while_in_blocks
 from jndpp.numerics.pytrees import exportable
 from jndpp.numerics.wide import wide_eps, widen
 
@@ -245,14 +245,15 @@ class Block:
         slots = jnp.arange(len(factor.used))
         is_new = (slots >= factor.size) & (slots < schur.size)
 
-        def add_row(slot: jax.Array, triangles: jax.Array) -> jax.Array:
+        def add_row(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            slot, triangles = carry
             weights = _weights(schur, entry(schur.positions, slot, 1))
             weights = jnp.where(entry(weights[0], slot) == 0, slots == slot, jnp.where(slots <= slot, weights, 0))
-            return _with_row(triangles, slot, weights)
+            return slot + 1, _with_row(triangles, slot, weights)
 
         return Factor(
             pivots=jnp.where(is_new, self.item_at(schur.positions), factor.pivots),
-            triangles=lax.fori_loop(factor.size, schur.size, add_row, factor.triangles),
+            triangles=while_in_blocks(lambda carry: carry[0] < schur.size, add_row, (factor.size, factor.triangles))[1],
             used=jnp.where(is_new, schur.vectors[0, slots, schur.positions[-1]] != 0, factor.used),
             own=jnp.where(is_new, take(self.diagonal.own, schur.positions[0]), factor.own),
             probes=schur.probes,
@@ -339,7 +340,7 @@ def factorized(kernel: Ensemble, subset: jax.Array, diagonal: Diagonal | None = 
         return column + 1, block.eliminated(schur, row, column, counts), is_free & (positions != row), singular
 
     start = jnp.int32(0), block.start(empty), positions < size, jnp.int32(PADDING)
-    _, schur, _, singular = lax.while_loop(lambda carry: in_any_lane(carry[0] < size), step, start)
+    _, schur, _, singular = while_in_blocks(lambda carry: in_any_lane(carry[0] < size), step, start, may_overrun=True)
     factor = block.extended(empty, schur)
     minor = take(take(entries + jnp.diag(kernel.added(items)), schur.positions[0]).T, schur.positions[-1]).T
     minor = jnp.where(factor.used[:, None] & factor.used, minor, 0)

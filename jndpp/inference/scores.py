@@ -14,7 +14,7 @@ from jndpp.kernels.mixture import Mixture, single_kernel
 from jndpp.kernels.subsets import PADDING, entries_of, in_range, membership, repeated_item, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.door import door
-from jndpp.numerics.loops import only_if
+from jndpp.numerics.loops import in_any_lane, only_if
 from jndpp.numerics.pytrees import Frozen, exportable, pytree
 from jndpp.numerics.status import Fault, Status, fault, first_of
 from jndpp.numerics.wide import split, widen
@@ -189,8 +189,14 @@ class Scorer(NamedTuple):
         kernel, dtype = self.kernel, self.kernel.dtype
         assert isinstance(kernel, Kernel) and self.diagonal is not None
         on_axes = factor.on_axes(kernel)
-        vectors = kernel.features @ on_axes.astype(dtype).reshape(-1, on_axes.shape[-1]).T
-        explained = (vectors[:, : len(cart)] * vectors[:, -len(cart) :]) @ jnp.ones(len(cart), dtype)
+        tiles = jnp.pad(on_axes.astype(dtype), ((0, 0), (0, -len(cart) % 8), (0, 0)))
+
+        def add_tile(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            vectors = kernel.features @ jnp.concatenate(lax.dynamic_slice_in_dim(tiles, state[0], 8, axis=1)).T
+            return state[0] + 8, state[1] + (vectors[:, :8] * vectors[:, -8:]) @ jnp.ones(8, dtype)
+
+        start = jnp.int32(0), jnp.zeros(kernel.num_items, dtype)
+        _, explained = lax.while_loop(lambda state: in_any_lane(state[0] < factor.size), add_tile, start)
         # By Cauchy and Schwarz, the terms of r and l are at most the item's magnitude times these lengths.
         lengths = jnp.sqrt((on_axes**2 / widen(self.scales)).sum(axis=-1))
         error = (4 + on_axes.shape[-1] ** 0.5) * np.finfo(dtype).eps * (1 + lengths[0] @ lengths[-1])

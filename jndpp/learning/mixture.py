@@ -35,6 +35,8 @@ from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.pytrees import exportable
 
 _MAX_TRAITS = 64
+# The bound on ‖V_i‖². It allows a lift as low as 0.002, and leaves the identity beside V Vᵀ some digits in float32.
+_MAX_REPULSION = 1000
 
 
 @exportable
@@ -51,7 +53,7 @@ class MixtureParams:
         tastes: `[C, w]`.
         log_weights: `[C]`, up to a constant.
         empty_log_odds: those of `empty_prob`, which are counted and not trained, or None.
-        repulsion: asinh V, or None. Items exclude each other only as V grows large, which it then does at Adam's pace.
+        repulsion: about asinh V, or None. Items exclude each other only as V grows large, which this makes quick.
     """
 
     popularity: jax.Array
@@ -181,7 +183,8 @@ def _features(params: MixtureParams) -> tuple[jax.Array, jax.Array]:
     """Return F, and the shared part of log q, which makes up for V so that repulsion leaves popularity alone."""
     if params.repulsion is None:
         return params.features, params.popularity
-    V = jnp.sinh(params.repulsion)
+    V = jnp.sinh(jnp.clip(params.repulsion, -20, 20))
+    V *= lax.rsqrt(1 + (V**2).sum(axis=1, keepdims=True) / _MAX_REPULSION)
     return jnp.concatenate([params.features, V], axis=1), params.popularity - jnp.log1p((V**2).sum(axis=1))
 
 
@@ -208,7 +211,10 @@ def _offsets(params: MixtureParams, key: jax.Array | None = None, num_sampled: i
 
     def low_rank_part(rows: jax.Array, weights: jax.Array) -> jax.Array:
         roots = jnp.sqrt(weights + jnp.finfo(weights.dtype).tiny ** 0.5)
-        return _log_det_above_identity(_times_x(linalg.gram((rows * roots[:, None]).T), params.rank))
+        small = _times_x(linalg.gram((rows * roots[:, None]).T), params.rank)
+        # A component that is nearly always empty needs the digits that adding the identity would take.
+        is_tiny = (small**2).sum() < jnp.finfo(small.dtype).eps ** (2 / 3)
+        return jnp.where(is_tiny, jnp.trace(small) - (small * small.T).sum() / 2, _log_det_above_identity(small))
 
     if items is None:
         part = jax.checkpoint(lambda weights: low_rank_part(features, weights), prevent_cse=False)

@@ -1,5 +1,6 @@
 """Loops and branches that stay cheap under `vmap`, which otherwise runs both sides of a branch in every lane."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+
+from jndpp.numerics.wide import on_cpu
 
 State = TypeVar("State")
 
@@ -68,6 +71,32 @@ def only_if(needed: jax.Array, change: Callable[[State], State], state: State) -
 
     # With the checkpoint, a gradient keeps no arrays for a branch that was not taken.
     return jax.checkpoint(branch, prevent_cse=False)(state)
+
+
+def while_in_blocks(
+    runs: Callable[[State], jax.Array], step: Callable[[State], State], state: State, may_overrun: bool = False
+) -> State:
+    """Return the result of `lax.while_loop`, for a long loop of small steps.
+
+    On an accelerator the host waits for each test of such a loop, so there it runs in blocks of a known length. The
+    steps past the end are discarded, unless they `may_overrun` because they change nothing.
+    """
+    if on_cpu():
+        return lax.while_loop(runs, step, state)
+    return lax.while_loop(runs, lambda state: at_most(16, None if may_overrun else runs, step, state), state)
+
+
+def at_most(
+    count: int, runs: Callable[[State], jax.Array] | None, step: Callable[[State], State], state: State
+) -> State:
+    """Take `count` steps, and keep those before which `runs` holds."""
+
+    def guarded(_: jax.Array, state: State) -> State:
+        return (
+            step(state) if runs is None else jax.tree.map(functools.partial(jnp.where, runs(state)), step(state), state)
+        )
+
+    return lax.fori_loop(0, count, guarded, state)
 
 
 def zeros_like_result(function: Callable[..., State], *arguments: Any) -> State:

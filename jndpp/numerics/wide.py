@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,6 +25,11 @@ from jndpp.numerics.pytrees import Frozen, pytree
 # The platform that a program is being traced for, or None outside `wide`. It is part of `jit`'s cache key.
 _PLATFORM = jax.make_user_context(default_value=None)
 _RESULT_DTYPE = jax.make_user_context(default_value="float32")
+_WITHOUT_FLOAT64 = ("tpu",)
+
+# JAX has renamed these since 0.7.2.
+enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else vars(jax.experimental)["enable_x64"]
+_made_varying = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"]
 
 
 @pytree
@@ -137,7 +143,7 @@ class _Program:
 
     @contextlib.contextmanager
     def context(self, platform: str) -> Iterator[None]:
-        with _PLATFORM(platform), jax.enable_x64(self.is_double or platform != "tpu"), full_precision():
+        with _PLATFORM(platform), enable_x64(self.is_double or platform not in _WITHOUT_FLOAT64), full_precision():
             yield
 
     def jaxpr(self, platform: str) -> ClosedJaxpr:
@@ -163,7 +169,8 @@ def _is_float(array: Any) -> bool:
 
 def _varying_axes(types: Sequence[Any]) -> frozenset[str]:
     """Return the mesh axes along which any of these types varies, inside a caller's `shard_map`."""
-    return frozenset().union(*(each.manual_axis_type.varying for each in types))
+    axes = (each.manual_axis_type.varying if hasattr(each, "manual_axis_type") else each.vma for each in types)
+    return frozenset().union(*axes)
 
 
 def _call(function: Any, arrays: Sequence[Any], outputs: Any = None, derivative_of: Any = None) -> list[jax.Array]:
@@ -171,7 +178,7 @@ def _call(function: Any, arrays: Sequence[Any], outputs: Any = None, derivative_
     # goes in and comes out varies.
     if axes := _varying_axes(types := [jax.typeof(each) for each in arrays]):
         missing = [tuple(axes - _varying_axes([each])) for each in types]
-        arrays = [lax.pcast(each, own, to="varying") for each, own in zip(arrays, missing, strict=True)]
+        arrays = [_made_varying(each, own) for each, own in zip(arrays, missing, strict=True)]
     return _wide_p.bind(*arrays, program=_Program(function, arrays, outputs, derivative_of))
 
 

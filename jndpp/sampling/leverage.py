@@ -12,6 +12,7 @@ from jax import lax
 
 from jndpp.kernels.subsets import PADDING, size_of, take
 from jndpp.numerics import linalg
+from jndpp.numerics.loops import while_in_blocks
 from jndpp.numerics.pytrees import pytree, static
 from jndpp.numerics.wide import widen
 from jndpp.sampling.randomness import Table, pick, uniform
@@ -63,7 +64,7 @@ class Leverage(Rejection):
             # The rows of the projector are the residuals of the unit vectors, so one update serves both.
             residuals = jnp.concatenate([rows @ projector, projector])
             start = residuals, items, size, first_to_pass(residuals)
-            end = lax.while_loop(lambda state: (state[2] < wanted) & (state[3] < self.batch), accept, start)
+            end = while_in_blocks(lambda state: (state[2] < wanted) & (state[3] < self.batch), accept, start)
             return end[0][self.batch :], end[1], end[2], num_batches + 1
 
         def goes_on(state: Any) -> jax.Array:

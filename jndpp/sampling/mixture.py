@@ -36,6 +36,7 @@ class Choice(NamedTuple):
     """For each component, the log of its weight times B, and log t as in `Scaled`.
 
     Attributes:
+        offsets: those of `Scaled`, or for a `Tabled` the log of the level at which its thinning starts.
         fewest: with no size, the k of those B, less the given items.
         fault: why no component can be drawn from.
     """

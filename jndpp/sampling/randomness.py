@@ -13,6 +13,7 @@ from jax import lax
 
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
+from jndpp.numerics.loops import while_in_blocks
 from jndpp.numerics.pytrees import exportable
 from jndpp.numerics.wide import Split, split, widen
 
@@ -121,4 +122,4 @@ class Coins(NamedTuple):
             return heads.at[count].set(jnp.where(head < num_items, head, PADDING)), head, count + 1
 
         start = jnp.full(len(waits), PADDING, jnp.int32), jnp.int32(-1), jnp.int32(0)
-        return lax.while_loop(lambda state: (state[1] < num_items) & (state[2] < len(waits)), step, start)[0]
+        return while_in_blocks(lambda state: (state[1] < num_items) & (state[2] < len(waits)), step, start)[0]

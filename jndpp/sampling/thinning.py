@@ -16,6 +16,7 @@ Give each item of a sample from cL a uniform label in (0, c), and let a level s 
 So a bound b on h is always known. A step waits an exponential time of rate b, and an item arrives with probability h/b.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -30,10 +31,10 @@ from jndpp.inference.factors import map_over_items
 from jndpp.kernels.subsets import PADDING, entries_of, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.door import door
-from jndpp.numerics.loops import bisect
+from jndpp.numerics.loops import at_most, bisect, while_in_blocks
 from jndpp.numerics.placement import constant
 from jndpp.numerics.pytrees import Frozen, exportable, pytree
-from jndpp.numerics.wide import Split, on_host, split, wide_eps, widen
+from jndpp.numerics.wide import Split, on_cpu, on_host, split, wide_eps, widen
 from jndpp.sampling.orthonormal import Orthonormal
 from jndpp.sampling.randomness import Table
 from jndpp.sampling.result import Sample, drawn
@@ -41,7 +42,7 @@ from jndpp.sampling.result import Sample, drawn
 # Candidates are tested this many at a time.
 _WINDOW = 16
 # A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
-_STAGES = (16, 24, 31, 48, 80)
+_STAGES = (16, 24, 31, 48, 72, 108)
 # An item has a label below this share of c with that probability.
 _LOWEST_LEVEL = 1e-9
 # The most by which a change of basis may magnify the rounding of the rows.
@@ -115,6 +116,7 @@ class _Hidden(NamedTuple):
     sides: jax.Array
     inverse: jax.Array
     rate: jax.Array
+    log_det: jax.Array
 
 
 class _Progress(NamedTuple):
@@ -170,8 +172,9 @@ class Revealing:
         inner, right = self.core.at(level), revealed.left if revealed.right is None else revealed.right
         along, across = inner.times(revealed.left), inner.times_transposed(right)
         minor, squared = jnp.split(along @ jnp.concatenate([right, across]).T, 2, axis=1)
-        inverse = linalg.inverse(minor + jnp.diag(level * revealed.ridge))
-        return _Hidden(inner, jnp.concatenate([across, along]), inverse, inner.trace - (inverse * squared.T).sum())
+        log_det, inverse = linalg.log_det_and_inverse(minor + jnp.diag(level * revealed.ridge))
+        rate = inner.trace - (inverse * squared.T).sum()
+        return _Hidden(inner, jnp.concatenate([across, along]), inverse, rate, log_det)
 
     def level_for(self, given: Revealed, size: jax.Array | None, error: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the c at which about `size` more items are hidden, or 1, and whether a draw from there is accurate.
@@ -188,11 +191,7 @@ class Revealing:
             across, along = jnp.split(hidden.sides, 2)
             whole = hidden.inner.times(jnp.eye(self.shape[1])) - across.T @ hidden.inverse @ along
             is_met = (jnp.abs(hidden.rate - goal) < 0.1 + 0.02 * goal) & (parity_prob(whole, size) > MIN_PARITY_PROB)
-        roots = jnp.sqrt(
-            jnp.abs(given.left * (given.left if given.right is None else given.right)).sum(axis=1) + given.ridge
-        )
-        sensitivity = jnp.abs(hidden.inverse * jnp.outer(roots, roots)).sum() * jnp.minimum(level, 1)
-        return level, is_met & (sensitivity * jnp.maximum(error, 1e-12) < 1e-6)
+        return level, is_met & (sensitivity(given, hidden) * jnp.minimum(level, 1) * jnp.maximum(error, 1e-12) < 1e-6)
 
     def reveal(self, key: jax.Array, given: Revealed, level: jax.Array, width: int, most: Any) -> Sample:
         """Return a sample from cL, for c = `level`, that holds the `given` items. It fails beyond `most` others.
@@ -215,7 +214,7 @@ class Revealing:
                     return is_open(state) & (state.size < stage) & (state.cursor < self.pool_size - _WINDOW)
 
                 narrow = state._replace(revealed=jax.tree.map(lambda rows, stage=stage: rows[:stage], state.revealed))
-                narrow = lax.while_loop(runs, lambda state: self._step(pool, state, runs(state), lowest), narrow)
+                narrow = while_in_blocks(runs, lambda state: self._step(pool, state, runs(state), lowest), narrow)
                 state = narrow._replace(revealed=_overwritten(state.revealed, narrow.revealed))
             return state, carry[1] + 1
 
@@ -244,7 +243,8 @@ class Revealing:
         rate = jnp.where((level <= lowest) | (hidden.rate <= 1024 * wide_eps() * hidden.inner.trace), 0, hidden.rate)
         arrives = is_active & (state.is_searching | (toss * state.bound < rate))
 
-        cursor, is_found = lax.while_loop(
+        # An accelerator tests a fixed number of windows, and leaves the rest of a search to the next step.
+        cursor, is_found = (lax.while_loop if on_cpu() else functools.partial(at_most, 4))(
             lambda search: arrives & ~search[1] & (search[0] <= self.pool_size - _WINDOW),
             lambda search: _first_accepted(pool, state.revealed, hidden, search[0]),
             (state.cursor + 1, jnp.array(False)),
@@ -316,6 +316,13 @@ def diagonalized(inner: np.ndarray, dtype: Any) -> tuple[Any, np.ndarray, np.nda
 
 # No size is tried for if its parity is less likely than this.
 MIN_PARITY_PROB = 1e-4
+
+
+def sensitivity(given: Revealed, hidden: _Hidden) -> jax.Array:
+    """Return by how much conditioning on the `given` items magnifies errors in W."""
+    right = given.left if given.right is None else given.right
+    roots = jnp.sqrt(jnp.abs(given.left * right).sum(axis=1) + given.ridge)
+    return jnp.abs(hidden.inverse * jnp.outer(roots, roots)).sum()
 
 
 def parity_prob(small: jax.Array, size: jax.Array) -> jax.Array:

@@ -25,7 +25,7 @@ from jndpp.inference.factors import map_over_items
 from jndpp.kernels.sources import MAX_ASYMMETRY
 from jndpp.kernels.subsets import PADDING, entries_of, is_subset, padded_to, size_of, take, with_unit_padding
 from jndpp.numerics import linalg
-from jndpp.numerics.loops import only_if
+from jndpp.numerics.loops import only_if, while_in_blocks
 from jndpp.numerics.pytrees import Frozen, pytree
 from jndpp.numerics.status import Fault, Status, fault, first_of
 from jndpp.numerics.wide import wide_eps, widen
@@ -228,7 +228,7 @@ class Walk(Frozen):
                 & (state.strain < wide_eps() ** -0.45)
             )
 
-        end, count = lax.while_loop(runs, attempt, (start, jnp.int32(0)))
+        end, count = while_in_blocks(runs, attempt, (start, jnp.int32(0)))
         steps = end.step - start.step
         needs_more = (count == num_attempts) & (steps < fewest_steps) & (end.step < schedule.num_steps)
         needs_less = (4 * steps > 3 * num_attempts) & (number > 0)

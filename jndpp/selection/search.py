@@ -16,7 +16,7 @@ from jndpp.inference.schur import Block, Schur, factorized
 from jndpp.inference.scores import Components
 from jndpp.kernels.subsets import PADDING, entries_of, size_of
 from jndpp.numerics.linalg import entry
-from jndpp.numerics.loops import in_any_lane
+from jndpp.numerics.loops import in_any_lane, while_in_blocks
 from jndpp.selection.rules import Rules
 
 
@@ -97,7 +97,7 @@ class Search:
 
     def run(self, state: State) -> State:
         # Under `vmap`, a lane that has finished goes on with steps that take nothing, which spares copying its state.
-        return lax.while_loop(lambda state: in_any_lane(self.can_step(state)), self.step, state)
+        return while_in_blocks(lambda state: in_any_lane(self.can_step(state)), self.step, state, may_overrun=True)
 
     def can_step(self, state: State) -> jax.Array:
         return ~state.is_stuck & (state.size < self.goal)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
+from jndpp.numerics.wide import enable_x64
 from tests import reference
 from tests.cases import KINDS, general
 
@@ -47,7 +48,7 @@ jacobian = jax.jit(jax.jacrev(ours))
     + [("orthogonal with repeated sigma", False), ("B = V", False), ("repeated eigenvalues", False)],
 )
 def test_gradients_match_finite_differences(kind, double):
-    with jax.enable_x64(double):
+    with enable_x64(double):
         kernel = CASES[kind]()
         kernel = jndpp.from_features(kernel.features, kernel.inner)  # An identity too gets a gradient.
         gradient = jacobian(kernel)

@@ -77,7 +77,7 @@ def test_conditional_draws_prepared_and_bare(key, given, size):
 
 
 @SLOW
-def test_a_prepared_mixture_chooses_from_its_ladder_and_a_method_keeps_the_hurdle(key):
+def test_a_prepared_mixture_takes_few_tries_and_a_method_keeps_the_hurdle(key):
     mixture = list(hurdles())[1]
     draws = jndpp.sample(key, jndpp.prepare(mixture), 4000, size=2)
     assert 1.5 < draws.num_proposals.mean() < 6

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
+from jndpp.numerics.wide import enable_x64
 from tests import reference
 from tests.cases import KINDS, MARKED_KINDS, general
 
@@ -14,7 +15,7 @@ SUBSETS = reference.all_subsets(7)
 @pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", MARKED_KINDS)
 def test_every_formula_matches_dense_algebra(kind, double):
-    with jax.enable_x64(double):
+    with enable_x64(double):
         kernel, close = KINDS[kind](), {"atol": 1e-11 if double else 1e-5}
         matrix = reference.dense(kernel)
         marginal, probs = reference.marginal(matrix), np.array(list(reference.distribution(matrix).values()))

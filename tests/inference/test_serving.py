@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jndpp
-from tests.cases import attracting_inner, general
+from tests.cases import attracting_inner, general, slow_except
 
 RNG = np.random.default_rng(0)
 KERNEL_ARRAYS = RNG.normal(size=(60, 8)) / 3, attracting_inner(8)
@@ -140,3 +140,22 @@ def test_an_unknown_label_can_be_dropped_from_a_cart(key):
         assert jndpp.recommend(fit, ["tea", "new"], 2, errors="drop") == jndpp.recommend(fit, ["tea"], 2)
     with pytest.raises(ValueError, match="unknown label"):
         jndpp.recommend(fit, ["tea", "new"], 2)
+
+
+@pytest.mark.parametrize("kind", slow_except(["mixture", "ties", "near copies"], "mixture"))
+def test_a_long_catalogue_gets_the_best_of_all_its_scores(kind):
+    """Most carts are settled by a shortlist. Ties, and residuals below float32's rounding, are not."""
+    rng = np.random.default_rng(0)
+    Z, mixing = rng.normal(size=(1500, 6)), rng.normal(size=(6, 6))
+    model = {
+        "mixture": lambda: jndpp.Mixture(
+            jndpp.from_features(Z, np.eye(6) + mixing - mixing.T, diagonal=1.0), rng.normal(size=(3, 1500)) - 6
+        ),
+        "ties": lambda: jndpp.from_features(np.tile(Z[:5], (300, 1))),
+        "near copies": lambda: jndpp.from_features(Z * [1, 1, 1e-4, 1e-4, 1e-4, 1e-4]),
+    }[kind]()
+    carts, exclude = [[0, 1], [7], [], [3, 9, 11]], rng.random(1500) < 0.3
+    scores = np.where(exclude, 0, jndpp.next_item_scores(model, carts))
+    items, found = jndpp.recommend(jndpp.prepare(model), carts, 10, exclude=exclude, return_scores=True)
+    assert_allclose(found, -np.sort(-scores)[:, :10], rtol=1e-5)
+    assert_allclose(np.take_along_axis(scores, np.asarray(items), 1), found, rtol=1e-5)

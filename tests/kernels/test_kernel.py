@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jndpp
+from jndpp.numerics.wide import enable_x64
 from tests import reference
 from tests.cases import KINDS, general
 
@@ -40,7 +41,7 @@ def test_from_dense_traced():
 @pytest.mark.parametrize("double", [False, True])
 def test_dtypes(double):
     values, default = [[1, 0], [1, 2]], np.float64 if double else np.float32
-    with jax.enable_x64(double):
+    with enable_x64(double):
         for features, dtype in [
             (values, default),
             (np.array(values, np.int8), default),

@@ -8,12 +8,11 @@ import jax
 import numpy as np
 import optax
 import pytest
-from jndpp.learning.models import MODELS
 from numpy.testing import assert_allclose
 from optax import contrib
 
 import jndpp
-from jndpp.learning import warm
+from jndpp.learning.loss import MODELS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 BASKETS, SLOW = [[0, 1], [2], [1, 3]], pytest.mark.slow
@@ -124,8 +123,24 @@ def test_a_warm_start_keeps_the_pairs_of_b_when_b_widens(num_items):
     # The new items are so rare that their rows hardly change the columns of B.
     counts = np.where(np.arange(num_items) < 8, 1e8, 0)
     fresh = jndpp.init_params(jax.random.key(1), num_items, 10, item_counts=counts)
-    before, after = (MODELS["ondpp"].factors(params) for params in (old, warm.overlaid(fresh, old)))
-    num_pairs = len(after.sigma)
-    assert num_pairs > len(before.sigma) == 2
-    assert_allclose(after.sigma[:2], before.sigma)
-    assert_allclose(np.asarray(after.B)[:8, [0, 1, num_pairs, num_pairs + 1]], before.B, atol=5e-3)
+    grown = MODELS["ondpp"].overlaid(fresh, old)
+    before, after = (np.asarray(jndpp.to_kernel(params).features)[:8, 10:] for params in (old, grown))
+    num_pairs = len(grown.log_sigma)
+    assert num_pairs > len(old.log_sigma) == 2
+    assert_allclose(grown.log_sigma[:2], old.log_sigma)
+    assert_allclose(after[:, [0, 1, num_pairs, num_pairs + 1]], before, atol=5e-3)
+
+
+@SLOW
+def test_a_warm_start_prints_the_score_of_what_it_returns():
+    new = fit(init=fit(), optimizer=optax.scale(1e-2), max_steps=5)
+    scores = new.history["validation"]
+    assert scores[0] > scores[-1] + 1e-3 and f"validation {scores[-1]:.4f}" in repr(new)
+
+
+@pytest.mark.parametrize("model", [pytest.param(None, marks=SLOW), "mixture"])
+def test_a_checkpoint_with_the_defaults_of_the_fourth_release_goes_on_with_them(tmp_path, model):
+    path = shutil.copy(FIXTURES / "mixture-checkpoint-v4.npz", tmp_path)
+    resumed = jndpp.fit(jax.random.key(0), BASKETS * 10, model=model, checkpoint=path, progress=False)
+    with np.load(FIXTURES / "mixture-checkpoint-v4-history.npz") as file:
+        assert_allclose(resumed.history["validation"], file["validation"], rtol=1e-3)

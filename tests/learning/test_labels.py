@@ -1,6 +1,7 @@
 """A `Fit` in place of a kernel, with labels in and out."""
 
 import dataclasses
+import pickle
 
 import jax
 import numpy as np
@@ -43,3 +44,41 @@ def test_sample_and_prepare_take_a_fit(key, fit):
 def test_a_fit_prints_in_a_few_lines(fit):
     assert "'mixture', a Mixture of 3 items" in repr(fit) and len(repr(fit)) < 250
     assert repr(jax.tree.map(lambda _: None, fit)).startswith("Fit(")
+
+
+def test_probabilities_take_labels(fit):
+    assert_allclose(jndpp.log_prob(fit, [[2], [1, 0]]), jndpp.log_prob(fit.kernel, [[0], [2, 1]]), rtol=1e-6)
+    assert_allclose(jndpp.pair_probs(fit, [1, 2, 1]), jndpp.pair_probs(fit.kernel, [2, 0, 2]))
+    assert "_results" not in vars(pickle.loads(pickle.dumps(fit)))
+
+
+def test_one_label_is_a_cart_and_encoded_ones_stay_numbers(key, fit):
+    words = dataclasses.replace(fit, catalog=jndpp.Catalog(["tea", "jam", "egg"]))
+    assert jndpp.recommend(words, "tea", 1, exclude="jam") == ["egg"]
+    assert jndpp.recommend(fit, fit.catalog.encode([2]), 2) == jndpp.recommend(fit, 2, 2)
+    assert jndpp.evaluate(key, fit, fit.catalog.encode([[2, 0]])) == jndpp.evaluate(key, fit, [[2, 0]])
+
+
+@pytest.mark.parametrize("labels", [[2, 0, 1], ["2", "0", "1"]])
+def test_a_prepared_fit_takes_no_number_that_could_be_a_label(key, fit, labels):
+    fit = dataclasses.replace(fit, catalog=jndpp.Catalog(labels))
+    model, cart = jndpp.prepare(fit, "cholesky"), fit.catalog.encode(labels[:1])
+    assert fit.catalog.decode(jndpp.recommend(model, cart, 2)) == jndpp.recommend(fit, labels[:1], 2)
+    for call in (
+        lambda: jndpp.recommend(model, [2], 1),
+        lambda: jndpp.recommend(model, cart, 1, exclude=np.array([1])),
+        lambda: jndpp.next_item_scores(model, [2]),
+        lambda: jndpp.sample(key, model, given=[2]),
+        lambda: jax.jit(jndpp.next_item_scores)(model, cart),
+    ):
+        with pytest.raises(TypeError, match="could hold item numbers or the labels"):
+            call()
+
+
+@pytest.mark.parametrize(("labels", "wrong"), [(["2", "0", "1"], 2), ([2, 0, 1], "2"), (["a", "b", "c"], 2)])
+def test_what_may_stand_for_a_product_is_never_dropped(key, fit, labels, wrong):
+    fit = dataclasses.replace(fit, catalog=jndpp.Catalog(labels))
+    with pytest.raises(ValueError, match=r"exclude (holds|must hold)"):
+        jndpp.recommend(fit, labels[1:2], 1, exclude=[wrong])
+    with pytest.raises(ValueError, match=r"baskets (holds|must hold)"):
+        jndpp.evaluate(key, fit, [[wrong, labels[1]]], errors="drop")

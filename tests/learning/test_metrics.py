@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
-from tests.cases import KINDS, general
+from tests.cases import KINDS, general, planted_baskets
 
 
 def test_metrics_match_their_definitions(key):
@@ -47,16 +47,17 @@ def test_labels_and_what_is_left_out(key):
     catalog, baskets = jndpp.Catalog(list("abcdefg")), [["a", "d"], ["b", "z", None], list("abcde")]
     with pytest.raises(TypeError, match="needs catalog="):
         jndpp.evaluate(key, general(), baskets[:1])
-    with pytest.warns(UserWarning, match="dropped"), pytest.warns(UserWarning, match="left out 1 of 3"):
+    with pytest.warns(UserWarning, match="dropped"):
         metrics = jndpp.evaluate(key, general(), baskets, catalog=catalog, errors="drop")
-    assert metrics.dropped == (1, 1, 1)
-    assert metrics == dataclasses.replace(jndpp.evaluate(key, general(), [[0, 3], [1]]), dropped=metrics.dropped)
+    assert metrics.dropped == (1, 1, 0) and metrics.log_likelihood == -np.inf
+    numbered = jndpp.evaluate(key, general(), [[0, 3], [1], [0, 1, 2, 3, 4]])
+    assert metrics == dataclasses.replace(numbered, dropped=metrics.dropped)
 
 
 def test_an_impossible_basket_gives_minus_infinity_and_no_nan(key):
     metrics = jndpp.evaluate(key, KINDS["skew only"](), [[0, 1], [2]])
     assert metrics.log_likelihood == -np.inf and metrics.mpr == 50
-    assert not np.isnan(np.hstack(dataclasses.astuple(metrics))).any()
+    assert not np.isnan(np.hstack(dataclasses.astuple(metrics)[:-1])).any()
 
 
 def test_no_baskets(key):
@@ -73,3 +74,16 @@ def test_recall_and_ndcg_with_ties_and_from_a_fit(key):
     assert_allclose([metrics.recall, metrics.ndcg, *metrics.recall_interval], [0.5, 0.5 / np.log2(4), 0.5, 0.5])
     assert pickle.loads(pickle.dumps(metrics)).ndcg_interval == metrics.ndcg_interval
     assert jndpp.evaluate(key, fit, [[2, 3]] * 4, k=4).recall == 1
+
+
+@pytest.mark.slow
+def test_the_figures_of_independent_items_are_those_of_a_diagonal_kernel(key, tmp_path):
+    train, test = planted_baskets(40), planted_baskets(60, seed=1)
+    fit = jndpp.fit(key, train, num_items=24, validation=test, max_steps=1, progress=False)
+    jndpp.save(tmp_path / "fit.npz", fit)
+    counts = np.bincount([item for basket in train for item in basket], minlength=24)
+    odds = (counts + 0.5) / (len(train) + 0.5 - counts)
+    expected = jndpp.evaluate(key, jndpp.from_features(np.zeros((24, 1)), diagonal=odds), test, k=3)
+    found = jndpp.evaluate(key, jndpp.load(tmp_path / "fit.npz"), test, k=3).independent
+    assert expected.independent is None
+    assert_allclose(*(np.hstack(dataclasses.astuple(each)[:-1]) for each in (found, expected)), rtol=1e-5)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jndpp
 from tests import reference
+from tests.cases import slow_except
 from tests.test_storage import FIXTURES, assert_identical
 
 BASKETS = [[0, 5, 2], [3], [], [6, 4, 1, 0, 2]]
@@ -28,8 +29,9 @@ def test_the_loss_and_its_gradient_match_enumeration(key, x64, rank):
 
     def objective(params):
         exact = dict(zip(reference.all_subsets(7), reference.log_probs(jndpp.to_kernel(params)), strict=True))
-        squares = [(np.asarray(part) ** 2).sum() for part in (params.tastes, params.traits, params.features)]
-        return np.dot([0.3, 0.3, 0.2], squares) - np.mean([exact[tuple(sorted(basket))] for basket in BASKETS])
+        parts = params.tastes, params.traits, params.features, params.repulsion
+        squares = [(np.asarray(part) ** 2).sum() for part in parts]
+        return np.dot([0.3, 0.3, 0.2, 0.05], squares) - np.mean([exact[tuple(sorted(basket))] for basket in BASKETS])
 
     value, gradient = jax.jit(jax.value_and_grad(lambda params: jndpp.loss(params, BASKETS, alpha=0.3, beta=0.2)))(
         params
@@ -57,7 +59,12 @@ def test_it_learns_tastes_resumes_and_is_saved(key, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"model": "mixture", "gamma": 0.15}, {"model": "mixture", "max_proposals": 9}, {"components": 2}]
+    "settings",
+    [
+        {"model": "mixture", "gamma": 0.15},
+        {"model": "mixture", "max_proposals": 9},
+        {"model": "ondpp", "components": 2},
+    ],
 )
 def test_a_setting_that_does_not_apply_is_an_error(key, settings):
     with pytest.raises(ValueError, match=f"{list(settings)[-1]} does not apply to model="):
@@ -97,3 +104,42 @@ def test_what_the_second_release_kept_goes_on(key, tmp_path):
     assert resumed.history["validation"][2] > old.history["validation"][2]
     continued = jndpp.fit(key, [*NEVER_EMPTY, []], init=old, max_steps=40, progress=False)
     assert_allclose(continued.kernel.empty_prob, 0.2, atol=0.01)
+
+
+def lifts(fit, items):
+    probs = np.asarray(jndpp.pair_probs(fit, items))
+    return probs / np.outer(probs.diagonal(), probs.diagonal())
+
+
+@pytest.mark.parametrize("seed", slow_except(range(5), 0))
+def test_by_default_it_finds_ten_pairs(seed):
+    pairs = [[f"a{number}", f"b{number}"] for number in range(10)]
+    fit = jndpp.fit(jax.random.key(seed), pairs * 20, progress=False)
+    assert jndpp.recommend(fit, [[label] for pair in pairs for label in pair], 1) == [
+        [label] for pair in pairs for label in pair[::-1]
+    ]
+    assert jndpp.log_prob(fit, []) < np.log(0.01)
+
+
+@pytest.mark.slow
+def test_by_default_it_learns_substitutes_and_complements(key):
+    rng = np.random.default_rng(1)
+    brands = rng.choice(3, (6000, 20), p=[0.6, 0.2, 0.2])
+    extras = rng.choice(3, (6000, 5), p=[0.8, 0.04, 0.16])
+    masks = np.hstack([brands == 1, brands == 2, extras > 0, extras == 2])
+    truth = np.log([0.6, 0.2, 0.2])[brands].sum(axis=1) + np.log([0.8, 0.04, 0.16])[extras].sum(axis=1)
+    fit = jndpp.fit(key, masks[:5000], progress=False)
+    assert lifts(fit, np.arange(40)).diagonal(20).max() < 0.1 and lifts(fit, np.arange(40, 50)).diagonal(5).min() > 3
+    assert jndpp.evaluate(key, fit, masks[5000:]).log_likelihood > truth[5000:].mean() - 0.3
+
+
+@pytest.mark.slow
+def test_a_large_catalogue_learns_neighbouring_pairs_and_the_size_of_its_baskets(key):
+    """Its normalisers come from a sample of the items, which must be able to hold both of a pair."""
+    rng = np.random.default_rng(0)
+    masks = np.repeat(rng.random((4000, 250)) < 0.01, 2, axis=1)
+    fit = jndpp.fit(key, masks, rank=64, progress=False)
+    assert (
+        np.asarray(jndpp.recommend(fit.kernel, np.arange(500)[:, None], 1))[:, 0] == np.arange(500) ^ 1
+    ).mean() > 0.9
+    assert_allclose(jndpp.expected_size(fit.kernel), masks.sum(axis=1).mean(), rtol=0.1)

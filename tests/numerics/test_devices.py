@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,3 +139,15 @@ def test_constant_embeddings_with_traced_scores_are_kept_from_constant_folding()
     closed, scores = jax.jit(lambda scores: score(embeddings, scores)), jnp.zeros(300)
     assert "optimization_barrier" in closed.lower(scores).as_text()
     assert closed(scores) == pytest.approx(float(jax.jit(score)(embeddings, scores)), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", slow_except(["log_prob", "size_probs", "sample", "greedy_map"], "size_probs"))
+def test_one_export_serves_every_platform(key, name):
+    arguments = {"log_prob": ([0, 1],), "greedy_map": (2,)}.get(name, ())
+    leading = (key,) if name == "sample" else ()
+
+    def function(kernel):
+        return getattr(jndpp, name)(*leading, kernel, *arguments)
+
+    exported = jax.export.export(jax.jit(function), platforms=("cpu", "cuda", "tpu"))(general())
+    chex.assert_trees_all_close(exported.call(general()), jax.jit(function)(general()), rtol=1e-6)

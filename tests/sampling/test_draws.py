@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jndpp
+from jndpp.numerics.wide import enable_x64
 from tests import reference
 from tests.cases import METHODS, blocks, general
 
@@ -39,7 +40,7 @@ def test_jit_vmap_and_scan_give_the_same_draws_without_retracing(key, method):
 def test_draws_split_between_threads_are_those_of_one_program(key, monkeypatch, double):
     monkeypatch.setattr("jndpp.sampling.sample.NUM_CORES", 3)
     given = np.arange(50, dtype=np.int32).reshape(25, 2, 1) % 7
-    with jax.enable_x64(double):
+    with enable_x64(double):
         sampler = jndpp.prepare(general(), "thinning")
         expected = jax.jit(jndpp.sample)(key, sampler, given=given)
         chex.assert_trees_all_equal(jndpp.sample(key, sampler, given=given), expected)
