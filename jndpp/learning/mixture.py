@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import lax
 from jax.sharding import Mesh
 
@@ -30,11 +31,14 @@ from jndpp.kernels.subsets import entries_of, size_of, take
 from jndpp.learning.batching import Group, summed_over_mesh
 from jndpp.learning.model import PSEUDO_COUNT, Model, Penalties, Settings
 from jndpp.numerics import linalg
+from jndpp.numerics.checks import seed_from
 from jndpp.numerics.door import compiled
 from jndpp.numerics.loops import map_in_chunks
 from jndpp.numerics.pytrees import exportable
 
 _MAX_TRAITS = 64
+# A step estimates the normalisers from about this many rows of F, for all the components together.
+_SAMPLED_ROWS = 64 * 192
 # The bound on ‖V_i‖². It allows a lift as low as 0.002, and leaves the identity beside V Vᵀ some digits in float32.
 _MAX_REPULSION = 1000
 
@@ -117,7 +121,10 @@ class MixtureModel(Model):
             return start(key, counts, num_baskets, np.linspace(-1.5, 1, count))
         typical = np.quantile(baskets.sizes, (np.arange(count) + 0.5) / count)
         log_sizes = np.log(np.maximum(typical, 0.5) / max(baskets.sizes.mean(), 0.5))
-        return start(key, counts, float(len(baskets)), log_sizes)
+        key, own_key = jax.random.split(key)
+        params = start(key, counts, float(len(baskets)), log_sizes)
+        together = _bought_together(seed_from(own_key), baskets, len(counts), settings.rank)
+        return dataclasses.replace(params, features=params.features / 3 + jnp.asarray(together, params.features.dtype))
 
     def to_kernel(self, params: MixtureParams) -> Mixture:
         features, _ = _features(params)
@@ -140,7 +147,7 @@ class MixtureModel(Model):
         key: jax.Array | None = None,
     ) -> tuple[jax.Array, jax.Array]:
         mean_width = sum(group.items.size for group in groups) // sum(len(group.items) for group in groups)
-        offsets = _offsets(params, key, num_sampled=max(192, 8 * mean_width))
+        offsets = _offsets(params, key, num_sampled=max(_SAMPLED_ROWS // len(params.sizes), 128, 8 * mean_width))
         log_likelihood = summed_over_mesh(_weighted_log_likelihood, (params, offsets), groups, mesh)
         alpha_part = (params.tastes**2).sum() + (params.traits**2).sum()
         beta_part = (params.features**2).sum() + (0 if params.repulsion is None else (params.repulsion**2).sum() / 4)
@@ -177,6 +184,24 @@ def _start(
         log_weights=jnp.zeros(len(log_sizes), dtype),
         repulsion=None if repulsion is None else normal(3, 0.1, num_items, repulsion),
     )
+
+
+def _bought_together(seed: int, baskets: Baskets, num_items: int, rank: int) -> np.ndarray:
+    """Return a Z in which items attract as they occur together. From noise alone, many rare pairs are never found.
+
+    A few power iterations give embeddings e of the co-occurrences. The rows (e cos θ, e sin θ), for a random θ each,
+    have z_i J z_j = e_i · e_j sin(θ_j − θ_i).
+    """
+    rng, entries = np.random.default_rng(seed), baskets.sizes[baskets.owners] ** -0.5
+    entries /= np.sqrt(np.bincount(baskets.items, entries**2) + 1)[baskets.items]
+    matrix = scipy.sparse.csr_array((entries, (baskets.owners, baskets.items)), (len(baskets), num_items))
+    embeddings = rng.normal(size=(num_items, rank // 2))
+    for _ in range(4):
+        embeddings = np.linalg.qr(matrix.T @ (matrix @ embeddings))[0]
+    embeddings /= np.sqrt((embeddings**2).sum(axis=1, keepdims=True) + 0.05 * rank / num_items)
+    embeddings = np.pad(embeddings, ((0, 0), (0, rank // 2 - embeddings.shape[1])))
+    angles = rng.uniform(0, 2 * np.pi, (num_items, 1))
+    return 1.5 * np.pad(np.hstack([embeddings * np.cos(angles), embeddings * np.sin(angles)]), ((0, 0), (0, rank % 2)))
 
 
 def _features(params: MixtureParams) -> tuple[jax.Array, jax.Array]:
