@@ -107,9 +107,11 @@ class Factors(Frozen):
         return self._replace(features=None, inner=matrix + jnp.diag(self.diagonal), diagonal=None, scales=scales)
 
 
-def sum_over_items(function: Callable[[jax.Array | None], jax.Array], num_items: int, width: int) -> jax.Array:
+def sum_over_items(
+    function: Callable[[jax.Array | None], jax.Array], num_items: int, width: int, least_chunks: int = 1
+) -> jax.Array:
     """Return the sum of `function` over chunks of the items. A chunk is a subset, or None for all."""
-    if (chunks := _chunks(num_items, width)) is None:
+    if (chunks := _chunks(num_items, width, least_chunks)) is None:
         return function(None)
     add = jax.checkpoint(lambda total, chunk: (total + function(chunk), None), prevent_cse=False)
     return lax.scan(add, jnp.zeros_like(jax.eval_shape(function, chunks[0])), chunks)[0]
@@ -129,14 +131,18 @@ def map_over_items(function: Callable[[jax.Array | None], jax.Array], num_items:
 
 
 def is_chunked(num_items: int, width: int) -> bool:
-    """On a mesh the items may be sharded, and a chunk would gather them."""
-    return num_items * width > _MAX_WHOLE and not jax.sharding.get_abstract_mesh().auto_axes
+    return num_items * width > _MAX_WHOLE and not _is_on_mesh()
 
 
-def _chunks(num_items: int, width: int) -> jax.Array | None:
-    if not is_chunked(num_items, width):
+def _is_on_mesh() -> bool:
+    """There the items may be sharded, and a chunk would gather them."""
+    return bool(jax.sharding.get_abstract_mesh().auto_axes)
+
+
+def _chunks(num_items: int, width: int, least: int = 1) -> jax.Array | None:
+    if not is_chunked(num_items, width) and (least == 1 or num_items < 16 * least or _is_on_mesh()):
         return None
-    length = min(max(_CHUNK // width, 8), num_items)
+    length = min(max(_CHUNK // width, 8), -(-num_items // least))
     items = jnp.arange(-(-num_items // length) * length, dtype=jnp.int32)
     return jnp.where(items < num_items, items, PADDING).reshape(-1, length)
 

@@ -44,11 +44,11 @@ class Marginal(NamedTuple):
         log1p_odds: `[M]`, log(1 + q_i δ_i), or None without a diagonal.
         log_weights: `[M]`, those of the rows of F.
         graded: the grading, which is used if `is_graded`. Otherwise F is B.
-        whole: F, or None if it is diagonal, or so large that its rows are formed when they are needed.
         gram: FᵀF, `[d, d]`.
         core: Ã, or None for the identity.
         inverse: N⁻¹, for N = E + Ã FᵀF.
         error: an estimate of the rounding error of the log-normaliser, and of the eigenvalues of K.
+        whole: F, once `with_rows` has formed it.
     """
 
     factors: Factors
@@ -56,13 +56,13 @@ class Marginal(NamedTuple):
     log_weights: jax.Array
     graded: Grading
     is_graded: jax.Array
-    whole: jax.Array | None
     gram: jax.Array
     core: jax.Array | None
     inverse: jax.Array
     log_normalizer: jax.Array
     error: jax.Array
     fault: Fault
+    whole: jax.Array | None = None
 
     @property
     def inner(self) -> jax.Array:
@@ -87,15 +87,16 @@ class Marginal(NamedTuple):
         if self.factors.features is None:
             roots, numbers = jnp.exp(linalg.safe_log(linalg.diagonal_of(self.gram)) / 2), jnp.arange(len(self.gram))
             return roots * ((numbers if items is None else items)[:, None] == numbers)
-        return self._formed(items)
-
-    def _formed(self, items: jax.Array | None) -> jax.Array:
         plain = _rows(self.factors, self.log_weights, None, items)
+        return only_if(self.is_graded, lambda _: self._graded_rows(items), plain)
 
-        def graded(_: jax.Array) -> jax.Array:
-            return _rows(self.factors, self.log_weights, self.graded, items, lax.stop_gradient(self.inner))
+    def _graded_rows(self, items: jax.Array | None) -> jax.Array:
+        return _rows(self.factors, self.log_weights, self.graded, items, lax.stop_gradient(self.inner))
 
-        return only_if(self.is_graded, graded, plain)
+    def with_rows(self) -> "Marginal":
+        """Return the same for many passes over the items, with F formed once unless it is diagonal or huge."""
+        is_skipped = self.factors.features is None or is_chunked(self.factors.num_items, self.factors.width)
+        return self if is_skipped or self.whole is not None else self._replace(whole=self.rows(None))
 
     def over_rows(self, function: Any) -> jax.Array:
         """Return `function(rows of F)`, a row for each item."""
@@ -107,8 +108,7 @@ class Marginal(NamedTuple):
             return self.gram * weights
 
         def of_chunk(items: jax.Array | None) -> jax.Array:
-            rows = self.rows(items)
-            return (rows.T * take(weights, items)) @ rows
+            return linalg.weighted_gram(self.rows(items), take(weights, items))
 
         return sum_over_items(of_chunk, self.factors.num_items, self.factors.width)
 
@@ -126,13 +126,13 @@ class Marginal(NamedTuple):
 
     def moments(self) -> Moments:
         """Return tr K and tr K − tr K²."""
-        coins, misses = self.coins(), self.misses()
-        gram = self.gram if self.log1p_odds is None else self.weighted_gram(misses)
-        small = _times(self.inner, gram, self.factors)
-        mean, square = coins.sum() + jnp.trace(small), (small * small.T).sum()
+        coins, misses, gram, square = self.coins(), self.misses(), self.gram, jnp.zeros(())
         if self.log1p_odds is not None:
-            square += (coins**2).sum() + 2 * (self.inner * self.weighted_gram(coins * misses)).sum()
-        return Moments(mean, jnp.maximum(mean - square, 0))
+            gram, both = map(self.with_rows().weighted_gram, (misses, coins * misses))
+            square = (coins**2).sum() + 2 * (self.inner * both).sum()
+        small = _times(self.inner, gram, self.factors)
+        mean = coins.sum() + jnp.trace(small)
+        return Moments(mean, jnp.maximum(mean - square - (small * small.T).sum(), 0))
 
     def shifted(self, t: jax.Array) -> tuple[Any, jax.Array]:
         """Return a and A `[d, d]` with det(I + tK) = exp(a) det A, for a complex t."""
@@ -177,9 +177,10 @@ def constant_marginal(factors: Factors) -> Marginal:
     """The same with no derivative, which compiles sooner."""
     factors = lax.stop_gradient(factors)
     log1p_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
-    _, gram, core, _, log_det, sensitivity = plain = _woodbury(factors, log_weights, None)
+    gram, core, _, log_det, sensitivity = plain = _woodbury(factors, log_weights, None)
 
-    def with_grading(_: Any) -> tuple[Any, ...]:
+    @linalg.in_turn_on_cpu  # Room for all lanes would be mapped at every call, although it is seldom used.
+    def with_grading(factors: Factors, log_weights: jax.Array) -> tuple[Any, ...]:
         graded = grading(factors, log_weights)
         return graded, *_woodbury(factors, log_weights, graded)
 
@@ -187,20 +188,20 @@ def constant_marginal(factors: Factors) -> Marginal:
     is_valid = factors.fault.ok & jnp.isfinite(gram.sum() + (0 if core is None else core.sum()))
     is_graded = is_valid & ~(is_accurate & (log_det > -jnp.inf) & (log_weights < _plain_limit()).all())
     unused = zeros_like_result(grading, factors, log_weights)
-    result: Any = only_if(is_graded, with_grading, (unused, *plain))
-    graded, whole, gram, core, inverse, log_det, sensitivity = result
+    result: Any = only_if(is_graded, lambda _: with_grading(factors, log_weights), (unused, *plain))
+    graded, gram, core, inverse, log_det, sensitivity = result
 
     log_normalizer, is_lost = log_det + (0 if log1p_odds is None else log1p_odds.sum()), graded.in_doubt
     if factors.unexplained is not None:
         is_lost |= linalg.log_sum_exp(log_weights + jnp.log(factors.unexplained)) > np.log(_MAX_LOST)
     # Every array is read, since a gradient repeats all this, and XLA merges two copies only if it prunes them alike.
-    probe = log_normalizer + sum(each.ravel()[0] for each in jax.tree.leaves(result[:5]))
+    probe = log_normalizer + sum(each.ravel()[0] for each in jax.tree.leaves(result[:4]))
     found = first_of(
         factors.fault, fault(~(is_valid & jnp.isfinite(probe)), Status.INVALID), fault(is_lost, Status.LOST_DIGITS)
     )
     error = wide_eps() * (sensitivity + 4)
     return Marginal(
-        factors, log1p_odds, log_weights, graded, is_graded, whole, gram, core, inverse, log_normalizer, error, found
+        factors, log1p_odds, log_weights, graded, is_graded, gram, core, inverse, log_normalizer, error, found
     )
 
 
@@ -208,8 +209,8 @@ def differentiable(own: Marginal, factors: Factors) -> Marginal:
     """Give the constant factorisation of `factors` the derivatives of its formulas, without solving again."""
     log1p_odds, log_weights = coins_and_weights(factors.diagonal, factors.log_quality)
     own = own._replace(factors=factors, log1p_odds=log1p_odds, log_weights=log_weights)
-    rows = own._formed if own.whole is None else lambda _: linalg.with_tangent(own.whole, own._formed(None))
-    whole, gram = _gram(factors, rows)
+    graded = functools.partial(_graded_gram, factors, own._graded_rows, least_chunks=8)
+    gram = only_if(own.is_graded, lambda _: graded(), _plain_gram(factors, log_weights))
     gram, core = linalg.with_tangent(own.gram, gram), None
     if factors.inner is not None:
         carrier = only_if(own.is_graded, lambda _: _pencil(factors, own.graded)[1], factors.inner)
@@ -217,7 +218,7 @@ def differentiable(own: Marginal, factors: Factors) -> Marginal:
     change = gram if core is None else _times(core, gram, factors)
     log_det, inverse = linalg.solved(change, jnp.zeros(()), own.inverse)
     log_normalizer = linalg.with_tangent(own.log_normalizer, log_det + (0 if log1p_odds is None else log1p_odds.sum()))
-    return own._replace(whole=whole, gram=gram, core=core, inverse=inverse, log_normalizer=log_normalizer)
+    return own._replace(gram=gram, core=core, inverse=inverse, log_normalizer=log_normalizer)
 
 
 def accuracy() -> float:
@@ -249,22 +250,32 @@ def coins_and_weights(diagonal: jax.Array | None, log_quality: jax.Array) -> tup
 
 
 def _woodbury(factors: Factors, log_weights: jax.Array, graded: Grading | None) -> tuple[Any, ...]:
-    """Return the four arrays of `Marginal`, log det(I + X BᵀB), and how much rounding errors are magnified."""
-    whole, gram = _gram(factors, functools.partial(_rows, factors, log_weights, graded))
+    """Return the three arrays of `Marginal`, log det(I + X BᵀB), and how much rounding errors are magnified."""
+    rows = functools.partial(_rows, factors, log_weights, graded)
+    gram = _plain_gram(factors, log_weights) if graded is None else _graded_gram(factors, rows)
     unit, core, log_pivots = _pencil(factors, graded)
     log_det, inverse = linalg.log_det_and_inverse(unit + (gram if core is None else _times(core, gram, factors)))
     # An entry of N is off by eps times the size of its terms, and the determinant weighs that by an entry of N⁻¹.
     squares = linalg.diagonal_of(gram)
     terms = squares if core is None else (core**2 * squares).sum(axis=1)
-    return whole, gram, core, inverse, log_det + log_pivots, jnp.sqrt((squares[:, None] * inverse**2 * terms).sum())
+    return gram, core, inverse, log_det + log_pivots, jnp.sqrt((squares[:, None] * inverse**2 * terms).sum())
 
 
-def _gram(factors: Factors, rows: Callable[[jax.Array | None], jax.Array]) -> tuple[jax.Array | None, jax.Array]:
+def _plain_gram(factors: Factors, log_weights: jax.Array) -> jax.Array:
+    weights = jnp.exp(jnp.minimum(log_weights, _plain_limit()))
     if factors.features is None:
-        return None, jnp.diag(rows(None) ** 2)
-    if is_chunked(factors.num_items, factors.width):
-        return None, sum_over_items(lambda items: linalg.gram(rows(items).T), factors.num_items, factors.width)
-    return (whole := rows(None)), linalg.gram(whole.T)
+        return jnp.diag(weights)
+
+    def of_chunk(items: jax.Array | None) -> jax.Array:
+        return linalg.weighted_gram(factors.rows(items), weights if items is None else entries_of(weights, items))
+
+    return sum_over_items(of_chunk, factors.num_items, factors.width)
+
+
+def _graded_gram(factors: Factors, rows: Callable[[jax.Array | None], jax.Array], least_chunks: int = 1) -> jax.Array:
+    if factors.features is None:
+        return jnp.diag(rows(None) ** 2)
+    return sum_over_items(lambda items: linalg.gram(rows(items).T), factors.num_items, factors.width, least_chunks)
 
 
 def _times(matrix: jax.Array, gram: jax.Array, factors: Factors) -> jax.Array:

@@ -129,7 +129,7 @@ def _at_node(own: Marginal, items: jax.Array, z: jax.Array | None) -> tuple[Any,
 def _at_size(factors: Factors, items: jax.Array, size: jax.Array) -> tuple[jax.Array, jax.Array, Fault]:
     """Return log e_k, which is −inf if the size is impossible, the probabilities given that size, and a fault."""
     scaled = scale_for(factors, size)
-    own = scaled.differentiable(factors)
+    own = scaled.differentiable(factors).with_rows()
     num_pairs, most_pairs = count_node_pairs(own, scaled.moments)
     num_nodes = 2 * num_pairs + 1
 

@@ -4,6 +4,7 @@ P(|Y| = k) is a Fourier coefficient of det(I + (ω − 1) K) on the unit circle.
 each k is read at a scale c where it is likely: e_k(L) = P_c(|Y| = k) · det(I + cL) / cᵏ.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -183,10 +184,10 @@ def log_size_normalizers(factors: Factors, wanted: jax.Array, count: int) -> tup
         # A size that is out of reach leaves an extreme scale, whose derivatives may be NaN although none is used.
         features = jax.tree.map(lambda Z: jnp.where(found.is_reached, Z, lax.stop_gradient(Z)), factors.features)
         own, (mean, variance) = found.differentiable(factors._replace(features=features)), found.moments
-        probs, is_unaliased = _fourier(own, found.moments, len(sizes) - 1, all_sizes=False)
+        probs, is_unaliased, errors = _fourier(own, found.moments, len(sizes) - 1, all_sizes=False)
         is_central = (sizes == size) | (jnp.abs(sizes - mean) <= jnp.sqrt(variance))
-        is_read = is_open & is_unaliased & (is_central | (probs * accuracy() > own.error)) & found.is_reached
-        is_possible = is_read & (probs > 64 * own.error)
+        is_read = is_open & is_unaliased & (is_central | (probs * accuracy() > errors)) & found.is_reached
+        is_possible = is_read & (probs > 64 * errors)
         values = (
             jnp.log(jnp.where(is_possible, probs, 1)) + own.log_normalizer - sizes * (found.log_scale - found.offset)
         )
@@ -223,26 +224,46 @@ def count_node_pairs(own: Marginal, moments: Moments, all_sizes: bool = False) -
     return jnp.minimum(half_the_nodes(moments.variance).astype(int) + 1, most), most
 
 
-def _fourier(own: Marginal, moments: Moments, most: int, all_sizes: bool) -> tuple[jax.Array, ...]:
-    """Return P(|Y| = k) for k up to `most`, and the mask of those that the nodes keep apart."""
-    bound, step = own.factors.size_bound, 1 if own.factors.symmetric else 2
-    num_pairs, most_pairs = count_node_pairs(own, moments, all_sizes)
-    num_nodes, generating = 2 * num_pairs + 1, _generating_function(own)
-    angles = 2 * jnp.pi * jnp.arange(1, most_pairs + 1) / num_nodes
+def _fourier(own: Marginal, moments: Moments, most: int, all_sizes: bool) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return P(|Y| = k) for k up to `most`, the mask of those that the nodes keep apart, and the error of each.
 
-    @jax.checkpoint
-    def at_node(node: tuple[jax.Array, jax.Array]) -> jax.Array:
-        shift = jnp.exp(1j * node[0]) - 1
-        return only_if(node[1], lambda _: generating(shift), jnp.zeros_like(shift))
+    Small sizes need fewer nodes on a circle of radius ρ < 1, where a size that is n larger weighs only ρⁿ as much. That
+    spends digits, which a float32 result can spare unless one parity is rare.
+    """
+    own, sizes, step = own.with_rows(), jnp.arange(most + 1), 1 if own.factors.symmetric else 2
+    (num_pairs, most_pairs), generating = count_node_pairs(own, moments, all_sizes), _generating_function(own)
+    top = jnp.minimum(most, moments.mean + 2 * moments.variance**0.5 + 1).astype(int)
+    is_damped, alias = jnp.array(False), accuracy() / 100
+    if not all_sizes and alias > 1e4 * wide_eps() and most_pairs > 8:
+        parity = 0 if own.factors.symmetric else _generating_function(lax.stop_gradient(own))(jnp.array(-2 + 0j))
+        is_damped = (top < num_pairs) & (jnp.abs(parity) < 0.8)
+    num_pairs = jnp.where(is_damped, top, num_pairs)
+    num_nodes = 2 * num_pairs + 1
+    log_radius = jnp.where(is_damped, np.log(alias) / num_nodes, 0)
 
-    values = lax.map(at_node, (angles, jnp.arange(most_pairs) < num_pairs))
-    is_whole = num_nodes > bound
-    window = jnp.where(is_whole, 0, moments.mean.round().astype(int) - num_pairs) + jnp.arange(2 * most_pairs + 1)
-    probs = (1 + 2 * (jnp.exp(-1j * window[:, None] * angles) @ values).real) / num_nodes
-    sizes = jnp.arange(most + 1)
+    # Nodes come in blocks, since even one that is skipped costs a gradient a pass over F.
+    length = min(most_pairs, max(8, math.isqrt(most_pairs))) + 1
+    nodes = jnp.arange(-(-(most_pairs + 1) // length) * length)
+    angles = 2 * jnp.pi * nodes / num_nodes
+
+    def at_node(node: jax.Array) -> jax.Array:
+        return generating(jnp.exp(log_radius + 2j * jnp.pi * node / num_nodes) - 1)
+
+    def in_block(block: jax.Array) -> jax.Array:
+        return only_if(block[0] <= num_pairs, lambda _: lax.map(at_node, block), jnp.zeros(length, complex))
+
+    values = lax.map(in_block, nodes.reshape(-1, length)).ravel()
+    values *= jnp.where(nodes <= num_pairs, jnp.where(nodes == 0, 1, 2), 0) / num_nodes
+    is_whole = num_nodes > own.factors.size_bound
+    window = jnp.arange(min(most, 2 * most_pairs) + 1)
+    window += jnp.where(is_whole | is_damped | (len(window) > most), 0, moments.mean.round().astype(int) - num_pairs)
+    probs = (jnp.exp(-1j * window[:, None] * angles) @ values).real
     reach = num_pairs if all_sizes else num_nodes - likely_reach(moments.variance, step, -np.log(wide_eps()))
-    is_unaliased = (is_whole | (jnp.abs(sizes - moments.mean) <= jnp.minimum(reach, num_pairs - 1))) & (sizes <= bound)
-    return jnp.where(is_unaliased, probs.at[sizes - window[0]].get(mode="clip"), 0), is_unaliased
+    is_near = is_whole | (jnp.abs(sizes - moments.mean) <= jnp.minimum(reach, num_pairs - 1))
+    is_unaliased = jnp.where(is_damped, sizes <= top, is_near) & (sizes <= own.factors.size_bound)
+    growth = jnp.exp(-log_radius * jnp.minimum(sizes, top))
+    errors = jnp.where(is_damped, alias + own.error * growth * lax.stop_gradient(values[0].real) * num_nodes, own.error)
+    return jnp.where(is_unaliased, growth * probs.at[sizes - window[0]].get(mode="clip"), 0), is_unaliased, errors
 
 
 def _generating_function(own: Marginal) -> Any:

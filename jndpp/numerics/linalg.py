@@ -154,6 +154,22 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
     return gram(*primals), half + half.mT
 
 
+@jax.custom_jvp
+@full_precision()
+def weighted_gram(rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return Rᵀ diag(weights) R. Its derivative takes one product too, and keeps no weighted copy of R."""
+    return (rows.T * weights) @ rows
+
+
+@weighted_gram.defjvp
+@full_precision()
+def _weighted_gram_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (rows, weights), (rows_change, weights_change) = primals, tangents
+    scaled = functools.partial(jnp.einsum, "md,m->md")  # Its transpose under `vmap` is a product, and not a slow sum.
+    half = rows.T @ (scaled(rows_change, weights) + scaled(rows, weights_change / 2))
+    return weighted_gram(rows, weights), half + half.T
+
+
 def _log_det_of(lu: jax.Array, pivots: jax.Array, matrix: jax.Array) -> jax.Array:
     diagonal, swaps = diagonal_of(lu.T), pivots != jnp.arange(len(lu), dtype=pivots.dtype)
     if jnp.iscomplexobj(lu):
