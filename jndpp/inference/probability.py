@@ -125,7 +125,7 @@ def log_prob_program(model: AnyKernel, items: Any, known: Normalized | None) -> 
     return found.nan_in(values), found
 
 
-@door
+@functools.partial(door, in_turn=True)
 def _log_prob_at_its_size(model: AnyKernel, items: jax.Array) -> tuple[jax.Array, Fault]:
     sizes, most = size_of(items), min(items.shape[-1], shared(model).size_bound)
     if not isinstance(model, Mixture) and model.log_quality is not None:  # A huge offset would round all else away.
@@ -193,7 +193,7 @@ def _inclusion_probs(model: AnyKernel | MarginalKernel) -> tuple[jax.Array, Faul
     return with_factors(shared(model), answer)
 
 
-@door
+@functools.partial(door, in_turn=True)
 def _inclusion_probs_at(model: Any, size: Any, *, most: int) -> tuple[jax.Array, Fault]:
     """They are the gradient of log e_k in the log-qualities."""
     wanted = jnp.arange(most + 1) == size

@@ -4,7 +4,6 @@ P(|Y| = k) is a Fourier coefficient of det(I + (ω − 1) K) on the unit circle.
 each k is read at a scale c where it is likely: e_k(L) = P_c(|Y| = k) · det(I + cL) / cᵏ.
 """
 
-import math
 from typing import Any
 
 import jax
@@ -241,18 +240,23 @@ def _fourier(own: Marginal, moments: Moments, most: int, all_sizes: bool) -> tup
     num_nodes = 2 * num_pairs + 1
     log_radius = jnp.where(is_damped, np.log(alias) / num_nodes, 0)
 
-    # Nodes come in blocks, since even one that is skipped costs a gradient a pass over F.
-    length = min(most_pairs, max(8, math.isqrt(most_pairs))) + 1
+    # Nodes come in blocks, since even one that is skipped costs a gradient a pass over F. The first is always needed.
+    length = min(most_pairs + 1, 9)
     nodes = jnp.arange(-(-(most_pairs + 1) // length) * length)
     angles = 2 * jnp.pi * nodes / num_nodes
 
-    def at_node(node: jax.Array) -> jax.Array:
-        return generating(jnp.exp(log_radius + 2j * jnp.pi * node / num_nodes) - 1)
+    def at_nodes(angles: jax.Array) -> jax.Array:
+        return lax.map(lambda angle: generating(jnp.exp(log_radius + 1j * angle) - 1), angles)
 
-    def in_block(block: jax.Array) -> jax.Array:
-        return only_if(block[0] <= num_pairs, lambda _: lax.map(at_node, block), jnp.zeros(length, complex))
+    def if_needed(block: jax.Array) -> jax.Array:
+        return only_if(block[0] <= num_pairs, lambda _: at_nodes(angles[block]), jnp.zeros(length, complex))
 
-    values = lax.map(in_block, nodes.reshape(-1, length)).ravel()
+    values, rest = at_nodes(angles[:length]), jnp.zeros(len(nodes) - length, complex)
+    if len(rest):
+        rest = only_if(
+            num_pairs >= length, lambda _: lax.map(if_needed, nodes[length:].reshape(-1, length)).ravel(), rest
+        )
+    values = jnp.concatenate([values, rest])
     values *= jnp.where(nodes <= num_pairs, jnp.where(nodes == 0, 1, 2), 0) / num_nodes
     is_whole = num_nodes > own.factors.size_bound
     window = jnp.arange(min(most, 2 * most_pairs) + 1)

@@ -29,12 +29,12 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level"
 _CAN_BE_QUICK = jax.__version__.startswith("0.10.")
 
 
-def door(function: Function, runs_long: bool = False) -> Function:
+def door(function: Function, runs_long: bool = False, in_turn: bool = False) -> Function:
     """Return `function` as a `compiled` program that runs in `wide`."""
 
     @functools.wraps(function)
     def widened(*arrays: Any, **static: Any) -> Any:
-        return wide(functools.partial(function, **static), *arrays)
+        return wide(functools.partial(function, **static), *arrays, in_turn=in_turn)
 
     return cast(Function, compiled(widened, runs_long))
 

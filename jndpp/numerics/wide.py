@@ -105,11 +105,13 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-def wide(function: Callable[..., Any], *arguments: Any) -> Any:
+def wide(function: Callable[..., Any], *arguments: Any, in_turn: bool = False) -> Any:
     """Return `function(*arguments)`, run with 64-bit types switched on. It must not close over traced values.
 
     The arguments come as they are, for `function` to `widen`. Its integers are returned as int32, and its floats as
     float32 unless an argument is float64, or x64 is on and no argument holds floats.
+
+    With `in_turn`, a CPU takes the kernels of a `vmap` one after another, so that their many passes stay in its cache.
     """
     leaves, structure = jax.tree.flatten(arguments)
     floats = [leaf.dtype for leaf in leaves if _is_float(leaf)] or [jnp.result_type(float)]
@@ -122,7 +124,7 @@ def wide(function: Callable[..., Any], *arguments: Any) -> Any:
         structures.append(result_structure)
         return [each.astype(rounded.get(str(each.dtype), each.dtype)) for each in map(jnp.asarray, results)]
 
-    results = _call(flat, leaves)
+    results = _call(flat, leaves, in_turn)
     return jax.tree.unflatten(structures[0], results)
 
 
@@ -135,8 +137,9 @@ class _Program:
             vary first.
     """
 
-    def __init__(self, function: Any, inputs: Sequence[Any], outputs: Any, derivative_of: Any) -> None:
+    def __init__(self, function: Any, inputs: Sequence[Any], in_turn: bool, outputs: Any, derivative_of: Any) -> None:
         self._function, self._inputs, self.derivative_of = function, _types(inputs), derivative_of
+        self.in_turn = in_turn
         self._traced: dict[str, ClosedJaxpr] = {}
         self.is_double = any(str(each.dtype).endswith("64") for each in self._inputs)
         self.outputs = _types(outputs or self.jaxpr(_PLATFORM.value or jax.default_backend()).out_avals)
@@ -173,13 +176,15 @@ def _varying_axes(types: Sequence[Any]) -> frozenset[str]:
     return frozenset().union(*axes)
 
 
-def _call(function: Any, arrays: Sequence[Any], outputs: Any = None, derivative_of: Any = None) -> list[jax.Array]:
+def _call(
+    function: Any, arrays: Sequence[Any], in_turn: bool, outputs: Any = None, derivative_of: Any = None
+) -> list[jax.Array]:
     # Programs are traced as if nothing varied between devices, so their loops need not declare it. Instead all that
     # goes in and comes out varies.
     if axes := _varying_axes(types := [jax.typeof(each) for each in arrays]):
         missing = [tuple(axes - _varying_axes([each])) for each in types]
         arrays = [_made_varying(each, own) for each, own in zip(arrays, missing, strict=True)]
-    return _wide_p.bind(*arrays, program=_Program(function, arrays, outputs, derivative_of))
+    return _wide_p.bind(*arrays, program=_Program(function, arrays, in_turn, outputs, derivative_of))
 
 
 def _result_types(*types: Any, program: _Program) -> list[Any]:
@@ -211,7 +216,9 @@ def _jvp(arrays: Any, tangents: Any, *, program: _Program) -> tuple[list[Any], l
     results, floats = _wide_p.bind(*arrays, program=program), list(filter(_is_float, program.outputs))
     if not (positions and floats):
         return results, [ad.Zero(jax.typeof(each).to_tangent_aval()) for each in results]
-    slopes = iter(_call(push, [*arrays, *(tangents[at] for at in positions)], floats, (function, positions)))
+    slopes = iter(
+        _call(push, [*arrays, *(tangents[at] for at in positions)], program.in_turn, floats, (function, positions))
+    )
     return results, [
         next(slopes) if _is_float(each) else ad.Zero(jax.typeof(each).to_tangent_aval()) for each in results
     ]
@@ -232,12 +239,19 @@ def _transpose(cotangents: Any, *arrays: Any, program: _Program) -> list[Any]:
     weights = [
         ad.instantiate_zeros(each) for each, kind in zip(cotangents, program.outputs, strict=True) if _is_float(kind)
     ]
-    slopes = iter(_call(pull, [*known, *weights], [arrays[at].aval for at in linear]))
+    slopes = iter(_call(pull, [*known, *weights], program.in_turn, [arrays[at].aval for at in linear]))
     return [next(slopes) if at in linear else None for at in range(len(arrays))]
 
 
 def _batch(arrays: Any, axes: Any, *, program: _Program) -> tuple[list[Any], list[int]]:
-    return _call(jax.vmap(program, tuple(axes)), arrays), [0] * len(program.outputs)
+    def batched(*arrays: jax.Array) -> list[jax.Array]:
+        lanes = {at: jnp.moveaxis(arrays[at], axis, 0) for at, axis in enumerate(axes) if axis is not None}
+        if not (program.in_turn and on_cpu() and any(map(_is_float, lanes.values()))):
+            return jax.vmap(program, tuple(axes))(*arrays)
+        one = jax.checkpoint(lambda own: program(*(dict(enumerate(arrays)) | own).values()), prevent_cse=False)
+        return lax.map(one, lanes)
+
+    return _call(batched, arrays, program.in_turn), [0] * len(program.outputs)
 
 
 def _lower(platform: str, context: Any, *arrays: Any, program: _Program) -> Any:
