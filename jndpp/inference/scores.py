@@ -67,10 +67,21 @@ def _normalized(mixture: Mixture) -> Normalized:
 def _tables_of(model: Any) -> Tables:
     kernel, diagonal, scales = shared(model), None, None
     if isinstance(kernel, Kernel):
-        diagonal = over_items(lambda items: Diagonal.of(kernel, items), kernel)
+        diagonal = over_items(lambda items: _diagonal_of(kernel, items), kernel)
         diagonal = Diagonal(*(split(each, kernel.dtype) for each in diagonal))
         scales = jnp.ones(1) if kernel.is_symmetric else linalg.positive_or_one(linalg.equilibrium(widen(kernel.inner)))
     return Tables(diagonal, scales, Qualities.of(model) if isinstance(model, Mixture) else None)
+
+
+def _diagonal_of(kernel: Kernel, items: jax.Array | None) -> Diagonal:
+    """Only the symmetric part of X counts. That of `from_factors` is diagonal, and then takes no product with Z."""
+    whole = Diagonal.of(kernel, items)
+    if kernel.is_symmetric:
+        return whole
+    inner = linalg.symmetric_part(widen(kernel.inner))
+    own = widen(take(kernel.features, items)) ** 2 @ (weights := linalg.diagonal_of(inner))
+    own = only_if((inner != jnp.diag(weights)).any(), lambda _: kernel.own(items), own)
+    return whole._replace(own=linalg.with_tangent(own, whole.own))
 
 
 class Components(NamedTuple):

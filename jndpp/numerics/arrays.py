@@ -30,7 +30,7 @@ def _from_torch(name: str, tensor: Any) -> np.ndarray:
     if getattr(tensor, "requires_grad", False) and sys.modules["torch"].is_grad_enabled():
         warn(
             f"{name} is a PyTorch tensor that needs a gradient, but none flows back through JAX. Pass tensor.detach(), "
-            "or for a loss see docs/pytorch.md."
+            "or for a loss see docs/jax.md."
         )
     if getattr(tensor, "is_meta", False):
         raise TypeError(f"{name} is a tensor on PyTorch's meta device, which holds no values")

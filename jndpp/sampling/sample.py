@@ -98,7 +98,13 @@ def sample(
         if not shape or shape[0] % mesh.size:
             raise ValueError(f"the first axis of shape={shape} must be a multiple of the mesh's {mesh.size} devices")
 
-    width, capacity = _widths(sampler, request, shape, None if max_size is None else as_count("max_size", max_size, 1))
+    max_size = None if max_size is None else as_count("max_size", max_size, 1)
+    is_direct = not is_traced(key, sampler, request)
+    if request.size is None or is_traced(request.size):
+        width = max_size or _default_width(sampler, request, shape)
+        capacity = min(width, sampler._entries.size_bound)
+    else:
+        width, capacity = _widths_for_size(sampler, int(request.size.max(initial=0)), max_size, is_direct)
     walks = sampler._walk is not None or may_walk(sampler, request)
     largest = max(4 * math.prod(shape) * (width + 4), 48 * capacity**2 * walks)
     require_memory(f"shape={shape} at width {width:,}", largest, (key, sampler, request), mesh)
@@ -106,7 +112,7 @@ def sample(
     # Few requests are declined, and what serves those takes longest to compile, so a direct call waits to see.
     is_plain, is_bare = given is None and size is None, isinstance(source, AnyKernel)
     spread = functools.partial(_spread, key, sampler, request, shape, mesh, width=capacity)
-    draws, found, likely = spread(afresh=mesh is not None or is_traced(key, sampler, request))
+    draws, found, likely = spread(afresh=mesh is not None or not is_direct)
     if not is_plain and not is_traced(found) and has_status(found, Status.DECLINED):
         draws, found, likely = spread(afresh=True)
     if is_bare or not is_plain:
@@ -189,29 +195,30 @@ def _require_servable(sampler: Sampler, request: Request) -> None:
             )
 
 
-def _widths(sampler: Sampler, request: Request, shape: tuple[int, ...], max_size: int | None) -> tuple[int, int]:
+def _widths_for_size(sampler: Sampler, size: int, max_size: int | None, is_direct: bool) -> tuple[int, int]:
     """Return the width of the result, and that of the buffers in which it is made, which changes no draw that fits."""
-    (given, size), kernel = request, sampler._entries
-    bound, default = kernel.size_bound, sampler._max_size or sampler._likely_size
-    if size is not None and not is_traced(size):
-        largest = int(size.max(initial=0))
-        if max_size is not None and largest > max_size:
-            raise ValueError(f"size is {largest}, which does not fit in max_size={max_size}")
-        fits_size = (sampler._walk is not None or isinstance(kernel, SimilarityKernel)) and not sampler._max_size
-        usual = 0 if fits_size else sampler._max_size or min(default or min(kernel.table.shape), bound)
-        return max_size or max(usual, largest), max(1, min(round_size(largest), bound))
-    if max_size is None and size is not None:
-        max_size = sampler._max_size or (min(bound, _TRACED_WALK_WIDTH) if sampler._walk is not None else bound)
-    if max_size is None:
-        is_large = bound > _MAX_FULL_WIDTH or math.prod(shape) * bound > 2**22
-        if default is None and is_large and not is_traced(sampler):
-            likely, found = likely_size_of(sampler._kernel)
-            raise_for(found, num_items=kernel.num_items)
-            default = width_for(likely)
-        # A given item takes a slot, and in a nonsymmetric kernel it may need a second for a partner.
-        room = 0 if given is None else round_width(2 * given.shape[-1])
-        max_size = max(sampler._max_size or 0, min((default or bound) + room, bound))
-    return max_size, min(max_size, bound)
+    kernel = sampler._entries
+    if max_size is not None and size > max_size:
+        raise ValueError(f"size is {size}, which does not fit in max_size={max_size}")
+    is_snug = sampler._walk is not None or isinstance(kernel, SimilarityKernel)
+    usual = sampler._max_size or (
+        0 if is_snug else min(sampler._likely_size or min(kernel.table.shape), kernel.size_bound)
+    )
+    return max_size or max(usual, size), max(1, min(round_size(size) if is_direct else size, kernel.size_bound))
+
+
+def _default_width(sampler: Sampler, request: Request, shape: tuple[int, ...]) -> int:
+    """Return the width of the result where no concrete size tells."""
+    bound, usual = sampler._entries.size_bound, sampler._max_size or sampler._likely_size
+    if request.size is not None:
+        return sampler._max_size or (min(bound, _TRACED_WALK_WIDTH) if sampler._walk is not None else bound)
+    if usual is None and (bound > _MAX_FULL_WIDTH or math.prod(shape) * bound > 2**22) and not is_traced(sampler):
+        likely, found = likely_size_of(sampler._kernel)
+        raise_for(found, num_items=sampler._kernel.num_items)
+        usual = width_for(likely)
+    # A given item takes a slot, and in a nonsymmetric kernel it may need a second for a partner.
+    room = 0 if request.given is None else round_width(2 * request.given.shape[-1])
+    return max(sampler._max_size or 0, min((usual or bound) + room, bound))
 
 
 def _spread(

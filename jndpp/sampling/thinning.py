@@ -28,7 +28,7 @@ import scipy.linalg
 from jax import lax
 
 from jndpp.inference.factors import map_over_items
-from jndpp.kernels.subsets import PADDING, entries_of, size_of, take
+from jndpp.kernels.subsets import PADDING, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.door import door
 from jndpp.numerics.loops import at_most, bisect, while_in_blocks
@@ -42,7 +42,7 @@ from jndpp.sampling.result import Sample, drawn
 # Candidates are tested this many at a time.
 _WINDOW = 16
 # A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
-_STAGES = (16, 24, 31, 48, 72, 108)
+_STAGES = (8, 16, 24, 31, 48, 72, 108)
 # An item has a label below this share of c with that probability.
 _LOWEST_LEVEL = 1e-9
 # The most by which a change of basis may magnify the rounding of the rows.
@@ -156,7 +156,7 @@ class Revealing:
         raise NotImplementedError
 
     def rows(self, items: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        """Return those of `left` and of `right`, or None for the same. They are zero for padding."""
+        """Return those of `left` and of `right`, or None for the same."""
         raise NotImplementedError
 
     def leverages(self, items: jax.Array, left: jax.Array, right: jax.Array | None) -> jax.Array:
@@ -165,7 +165,7 @@ class Revealing:
     def start(self, given: jax.Array | None, odds: jax.Array | None) -> Revealed:
         """Return the first S, for a subset with its padding last and the odds of its coins."""
         items = jnp.full(1, PADDING, jnp.int32) if given is None else given
-        left, right = jax.tree.map(widen, self.rows(items))
+        left, right = jax.tree.map(lambda rows: jnp.where(items[:, None] >= 0, widen(rows), 0), self.rows(items))
         return Revealed(items, left, right, jnp.where(items >= 0, 0.0 if odds is None else odds, 1.0))
 
     def hidden(self, revealed: Revealed, level: jax.Array) -> _Hidden:
@@ -208,7 +208,7 @@ class Revealing:
 
         def use_pool(carry: tuple[_Progress, jax.Array]) -> tuple[_Progress, jax.Array]:
             state, pool = carry[0]._replace(cursor=jnp.int32(0)), self._pool(jax.random.fold_in(key, carry[1]))
-            for stage in [each for each in _STAGES if 1.4 * each <= slots] + [slots + 1]:
+            for stage in [each for each in _STAGES if 1.3 * each <= slots] + [slots + 1]:
 
                 def runs(state: _Progress, stage: int = stage) -> jax.Array:
                     return is_open(state) & (state.size < stage) & (state.cursor < self.pool_size - _WINDOW)
@@ -289,7 +289,7 @@ class Thinning(Frozen, Revealing):
         return self.table.sample(key, 0, self.pool_size)
 
     def rows(self, items: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        return jax.tree.map(lambda rows: entries_of(rows, items), (self.left, self.right))
+        return take((self.left, self.right), items)
 
     def diagonalized(self) -> "Thinning":
         """Return this concrete sampler in the eigenvectors of W if they are well conditioned: W then takes no solve."""

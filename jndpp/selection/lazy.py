@@ -22,7 +22,7 @@ from jndpp.selection.search import Candidate, Search, State
 
 def pool_size(num_items: int) -> int:
     """A larger pool makes each step cost more. A smaller one needs more rounds, each of which reads all M bounds."""
-    return round_up(max(64, min(num_items // 16, 512), num_items // 512), 1)
+    return round_up(max(64, min(num_items // 16, 256), num_items // 512), 1)
 
 
 def _tile(capacity: int) -> int:

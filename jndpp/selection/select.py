@@ -24,7 +24,7 @@ from jndpp.numerics.shapes import round_up
 from jndpp.numerics.status import Fault, Status, fault, first_of, raise_for
 from jndpp.selection.columns import run_by_scale
 from jndpp.selection.lazy import pool_size, run_lazily
-from jndpp.selection.pairs import run_with_pairs
+from jndpp.selection.partners import run_with_pairs
 from jndpp.selection.request import Request
 from jndpp.selection.rules import Rules
 from jndpp.selection.search import Search, State, WindowSearch
