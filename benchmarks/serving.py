@@ -25,7 +25,7 @@ PARTS = ("carts", "draws", "pairs", "reading", "warm")
 def learned_shape(num_items: int) -> jndpp.Mixture:
     """A mixture of the shape that `fit` gives, with long-tailed popularity and baskets of about 20 items."""
     counts = 1e4 / np.arange(20, num_items + 20)
-    return jndpp.to_kernel(jndpp.init_params(KEY, num_items, 192, model="mixture", item_counts=counts))
+    return jndpp.to_kernel(jndpp.init_params(KEY, num_items, 144, model="mixture", item_counts=counts))
 
 
 def cart_rows(num_items: int) -> list[list[str]]:

@@ -93,7 +93,7 @@ def _flat_similarity(fields: Fields) -> Fields:
     return held if isinstance(held, dict) else dict(vars(held))
 
 
-def _without_notes(fields: Fields) -> Fields:
+def _without_cached_fields(fields: Fields) -> Fields:
     return {name: value for name, value in fields.items() if name not in ("_built", "_blur")}
 
 
@@ -108,7 +108,7 @@ def named_function_state(state: Fields) -> Fields:
 FIELDS: dict[str, Callable[[Fields], Fields]] = {
     "Params": _without_empty_arrays,
     "SimilarityKernel": _flat_similarity,
-    "Kernel": _without_notes,
+    "Kernel": _without_cached_fields,
 }
 
 

@@ -89,7 +89,7 @@ def _restored(array: np.ndarray) -> Any:
 
 
 def _kernel_to_entries(whole: AnyKernel) -> tuple[str | None, dict[str, Any]]:
-    """Return the kind of similarity, if any, and the entries. Only this and its inverse know the private fields."""
+    """Return the kind of similarity, if any, and the entries."""
     kernel, similarity = shared_kernel(whole), None
     if isinstance(kernel, SimilarityKernel):
         source = kernel.source

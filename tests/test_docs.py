@@ -65,3 +65,8 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path):
     for example in doctest.DocTestFinder().find(getattr(jndpp, name), module=False, globs=namespace):
         runner.run(example)
     assert runner.tries and not runner.failures
+
+
+def test_the_version_is_that_of_the_citation_and_the_changelog():
+    assert f"version: {jndpp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"## {jndpp.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")

@@ -69,8 +69,7 @@ class Baskets:
 
     def in_canonical_order(self) -> "Baskets":
         """Return the baskets sorted by a hash of their items, so that results do not depend on their given order."""
-        # Each item is scrambled by multiplications and shifts. A basket's hash is the sum over its items modulo 2⁶⁴,
-        # taken as a difference of running sums.
+        # A basket's hash is the sum of its items' hashes, modulo 2⁶⁴.
         mixed = (self.items.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
         running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(mixed ^ mixed >> np.uint64(32))])

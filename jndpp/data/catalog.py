@@ -27,7 +27,6 @@ class Dropped(NamedTuple):
     oversized: int = 0
 
     def report(self, name: str) -> None:
-        """Warn if missing values or unknown labels were dropped from the argument `name`."""
         if self.missing or self.unknown:
             warn(
                 f"dropped {self.missing:,} missing values and {self.unknown:,} entries with unknown labels from {name}"
@@ -91,8 +90,10 @@ class Catalog:
 
     def _encoded(self, name: str, baskets: Any, drop: bool, strict: bool = False) -> np.ndarray:
         """With `strict`, a value that may stand for a known item is never dropped."""
-        if isinstance(baskets, ItemNumbers) and self._extends(baskets.labels):
+        if isinstance(baskets, ItemNumbers) and self._agrees_with(baskets.labels):
             return baskets
+        if strict and isinstance(baskets, ItemNumbers):
+            raise _of_another_catalog(name)
         if type(baskets) is list and all(type(each) in (str, int) and each in self._numbers for each in baskets):
             subsets = np.array([self._numbers[each] for each in dict.fromkeys(baskets)], np.int32)
         else:
@@ -118,11 +119,11 @@ class Catalog:
         subsets = packed.padded(int(packed.sizes.max(initial=0)))
         return subsets[0] if single else subsets
 
-    def _extends(self, labels: tuple[Label, ...] | None) -> bool:
-        return labels is self._labels or (labels is not None and self._labels[: len(labels)] == labels)
+    def _agrees_with(self, labels: tuple[Label, ...] | None) -> bool:
+        return labels is self._labels or (labels is not None and self._labels[: len(labels)] == labels[: len(self)])
 
-    def _numbers_of_its_own(self, entries: Entries) -> bool:
-        return entries.num_columns is not None or self._extends(entries.encoded)
+    def _holds_item_numbers(self, entries: Entries) -> bool:
+        return entries.num_columns is not None or self._agrees_with(entries.encoded)
 
     def _resembles_numbers(self) -> bool:
         """Return whether some label, taken for an item number, would name another item."""
@@ -132,7 +133,7 @@ class Catalog:
 
     def _refuse_disguises(self, name: str, entries: Entries) -> None:
         """Raise for an unknown value that is a label of the other type, or seems to be an item number."""
-        for value in () if self._numbers_of_its_own(entries) else entries.values:
+        for value in () if self._holds_item_numbers(entries) else entries.values:
             if value in self._numbers:
                 continue
             if (twin := str(value) if isinstance(value, int) else _as_integer(value)) in self._numbers:
@@ -177,6 +178,10 @@ class Catalog:
         return f"Catalog([{shown}], {len(self):,} items)"
 
 
+def _of_another_catalog(name: str) -> ValueError:
+    return ValueError(f"{name} holds the item numbers of another catalogue; pass what its decode returns")
+
+
 def _as_integer(label: Label) -> int | None:
     return label if isinstance(label, int) else int(label) if label.isdecimal() and len(label) < 100 else None
 
@@ -198,8 +203,10 @@ class Labelled:
 
 def holds_labels(name: str, entries: Entries, catalog: Catalog | None) -> bool:
     """Return whether data for a model with this catalogue holds labels or else item numbers. Raise if unclear."""
-    if entries.labelled or catalog is None or catalog._numbers_of_its_own(entries):
+    if entries.labelled or catalog is None or catalog._holds_item_numbers(entries):
         return entries.labelled
+    if entries.encoded is not None:
+        raise _of_another_catalog(name)
     if any(isinstance(label, int) for label in catalog):
         return True
     if entries.values and catalog._resembles_numbers():
@@ -224,7 +231,6 @@ def saved_catalog(labels: list[Label]) -> Catalog:
 
 
 def drops(errors: str) -> bool:
-    """Check the argument `errors`, and return whether it is "drop"."""
     if errors not in ("raise", "drop"):
         raise ValueError(f"errors must be one of 'raise', 'drop'; got {errors!r}")
     return errors == "drop"
@@ -274,7 +280,7 @@ def to_numbers(
     if entries.num_columns not in (None, num_items):
         raise ValueError(f"{name} has {entries.num_columns:,} columns, but there are {num_items:,} items")
     # `by_code` holds the item number of each distinct value, or -1 for an unknown label or for padding.
-    if isinstance(items, Catalog) and not items._numbers_of_its_own(entries):
+    if isinstance(items, Catalog) and not items._holds_item_numbers(entries):
         by_code = np.array([items._numbers.get(label, -1) for label in entries.values], np.int32)
         unknown = by_code[entries.codes] < 0
     elif entries.labelled:

@@ -1,4 +1,4 @@
-"""`read_baskets`."""
+"""The public reader of files and tables."""
 
 import operator
 import os

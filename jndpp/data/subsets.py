@@ -1,8 +1,4 @@
-"""Converts between subsets as people write them, such as ragged lists, and the arrays that the array code takes.
-
-A subset array is int32 `[..., width]`. Each row holds the item numbers of one subset, and -1, the padding, in its other
-slots. An argument `name` is what messages call the data.
-"""
+"""Between subsets as people write them, such as ragged lists, and padded arrays."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -78,8 +74,7 @@ def as_subsets(name: str, items: Any, num_items: int) -> Any:
         _require_in_range(name, lowest, highest, num_items)
         return items
     subsets = _host_subsets(name, jax.device_get(items) if isinstance(items, jax.Array) else items, num_items)
-    # Refuse a vector or matrix of indicators. A short vector such as [0, 1] may well be item numbers. The lengths are
-    # round choices: lower ones catch more indicators, but refuse more short subsets that repeat an item.
+    # Refuse a vector or matrix of indicators. A short vector such as [0, 1] may well be item numbers.
     is_long_vector = subsets.ndim == 1 and (len(subsets) >= 16 or len(subsets) == num_items > 5)
     if is_long_vector and subsets.min() >= 0 and subsets.max() <= 1:
         raise ValueError(
@@ -97,8 +92,7 @@ def looks_like_counts(matrix: np.ndarray) -> bool:
     """Return whether a matrix seems to have a column for each item, and not to hold item numbers.
 
     It does if it has at least three columns, no padding and some positive value, and either holds only zeros and ones
-    or repeats 0 in at least half its rows. Half is a round choice between missing counts and refusing repeats of item
-    0.
+    or repeats 0 in at least half its rows.
     """
     if matrix.shape[1] < 3 or not matrix.size or not matrix.min() == 0 < matrix.max():
         return False
@@ -137,7 +131,6 @@ def is_collection(value: Any) -> bool:
 
 
 def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
-    """Return subset arrays stacked along a new first axis, each padded to the widest."""
     if len({part.shape[:-1] for part in parts}) > 1:
         raise ValueError(f"{name} may be ragged in its innermost lists only")
     width = max(part.shape[-1] for part in parts)
@@ -149,7 +142,6 @@ def _stacked(name: str, parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _widened(items: np.ndarray, width: int) -> np.ndarray:
-    """Return `items` padded to at least `width` slots."""
     extra = np.full((*items.shape[:-1], max(0, width - items.shape[-1])), PADDING, items.dtype)
     return np.concatenate([items, extra], axis=-1)
 

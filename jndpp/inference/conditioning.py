@@ -14,7 +14,7 @@ from jndpp.inference.components import log_normalizers
 from jndpp.inference.schur import Block, factorized, over_items, tolerance
 from jndpp.inference.scores import Components, Prepared, Scorer
 from jndpp.kernels.kernel import Kernel
-from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection, numbers_of
+from jndpp.kernels.masks import as_subsets_or_masks, batch_shape, is_selected, is_valid_selection, numbers_of
 from jndpp.kernels.mixture import Mixture, Process, shared_kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.sources import Conditioned
@@ -46,8 +46,8 @@ def condition(kernel: Process, *, include: Subsets | None = None, exclude: Subse
     shared = shared_kernel(kernel)
     num_items = shared.num_items
     most = num_items if isinstance(shared, Kernel) else max(512, 2**24 // num_items)
-    include = numbers_of(as_selection("include", [] if include is None else include, num_items), most)
-    exclude = as_selection("exclude", [] if exclude is None else exclude, num_items)
+    include = numbers_of(as_subsets_or_masks("include", [] if include is None else include, num_items), most)
+    exclude = as_subsets_or_masks("exclude", [] if exclude is None else exclude, num_items)
     count = math.prod(batch_shape(include=(include, 1), exclude=(exclude, 1)))
     num_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kernel))
     num_bytes += 0 if isinstance(shared, Kernel) else 32 * include.shape[-1] * num_items

@@ -21,7 +21,7 @@ from jndpp.inference.marginal import Marginal, marginal
 from jndpp.inference.scale import scale_for
 from jndpp.inference.sizes import as_size, count_node_pairs
 from jndpp.kernels.kernel import MarginalKernel
-from jndpp.kernels.mixture import AnyKernel, Mixture, entries_of_kernel
+from jndpp.kernels.mixture import AnyKernel, Mixture, ensemble_of
 from jndpp.kernels.subsets import in_range
 from jndpp.numerics import linalg
 from jndpp.numerics.door import door
@@ -52,7 +52,7 @@ def pair_probs(
         is_list = is_collection(items) and kernel.catalog is not None and not isinstance(items, ItemNumbers | jax.Array)
         numbers = numbers_for(kernel, "items", [[each] for each in as_list(items)] if is_list else items)  # type: ignore[arg-type]
         kernel, items = kernel.kernel, numbers.ravel() if is_list else numbers
-    num_items = entries_of_kernel(kernel).num_items
+    num_items = ensemble_of(kernel).num_items
     items = None if items is None else as_subsets("items", items, num_items)
     if items is not None and items.ndim != 1:
         raise ValueError(f"items must be one list of items, got shape {items.shape}")

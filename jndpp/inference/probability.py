@@ -19,20 +19,19 @@ from jndpp.inference.scale import given_fault
 from jndpp.inference.scores import for_scores
 from jndpp.inference.sizes import as_size, log_size_normalizers
 from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.mixture import AnyKernel, Mixture, entries_of_kernel, shared_kernel, single_kernel
+from jndpp.kernels.mixture import AnyKernel, Mixture, ensemble_of, shared_kernel, single_kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.subsets import entries_of, has_repeat, in_range, size_of, with_unit_padding
 from jndpp.numerics import linalg
-from jndpp.numerics.door import door, in_round_shapes
+from jndpp.numerics.door import door, in_round_shapes, round_size
 from jndpp.numerics.loops import map_in_chunks, only_if
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_traced
-from jndpp.numerics.shapes import round_size
 from jndpp.numerics.status import Fault, Status, fault, first_of, raise_for
 
 
 def _of_subsets(program: Any, kernel: Any, items: Subsets) -> jax.Array:
-    own = entries_of_kernel(kernel)
+    own = ensemble_of(kernel)
     items = as_subsets("items", items, own.num_items)
     require_memory(f"the minor of {items.shape[-1]:,} items", 48 * items.shape[-1] ** 2, (kernel, items))
     values, found = in_round_shapes(program, kernel, items)
@@ -171,7 +170,7 @@ def inclusion_probs(kernel: AnyKernel | MarginalKernel, *, size: Any = None) -> 
     >>> [round(prob, 3) for prob in jndpp.inclusion_probs(jndpp.from_features(jnp.eye(4)), size=3).tolist()]
     [0.75, 0.75, 0.75, 0.75]
     """
-    own = entries_of_kernel(kernel)
+    own = ensemble_of(kernel)
     if (wanted := as_size(kernel, size)) is None:
         probs, found = _inclusion_probs(kernel)
     else:

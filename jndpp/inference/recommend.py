@@ -15,16 +15,15 @@ from jndpp.inference.labels import labels_for, numbers_for, require_numbers
 from jndpp.inference.schur import factorized
 from jndpp.inference.scores import Prepared, Scorer, for_scores
 from jndpp.kernels.kernel import MarginalKernel
-from jndpp.kernels.masks import as_selection, batch_shape, is_selected, is_valid_selection
+from jndpp.kernels.masks import as_subsets_or_masks, batch_shape, is_selected, is_valid_selection
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.kernels.subsets import PADDING, membership, padded_to, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_count, positions, require_choice
-from jndpp.numerics.door import door, in_round_shapes
+from jndpp.numerics.door import door, in_round_shapes, round_size
 from jndpp.numerics.loops import map_requests, only_if
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, resized, summary
-from jndpp.numerics.shapes import round_size
 from jndpp.numerics.status import PAST_THE_RANK, Fault, Status, fault, first_of, raise_for
 from jndpp.numerics.warning import warn
 
@@ -101,8 +100,8 @@ def recommend(
 
     require_numbers(kernel, candidates=candidates, exclude=exclude)
     (model, shared, carts), k = _checked(kernel, items), as_count("k", k)
-    candidates = None if candidates is None else as_selection("candidates", candidates, shared.num_items)
-    exclude = None if exclude is None else as_selection("exclude", exclude, shared.num_items)
+    candidates = None if candidates is None else as_subsets_or_masks("candidates", candidates, shared.num_items)
+    exclude = None if exclude is None else as_subsets_or_masks("exclude", exclude, shared.num_items)
     shape = batch_shape(items=(carts, 1), candidates=(candidates, 1), exclude=(exclude, 1))
     arguments = model, carts, candidates, exclude
     require_memory(f"k={k:,}", 8 * k * math.prod(shape), arguments)

@@ -17,7 +17,7 @@ from jndpp.inference.factors import Factors, with_factors
 from jndpp.inference.marginal import Marginal, Moments, accuracy, constant_marginal
 from jndpp.inference.scale import at_scale, scale_for, search_range
 from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.mixture import AnyKernel, Mixture, Process, entries_of_kernel, shared_kernel
+from jndpp.kernels.mixture import AnyKernel, Mixture, Process, ensemble_of, shared_kernel
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_count, as_dtype, as_real
 from jndpp.numerics.door import door
@@ -73,7 +73,7 @@ def expected_size(kernel: AnyKernel | MarginalKernel) -> jax.Array:
     >>> round(float(jndpp.expected_size(jndpp.from_features(jnp.eye(4)))), 3)
     2.0
     """
-    num_items = entries_of_kernel(kernel).num_items
+    num_items = ensemble_of(kernel).num_items
     mean, found = _expected_size(kernel)
     raise_for(found, num_items=num_items)
     return mean
@@ -104,7 +104,7 @@ def rescale(kernel: Process, expected_size: ArrayLike) -> Process:
     3.0
     """
     target = as_dtype(as_real("expected_size", expected_size, 0), shared_kernel(kernel).dtype)
-    changes, rank, found = _rescale(*linalg.once("rescale", (kernel, target)))
+    changes, rank, found = _rescale(*linalg.first_derivative_only("rescale", (kernel, target)))
     raise_for(found, num_items=kernel.num_items, rank=rank, target=target)
     return kernel._replace(**changes)
 

@@ -35,7 +35,7 @@ def youla(B: ArrayLike, D: ArrayLike) -> tuple[jax.Array, jax.Array]:
     (3.0, (2, 2))
     """
     skew = from_factors(None, B, D)
-    return _youla(*linalg.once("youla", (skew.features, skew.inner)))
+    return _youla(*linalg.first_derivative_only("youla", (skew.features, skew.inner)))
 
 
 @door
@@ -60,7 +60,7 @@ def proposal_kernel(kernel: Kernel | SimilarityKernel) -> Any:
     """
     if not _stores_inner(single_kernel(kernel)):
         return kernel
-    proposal, found = _proposal_kernel(linalg.once("proposal_kernel", kernel))
+    proposal, found = _proposal_kernel(linalg.first_derivative_only("proposal_kernel", kernel))
     raise_for(found)
     return proposal
 
@@ -71,7 +71,7 @@ def expected_proposals(kernel: Kernel | SimilarityKernel) -> jax.Array:
     >>> round(float(jndpp.expected_proposals(jndpp.from_dense([[0, 1], [-1, 0]]))), 3)
     2.0
     """
-    ratio, found = _expected_proposals(linalg.once("expected_proposals", single_kernel(kernel)))
+    ratio, found = _expected_proposals(linalg.first_derivative_only("expected_proposals", single_kernel(kernel)))
     raise_for(found)
     return ratio
 

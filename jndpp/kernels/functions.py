@@ -20,7 +20,7 @@ from jndpp.kernels.subsets import take
 from jndpp.numerics import linalg
 from jndpp.numerics.placement import constant
 from jndpp.numerics.pytrees import pytree, static
-from jndpp.numerics.wide import full_precision, wide_eps, widen
+from jndpp.numerics.wide import enable_x64, full_precision, wide_eps, widen
 
 _BIT_OPERATIONS = {"and", "or", "xor", "not", "population_count", "clz", "bitcast_convert_type"}
 _BIT_OPERATIONS |= {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
@@ -74,7 +74,7 @@ class Function(OfPoints):
             return rebuild(leaves)(x.reshape(point_shape), y.reshape(point_shape))
 
         def trace(x64: bool) -> tuple[Any, Any]:
-            with jax.enable_x64(x64), full_precision():
+            with enable_x64(x64), full_precision():
                 is_float = jnp.issubdtype(points.dtype, jnp.floating)
                 point = jax.ShapeDtypeStruct(points.shape[1:], jnp.result_type(float) if is_float else points.dtype)
                 return jax.make_jaxpr(call, return_shape=True)(leaves, point, point)

@@ -55,7 +55,7 @@ class Ensemble(Frozen):
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether the type says so."""
+        """Whether S is declared symmetric. No value is read."""
         return True
 
     @property
@@ -80,13 +80,16 @@ class Ensemble(Frozen):
         return self._or_zeros(self.diagonal, items)
 
     def log_qualities(self, items: jax.Array | None = None) -> jax.Array:
-        return self._or_zeros(self.log_quality, items)
+        logs = self._or_zeros(self.log_quality, items)
+        # XLA folds a sort of constants very slowly.
+        return lax.optimization_barrier(logs) if self.log_quality is None and logs.size > 2**12 else logs
 
     def _or_zeros(self, values: jax.Array | None, items: jax.Array | None) -> jax.Array:
-        if values is None:
-            zeros = jnp.zeros(self.num_items if items is None else items.shape)
-            return lax.optimization_barrier(zeros) if zeros.size > 2**12 else zeros  # XLA folds a sort very slowly.
-        return widen(take(values, items))
+        return (
+            jnp.zeros(self.num_items if items is None else items.shape)
+            if values is None
+            else widen(take(values, items))
+        )
 
 
 class _Inner:

@@ -37,7 +37,7 @@ def _to_mask(items: jax.Array, *, num_items: int) -> jax.Array:
     return masks & in_range(items, num_items)[..., None]
 
 
-def as_selection(name: str, value: Any, num_items: int) -> Any:
+def as_subsets_or_masks(name: str, value: Any, num_items: int) -> Any:
     """Return an argument as checked masks if it holds booleans, and otherwise as checked subsets."""
     if not holds_booleans(value := from_tensor(value)):
         return as_subsets(name, value, num_items)

@@ -85,7 +85,6 @@ def _bans_all(mixture: Mixture) -> bool:
     return bool(summary(lambda _, own, weights, shared: (own + weights[:, None] + shared).max() == -np.inf, *logs))
 
 
-# A function of this type variable returns the same kind of kernel as it was given.
 Process = TypeVar("Process", Kernel, SimilarityKernel, Mixture)
 AnyKernel: TypeAlias = Kernel | SimilarityKernel | Mixture
 
@@ -116,7 +115,7 @@ def shared_kernel(kernel: Any) -> Any:
     return single_kernel(kernel.kernel)
 
 
-def entries_of_kernel(kernel: Any) -> Any:
+def ensemble_of(kernel: Any) -> Any:
     """Return `shared_kernel(kernel)`, or the matrix of a `MarginalKernel`."""
     return shared_kernel(kernel.entries if isinstance(kernel, MarginalKernel) else kernel)
 

@@ -12,7 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jndpp.data.baskets import Baskets
-from jndpp.data.catalog import Catalog, Dropped, collect, drops, holds_labels, require_catalog, to_baskets
+from jndpp.data.catalog import (
+    Catalog,
+    Dropped,
+    collect,
+    drops,
+    holds_labels,
+    require_catalog,
+    saved_catalog,
+    to_baskets,
+)
 from jndpp.data.entries import Entries
 from jndpp.data.inputs import read_entries
 from jndpp.learning.result import Fit
@@ -54,10 +63,9 @@ def read_data(
         raise ValueError("catalog must start with the labels of init.catalog, in order; leave it out to extend that")
     if init is not None and old is None and catalog is None and sources["baskets"].labelled:
         raise ValueError("baskets holds labels, but init was fitted on item numbers; pass the catalog= for them")
-    labels, first = catalog, sources["baskets"]
-    if catalog is None and holds_labels("baskets", first, old):
-        own = [each for each in sources.values() if old is None or not old._numbers_of_its_own(each)]
-        catalog = labels = collect(own, min_count, old)
+    label_catalog = catalog
+    if catalog is None and holds_labels("baskets", sources["baskets"], old):
+        catalog = label_catalog = _collected(sources, min_count, old)
         drop = True  # It lacks only the labels that `min_count` cut.
     elif min_count > 1:
         raise ValueError(
@@ -70,7 +78,7 @@ def read_data(
     num_items = _count_items(list(sources.values()), num_items, catalog, 0 if init is None else init.kernel.num_items)
     if not num_items:
         raise ValueError("baskets holds no items" + f" that are in min_count={min_count} baskets" * (min_count > 1))
-    read = {name: to_baskets(name, entries, labels or num_items, drop) for name, entries in sources.items()}
+    read = {name: to_baskets(name, entries, label_catalog or num_items, drop) for name, entries in sources.items()}
     for name, (_, dropped) in read.items():
         dropped.report(name)
     whole = read["baskets"][0]
@@ -78,6 +86,18 @@ def read_data(
     dropped = Dropped(*map(sum, zip(*(each[1] for each in read.values()), strict=True)))
     # An earlier fit has seen most of the baskets, so holding some out would only make it forget them.
     return Data(whole, training if init is None else whole, held, num_items, catalog, dropped)
+
+
+def _collected(sources: dict[str, Entries], min_count: int, old: Catalog | None) -> Catalog:
+    """Return a catalogue of the labels. What may stand for a label that came before does not become a new one."""
+    if old is not None:
+        old._refuse_disguises("baskets", sources["baskets"])
+    if (validation := sources.get("validation")) is None:
+        return collect([sources["baskets"]], min_count, old)
+    known = saved_catalog(list(dict.fromkeys([*(old or ()), *sources["baskets"].values])))
+    known._refuse_disguises("validation", validation)
+    is_numbered = validation.num_columns is not None or validation.encoded is not None
+    return collect([sources["baskets"], *[validation] * (not is_numbered)], min_count, old)
 
 
 def _held_out(baskets: Baskets, seed: int) -> tuple[Baskets, Baskets]:

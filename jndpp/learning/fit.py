@@ -84,7 +84,7 @@ def fit(
         components: C, for a mixture; by default it follows from the number of baskets.
         init: an earlier fit to go on from, with its model and rank. Its labels keep their numbers, and new ones are
             appended. Pass all the baskets, old and new. By default it takes 0.3 of the steps, on larger batches, and
-            holds none out: to stop early, pass a `validation` that the earlier fit was not trained on.
+            trains on all of them: for an honest score, pass a `validation` that neither fit is trained on.
 
     >>> fit = jndpp.fit(jax.random.key(0), [["tea", "jam"], ["egg", "ham"]] * 10, progress=False)
     >>> jndpp.recommend(fit, ["egg"], 1)
@@ -162,7 +162,7 @@ def _plan(
     other_defaults: dict[str, Any] | None = None,
     counts_empty: bool = True,
 ) -> _Plan:
-    """Settings come from the model, then from `init`, and then from the caller. A migration sets the last two."""
+    """Settings come from the model or `other_defaults`, then `init`, then the caller. `counts_empty` is for digests."""
     family = model_named(name)
     chosen, inherited = family.chosen(**asked), {} if init is None else family.shape_of(init.params)
     for setting, value in inherited.items():

@@ -14,7 +14,7 @@ from jndpp.learning.mixture import MixtureModel
 from jndpp.learning.model import Model, Penalties
 from jndpp.learning.paper import PaperModel
 from jndpp.numerics.checks import as_count, as_key, as_real, non_negative, require_choice
-from jndpp.numerics.door import compiled, flattened, widened
+from jndpp.numerics.door import compiled, flattened, with_round_width
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local
 
@@ -103,7 +103,7 @@ def loss(
         α Σᵢ ‖vᵢ‖² / μᵢ  +  β Σᵢ ‖bᵢ‖² / μᵢ  +  γ Σⱼ log(1 + 2σⱼ / (σⱼ² + 1))
 
     A mixture costs O(CMK²). Its α weighs the squares of its tastes and traits, and its β those of its features. By
-    default they are what `fit` takes for 20,000 baskets. `gamma` and `jitter` do not apply to it.
+    default they are 2.5e-4 and 1e-4, which suit 20,000 baskets. `gamma` and `jitter` do not apply to it.
 
     Args:
         params: from `init_params`.
@@ -131,7 +131,7 @@ def loss(
     if own.shape != shape:
         raise ValueError(f"weights must have shape {shape}, one a basket; got {own.shape}")
     if is_local(params, items, own):  # Similar calls share a program, and the copies that pad them get no weight.
-        items, own = flattened(widened(items), shape), flattened(jax.device_get(own), shape, trailing=0)
+        items, own = flattened(with_round_width(items), shape), flattened(jax.device_get(own), shape, trailing=0)
         own = own * (np.arange(len(own)) < np.prod(shape))
     penalties = family.defaults(params.num_items, None, 1, params.rank)._replace(**chosen).penalties
     return _loss(params, items, own, _as_counts(item_counts, params.num_items), penalties, family=family)

@@ -102,6 +102,8 @@ def evaluate(
     num_items = shared_kernel(model).num_items
     if fit is not None and catalog is None and holds_labels("baskets", entries, fit.catalog):
         catalog = fit.catalog
+    if fit is not None and None not in (catalog, fit.catalog) and catalog != fit.catalog:
+        raise ValueError("catalog differs from that of the Fit; leave it out")
     if catalog is not None and len(catalog) != num_items:
         raise ValueError(f"catalog has {len(catalog):,} labels, but kernel has {num_items:,} items")
     if catalog is not None and drops(errors):

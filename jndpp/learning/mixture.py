@@ -38,7 +38,7 @@ from jndpp.numerics.pytrees import exportable
 
 _MAX_TRAITS = 64
 # A step estimates the normalisers from about this many rows of F, for all the components together.
-_SAMPLED_ROWS = 64 * 192
+_SAMPLED_ROWS = 64 * 384
 # The bound on ‖V_i‖². It allows a lift as low as 0.002, and leaves the identity beside V Vᵀ some digits in float32.
 _MAX_REPULSION = 1000
 
@@ -89,12 +89,12 @@ class MixtureModel(Model):
         """The penalties fall with the number of baskets, as those of a Gaussian prior of fixed strength do."""
         count = num_baskets or 20_000
         # n pairs that go together need 2n columns of Z, and n that exclude each other need n of V.
-        rank = rank or min(num_items + num_items % 2, 192)
+        rank = rank or min(num_items + num_items % 2, 144)
         prior = 5 / max(count, 1000)
         return Settings(
             rank=rank,
             components=min(max(2 ** int(math.log2(max(count / 256, 1))), 4), 64),
-            repulsion=min(rank // 2, max(16, 32_000 // num_items // 8 * 8)) or None,
+            repulsion=min(rank // 2, max(16, 32_000 // num_items // 8 * 8)),
             alpha=prior * (min(1, num_items / 400) if num_baskets else 1),
             beta=0.4 * prior,
             max_steps=200 if count < 1000 else min(max(400, 4 * count // batch_size), 2000),
@@ -182,7 +182,7 @@ def _start(
         sizes=log_sizes.astype(dtype),
         tastes=normal(2, 0.1, len(log_sizes), num_traits),
         log_weights=jnp.zeros(len(log_sizes), dtype),
-        repulsion=None if repulsion is None else normal(3, 0.1, num_items, repulsion),
+        repulsion=normal(3, 0.1, num_items, repulsion) if repulsion else None,
     )
 
 
@@ -254,13 +254,13 @@ def _offsets(params: MixtureParams, key: jax.Array | None = None, num_sampled: i
     return log_weights - log_normalizers + jax.nn.log_sigmoid(-params.empty_log_odds) - log_nonempty
 
 
-def _priority_sample(key: jax.Array, weights: jax.Array, lengths: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+def _priority_sample(key: jax.Array, weights: jax.Array, squares: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """Return `count` items for each row of `weights`, and weights for them that stand for the whole row.
 
     This is the priority sampling of Duffield, Lund and Thorup (2007), in which the product of the weights of any few
     items is unbiased. So is the normaliser, which is linear in each, and only its logarithm is a little low.
     """
-    importance = lax.stop_gradient(weights * lengths) + jnp.finfo(weights.dtype).tiny ** 0.5
+    importance = lax.stop_gradient(weights * squares) + jnp.finfo(weights.dtype).tiny ** 0.5
     priorities = importance / (1 - jax.random.uniform(key, weights.shape, weights.dtype))
     # A slice right after `top_k` would turn it into a whole sort.
     top, items = lax.optimization_barrier(lax.top_k(priorities.astype(jnp.float32), count + 1))
@@ -272,7 +272,6 @@ def _weighted_log_likelihood(shared: tuple[MixtureParams, jax.Array], groups: Se
     """Return Σ weight · log P(Y). A basket needs only the sum of its log-qualities, which is linear in its traits."""
     params, offsets = shared
     features, popularity = _features(params)
-    # All groups gather at once, since the gradient of each gather is an array with M rows.
     items, lengths = jnp.concatenate([group.items.ravel() for group in groups]), [group.items.size for group in groups]
     tables = features, jnp.concatenate([params.traits, popularity[:, None]], axis=1)
     log_minors, totals = [], []

@@ -96,9 +96,10 @@ class Trainer:
                 return self._cut_short(run, "interrupted")
 
     def kept_row(self, history: tuple[HistoryRow, ...]) -> HistoryRow:
-        """Return the validation whose parameters `fit` returns."""
+        """Return the validation whose parameters `fit` returns: the last that was the best when it was made."""
         start_competes = self.may_keep_start or len(history) == 1 or _has_collapsed(history)
-        return self._best_of(history if start_competes else history[1:])
+        best = self._best_of(history if start_competes else history[1:])
+        return best if best is history[-1] or self.may_keep_start else self.kept_row(history[:-1])
 
     def _best_of(self, rows: tuple[HistoryRow, ...]) -> HistoryRow:
         return max(rows[::-1], key=lambda row: row.validation - self.proposal_cost * np.nan_to_num(row.log_proposals))

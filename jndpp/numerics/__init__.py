@@ -1,1 +1,1 @@
-"""Argument checks, compiling and batching, and small factorisations. Nothing here knows what a kernel is."""
+"""What every question shares: the door into compiled code, wide arithmetic, faults and small factorisations."""

@@ -84,7 +84,7 @@ def non_negative(name: str, values: jax.Array) -> jax.Array:
 
 
 def as_count(name: str, value: Any, minimum: int = 0) -> int:
-    """Return `value` as a Python integer of at least `minimum`. Counts set array shapes, so they cannot be traced."""
+    """Return `value` as a Python integer of at least `minimum`."""
     if is_traced(value):
         raise TypeError(f"{name} sets an array's shape, so it must be a static integer and not a traced value")
     if isinstance(value, bool) or not hasattr(value, "__index__"):

@@ -1,9 +1,4 @@
-"""The one way from a public function into compiled code.
-
-    arguments ──> convert, check, pad subsets ──> one program ──> (value, fault) ──> raise if concrete
-
-The program is the same whether or not its arguments are traced.
-"""
+"""The one way from a public function into compiled code, and the round shapes that let direct calls share a program."""
 
 import functools
 import math
@@ -14,9 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jndpp.numerics.placement import is_local, is_traced, light_work, platform_of, resized
-from jndpp.numerics.shapes import round_count, round_width
-from jndpp.numerics.sharding import with_inferred_sharding
+from jndpp.numerics.placement import is_local, is_traced, light_work, platform_of, resized, with_inferred_sharding
 from jndpp.numerics.wide import full_precision, wide
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,10 +26,10 @@ def door(function: Function, runs_long: bool = False, in_turn: bool = False) -> 
     """Return `function` as a `compiled` program that runs in `wide`."""
 
     @functools.wraps(function)
-    def widened(*arrays: Any, **static: Any) -> Any:
+    def in_wide(*arrays: Any, **static: Any) -> Any:
         return wide(functools.partial(function, **static), *arrays, in_turn=in_turn)
 
-    return cast(Function, compiled(widened, runs_long))
+    return cast(Function, compiled(in_wide, runs_long))
 
 
 def compiled(function: Function, runs_long: bool = False) -> Function:
@@ -86,7 +79,7 @@ def in_round_shapes(program: Callable[..., Any], context: Any, *subsets: Any) ->
     shape = np.broadcast_shapes(*(each.shape[:-1] for each in subsets if each is not None))
     if not (is_local(context, subsets) and math.prod(shape)):
         return program(context, *subsets)
-    padded = [None if each is None else widened(each) for each in subsets]
+    padded = [None if each is None else with_round_width(each) for each in subsets]
     if not shape:
         return program(context, *padded)
     flat = [
@@ -95,7 +88,7 @@ def in_round_shapes(program: Callable[..., Any], context: Any, *subsets: Any) ->
     return restored(program(context, *flat), shape)
 
 
-def widened(subsets: Any) -> Any:
+def with_round_width(subsets: Any) -> Any:
     """Return subsets padded to a round width, or masks as they are."""
     return subsets if subsets.dtype == bool else resized(subsets, {-1: round_width(subsets.shape[-1])}, -1)
 
@@ -114,3 +107,24 @@ def restored(results: Any, shape: tuple[int, ...]) -> Any:
         return values[: math.prod(shape)].reshape(shape + values.shape[1:])
 
     return jax.tree.map(lambda leaf: leaf if shape == leaf.shape[:1] else light_work(restore, leaf), results)
+
+
+def round_up(value: int, digits: int) -> int:
+    """Return the smallest number from `value` on with at most `digits` significant binary digits."""
+    step = 2 ** max(0, (value - 1).bit_length() - digits)
+    return -(-value // step) * step
+
+
+def round_width(width: int) -> int:
+    """8, 31, 32, 48, 64, 96, ... From 32×32 on, OpenBLAS solves with threads, which then spin and slow what follows."""
+    return 8 if width <= 8 else 31 if width <= 31 else round_up(width, 2)
+
+
+def round_count(count: int) -> int:
+    """1, 4, 8, 16, 32, 64, 80, 96, ..."""
+    return 1 if count <= 1 else 4 if count <= 4 else round_up(count, 1 if count <= 64 else 3)
+
+
+def round_size(size: int) -> int:
+    """8, 16, 32, 48, 64, 96, ..."""
+    return round_up(max(size, 8), 1 if size <= 32 else 2)

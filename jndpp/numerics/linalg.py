@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy.linalg import lu_solve, solve_triangular
 
-from jndpp.numerics.sharding import with_inferred_sharding
+from jndpp.numerics.placement import with_inferred_sharding
 from jndpp.numerics.wide import full_precision, on_cpu
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -134,7 +134,7 @@ def _up_to_order_jvp(order: int, what: str, primals: Any, tangents: Any) -> tupl
     return up_to_order(order, what, *primals), tangents[0] * jnp.where(False, value, 1)
 
 
-def once(name: str, tree: Any) -> Any:
+def first_derivative_only(name: str, tree: Any) -> Any:
     """Return the arguments of the function `name`, through which only a first derivative is right."""
     guard = functools.partial(up_to_order, 1, f"{name} has only a first derivative")
     return jax.tree.map(lambda leaf: guard(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree)
@@ -294,7 +294,7 @@ def is_semidefinite(matrix: jax.Array, tolerance: float) -> jax.Array:
     return jnp.isfinite(cholesky(symmetric_part(unit) + shift * identity_like(unit))).all()
 
 
-# The rest take constants only.
+# The functions below have no derivative.
 
 
 @in_turn_on_cpu

@@ -38,7 +38,7 @@ def map_in_chunks(function: Callable[..., Any], arrays: Any, shape: tuple[int, .
 
 
 def map_requests(function: Callable[..., Any], arguments: Sequence[tuple[Any, int]], elements: int) -> Any:
-    """Do so for arrays whose leading axes broadcast, each with its number of other axes. One with none is shared."""
+    """`map_in_chunks` for pairs of an array and its number of axes in one request. An unbatched array is shared."""
     batched = {at: (array, array.ndim - own) for at, (array, own) in enumerate(arguments) if np.ndim(array) > own}
     shape = np.broadcast_shapes(*(array.shape[:leading] for array, leading in batched.values()))
     arrays = {at: jnp.broadcast_to(array, shape + array.shape[leading:]) for at, (array, leading) in batched.items()}

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jndpp.numerics.sharding import with_inferred_sharding
 from jndpp.numerics.wide import full_precision
 
 _HOST_PLATFORM = "cpu"
@@ -112,3 +112,25 @@ def _where_they_lie(function: Callable[..., Any], arrays: tuple[Any, ...]) -> An
         return by_jax(*arrays)
     with jax.core.eval_context(), jax.transfer_guard_host_to_device("allow"):
         return (by_jax if is_local(arrays) else jax.jit(by_jax))(*arrays)
+
+
+def with_inferred_sharding(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
+    """Return `function(*arrays)` on automatic axes, since explicit ones want the sharding of each gather stated.
+
+    An output's first axis that is as long as a sharded input's is sharded likewise.
+    """
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
+    mesh = next((each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arrays)
+    # For the length of each sharded input axis, the mesh axis that it is split over.
+    sharded = {size: axis for each in types for size, axis in zip(each.shape, each.sharding.spec, strict=False) if axis}
+
+    def sharding_of(output: jax.ShapeDtypeStruct) -> NamedSharding:
+        first = next((position for position, size in enumerate(output.shape) if size in sharded), None)
+        spec = [] if first is None else [None] * first + [sharded[output.shape[first]]]
+        return NamedSharding(mesh, PartitionSpec(*spec))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        outputs = jax.eval_shape(jax.sharding.auto_axes(function, out_sharding=PartitionSpec()), *arrays)
+        return jax.sharding.auto_axes(function, out_sharding=jax.tree.map(sharding_of, outputs))(*arrays)

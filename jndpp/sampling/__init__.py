@@ -1,1 +1,1 @@
-"""Drawing sets, with one algorithm in each file."""
+"""`prepare` and `sample`, and the samplers."""

@@ -79,11 +79,13 @@ def _serve(sampler: Sampler, request: Request, keys: jax.Array, width: int, afre
     if sampler._walk is not None:
         return each(_Walking(sampler._walk, kernel, request, sampler._walk.fault))
 
+    shortcut = _shortcut(sampler, request, width)
+
     def from_kernel() -> Draws:
         question = functools.partial(_from_factors, sampler, request, width, each)
         return with_factors(kernel, question, frugal=isinstance(shortcut, _Walking), symmetric=sampler._symmetric)
 
-    if (shortcut := _shortcut(sampler, request, width)) is None:
+    if shortcut is None:
         return from_kernel()
     if not afresh or (request.given is None and request.size is None):
         return each(shortcut)
@@ -121,7 +123,9 @@ def _shortcut(sampler: Sampler, request: Request, width: int) -> Any:
 
 def _from_factors(sampler: Sampler, request: Request, width: int, each: Any, factors: Factors) -> Draws:
     model, kernel = sampler._kernel, sampler._entries
-    method = "auto" if sampler._is_automatic or not isinstance(model, Mixture) else sampler.method
+    # With a size, a component that rejection cannot serve would pass for one that misses the size.
+    is_free = sampler._is_automatic or not isinstance(model, Mixture) or request.size is not None
+    method = "auto" if is_free else sampler.method
     is_long = kernel.num_items > max(_MAX_SCANNED, kernel.table.shape[1])
     if method == "auto" and is_long and not (factors.symmetric or on_cpu()):
         method = Thinning.name

@@ -25,7 +25,7 @@ from jndpp.numerics import linalg
 from jndpp.numerics.loops import only_if
 from jndpp.numerics.pytrees import Frozen, exportable, pytree, static
 from jndpp.numerics.status import Fault, Status, fault, first_of
-from jndpp.numerics.wide import widen
+from jndpp.numerics.wide import wide_eps, widen
 from jndpp.sampling.exact import Exact, Request
 from jndpp.sampling.randomness import pick, uniform
 from jndpp.sampling.result import Sample, drawn, united, until_accepted
@@ -36,9 +36,9 @@ class Choice(NamedTuple):
     """For each component, the log of its weight times B, and log t as in `Scaled`.
 
     Attributes:
-        offsets: those of `Scaled`, or for a `Tabled` the log of the level at which its thinning starts.
         fewest: with no size, the k of those B, less the given items.
         fault: why no component can be drawn from.
+        log_levels: where the thinning of a `Tabled` starts.
     """
 
     log_weights: Any
@@ -46,6 +46,7 @@ class Choice(NamedTuple):
     log_scales: Any
     fewest: Any
     fault: Fault
+    log_levels: Any = None
 
     def with_logs(self, change: Callable[[Any], Any]) -> "Choice":
         return Choice(change(self.log_weights), change(self.offsets), change(self.log_scales), self.fewest, self.fault)
@@ -59,8 +60,9 @@ def plain_choice(mixture: Mixture, factors: Factors, whole: Normalized) -> Choic
 
     def of_component(own: Factors) -> tuple[jax.Array, jax.Array]:
         mean, variance = (found := constant_marginal(own)).moments()
-        power = jnp.where(variance > 1.5 * mean, 0.5, 1)  # A mean that comes from pairs grows with t².
-        log_scale = power * jnp.maximum(-linalg.finite_or_zero(linalg.safe_log(mean)), 0)
+        # The part of the mean that comes from pairs grows with t², and shows in the variance.
+        pairs = jnp.where(variance > (1 + wide_eps() ** 0.5) * mean, variance - mean, 0)
+        log_scale = jnp.maximum(-linalg.finite_or_zero(linalg.safe_log(jnp.maximum(mean, jnp.sqrt(pairs)))), 0)
         scaled = only_if(
             log_scale > 0, lambda _: constant_marginal(own.tilted(log_scale)).log_normalizer, found.log_normalizer
         )
@@ -83,7 +85,8 @@ def searched_choice(mixture: Mixture, factors: Factors, whole: Normalized, reque
             why = first_of(given_fault(found, given), found.fault)
         else:
             offset, log_scale, found, _, is_reached = scale_for(own, size, given)
-            why = first_of(found.fault, fault(~is_reached, Status.NO_SUCH_SIZE))
+            is_relevant = is_reached | ~found.fault.is_(Status.LOST_DIGITS)
+            why = first_of(found.fault.where(is_relevant), fault(~is_reached, Status.NO_SUCH_SIZE))
         log_bound = found.log_normalizer - (0 if size is None else request.num_others * (log_scale - offset))
         if given is not None:
             log_bound += (entries_of(own.log_quality, given) - entries_of(found.factors.log_quality, given)).sum()
@@ -92,7 +95,7 @@ def searched_choice(mixture: Mixture, factors: Factors, whole: Normalized, reque
     logs, offsets, log_scales, faults = each_component(mixture, factors, of_component)
     log_weights = whole.log_weights + logs
     # A component that cannot meet the request is left out. If none can, the likeliest says why.
-    is_lost = faults.is_(Status.LOST_DIGITS).any() & (size is None)
+    is_lost = faults.is_(Status.LOST_DIGITS).any()
     why = jax.tree.map(lambda each: each[jnp.argmax(whole.log_weights)], faults)
     why = first_of(fault(is_lost, Status.LOST_DIGITS), why, fault(True, Status.NOT_EMPTY))
     why = first_of(whole.fault, why.where(is_lost | ~(log_weights > -jnp.inf).any()))
@@ -103,7 +106,7 @@ def searched_choice(mixture: Mixture, factors: Factors, whole: Normalized, reque
 class Afresh(Frozen):
     """Draws from a component by factorising it."""
 
-    gives_up_with = Status.UNLIKELY_SIZE
+    may_decline = False
 
     factors: Factors
     log_quality: jax.Array
@@ -141,7 +144,7 @@ class Choosing(Frozen):
         for_request: Callable[[], Choice],
     ) -> "Choosing":
         given, size = request
-        has_no_items = jnp.array(True) if given is None else size_of(given) == 0
+        has_no_items = jnp.array(True) if given is None else (given == PADDING).all()
         choice = plain() if given is None and size is None else for_request()
         if size is not None:
             is_empty = has_no_items & (size == 0)
@@ -168,13 +171,15 @@ class Choosing(Frozen):
             draw = united(self.components.draw(draw_key, at := pick(shares, u[0]), choice, self.request, width), given)
             if size is not None:
                 return draw, draw.ok & (draw.size == size)
-            surplus = draw.size - num_given - choice.fewest
-            return draw, ~draw.ok | ((surplus >= 0) & (jnp.log(u[1]) <= -surplus * choice.log_scales[at]))
+            # A draw that overflows would mostly not have been kept.
+            surplus = jnp.where(draw.ok, draw.size, jnp.maximum(width + 1, num_given + 2)) - num_given - choice.fewest
+            return draw, (surplus >= 0) & (jnp.log(u[1]) <= -surplus * choice.log_scales[at])
 
         # A draw that is declined is made again by the other kind of `components`, which needs numbers of its own.
+        may_decline = self.components.may_decline
         empty_key, *keys = jax.random.split(key, 3)
         is_empty = jnp.log(uniform(empty_key, ())) <= self.log_empty
-        draw, unlikely = until_accepted(keys[isinstance(self.components, Afresh)], attempt, self.fault.ok & ~is_empty)
+        draw, unlikely = until_accepted(keys[may_decline], attempt, self.fault.ok & ~is_empty)
         draw = drawn(jnp.where(is_empty, PADDING, draw.items), draw.ok | is_empty, jnp.maximum(draw.num_proposals, 1))
-        gave_up = ~unlikely.ok & ~is_empty & (size is not None or not isinstance(self.components, Afresh))
-        return draw, first_of(self.fault, fault(gave_up, self.components.gives_up_with))
+        gave_up = ~unlikely.ok & ~is_empty & (size is not None or may_decline)
+        return draw, first_of(self.fault, fault(gave_up, Status.DECLINED if may_decline else Status.UNLIKELY_SIZE))

@@ -15,14 +15,13 @@ from jndpp.inference.marginal import Moments, constant_marginal
 from jndpp.inference.scores import Prepared, for_scores
 from jndpp.inference.sizes import likely_reach
 from jndpp.kernels.kernel import Kernel, MarginalKernel
-from jndpp.kernels.mixture import AnyKernel, Mixture, entries_of_kernel
+from jndpp.kernels.mixture import AnyKernel, Mixture, ensemble_of
 from jndpp.numerics import linalg
 from jndpp.numerics.checks import as_count, require_choice
-from jndpp.numerics.door import door
+from jndpp.numerics.door import door, round_size
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_traced, summary
 from jndpp.numerics.pytrees import pytree, static
-from jndpp.numerics.shapes import round_size
 from jndpp.numerics.status import Fault, Status, any_of, has_status, raise_for
 from jndpp.numerics.wide import split, wide_eps, widen
 from jndpp.sampling.cholesky import Cholesky
@@ -95,7 +94,7 @@ def prepare(
     require_choice("method", method, ("auto", *ALGORITHMS, Walk.name))
     max_size = None if max_size is None else as_count("max_size", max_size, 1)
     model = without_derivatives(kernel.kernel if isinstance(kernel, Labelled) else kernel)
-    own = entries_of_kernel(model)
+    own = ensemble_of(model)
     inner = getattr(own, "stored_inner", None)
     symmetric = inner is None or (not is_traced(inner) and bool(summary(lambda _, X: is_symmetric(X), inner)))
     sampler = Sampler(model, method=method, _is_automatic=method == "auto", _symmetric=symmetric, _max_size=max_size)
@@ -185,7 +184,7 @@ def _of_mixture(sampler: Sampler) -> Sampler:
     is_tabled = method in ("auto", Thinning.name) and not is_traced(mixture) and isinstance(own, Kernel)
     is_tabled = is_tabled and own.table.shape[1] == width and len(mixture.log_weights) * width**2 <= _MAX_TABLED
     choice, likely, begun = _mixture(mixture, sampler._normalized, symmetric=sampler._symmetric, is_tabled=is_tabled)
-    tabled = begun and begun[0].finished(*begun[1:])
+    tabled = begun and begun[0].diagonalized(*begun[1:])
     if sampler._is_automatic:
         method = Thinning.name if tabled else automatic(own.num_items, width, sampler._symmetric)
     return sampler._replace(_choice=choice, _tabled=tabled, method=method, _likely_size=width_for(likely))
@@ -198,7 +197,7 @@ def _mixture(mixture: Mixture, whole: Normalized, *, symmetric: bool, is_tabled:
         kept = choice.with_logs(lambda logs: split(logs, mixture.kernel.dtype))
         if not is_tabled:
             return kept, _likely_size(mixture, factors)[0], None
-        begun = Tabled.begun(mixture, factors, choice)
+        begun = Tabled.prepare(mixture, factors, choice)
         sizes = jax.vmap(lambda moments: likely_size(moments, symmetric))(begun[0].moments)
         return kept, jnp.where(log_priors(mixture) > -jnp.inf, sizes, 0).max(), begun
 

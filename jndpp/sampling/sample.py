@@ -22,10 +22,9 @@ from jndpp.kernels.mixture import AnyKernel, Mixture, shared_kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.numerics.arrays import from_tensor
 from jndpp.numerics.checks import as_count, as_key, require_mesh
-from jndpp.numerics.door import compiled, door, flattened, restored, widened
+from jndpp.numerics.door import compiled, door, flattened, restored, round_size, round_width, with_round_width
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, light_work, platform_of, resized, summary
-from jndpp.numerics.shapes import round_size, round_width
 from jndpp.numerics.status import PAST_THE_RANK, Status, has_status, raise_for
 from jndpp.sampling.cholesky import Cholesky
 from jndpp.sampling.draws import Draws, draw_rows, may_walk
@@ -232,8 +231,8 @@ def _spread(
     if given is None or 0 in shape or not is_local(key, sampler, request):
         return _on_threads(key, sampler, request, shape, **static)
     if given.ndim == 1:
-        return _on_threads(key, sampler, Request(widened(given), size), shape, **static)
-    flat = flattened(widened(given), shape)
+        return _on_threads(key, sampler, Request(with_round_width(given), size), shape, **static)
+    flat = flattened(with_round_width(given), shape)
     request = Request(flat, None if size is None else flattened(size, shape, 0))
     draws, faults, likely = _on_threads(key, sampler, request, flat.shape[:1], **static)
     return restored(draws, shape), restored(faults, shape), likely
@@ -263,6 +262,8 @@ def _on_threads(key: jax.Array, sampler: Sampler, request: Request, shape: tuple
 
 def _gains_from_threads(sampler: Sampler, request: Request, width: int) -> bool:
     """Threads help only where OpenBLAS starts none of its own, and where they do not each factorise the kernel."""
+    if sampler._tabled is not None:
+        return request.given is None and request.size is None
     algorithm = sampler._exact and sampler._exact.algorithm
     if isinstance(algorithm, Thinning):
         return isinstance(algorithm.core, Blocks) and request.size is None and width <= 96

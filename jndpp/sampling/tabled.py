@@ -29,7 +29,7 @@ from jndpp.sampling.exact import Request
 from jndpp.sampling.mixture import Choice
 from jndpp.sampling.randomness import Coins, Table, uniform
 from jndpp.sampling.result import Sample, drawn, united
-from jndpp.sampling.thinning import MAX_CONDITION, Blocks, Revealed, Revealing, diagonalized, sensitivity
+from jndpp.sampling.thinning import MAX_CONDITION, Blocks, Revealed, ThinningBase, diagonalized, sensitivity
 
 # A request is declined if a try seems less likely than this to succeed. Scaling each component for it is then quicker.
 _LEAST_LIKELY = 1 / 300
@@ -47,7 +47,7 @@ class Tabled(Frozen):
         mixture: None as it is kept, and set for a draw.
     """
 
-    gives_up_with = Status.DECLINED
+    may_decline = True
 
     log_normalizers: Any
     moments: Moments
@@ -60,8 +60,8 @@ class Tabled(Frozen):
     mixture: Any = None
 
     @classmethod
-    def begun(cls, mixture: Mixture, factors: Factors, plain: Choice) -> tuple[Any, ...]:
-        """Return all that a program can compute, and for `finished` each whitener, W for orthonormal rows, and ‖F‖."""
+    def prepare(cls, mixture: Mixture, factors: Factors, plain: Choice) -> tuple[Any, ...]:
+        """Return what a program can compute, and for `diagonalized` the whiteners, W for orthonormal rows, and ‖F‖."""
         dtype = mixture.kernel.dtype
 
         def of_component(factors: Factors) -> Any:
@@ -78,10 +78,10 @@ class Tabled(Frozen):
         coins = None if odds is None else Coins.of(odds, dtype)
         return cls(split(logs, dtype), moments, leverages, Table.of(leverages), coins), *rest
 
-    def finished(self, *begun: Any) -> "Tabled | None":
+    def diagonalized(self, *matrices: Any) -> "Tabled | None":
         """Diagonalise each concrete W. Return None if one had to be graded, or its transform would magnify rounding."""
         dtype, parts = self.leverages.dtype, []
-        for whitener, inner, lengths in zip(*map(on_host, begun), strict=True):
+        for whitener, inner, lengths in zip(*map(on_host, matrices), strict=True):
             if not np.abs([whitener, inner]).max() < 1e30 or (found := diagonalized(inner, dtype)) is None:
                 return None
             (real, imag), *changes = found
@@ -96,12 +96,13 @@ class Tabled(Frozen):
     def choice(self, whole: Normalized, plain: Choice, request: Request) -> Choice:
         """Return the choice for a request, which is declined if its weights are inexact or its size is unlikely."""
         (given, size), is_usable = request, jnp.array(True)
-        least = size if size is not None else size_of(request.given)  # type: ignore[arg-type]
-        log_weights = whole.log_weights + widen(self.log_normalizers) - least * plain.log_scales
+        num_fixed = size if size is not None else size_of(request.given)  # type: ignore[arg-type]
+        log_weights = whole.log_weights + widen(self.log_normalizers) - num_fixed * plain.log_scales
         log_levels, log_success = jnp.zeros_like(log_weights), jnp.zeros(())
         if size is not None:
-            log_bounds = widen(self.log_means) - self._most(request) * _LOG_LEVELS
+            log_bounds = widen(self.log_means) - self._most_drawn(request) * _LOG_LEVELS
             log_levels, log_bounds = jnp.asarray(_LOG_LEVELS)[log_bounds.argmin(axis=1)], log_bounds.min(axis=1)
+            # This estimate decides only which of two exact ways is taken.
             mean, deviation = widen(self.moments.mean), jnp.sqrt(widen(self.moments.variance) + 0.2)
             log_success = jax.scipy.stats.norm.logpdf(widen(request.num_others), mean, deviation) - log_bounds
             log_weights += log_bounds
@@ -110,22 +111,26 @@ class Tabled(Frozen):
             logs, is_accurate = lax.map(lambda own: self._component(*own[:2]).log_contained(given, own[2]), each)
             log_weights, is_usable = log_weights + logs, is_accurate.all() & is_subset(given, self.mixture.num_items)
         is_usable &= (jax.nn.softmax(log_weights) * jnp.exp(jnp.minimum(log_success, 0))).sum() > _LEAST_LIKELY
-        return Choice(log_weights, log_levels, plain.log_scales, jnp.int32(0), fault(~is_usable, Status.DECLINED))
+        declined = fault(~is_usable, Status.DECLINED)
+        return plain._replace(log_weights=log_weights, fewest=jnp.int32(0), fault=declined, log_levels=log_levels)
 
     def draw(self, key: jax.Array, at: jax.Array, choice: Choice, request: Request, width: int) -> Sample:
         (given, size), (key, coins_key, toss_key) = request, jax.random.split(key, 3)
-        component, log_level = self._component(at, choice.log_scales[at]), choice.offsets[at]
+        component, log_level = (
+            self._component(at, choice.log_scales[at]),
+            jnp.zeros(()) if size is None else choice.log_levels[at],
+        )
         heads, most = None if self.coins is None else self.coins.flip(coins_key, width, at), jnp.int32(width)
         if size is not None:  # The coins are cheap, and may be too many already.
             most = jnp.where(
-                united(drawn(jnp.full(1, PADDING), True), heads, given).size > size, -1, self._most(request)
+                united(drawn(jnp.full(1, PADDING), True), heads, given).size > size, -1, self._most_drawn(request)
             )
         draw = component.reveal(key, component.given(given)[0], jnp.exp(log_level), width, most)
         if size is not None:
             draw = draw._replace(ok=draw.ok & (jnp.log(uniform(toss_key, ())) <= (most - draw.size) * log_level))
         return united(draw, heads)
 
-    def _most(self, request: Request) -> Any:
+    def _most_drawn(self, request: Request) -> Any:
         """A given item that may be there for its coin can also be drawn."""
         return request.num_others if self.coins is None else request.size
 
@@ -135,7 +140,7 @@ class Tabled(Frozen):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Component(Revealing):
+class _Component(ThinningBase):
     tabled: Tabled
     at: jax.Array
     log_scale: jax.Array
@@ -164,7 +169,7 @@ class _Component(Revealing):
         """Return the first S, and the log of the probability that none of its coins comes up."""
         if items is None:
             return self.start(None, None), 0.0
-        log1p_odds = jnp.minimum(self._coins_and_weights(items)[0], 69)
+        log1p_odds = jnp.minimum(self._coins_and_weights(items)[0], np.log(1e30))
         return self.start(items, jnp.expm1(log1p_odds)), -log1p_odds.sum()
 
     def log_contained(self, items: jax.Array, log_level: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -140,7 +140,7 @@ class _Pool(NamedTuple):
     uniforms: jax.Array
 
 
-class Revealing:
+class ThinningBase:
     """The algorithm, for K = left · W · rightᵀ with rightᵀ · left = I. A subclass supplies those two `[M, r]`."""
 
     core: Any
@@ -218,8 +218,11 @@ class Revealing:
                 state = narrow._replace(revealed=_overwritten(state.revealed, narrow.revealed))
             return state, carry[1] + 1
 
-        rows = jax.tree.map(lambda _: jnp.zeros((slots, rank)), (given.left, given.right))
-        empty, lowest = Revealed(jnp.full(slots, PADDING, jnp.int32), *rows, jnp.ones(slots)), _LOWEST_LEVEL * level
+        left, right = jax.tree.map(lambda _: jnp.zeros((slots, rank)), (given.left, given.right))
+        empty, lowest = (
+            Revealed(jnp.full(slots, PADDING, jnp.int32), left, right, jnp.ones(slots)),
+            _LOWEST_LEVEL * level,
+        )
         bound = jnp.maximum(self.hidden(given, level).rate, 0)
         start = _Progress(_overwritten(empty, given), num_given, level, bound, jnp.array(False), jnp.int32(0))
         end, _ = lax.while_loop(
@@ -260,7 +263,7 @@ class Revealing:
 
 
 @pytree
-class Thinning(Frozen, Revealing):
+class Thinning(Frozen, ThinningBase):
     """Thinning for one kernel. `left` is U and `right` is None, unless W has been diagonalised."""
 
     name = "thinning"

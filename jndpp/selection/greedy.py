@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jndpp.data.subsets import Subsets
 from jndpp.inference.recommend import require_visible_columns
 from jndpp.kernels.kernel import Ensemble
-from jndpp.kernels.masks import as_selection, numbers_of
+from jndpp.kernels.masks import as_subsets_or_masks, numbers_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.numerics.checks import as_count, positions
 from jndpp.numerics.memory import require_memory
@@ -78,8 +78,8 @@ def greedy_map(
     costs, budget = as_costs(costs, budget, num_items)
     request = Request(
         sizes,
-        None if given is None else numbers_of(as_selection("given", given, num_items), max(width, 1)),
-        None if exclude is None else as_selection("exclude", exclude, num_items),
+        None if given is None else numbers_of(as_subsets_or_masks("given", given, num_items), max(width, 1)),
+        None if exclude is None else as_subsets_or_masks("exclude", exclude, num_items),
         budget,
         costs,
         *by_grouping(*as_groups(groups, max_per_group), num_items),

@@ -14,8 +14,8 @@ from jax import lax
 
 from jndpp.inference.schur import Block, Factor
 from jndpp.kernels.subsets import membership, take
+from jndpp.numerics.door import round_up
 from jndpp.numerics.loops import in_any_lane
-from jndpp.numerics.shapes import round_up
 from jndpp.selection.rules import Rules
 from jndpp.selection.search import Candidate, Search, State
 

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jndpp.data.subsets import Subsets
 from jndpp.kernels.arguments import differences
-from jndpp.kernels.masks import as_selection, batch_shape, numbers_of
+from jndpp.kernels.masks import as_subsets_or_masks, batch_shape, numbers_of
 from jndpp.kernels.similarity import SimilarityKernel, source_of_points
 from jndpp.kernels.subsets import PADDING
 from jndpp.numerics import linalg
@@ -100,8 +100,8 @@ def rerank(
         "scores": (_as_scores(scores, num_items), 1),
         "seen": (None if seen is None else _as_embeddings("seen", seen, width if num_items else None), 2),
         "k": (as_counts("k", num_items if k is None else k), 0),
-        "given": (None if given is None else numbers_of(as_selection("given", given, num_items), num_items), 1),
-        "exclude": (None if exclude is None else as_selection("exclude", exclude, num_items), 1),
+        "given": (None if given is None else numbers_of(as_subsets_or_masks("given", given, num_items), num_items), 1),
+        "exclude": (None if exclude is None else as_subsets_or_masks("exclude", exclude, num_items), 1),
         "costs": (costs, 2),
         "budget": (budget, 1),
     }

@@ -42,7 +42,7 @@ class Budget(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """Given items come first. After them, an item is allowed if it is free and fits all limits, and never becomes so.
+    """Given items come first. After them, an item must be free and fit all limits. A refused one stays refused.
 
     Attributes:
         free: `[M]`, False for an item that is taken, given or excluded.

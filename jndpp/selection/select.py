@@ -16,17 +16,16 @@ from jndpp.kernels.mixture import Mixture, shared_kernel
 from jndpp.kernels.similarity import SimilarityKernel
 from jndpp.kernels.sources import MAX_ASYMMETRY
 from jndpp.kernels.subsets import PADDING, compact, membership, repeated_item, size_of, take
-from jndpp.numerics.door import door, flattened, restored, widened
+from jndpp.numerics.door import door, flattened, restored, round_up, with_round_width
 from jndpp.numerics.loops import map_requests
 from jndpp.numerics.memory import require_memory
 from jndpp.numerics.placement import is_local, is_traced, resized, summary
-from jndpp.numerics.shapes import round_up
 from jndpp.numerics.status import Fault, Status, fault, first_of, raise_for
-from jndpp.selection.columns import run_by_scale
 from jndpp.selection.lazy import pool_size, run_lazily
 from jndpp.selection.partners import run_with_pairs
 from jndpp.selection.request import Request
 from jndpp.selection.rules import Rules
+from jndpp.selection.scales import run_by_scale
 from jndpp.selection.search import Search, State, WindowSearch
 
 
@@ -108,7 +107,7 @@ def _in_round_shapes(request: Request, shape: tuple[int, ...], num_items: int) -
     fields = {name: resized(getattr(request, name), {0: num_items}) for name in ("costs", "groups", "quotas")}
     for name, (array, trailing) in request.batched().items():
         if array is not None and name in ("given", "exclude"):
-            array = resized(array, {-1: num_items}) if array.dtype == bool else widened(array)
+            array = resized(array, {-1: num_items}) if array.dtype == bool else with_round_width(array)
         fields[name] = flattened(array, shape, trailing) if array is not None and array.ndim > trailing else array
     return Request(**fields)
 

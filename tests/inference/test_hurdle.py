@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
@@ -114,3 +115,14 @@ def test_traced_bad_input_is_a_value(key):
     for prob, log_quality in ((1.5, 0.0), (np.nan, 0.0), (0.5, -np.inf)):
         values, ok = use(prob, np.full((1, 7), log_quality))
         assert np.isnan(values).all() and not ok.any()
+
+
+@SLOW
+def test_a_light_component_of_rare_pairs_in_a_narrow_result(key):
+    """Scaled until it draws something, it gives far more items than are ever kept."""
+    inner = scipy.linalg.block_diag(0.007, *[[[0, 0.012], [-0.012, 0]]] * 10)
+    mixture = jndpp.Mixture(jndpp.from_features(np.eye(21), inner), np.zeros((1, 21)), empty_prob=0.0)
+    draws = jndpp.sample(key, jndpp.prepare(mixture), 4000, max_size=6)
+    assert draws.ok.all()
+    assert_allclose((draws.size == 1).mean(), 0.007 / (1.007 * 1.000144**10 - 1), atol=0.025)
+    assert not jax.jit(lambda given: jndpp.sample(key, mixture, given=given).ok)(np.array([-2]))

@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -82,3 +83,16 @@ def test_what_may_stand_for_a_product_is_never_dropped(key, fit, labels, wrong):
         jndpp.recommend(fit, labels[1:2], 1, exclude=[wrong])
     with pytest.raises(ValueError, match=r"baskets (holds|must hold)"):
         jndpp.evaluate(key, fit, [[wrong, labels[1]]], errors="drop")
+
+
+def test_numbers_of_another_catalogue_and_twins_are_refused(key, fit):
+    other, digits = jndpp.Catalog([0, 1, 2]), dataclasses.replace(fit, catalog=jndpp.Catalog(["2", "0", "1"]))
+    for call, message in [
+        (lambda: jndpp.recommend(fit, other.encode([1]), 1), "another catalogue"),
+        (lambda: jndpp.evaluate(key, fit, other.encode([[1]])), "another catalogue"),
+        (lambda: jndpp.evaluate(key, fit, [[1]], catalog=other), "catalog differs"),
+        (lambda: jndpp.fit(key, pd.DataFrame({"order": [7, 7], "item": [1, 2]}), init=digits), "is no label"),
+        (lambda: jndpp.fit(key, [["a", "b"]], validation=[[0, 1]]), "validation must hold labels"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
