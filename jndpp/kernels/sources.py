@@ -108,7 +108,7 @@ class OfPoints(Source):
         points, others = self.at(rows), self.at(columns)
         # Without the checkpoint, a gradient would keep x − y for every entry.
         row = jax.checkpoint(lambda x: jax.vmap(self.of_pair, (None, 0))(x, others))
-        return map_in_chunks(row, points, points.shape[:1], elements=8 * others.size)
+        return map_in_chunks(row, points, points.shape[:1], elements=32 * others.size)
 
     def with_items(self, resize: Resize) -> Self:
         return self._replace(points=jax.tree.map(lambda each: resize(each, (-2,), None), self.points))
