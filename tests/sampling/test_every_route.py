@@ -43,6 +43,29 @@ def test_draws_follow_the_enumerated_distribution(key, kind, method, given, size
 
 
 @pytest.mark.parametrize(
+    ("name", "given", "size"),
+    [
+        ("tall identity", [3], None),
+        pytest.param("tall with a diagonal", None, 3, marks=pytest.mark.slow),
+        ("points", None, 3),
+    ],
+)
+def test_the_routes_for_large_catalogues(key, name, given, size):
+    """Seven items among 1,100, of which the others are banned. The bare points are drawn by the walk."""
+    bans = np.where(np.arange(1100) < 7, 0, -np.inf)
+    if name == "points":
+        points = np.random.default_rng(0).normal(size=(1100, 4))
+        small = jndpp.from_dense(jndpp.to_dense(jndpp.from_points(points[:7], length_scale=2.0)))
+        large = jndpp.reweight(jndpp.from_points(points, length_scale=2.0), bans)
+    else:
+        small = SIMILARITIES[name]()
+        diagonal = None if small.diagonal is None else np.resize(small.diagonal, 1100)
+        large = jndpp.prepare(jndpp.Kernel(np.resize(small.features, (1100, 4)), small.inner, diagonal, bans))
+    draws = jndpp.sample(key, large, DRAWS, given=given, size=size)
+    reference.assert_exact(draws, reference.restricted(reference.log_probs(small), given or (), size))
+
+
+@pytest.mark.parametrize(
     ("name", "size"),
     slow_except([("tall", None), ("tall", 2), ("tall identity", None)], ("tall", None), ("tall identity", None)),
 )
