@@ -38,7 +38,7 @@ class Choice(NamedTuple):
     Attributes:
         fewest: with no size, the k of those B, less the given items.
         fault: why no component can be drawn from.
-        log_levels: where the thinning of a `Tabled` starts.
+        log_levels: with a size, where the thinning of a `Tabled` starts.
     """
 
     log_weights: Any

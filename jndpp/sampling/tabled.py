@@ -111,8 +111,8 @@ class Tabled(Frozen):
             logs, is_accurate = lax.map(lambda own: self._component(*own[:2]).log_contained(given, own[2]), each)
             log_weights, is_usable = log_weights + logs, is_accurate.all() & is_subset(given, self.mixture.num_items)
         is_usable &= (jax.nn.softmax(log_weights) * jnp.exp(jnp.minimum(log_success, 0))).sum() > _LEAST_LIKELY
-        declined = fault(~is_usable, Status.DECLINED)
-        return plain._replace(log_weights=log_weights, fewest=jnp.int32(0), fault=declined, log_levels=log_levels)
+        declined, levels = fault(~is_usable, Status.DECLINED), None if size is None else log_levels
+        return plain._replace(log_weights=log_weights, fewest=jnp.int32(0), fault=declined, log_levels=levels)
 
     def draw(self, key: jax.Array, at: jax.Array, choice: Choice, request: Request, width: int) -> Sample:
         (given, size), (key, coins_key, toss_key) = request, jax.random.split(key, 3)

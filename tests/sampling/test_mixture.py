@@ -34,7 +34,7 @@ def test_items_that_no_component_holds_together(key):
 
 
 @pytest.mark.parametrize(
-    ("given", "size"), slow_except([(None, None), ([3], None), (None, 2), ([6, 0], 4), (None, 7)], (None, None))
+    ("given", "size"), slow_except([(None, None), ([3], None), (None, 2), ([6, 0], 4), (None, 7)], ([3], None))
 )
 def test_the_model_that_fit_learns_is_drawn_from_by_thinning(key, given, size):
     params = jndpp.init_params(key, 7, 4, model="mixture", components=3)
