@@ -124,7 +124,7 @@ class Rbf(OfPoints):
     length_scale: jax.Array
 
     def of_pair(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        squares = self._scaled(x - y) ** 2 @ jnp.ones(len(x))  # On a CPU a sum would wait for other threads.
+        squares = linalg.row_sums(self._scaled(x - y) ** 2)
         similarity = jnp.exp(-squares / 2)
         # Only copies get exactly 1, which is how a Schur complement tells them from points that are merely near.
         return similarity - jnp.where((similarity == 1) & (squares > 0), wide_eps() / 2, 0)

@@ -79,6 +79,16 @@ def by_halves(combine: Callable[..., jax.Array], rows: jax.Array) -> jax.Array:
     return rows[0]
 
 
+def row_sums(rows: jax.Array) -> jax.Array:
+    """Sum the last axis as a product, for a loop of small steps. On a CPU, a sum would wait for other threads."""
+    return rows @ jnp.ones(rows.shape[-1], rows.dtype)
+
+
+def laid_out(transposed: jax.Array) -> jax.Array:
+    """Return the left factor of a product as an array of its own, which a CPU multiplies twice as fast as a view."""
+    return lax.optimization_barrier(transposed)
+
+
 def positive_or_one(values: jax.Array) -> jax.Array:
     return jnp.where(values > 0, values, 1)
 
@@ -144,7 +154,7 @@ def first_derivative_only(name: str, tree: Any) -> Any:
 @full_precision()
 def gram(rows: jax.Array) -> jax.Array:
     """Return R Rᵀ `[..., n, n]`. Its derivative takes one product, where JAX's own rule takes two."""
-    return rows @ rows.mT
+    return laid_out(rows) @ rows.mT
 
 
 @gram.defjvp
@@ -158,7 +168,7 @@ def _gram_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[ja
 @full_precision()
 def weighted_gram(rows: jax.Array, weights: jax.Array) -> jax.Array:
     """Return Rᵀ diag(weights) R. Its derivative takes one product too, and keeps no weighted copy of R."""
-    return (rows.T * weights) @ rows
+    return laid_out(rows.T * weights) @ rows
 
 
 @weighted_gram.defjvp

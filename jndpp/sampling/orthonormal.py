@@ -36,7 +36,7 @@ def orthonormal(own: Marginal, dtype: Any, without: jax.Array | None = None) -> 
             ones = jnp.sqrt(linalg.diagonal_of(own.gram)) * linalg.diagonal_of(whitener)
             ones = ones if is_kept is None else ones * is_kept
             return (jnp.diag(ones) if change is None else ones[:, None] * change).astype(dtype)
-        transform = whitener.T if change is None else whitener.T @ change
+        transform = whitener.T if change is None else linalg.laid_out(whitener.T) @ change
 
         def of_chunk(items: jax.Array | None) -> jax.Array:
             rows = (own.rows(items) @ transform).astype(dtype)
@@ -47,5 +47,5 @@ def orthonormal(own: Marginal, dtype: Any, without: jax.Array | None = None) -> 
     if factors.features is None:
         inner = own.inner * jnp.outer(linalg.diagonal_of(root), linalg.diagonal_of(root))
     else:
-        inner = root.T @ own.inner @ root
+        inner = linalg.laid_out(root.T) @ own.inner @ root
     return Orthonormal(basis, inner, factors.symmetric, dtype)

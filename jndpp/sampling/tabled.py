@@ -29,7 +29,7 @@ from jndpp.sampling.exact import Request
 from jndpp.sampling.mixture import Choice
 from jndpp.sampling.randomness import Coins, Table, uniform
 from jndpp.sampling.result import Sample, drawn, united
-from jndpp.sampling.thinning import MAX_CONDITION, Blocks, Revealed, ThinningBase, diagonalized, sensitivity
+from jndpp.sampling.thinning import MAX_CONDITION, POOL, Blocks, Revealed, ThinningBase, diagonalized, sensitivity
 
 # A request is declined if a try seems less likely than this to succeed. Scaling each component for it is then quicker.
 _LEAST_LIKELY = 1 / 300
@@ -147,14 +147,12 @@ class _Component(ThinningBase):
     transform: jax.Array
     core: Blocks
 
-    pool_size = 128
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self.tabled.mixture.kernel.features.shape
 
     def candidates(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.tabled.table.sample(key, self.at, self.pool_size)
+        return self.tabled.table.sample(key, self.at, POOL)
 
     def leverages(self, items: jax.Array, left: jax.Array, right: jax.Array | None) -> jax.Array:
         return self.tabled.leverages.at[self.at, items].get(mode="clip")

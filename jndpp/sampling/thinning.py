@@ -39,8 +39,8 @@ from jndpp.sampling.orthonormal import Orthonormal
 from jndpp.sampling.randomness import Table
 from jndpp.sampling.result import Sample, drawn
 
-# Candidates are tested this many at a time.
-_WINDOW = 16
+# Candidates and random numbers are drawn a pool at a time, and tested a window at a time.
+POOL, _WINDOW = 256, 16
 # A step inverts a matrix with a row for each slot of S, so the first steps keep fewer. From 32 on, OpenBLAS is slower.
 _STAGES = (8, 16, 24, 31, 48, 72, 108)
 # An item has a label below this share of c with that probability.
@@ -144,8 +144,6 @@ class ThinningBase:
     """The algorithm, for K = left · W · rightᵀ with rightᵀ · left = I. A subclass supplies those two `[M, r]`."""
 
     core: Any
-    # Random numbers and candidates are drawn a pool at a time.
-    pool_size = 256
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -160,7 +158,7 @@ class ThinningBase:
         raise NotImplementedError
 
     def leverages(self, items: jax.Array, left: jax.Array, right: jax.Array | None) -> jax.Array:
-        return (left * (left if right is None else right)).sum(axis=1)
+        return linalg.row_sums(left * (left if right is None else right))
 
     def start(self, given: jax.Array | None, odds: jax.Array | None) -> Revealed:
         """Return the first S, for a subset with its padding last and the odds of its coins."""
@@ -201,7 +199,7 @@ class ThinningBase:
         rank, num_given = self.shape[1], size_of(given.items)
         slots = min(width, *self.shape) + len(given.items)
         # An item needs at most r candidates on average.
-        max_pools = (slots + 50) * math.ceil(2 * rank / (self.pool_size - _WINDOW)) + 10
+        max_pools = (slots + 50) * math.ceil(2 * rank / (POOL - _WINDOW)) + 10
 
         def is_open(state: _Progress) -> jax.Array:
             return (state.bound > 0) & (state.size - num_given <= jnp.minimum(most, slots - len(given.items)))
@@ -211,7 +209,7 @@ class ThinningBase:
             for stage in [each for each in _STAGES if 1.3 * each <= slots] + [slots + 1]:
 
                 def runs(state: _Progress, stage: int = stage) -> jax.Array:
-                    return is_open(state) & (state.size < stage) & (state.cursor < self.pool_size - _WINDOW)
+                    return is_open(state) & (state.size < stage) & (state.cursor < POOL - _WINDOW)
 
                 narrow = state._replace(revealed=jax.tree.map(lambda rows, stage=stage: rows[:stage], state.revealed))
                 narrow = while_in_blocks(runs, lambda state: self._step(pool, state, runs(state), lowest), narrow)
@@ -248,7 +246,7 @@ class ThinningBase:
 
         # An accelerator tests a fixed number of windows, and leaves the rest of a search to the next step.
         cursor, is_found = (lax.while_loop if on_cpu() else functools.partial(at_most, 4))(
-            lambda search: arrives & ~search[1] & (search[0] <= self.pool_size - _WINDOW),
+            lambda search: arrives & ~search[1] & (search[0] <= POOL - _WINDOW),
             lambda search: _first_accepted(pool, state.revealed, hidden, search[0]),
             (state.cursor + 1, jnp.array(False)),
         )
@@ -289,7 +287,7 @@ class Thinning(Frozen, ThinningBase):
         return self.left.shape
 
     def candidates(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.table.sample(key, 0, self.pool_size)
+        return self.table.sample(key, 0, POOL)
 
     def rows(self, items: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         return take((self.left, self.right), items)
@@ -356,7 +354,7 @@ def _first_accepted(pool: _Pool, revealed: Revealed, hidden: _Hidden, cursor: ja
     if right is None:
         own, (before, after) = hidden.inner.quadratic(left), jnp.split(left @ hidden.sides.T, 2, axis=1)
     else:
-        own = (hidden.inner.times(left) * widen(right)) @ jnp.ones(left.shape[1])
+        own = linalg.row_sums(hidden.inner.times(left) * widen(right))
         before, after = left @ across.T, widen(right) @ along.T
     rates = own - (before @ hidden.inverse * after).sum(axis=1)
     is_outside = ((items[:, None] != revealed.items) | (revealed.ridge > 0)).all(axis=1)
