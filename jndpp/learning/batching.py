@@ -20,14 +20,18 @@ class Group(NamedTuple):
 
 
 def summed_over_mesh(
-    function: Callable[[Any, Sequence[Group]], jax.Array], shared: Any, groups: Sequence[Group], mesh: Mesh | None
-) -> jax.Array:
+    function: Callable[[Any, Sequence[Group]], Any], shared: Any, groups: Sequence[Group], mesh: Mesh | None
+) -> Any:
     """Return `function(shared, groups)`, a sum over baskets, in which each device of the current mesh takes a part."""
     if mesh is None:
         return function(shared, groups)
     split = jax.P(mesh.axis_names)
-    own = jax.shard_map(lambda *own: function(*own)[None], in_specs=(jax.P(), split), out_specs=split, check_vma=False)
-    return own(shared, groups).sum()
+
+    @jax.shard_map(in_specs=(jax.P(), split), out_specs=split, check_vma=False)
+    def parts(*own: Any) -> Any:
+        return jax.tree.map(lambda part: part[None], function(*own))
+
+    return jax.tree.map(lambda each: each.sum(axis=0), parts(shared, groups))
 
 
 class Batches:

@@ -148,11 +148,12 @@ class MixtureModel(Model):
     ) -> tuple[jax.Array, jax.Array]:
         mean_width = sum(group.items.size for group in groups) // sum(len(group.items) for group in groups)
         offsets = _offsets(params, key, num_sampled=max(_SAMPLED_ROWS // len(params.sizes), 128, 8 * mean_width))
-        log_likelihood = summed_over_mesh(_weighted_log_likelihood, (params, offsets), groups, mesh)
+        log_likelihood, shares = summed_over_mesh(_weighted_log_likelihood, (params, offsets), groups, mesh)
         alpha_part = (params.tastes**2).sum() + (params.traits**2).sum()
         beta_part = (params.features**2).sum() + (0 if params.repulsion is None else (params.repulsion**2).sum() / 4)
         log_diagonals = params.popularity.sum() + params.num_items * params.sizes + params.tastes @ params.traits.sum(0)
-        log_diagonal = lax.stop_gradient(jax.nn.softmax(params.log_weights)) @ log_diagonals
+        # The pseudo-count is shared out as the baskets are. Nothing would hold back a component that explains none.
+        log_diagonal = lax.stop_gradient(shares / linalg.positive_or_one(shares.sum())) @ log_diagonals
         return penalties.alpha * alpha_part + penalties.beta * beta_part - log_likelihood, log_diagonal
 
     def validate(self, params: MixtureParams, baskets: Baskets) -> tuple[float, float]:
@@ -268,8 +269,8 @@ def _priority_sample(key: jax.Array, weights: jax.Array, squares: jax.Array, cou
     return items[:, :-1], own * jnp.maximum(1, top[:, -1:] / importance)
 
 
-def _weighted_log_likelihood(shared: tuple[MixtureParams, jax.Array], groups: Sequence[Group]) -> jax.Array:
-    """Return Σ weight · log P(Y). A basket needs only the sum of its log-qualities, which is linear in its traits."""
+def _weighted_log_likelihood(shared: tuple[MixtureParams, jax.Array], groups: Sequence[Group]) -> tuple[Any, Any]:
+    """Return Σ weight · log P(Y), and Σ weight · P(c | Y). A basket needs only the sum of its log-qualities."""
     params, offsets = shared
     features, popularity = _features(params)
     items, lengths = jnp.concatenate([group.items.ravel() for group in groups]), [group.items.size for group in groups]
@@ -288,9 +289,10 @@ def _weighted_log_likelihood(shared: tuple[MixtureParams, jax.Array], groups: Se
     if params.empty_log_odds is not None:
         log_probs = jnp.where(sizes == 0, jax.nn.log_sigmoid(params.empty_log_odds), log_probs)
     weights = jnp.concatenate([group.weights for group in groups])
-    return jnp.where(weights > 0, weights * log_probs, 0).sum()
+    shares = jnp.where(sizes > 0, weights, 0) @ jax.nn.softmax(joint, axis=1)
+    return jnp.where(weights > 0, weights * log_probs, 0).sum(), shares
 
 
 @compiled
 def _mean_log_likelihood(params: MixtureParams, groups: Sequence[Group]) -> jax.Array:
-    return _weighted_log_likelihood((params, _offsets(params)), groups)
+    return _weighted_log_likelihood((params, _offsets(params)), groups)[0]

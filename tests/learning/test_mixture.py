@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 import shutil
 
@@ -143,3 +144,13 @@ def test_a_large_catalogue_learns_neighbouring_pairs_and_the_size_of_its_baskets
         np.asarray(jndpp.recommend(fit.kernel, np.arange(500)[:, None], 1))[:, 0] == np.arange(500) ^ 1
     ).mean() > 0.9
     assert_allclose(jndpp.expected_size(fit.kernel), masks.sum(axis=1).mean(), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_component_that_explains_no_basket_does_not_grow(key):
+    """It would hold every popular item, and so be the likeliest once a few are given."""
+    masks = np.random.default_rng(0).random((600, 200)) < 1 / np.arange(5, 205)
+    fit = jndpp.fit(key, masks, rank=4, max_steps=20, progress=False)
+    far_too_large = dataclasses.replace(fit.params, sizes=fit.params.sizes.at[0].set(3))
+    later = jndpp.fit(key, masks, init=dataclasses.replace(fit, params=far_too_large), max_steps=100, progress=False)
+    assert later.history["validation"].argmax() > 0 and later.params.sizes[0] < 3.01
