@@ -73,8 +73,8 @@ def _conditioned(model: Any, include: jax.Array, exclude: jax.Array, *, has_hurd
         kept = ~(included | excluded)
         result, singular = (_features_given if isinstance(kernel, Kernel) else _entries_given)(kernel, include, kept)
         result = result._replace(diagonal=None if kernel.diagonal is None else jnp.where(kept, kernel.diagonal, 0))
+        own = scorer.fault_of(include, singular, not isinstance(kernel, Kernel) or kernel.diagonal is not None)
         # An empty `include` is no condition, even where the empty set cannot be drawn.
-        own = scorer.fault_of(include, singular)
         own = own.where((size_of(include) > 0) | ~own.is_(Status.CART_IN_NO_COMPONENT))
         found = first_of(
             fault(~is_valid_selection(exclude, num_items), Status.BAD_REQUEST),

@@ -110,29 +110,12 @@ def recommend(
     best = in_round_shapes(functools.partial(_best, k=length), *arguments)
     raise_for(best.fault, "items", carts, rank=shared.size_bound)
     if not is_traced(best) and (is_full := summary(lambda _, flags: flags, best.is_full)).any():
-        require_visible_columns(shared, (np.broadcast_to(carts, (*shape, carts.shape[-1]))[is_full][0] >= 0).sum())
         warn(
             f"items holds a cart{positions('items', is_full)} that fills the kernel's rank, so no item can join it and "
             f"it gets only padding. {PAST_THE_RANK}"
         )
     chosen = resized(best.items, {-1: k})
     return (chosen, resized(best.scores, {-1: k})) if return_scores else chosen
-
-
-def require_visible_columns(kernel: Any, size: int) -> None:
-    """Raise if the rank of a concrete kernel only seems to end at `size`, because some features drown the others."""
-    if kernel.is_definite is not False or not kernel.is_symmetric:  # An X may undo the scales, or lower the rank.
-        return
-    table = jax.tree.leaves(kernel.table)[0]
-    rows = summary(lambda _, values: values[:: len(values) // 1000 + 1], table).astype(float)
-    scales = np.abs(rows).max(axis=0)
-    rows, scales = rows[:, scales > 0], scales[scales > 0]
-    if (
-        size < len(scales)
-        and scales.max() > 1e5 * scales.min()
-        and np.linalg.matrix_rank(rows / scales, rtol=1e-5) > size
-    ):
-        raise ValueError(Status.UNSCALED.value.format(ratio=scales.max() / scales.min()))
 
 
 def _checked(kernel: Any, items: Subsets) -> tuple[Any, Any, Any]:

@@ -23,12 +23,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jndpp.inference.factors import features_of
 from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.subsets import PADDING, compact, size_of, take
 from jndpp.numerics import linalg
 from jndpp.numerics.linalg import entry
 from jndpp.numerics.loops import in_any_lane, while_in_blocks
 from jndpp.numerics.pytrees import exportable
+from jndpp.numerics.status import Fault, Status, fault
 from jndpp.numerics.wide import wide_eps, widen
 
 _NUM_PROBES = 4
@@ -345,6 +347,25 @@ def factorized(kernel: Ensemble, subset: jax.Array, diagonal: Diagonal | None = 
     minor = take(take(entries + jnp.diag(kernel.added(items)), schur.positions[0]).T, schur.positions[-1]).T
     minor = jnp.where(factor.used[:, None] & factor.used, minor, 0)
     return factor._replace(triangles=_factors_of(minor, factor.triangles)), singular
+
+
+def scale_fault(kernel: Ensemble, subset: jax.Array, scales: jax.Array | None = None) -> Fault:
+    """Return a fault if `subset` uses up the large columns of the features, and the others are lost in the entries.
+
+    They are lost if they have under three digits in most of a few rows. `scales` are those of `magnitudes`.
+    """
+    if (declared := features_of(kernel)) is None:
+        return fault()
+    (rows_at, inner), least = declared, 1024 * wide_eps()
+    some = jnp.arange(0, kernel.num_items, kernel.num_items // 16 + 1, dtype=jnp.int32)
+    if scales is None and inner is not None:
+        scales = linalg.equilibrium(inner)
+    own, others = (widen(rows_at(each)) ** 2 * (1 if scales is None else widen(scales)) for each in (subset, some))
+    is_large = ((own > least * own.sum(axis=1, keepdims=True)) & (subset >= 0)[:, None]).any(axis=0)
+    rest = others @ ~is_large * (some[:, None] != subset).all(axis=1)
+    is_lost = (rest > 0) & (rest + kernel.added(some) < least * others.sum(axis=1))
+    is_spent = is_large.sum() <= size_of(subset)
+    return fault(is_spent & (2 * is_lost.sum() > (rest > 0).sum()), Status.UNSCALED, jnp.argmax(others[0]))
 
 
 def _drift(probes: jax.Array, vectors: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jndpp.inference.components import Normalized, normalized, shared
-from jndpp.inference.schur import Block, Diagonal, Factor, factorized, over_items
+from jndpp.inference.schur import Block, Diagonal, Factor, factorized, over_items, scale_fault
 from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.mixture import Mixture, single_kernel
 from jndpp.kernels.subsets import PADDING, entries_of, in_range, membership, repeated_item, size_of, take
@@ -157,7 +157,7 @@ class Scorer(NamedTuple):
             logs += take(self.components.qualities.log_largest, subset)
         return jnp.where(logs == -jnp.inf, subset, PADDING).max()
 
-    def fault_of(self, cart: jax.Array, singular: jax.Array) -> Fault:
+    def fault_of(self, cart: jax.Array, singular: jax.Array, by_entries: bool = True) -> Fault:
         """Return why P(Y = `cart`) is zero or unknown, given the item that makes its minor `singular`."""
         repeated, banned = repeated_item(cart), self.banned_item(cart)
         faults = [
@@ -165,6 +165,7 @@ class Scorer(NamedTuple):
             fault(repeated >= 0, Status.REPEATED_IN_CART, repeated),
             fault(size_of(cart) > self.kernel.size_bound, Status.CART_ABOVE_RANK),
             fault(banned >= 0, Status.BANNED_IN_CART, banned),
+            scale_fault(self.kernel, cart, self.scales) if by_entries else fault(),
             fault(singular >= 0, Status.SINGULAR_CART, singular),
         ]
         if self.components is None:

@@ -69,8 +69,8 @@ class Status(enum.Enum):
         "between two items than on its diagonal"
     )
     UNSCALED = (
-        "kernel's columns differ in scale by a factor of {ratio:.0e}, so that the small ones are lost to rounding in "
-        "the entries of L, even in float64. Divide each column by its spread."
+        "kernel's columns differ in scale so much that, beside column {item}, the small ones are lost to rounding in "
+        "the entries of L. Divide each column by its spread."
     )
     REPEATED_IN_CART = _NO_CART + "Item {item} is repeated."
     CART_ABOVE_RANK = _NO_CART + "They outnumber the kernel's rank, {rank}. " + PAST_THE_RANK

@@ -7,8 +7,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jndpp.data.subsets import Subsets
-from jndpp.inference.recommend import require_visible_columns
-from jndpp.kernels.kernel import Ensemble
 from jndpp.kernels.masks import as_subsets_or_masks, numbers_of
 from jndpp.kernels.mixture import AnyKernel, shared_kernel
 from jndpp.numerics.checks import as_count, positions
@@ -92,7 +90,7 @@ def greedy_map(
     threshold = 0.0 if k is None and budget is None else -math.inf
     found = select(kernel, request, most, window, threshold, may_end_soon=k is None)
     if not is_traced(found) and width:
-        _explain_if_short(found, shared, None if k is None else sizes, is_limited=budget is not None)
+        _explain_if_short(found, None if k is None else sizes, is_limited=budget is not None)
     items = resized(found.items, {-1: width}, -1)
     return (items, resized(found.gains, {-1: width}, -math.inf)) if return_gains else items
 
@@ -113,7 +111,7 @@ def _sizes_and_width(k: Any, max_size: int | None, most_possible: int) -> tuple[
     return sizes, largest if max_size is None else max_size
 
 
-def _explain_if_short(found: Selection, kernel: Ensemble, sizes: np.ndarray | None, is_limited: bool) -> None:
+def _explain_if_short(found: Selection, sizes: np.ndarray | None, is_limited: bool) -> None:
     counts, is_closed = summary(lambda _, *both: both, found.size, found.is_closed)
     wanted = np.broadcast_to(1 if sizes is None else sizes, counts.shape)
     if not (is_short := counts < wanted).any():
@@ -129,7 +127,6 @@ def _explain_if_short(found: Selection, kernel: Ensemble, sizes: np.ndarray | No
         "no other item is allowed. Ask for fewer, or loosen any bans, exclude and limits.",
     )
     if not is_closed:
-        require_visible_columns(kernel, count)
         cause = (
             "every larger set has probability zero, because the kernel's rank ran out. To go past the rank, build the "
             "kernel with diagonal=0.01 or so."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jndpp.inference.schur import Block, Diagonal, Factor, over_items
+from jndpp.inference.schur import Block, Diagonal, Factor, over_items, scale_fault
 from jndpp.inference.scores import Prepared, Scorer
 from jndpp.kernels.kernel import Ensemble, Kernel
 from jndpp.kernels.masks import batch_shape, is_valid_selection
@@ -155,13 +155,17 @@ def _select(model: Any, request: Request, *, capacity: int, window: int | None, 
             items = jnp.full(capacity, PADDING, jnp.int32) if in_order is None else in_order
             start = State.start(None, Rules.of(num_items, items, exclude, limits), capacity)
             end = run_by_scale(search, kernel, start._replace(items=items, gains=jnp.zeros(capacity)), goal)
+            unscaled = fault()
         else:
             end = search(kernel, in_order)
+            in_view = jnp.arange(capacity) < jnp.minimum(goal, window or capacity) - 1
+            unscaled = scale_fault(kernel, jnp.where(in_view, end.items, PADDING))
 
         is_valid_request &= is_valid_selection(given, num_items) & is_valid_selection(exclude, num_items)
         found = first_of(
             fault(~is_valid_request, Status.BAD_REQUEST),
             fault(jnp.isnan(end.best_gain), Status.INVALID_ENTRIES),
+            unscaled,
             *([] if scorer.components is None else [scorer.components.weights.fault]),
             *([] if given is None else _faults_of_given(scorer, given, k, end, window)),
         )

@@ -108,10 +108,33 @@ def test_scores_and_cosines_see_small_columns_or_refuse():
     scores = jndpp.next_item_scores(jndpp.from_features(rows), [0])
     assert_allclose(scores, squared_distances_from_span(rows, [0]).sum(axis=0), atol=1e-3)
     assert (jndpp.greedy_map(jndpp.from_points(rows, "cosine"), 4) >= 0).all()
-    with pytest.raises(ValueError, match=r"columns differ in scale by a factor of 1e\+10"):
+    with pytest.raises(ValueError, match="columns differ in scale so much that, beside column 0,"):
         jndpp.recommend(jndpp.from_features(table(1e10)), [0], 2)
     with pytest.raises(ValueError, match="columns differ in scale"):
         jndpp.greedy_map(jndpp.from_points(table(1e10), "cosine"), 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diagonal", [None, 0.01])
+@pytest.mark.parametrize("inner", [None, np.tri(4) - np.tri(4, k=-1).T], ids=["identity", "nonsymmetric"])
+def test_lost_columns_give_no_wrong_answer(inner, diagonal):
+    kernel = jndpp.from_features(table(1e8), inner, diagonal=diagonal)
+    calls = [lambda: jndpp.next_item_scores(kernel, [0]), lambda: jndpp.recommend(jndpp.prepare(kernel), [0, 1], 2)]
+    calls += [lambda: jndpp.condition(kernel, include=[0, 1])] * (diagonal is not None)
+    calls += [lambda: jndpp.greedy_map(kernel, 3)] * (diagonal is not None or inner is not None)
+    for call in calls:
+        with pytest.raises(ValueError, match="columns differ in scale"):
+            call()
+    assert np.isnan(jax.jit(jndpp.next_item_scores)(kernel, np.array([0]))).all()
+    assert jndpp.greedy_map(kernel, 1) == jndpp.recommend(kernel, [], 1) == table(1e8)[:, 0].argmax()
+
+
+@pytest.mark.slow
+def test_a_dead_column_among_copies_is_no_fault():
+    rows = np.tile(np.random.default_rng(0).normal(size=(2, 5)) * [1, 1, 1, 1, 1e-9], (4, 1))
+    assert not jndpp.next_item_scores(jndpp.from_features(rows), [0, 1]).any()
+    with pytest.warns(UserWarning, match="found 2 of k=3"):
+        jndpp.greedy_map(jndpp.from_points(rows, "cosine"), 3)
 
 
 def test_an_inner_matrix_that_undoes_the_scales_changes_nothing():
