@@ -41,8 +41,10 @@ class Leverage(Rejection):
 
     @staticmethod
     def index(basis: jax.Array) -> dict[str, Any]:
-        squares = jnp.pad(basis**2, ((0, -len(basis) % _RUN), (0, 0)))
-        return {"table": Table.of(sum((squares[at::_RUN] for at in range(1, _RUN)), start=squares[::_RUN]).T)}
+        # Squaring or padding the whole basis would hold a copy of it.
+        first, *others = (basis[at::_RUN] ** 2 for at in range(_RUN))
+        padded = (jnp.pad(each, ((0, len(first) - len(each)), (0, 0))) for each in others)
+        return {"table": Table.of(sum(padded, start=first).T)}
 
     def draw_projection(self, key: jax.Array, E: jax.Array) -> jax.Array:
         wanted, positions = size_of(E), jnp.arange(self.batch, dtype=jnp.int32)
