@@ -1,6 +1,7 @@
 """The examples in the README, the docs and the docstrings run, and the docs cover the public names."""
 
 import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -65,6 +66,11 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path):
     for example in doctest.DocTestFinder().find(getattr(jndpp, name), module=False, globs=namespace):
         runner.run(example)
     assert runner.tries and not runner.failures
+
+
+def test_the_source_of_every_public_name_can_be_read():
+    for name in jndpp.__all__:
+        assert f" {name}" in inspect.getsource(getattr(jndpp, name))
 
 
 def test_the_version_is_that_of_the_citation_and_the_changelog():

@@ -1,6 +1,4 @@
-"""Costs that do not depend on the machine, such as memory."""
-
-import inspect
+"""Wide features and large masks, which must not take memory of their size squared."""
 
 import jax
 import numpy as np
@@ -57,8 +55,3 @@ def test_wide_features_need_no_identity():
     rest = matrix - np.outer(matrix[0], matrix[0]) / matrix[0, 0]
     assert_allclose(jndpp.to_dense(jndpp.condition(kernel, include=[0])), rest, atol=1e-4)
     assert temporary_bytes(lambda kernel: jndpp.greedy_map(kernel, 10), kernel) < 100e6
-
-
-def test_the_source_of_every_public_name_can_be_read():
-    for name in jndpp.__all__:
-        assert f" {name}" in inspect.getsource(getattr(jndpp, name))
