@@ -289,7 +289,7 @@ def _generating_function(own: Marginal) -> Any:
     rotated = linalg.up_to_order(
         2, "the probability of a size has only two derivatives for a symmetric kernel", rotated
     )
-    pairs = rotated * rotated.T * (1 - identity)
+    pairs = rotated * rotated.T * (1 - identity) + 0j  # JAX 0.7 warns at the gradient of a real-complex product.
 
     def from_eigenvalues(t: jax.Array) -> jax.Array:
         terms = 1 + t * linalg.diagonal_of(rotated)
