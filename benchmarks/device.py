@@ -59,7 +59,9 @@ def check_digits() -> bool:
     minors = np.linalg.slogdet(rows[subsets] @ X @ rows[subsets].mT).logabsdet
     truths = {"log_det": minors, "log_prob": minors - np.linalg.slogdet(np.eye(12) + X @ (rows.T @ rows)).logabsdet}
     kernel = jndpp.reweight(jndpp.from_features(Z, X), logs)
-    errors = {name: np.abs(getattr(jndpp, name)(kernel, subsets) - truth).max() for name, truth in truths.items()}
+    errors = {
+        name: np.abs(np.asarray(getattr(jndpp, name)(kernel, subsets)) - truth).max() for name, truth in truths.items()
+    }
     print_table(["function", "largest error"], [(f"`{name}`", f"{error:.1e}") for name, error in errors.items()])
     return max(errors.values()) < (1e-2 if is_tpu else 1e-4)
 
