@@ -121,7 +121,7 @@ def _at_node(own: Marginal, items: jax.Array, z: jax.Array | None) -> tuple[Any,
         return 1.0, _minors(rows @ own.inner @ rows.T + jnp.diag(coins))
     log_flips, small = own.shifted(z - 1)
     log_det, inverse = linalg.log_det_and_inverse(small)
-    flips, inner = 1 + (z - 1) * coins, inverse @ own.inner
+    flips, inner = 1 + (z - 1) * coins, inverse @ (own.inner + 0j)
     low_rank = lax.complex(rows @ inner.real @ rows.T, rows @ inner.imag @ rows.T) / jnp.outer(flips, flips)
     return jnp.exp(log_flips + log_det), _minors(z * (low_rank + jnp.diag(coins / flips)))
 
