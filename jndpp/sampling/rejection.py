@@ -53,8 +53,7 @@ class Rejection(Frozen):
             probs, vectors = linalg.eigh(form.inner)
             values = jnp.maximum(probs, 0) / jnp.maximum(1 - probs, wide_eps())
         else:
-            # L must be finite, so each item of a sample is dropped with the probability √eps, about 10⁻⁸.
-            core = form.inner @ linalg.inverse((1 + wide_eps() ** 0.5) * identity - form.inner)
+            core = _finite_core(form.inner)
             values, vectors = linalg.eigh(proposal_core(core))
             values = jnp.maximum(values, 16 * wide_eps() * values[-1] + wide_eps() ** 2)
             relative = (vectors.T @ core @ vectors / jnp.sqrt(jnp.outer(values, values))).astype(form.dtype)
@@ -105,6 +104,18 @@ class Rejection(Frozen):
         rows = widen(entries_of(self.basis, items)) * jnp.sqrt(widen(self.eigenvalues))
         target, bound = (with_unit_padding(each @ rows.T, items) for each in (rows @ widen(self.relative), rows))
         return linalg.log_det(target) - linalg.log_det(bound)
+
+
+def _finite_core(inner: jax.Array) -> jax.Array:
+    """Return L in the basis of W. To keep it finite, each item of a sample is dropped with a tiny probability.
+
+    That gives a heavy skew part a symmetric one, which costs proposals. So it is about 10⁻¹² if W allows, else 10⁻⁸.
+    """
+    identity = linalg.identity_like(inner)
+    rest = (1 + wide_eps() ** 0.75) * identity - inner
+    is_valid = jnp.isfinite(linalg.cholesky(linalg.symmetric_part(rest))).all()
+    is_moderate = is_valid & (jnp.linalg.norm(linalg.inverse(rest)) < wide_eps() ** -0.6)
+    return inner @ linalg.inverse(rest + jnp.where(is_moderate, 0, wide_eps() ** 0.5) * identity)
 
 
 def residual_floor(array: jax.Array) -> float:

@@ -174,3 +174,12 @@ def test_sampling_inside_a_gradient(key):
 def test_bad_input(key, call, error, message):
     with pytest.raises(error, match=message):
         call(key)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["tree", "leverage"])
+def test_a_heavy_skew_part_takes_no_more_proposals_than_expected(key, method):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(90, 60)))[0]
+    kernel = jndpp.from_factors(None, basis, np.kron(np.eye(30), [[0, 5e7], [0, 0]]))
+    draws = jndpp.sample(key, jndpp.prepare(kernel, method), 20)
+    assert draws.ok.all() and (draws.size == 60).all() and np.mean(np.asarray(draws.num_proposals)) < 1.2
