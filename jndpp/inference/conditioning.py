@@ -73,7 +73,9 @@ def _conditioned(model: Any, include: jax.Array, exclude: jax.Array, *, has_hurd
         kept = ~(included | excluded)
         result, singular = (_features_given if isinstance(kernel, Kernel) else _entries_given)(kernel, include, kept)
         result = result._replace(diagonal=None if kernel.diagonal is None else jnp.where(kept, kernel.diagonal, 0))
-        own = scorer.fault_of(include, singular, not isinstance(kernel, Kernel) or kernel.diagonal is not None)
+        # Features with no δ are conditioned on their own axes, which loses no small column.
+        by_entries = not isinstance(kernel, Kernel) or kernel.diagonal is not None
+        own = scorer.fault_of(include, singular, by_entries)
         # An empty `include` is no condition, even where the empty set cannot be drawn.
         own = own.where((size_of(include) > 0) | ~own.is_(Status.CART_IN_NO_COMPONENT))
         found = first_of(
